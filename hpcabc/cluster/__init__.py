@@ -1,0 +1,1 @@
+"""The only code that knows MPI, signals, Slurm and Dask clusters."""

@@ -1,0 +1,1 @@
+"""Checks on tables, observations and posteriors."""

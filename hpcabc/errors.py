@@ -1,0 +1,50 @@
+"""The failures that users see, each with its exit code."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class HpcabcError(Exception):
+    """A failure whose message gives the cause and the remedy."""
+
+    exit_code = 1
+
+
+class InputError(HpcabcError, ValueError):
+    """A job, file or option that cannot be used as it is."""
+
+    exit_code = 2
+
+
+class DamagedTableError(InputError):
+    """Stored rows do not match their checksum."""
+
+
+class SimulatorError(HpcabcError):
+    """The simulator fails on every row."""
+
+
+class Stopped(BaseException):
+    """A signal or the wall time ended the work cleanly; the same call resumes it.
+
+    Not an `Exception`, so that a simulator's own `except Exception` cannot swallow it.
+    """
+
+    exit_code = 75
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Join names for a message, cutting a long list short."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    choices = list(known)
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(name.lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean '{by_lower_case[nearest[0]]}'?"
+    return f"Choose from: {listing(choices, 20)}." if choices else "There are none to choose from."

@@ -1,0 +1,53 @@
+"""Writing files and folders so that a kill leaves either the old state or the new one."""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def _private_name(path: Path) -> Path:
+    return path.with_name(f".{path.name[:80]}.{uuid.uuid4().hex}.partial")
+
+
+def flush_to_disk(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def publishing(path: Path) -> Iterator[Path]:
+    """Yield a private path to make a file or folder at, and rename it to `path` on success."""
+    private = _private_name(path)
+    try:
+        yield private
+        private.replace(path)
+    finally:
+        remove(private)
+
+
+def write_atomically(path: Path, content: bytes | str, *, durable: bool = False) -> None:
+    with publishing(path) as private:
+        private.write_bytes(content.encode() if isinstance(content, str) else content)
+        if durable:
+            flush_to_disk(private)
+
+
+def remove(path: Path) -> None:
+    """Remove a file or folder of ours, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def digest(content: object) -> str:
+    """A short fingerprint of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:24]

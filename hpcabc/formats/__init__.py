@@ -1,0 +1,1 @@
+"""Users' text and binary files, in and out."""

@@ -1,0 +1,91 @@
+"""The sections of a job file."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, FiniteFloat, field_validator, model_validator
+
+from hpcabc.job.options import InferenceOptions
+from hpcabc.job.validation import Count, Section, Seed
+
+
+class ModelSection(Section):
+    simulator: str | Callable[..., Any] | None = None
+    command: Annotated[list[str], Field(min_length=1)] | None = None
+    templates: dict[str, str] = Field(default_factory=dict)
+    output: str | None = None
+    statistics: Annotated[list[str], Field(min_length=1)] | None = None
+    batched: bool = False
+    batch_size: Count | None = None
+    timeout: Annotated[FiniteFloat, Field(gt=0)] | None = None
+    give_up_after: Count | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    @field_validator("statistics")
+    @classmethod
+    def _distinct(cls, names: list[str] | None) -> list[str] | None:
+        for name, times in Counter(names).items():
+            if times > 1 or not name.strip():
+                raise ValueError(f"the name '{name}' is blank or repeated; give each statistic its own")
+        return names
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.simulator is None) == (self.command is None):
+            raise ValueError("give either simulator (Python or built-in) or command (a program)")
+        if self.command is None and (self.templates or self.output):
+            raise ValueError("templates and output go with command; remove them")
+        if self.command and self.batched:
+            raise ValueError("a command simulates one row at a time; remove batched")
+        return self
+
+
+class TableSection(Section):
+    simulations: Count | None = None
+    block_size: Count | None = None
+    dtype: Literal["float64", "float32"] = "float64"
+
+
+def _one_line(text: str) -> str:
+    if not text.isprintable() or not text.strip():
+        raise ValueError("give one line of plain text")
+    return text
+
+
+Line = Annotated[str, AfterValidator(_one_line)]
+
+
+class SlurmSection(Section):
+    nodes: Count = 1
+    tasks: Count | None = None
+    cpus_per_task: Count = 1
+    time: str = "01:00:00"
+    partition: Line | None = None
+    account: Line | None = None
+    qos: Line | None = None
+    memory: Line | None = None
+    name: Line = "hpcabc"
+    modules: list[Line] = Field(default_factory=list)
+    mpi: Line = "pmi2"
+    array: Count | None = None
+    max_requeues: Annotated[int, Field(ge=0)] = 20
+    warning_seconds: Annotated[int, Field(ge=1, le=65535)] = 120
+
+    @field_validator("time", mode="before")
+    @classmethod
+    def _slurm_time(cls, value: object) -> str:
+        if not re.fullmatch(r"(\d+-)?\d+(:\d+){0,2}", str(value)):
+            raise ValueError('write a time as Slurm does: minutes, "HH:MM:SS" or "D-HH:MM:SS"')
+        return str(value)
+
+
+class JobFile(Section):
+    seed: Seed = 0
+    observed: Any = None
+    model: ModelSection
+    prior: dict[str, Any]
+    table: TableSection = Field(default_factory=TableSection)
+    inference: InferenceOptions = Field(default_factory=InferenceOptions)
+    slurm: SlurmSection = Field(default_factory=SlurmSection)

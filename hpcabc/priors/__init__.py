@@ -1,0 +1,1 @@
+"""Distributions, constraints, transforms and restriction to a support."""

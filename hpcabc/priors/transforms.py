@@ -1,0 +1,158 @@
+"""Maps between parameters and the unbounded scale on which they are adjusted."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcabc.errors import InputError, suggestion
+from hpcabc.priors.prior import Prior
+from hpcabc.priors.variables import Categorical, Computed, Numeric
+from hpcabc.rows import Array
+
+_EDGE = 1e-12  # a value on a bound counts as this share of the interval inside it
+_LARGEST_EXPONENT = 700
+
+
+def _to_line(values: Array, low: Any, high: Any) -> Array:
+    """Logit for two bounds, log for one."""
+    has_low, has_high = np.isfinite(low).all(), np.isfinite(high).all()
+    if has_low and has_high:
+        share = np.clip((values - low) / (high - low), _EDGE, 1 - _EDGE)
+        logit = np.log(share) - np.log1p(-share)
+        # Rounded tables have values on the bound; put them by their neighbours, not far beyond.
+        inner = (values > low) & (values < high)
+        return np.clip(logit, logit[inner].min(), logit[inner].max()) if inner.any() else logit
+    if has_low or has_high:
+        gap = values - low if has_low else high - values
+        return np.log(np.maximum(gap, gap[gap > 0].min(initial=1.0)))
+    return values
+
+
+def _from_line(line: Array, low: Any, high: Any) -> Array:
+    has_low, has_high = np.isfinite(low).all(), np.isfinite(high).all()
+    if not has_low and not has_high:
+        return line
+    grown = np.exp(np.clip(line, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    if has_low and has_high:
+        return low + (high - low) * np.clip(grown / (1 + grown), _EDGE, 1 - _EDGE)
+    return low + grown if has_low else high - grown
+
+
+class ParameterSpace:
+    """A table's parameters: which are adjusted, on what scale, and what they may be.
+
+    The scale follows from the prior's support unless `transform` or `bounds` name another.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        prior: Prior | None = None,
+        transform: Mapping[str, str] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+    ) -> None:
+        self.names = list(names)
+        self.prior = prior
+        self._transform, self._bounds = dict(transform or {}), dict(bounds or {})
+        self._variables = prior.variables if prior else {}
+        self._order = [*(prior.order if prior else []), *(n for n in names if n not in self._variables)]
+        self.categorical = {n: v for n, v in self._variables.items() if isinstance(v, Categorical)}
+        self.free = [n for n in names if not isinstance(self._variables.get(n), Categorical | Computed)]
+        self.whole = [n for n, v in self._variables.items() if isinstance(v, Numeric) and v.discrete]
+        for name in (*self._transform, *self._bounds):
+            if name not in self.free:
+                raise InputError(
+                    f"A transform or bounds are given for '{name}', which is not an adjustable parameter. "
+                    f"{suggestion(name, self.free)}"
+                )
+            kind = self._transform.get(name, "logit")
+            if name in self._bounds and kind != "logit":
+                raise InputError(f"'{name}' has bounds, which mean logit, and also '{kind}'. Drop one.")
+            if kind == "logit" and name not in self._bounds and name not in self._variables:
+                raise InputError(f"The logit of '{name}' needs bounds. Add --bounds {name}=LOW:HIGH.")
+
+    def columns(self, values: Array) -> dict[str, Array]:
+        return dict(zip(self.names, values.T, strict=True))
+
+    def is_bounded(self, name: str) -> bool:
+        """Whether anything is known of the parameter's range."""
+        return name in self._variables or name in self._bounds
+
+    def _prior_bounds(self, name: str, columns: Mapping[str, Array]) -> tuple[Any, Any]:
+        variable = self._variables.get(name)
+        return variable.bounds(columns) if isinstance(variable, Numeric) else (-np.inf, np.inf)
+
+    def _scale(self, name: str, columns: Mapping[str, Array]) -> tuple[Any, Any, bool]:
+        """The bounds to map away, and whether to take logarithms first."""
+        kind = self._transform.get(name)
+        if kind in ("none", "log"):
+            return (0.0 if kind == "log" else -np.inf), np.inf, False
+        low, high = self._bounds.get(name) or self._prior_bounds(name, columns)
+        if name in self.whole:
+            return low - 0.5, high + 0.5, False
+        distribution = getattr(self._variables.get(name), "distribution", None)
+        return low, high, distribution == "loguniform" and name not in self._bounds
+
+    def check_range(self, values: Array) -> None:
+        """Refuse rows that the prior, transform or bounds rule out."""
+        columns = self.columns(values)
+        for name in self.free:
+            low, high, _ = self._scale(name, columns)
+            column = columns[name]
+            slack = 1e-6 * np.abs(column)  # float32 and text files round
+            outside = (column < low - slack) | (column > high + slack)
+            if self._transform.get(name) == "log":
+                outside |= column <= 0
+            if outside.any():
+                raise InputError(
+                    f"The table has {name} = {column[outside][0]:.6g}, which its transform, bounds or prior "
+                    f"rule out. Change them, or narrow the table with --where."
+                )
+
+    @np.errstate(all="ignore")
+    def to_line(self, values: Array, rng: np.random.Generator) -> Array:
+        """Rows by `free`. Whole numbers are spread over their unit interval first."""
+        columns = self.columns(values)
+        line = np.empty((len(values), len(self.free)))
+        for place, name in enumerate(self.free):
+            column = columns[name]
+            if name in self.whole:
+                column = column + rng.random(len(column)) - 0.5
+            low, high, logarithmic = self._scale(name, columns)
+            if logarithmic:
+                column, low, high = np.log(column), np.log(low), np.log(high)
+            line[:, place] = _to_line(column, low, high)
+        return line
+
+    @np.errstate(all="ignore")
+    def from_line(self, line: Array, original: Array, pinned: Mapping[str, Array] | None = None) -> Array:
+        """Full rows again: categories come from `original`, and formulas are worked out anew."""
+        values = original.astype(float)
+        columns = self.columns(values)
+        for name in self._order:
+            variable = self._variables.get(name)
+            if isinstance(variable, Computed):
+                columns[name][:] = variable.from_unit(columns[name], columns)
+            elif name in self.free:
+                position = line[:, self.free.index(name)]
+                low, high, logarithmic = self._scale(name, columns)
+                if pinned and name in pinned:
+                    column = pinned[name]
+                elif logarithmic:
+                    column = np.clip(np.exp(_from_line(position, np.log(low), np.log(high))), low, high)
+                else:
+                    column = _from_line(position, low, high)
+                columns[name][:] = np.rint(column) if name in self.whole else column
+        return values
+
+    def allows(self, values: Array) -> Array:
+        """Which rows are inside the prior's support and meet its constraints."""
+        columns = self.columns(values)
+        allowed = np.isfinite(values).all(axis=1)
+        for name in self.free:
+            low, high = self._prior_bounds(name, columns)
+            allowed &= (columns[name] >= low) & (columns[name] <= high)
+        for constraint in self.prior.constraints if self.prior else []:
+            allowed &= constraint(columns)
+        return allowed

@@ -1,0 +1,1 @@
+"""Posterior files, plots and the report."""

@@ -1,0 +1,99 @@
+"""Rows of a reference table in memory, and sets of row numbers."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Span = tuple[int, int]  # first row, and one past the last
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Consecutive rows. A failed row has NaN statistics, and its reason under its offset."""
+
+    parameters: Array
+    statistics: Array
+    models: Array | None = None
+    failures: dict[int, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.statistics)
+
+    def slice(self, start: int, stop: int) -> "Rows":
+        return Rows(
+            self.parameters[start:stop],
+            self.statistics[start:stop],
+            None if self.models is None else self.models[start:stop],
+            {row - start: why for row, why in self.failures.items() if start <= row < stop},
+        )
+
+    @staticmethod
+    def join(parts: Sequence["Rows"]) -> "Rows":
+        if len(parts) == 1:
+            return parts[0]
+        failures: dict[int, str] = {}
+        offset = 0
+        for part in parts:
+            failures.update({offset + row: why for row, why in part.failures.items()})
+            offset += len(part)
+        labels = [part.models for part in parts if part.models is not None]
+        return Rows(
+            np.concatenate([part.parameters for part in parts]),
+            np.concatenate([part.statistics for part in parts]),
+            np.concatenate(labels) if labels else None,
+            failures,
+        )
+
+
+def union(spans: Iterable[Span]) -> list[Span]:
+    """The same rows as sorted spans that do not touch."""
+    merged: list[Span] = []
+    for start, stop in sorted(spans):
+        if merged and start <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
+        elif start < stop:
+            merged.append((start, stop))
+    return merged
+
+
+def subtract(spans: Iterable[Span], removed: Iterable[Span]) -> list[Span]:
+    holes = union(removed)
+    left: list[Span] = []
+    next_hole = 0
+    for start, stop in union(spans):
+        while next_hole < len(holes) and holes[next_hole][0] < stop:
+            low, high = holes[next_hole]
+            if low > start:
+                left.append((start, low))
+            start = max(start, high)
+            if high > stop:
+                break
+            next_hole += 1
+        if start < stop:
+            left.append((start, stop))
+    return left
+
+
+def count(spans: Iterable[Span]) -> int:
+    return sum(stop - start for start, stop in spans)
+
+
+def split(span: Span, size: int) -> Iterable[Span]:
+    """Cut a span at every multiple of `size`."""
+    start, stop = span
+    while start < stop:
+        end = min(stop, (start // size + 1) * size)
+        yield start, end
+        start = end
+
+
+def scramble(numbers: Array) -> Array:
+    """A fixed one-to-one shuffle of 64-bit integers (SplitMix64's finaliser)."""
+    mixed = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return mixed ^ (mixed >> np.uint64(31))

@@ -1,0 +1,1 @@
+"""The Dask stage: scales, distances, nearest rows and kernel weights."""

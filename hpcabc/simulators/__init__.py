@@ -1,0 +1,1 @@
+"""Users' simulators behind one interface, and the paper's three models."""

@@ -1,0 +1,41 @@
+"""A Python simulator with a time-out. It runs in a child process, since only a process can be ended."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hpcabc.cluster.child import Child, ChildDied
+from hpcabc.job.loading import Job
+from hpcabc.rows import Array
+from hpcabc.simulators.protocol import RowFailure
+from hpcabc.simulators.python import PythonSimulator
+from hpcabc.simulators.seeds import Call
+
+
+class TimedSimulator:
+    def __init__(self, job: Job, seconds_per_row: float) -> None:
+        direct = PythonSimulator(job)
+        self.statistic_names, self.batch_size = direct.statistic_names, direct.batch_size
+        self._direct, self._job, self._seconds = direct, job, seconds_per_row
+        self._child: Child | None = None
+
+    def __call__(self, params: Mapping[str, Any], call: Call) -> Array:
+        if self._child is None:
+            self._child = Child(PythonSimulator, self._job)
+            self._child.wait_until_ready()  # imports do not count against the time-out
+        try:
+            self._child.send(params, call)
+            if self._child.poll(self._seconds * call.rows):
+                return self._child.receive()
+            reason = f"time-out after {self._seconds:g} s"
+        except ChildDied as death:
+            reason = f"the simulator's process {death}"
+        self.close()
+        raise RowFailure(reason)
+
+    def fingerprint(self) -> str:
+        return self._direct.fingerprint()
+
+    def close(self) -> None:
+        if self._child:
+            self._child.kill()
+            self._child = None

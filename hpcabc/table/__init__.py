@@ -1,0 +1,1 @@
+"""The reference table's Zarr format; docs/formats.md specifies it."""

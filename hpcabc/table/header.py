@@ -1,0 +1,70 @@
+"""The group attributes of a table: what its columns are and where its rows came from."""
+
+import platform
+from dataclasses import asdict, dataclass, field, fields
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from hpcabc.errors import InputError
+from hpcabc.priors.prior import Prior
+from hpcabc.version import __version__
+
+FORMAT_VERSION = 1
+MOST_COLUMNS = 100_000
+
+
+def software_versions(*packages: str) -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "zarr", *packages)}
+    return {"hpcabc": __version__, "python": platform.python_version(), **libraries}
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def check_version(found: object, known: int, path: Path) -> None:
+    if not isinstance(found, int) or found > known:
+        raise InputError(
+            f"{path} has format version {found}, and this hpcabc ({__version__}) reads up to {known}. "
+            "Upgrade hpcabc to open it."
+        )
+
+
+@dataclass(frozen=True)
+class Header:
+    parameter_names: list[str]
+    statistic_names: list[str]
+    origin: str  # "simulated", "imported" or "merged"
+    model_names: list[str] = field(default_factory=list)
+    prior: dict[str, Any] | None = None
+    model_priors: dict[str, dict[str, Any]] = field(default_factory=dict)
+    job: dict[str, Any] | None = None
+    seed: int | None = None
+    streams: list[dict[str, int]] = field(default_factory=list)  # seed and first_row of each run of rows
+    batch_size: int | None = None
+    simulator_fingerprint: str | None = None
+    round: int = 1
+    support: list[dict[str, Any]] | None = None
+    observation: dict[str, float] | None = None  # what the support was made for
+    changes: list[dict[str, Any]] = field(default_factory=list)
+    sources: list[dict[str, Any]] = field(default_factory=list)
+    versions: dict[str, str] = field(default_factory=software_versions)
+    created: str = field(default_factory=now)
+    format_version: int = FORMAT_VERSION
+
+    def to_attributes(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @staticmethod
+    def from_attributes(attributes: dict[str, Any], path: Path) -> "Header":
+        if "format_version" in attributes:
+            check_version(attributes["format_version"], FORMAT_VERSION, path)
+        if not {"format_version", "parameter_names", "statistic_names", "origin"} <= attributes.keys():
+            raise InputError(f"{path} is a Zarr group but not a reference table. Check the path.")
+        return Header(**{f.name: attributes[f.name] for f in fields(Header) if f.name in attributes})
+
+    def prior_of(self, model: str | None = None) -> Prior | None:
+        section = self.model_priors.get(model or "", self.prior)
+        return Prior(section) if section else None

@@ -1,0 +1,288 @@
+"""A table's Zarr arrays and its pieces: the one place where rows are read and written."""
+
+import errno
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from hpcabc.errors import DamagedTableError, HpcabcError, InputError
+from hpcabc.files import flush_to_disk, publishing
+from hpcabc.rows import Array, Rows, Span
+from hpcabc.table.header import MOST_COLUMNS, Header
+from hpcabc.table.ledger import BlockState, Ledger, Record
+from hpcabc.table.swapping import finish_interrupted_swap
+
+_LARGEST_BLOCK_BYTES = 1 << 30
+_ARRAYS = ("parameters", "statistics", "models")  # in the order of a record's checksums
+
+
+def checksum(values: Array) -> str:
+    """Of the values, not of the file, so that it survives a change of codec or a longer block."""
+    return xxhash.xxh3_64_hexdigest(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
+
+
+def fitting_block_size(header: Header, dtype: str, *, most_rows: int, most_bytes: int) -> int:
+    """The largest round number of rows within both limits."""
+    row_bytes = (len(header.parameter_names) + len(header.statistic_names)) * np.dtype(dtype).itemsize
+    limit = max(1, min(most_rows, most_bytes // row_bytes))
+    return max(size for power in range(7) for step in (1, 2, 5) if (size := step * 10**power) <= limit)
+
+
+def is_vacant(path: Path) -> bool:
+    finish_interrupted_swap(path)
+    return not path.exists() or (path.is_dir() and not any(path.iterdir()))
+
+
+def lay_out(path: Path, header: Header, rows: int, block_size: int, dtype: str) -> "Store":
+    """Write the metadata of an empty table at a private path."""
+    widths = {"parameter": len(header.parameter_names), "statistic": len(header.statistic_names)}
+    if sum(widths.values()) > MOST_COLUMNS:
+        raise InputError(f"A table may have at most {MOST_COLUMNS:,} columns. Choose fewer statistics.")
+    if block_size * sum(widths.values()) * np.dtype(dtype).itemsize > _LARGEST_BLOCK_BYTES:
+        raise InputError(f"Blocks of {block_size:,} rows would take over 1 GB each. Lower block_size.")
+    group = zarr.create_group(path, attributes=header.to_attributes(), zarr_format=3)
+    group.create_group("ledger")
+    compressors = [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()]
+    for column, width in widths.items():
+        group.create_array(
+            f"{column}s",
+            shape=(rows, width),
+            chunks=(block_size, max(width, 1)),
+            dtype=dtype,
+            fill_value=np.nan,
+            compressors=compressors,
+            dimension_names=("row", column),
+        )
+    if header.model_names:
+        group.create_array(
+            "models",
+            shape=(rows,),
+            chunks=(block_size,),
+            dtype="int32",
+            fill_value=-1,
+            compressors=compressors,
+            dimension_names=("row",),
+        )
+    return Store(path)
+
+
+def create_if_vacant(path: Path, header: Header, rows: int, block_size: int, dtype: str) -> None:
+    """Of several jobs that start at once, the first rename wins and the others use its table."""
+    if not is_vacant(path):
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with publishing(path.resolve()) as private:
+            lay_out(private, header, rows, block_size, dtype)
+            for metadata in private.rglob("zarr.json"):
+                flush_to_disk(metadata)
+    except OSError as error:
+        if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+            raise
+
+
+class Store:
+    """An open table. Opening reads metadata only and lists nothing."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).absolute()
+        finish_interrupted_swap(self.path)
+        if not (self.path / "zarr.json").is_file():
+            hint = "Make one from it with `hpcabc import`." if self.path.is_file() else "Check the path."
+            raise InputError(f"There is no reference table at {path}. {hint}")
+        try:
+            attributes = json.loads((self.path / "zarr.json").read_bytes()).get("attributes", {})
+            self.header = Header.from_attributes(attributes, self.path)
+            names = _ARRAYS if self.header.model_names else _ARRAYS[:2]
+            self._arrays = {name: self._open_array(name) for name in names}
+        except InputError:
+            raise
+        except (ValueError, KeyError, FileNotFoundError) as error:
+            raise DamagedTableError(
+                f"The metadata of {path} is damaged ({error}). Restore its zarr.json files from a copy."
+            ) from None
+        statistics = self._arrays["statistics"]
+        self.block_size: int = statistics.chunks[0]
+        self.dtype = str(statistics.dtype)
+        self.ledger = Ledger(self.path, self.block_size)
+
+    def _open_array(self, name: str) -> Any:
+        array = zarr.open_array(self.path / name, mode="r+", zarr_format=3)
+        # A block in which every row failed must be a file too; and the test for it costs a pass.
+        return array.with_config({"write_empty_chunks": True})
+
+    @property
+    def rows(self) -> int:
+        # A kill between two resizes leaves the arrays unequal until the next `grow`.
+        return min(array.shape[0] for array in self._arrays.values())
+
+    def block_stop(self, block: int) -> int:
+        return min(self.rows, (block + 1) * self.block_size)
+
+    def grow(self, rows: int) -> None:
+        rows = max(rows, *(array.shape[0] for array in self._arrays.values()))
+        for name, array in self._arrays.items():
+            if array.shape[0] < rows:
+                array.resize((rows, *array.shape[1:]))
+                flush_to_disk(self.path / name / "zarr.json")
+                self.ledger.drop_cache()
+
+    def _catch_up(self) -> None:
+        """Follow what another job did to the table, so that its longer blocks are not overwritten."""
+        current = json.loads((self.path / "statistics" / "zarr.json").read_bytes())
+        if current["chunk_grid"]["configuration"]["chunk_shape"][0] != self.block_size:
+            raise HpcabcError(f"{self.path} was compacted while this job wrote to it. Run the job again.")
+        if current["shape"][0] != self.rows:
+            rows = self.rows
+            self._arrays = {name: self._open_array(name) for name in self._arrays}
+            self.grow(rows)
+
+    def save(self, start: int, rows: Rows) -> Span | None:
+        """Store rows of one block: straight into the arrays if they fill it, else as the piece returned."""
+        self._catch_up()
+        block, offset = divmod(start, self.block_size)
+        if offset or start + len(rows) < self.block_stop(block):
+            return self._write_piece(start, rows)
+        self.write_block(block, rows)
+        return None
+
+    def replace_header(self, header: Header) -> None:
+        zarr.open_group(self.path, mode="r+").attrs.update(header.to_attributes())
+        flush_to_disk(self.path / "zarr.json")
+        self.header = header
+
+    def _chunk_path(self, name: str, block: int) -> Path:
+        key = self._arrays[name].metadata.encode_chunk_key((block, 0)[: self._arrays[name].ndim])
+        return self.path / name / key
+
+    def write_block(self, block: int, rows: Rows, *, durable: bool = False) -> Record:
+        """Write the first rows of a block, then its record."""
+        start = block * self.block_size
+        checksums = []
+        for name, array in self._arrays.items():
+            values = np.ascontiguousarray(getattr(rows, name), dtype=array.dtype)
+            checksums.append(checksum(values))
+            if values.size:
+                self._write_chunk(array, start, values)
+                if durable:
+                    flush_to_disk(self._chunk_path(name, block))
+        record = Record(block, len(rows), tuple(checksums))
+        self.ledger.add_record(record, rows.failures)
+        if durable:
+            flush_to_disk(self.ledger.record_path(record).parent)
+        return record
+
+    def _write_chunk(self, array: Any, start: int, values: Array) -> None:
+        if len(values) < self.block_size:
+            # Given less than a chunk, Zarr reads the old one first, which may be the damaged one.
+            shape = (start + self.block_size, *array.shape[1:])
+            array = zarr.Array(zarr.AsyncArray(array.metadata.update_shape(shape), array.store_path))
+            padding = np.full((self.block_size - len(values), *shape[1:]), array.fill_value, values.dtype)
+            values = np.concatenate([values, padding])
+        array[start : start + self.block_size] = values
+
+    def _damage(self, what: str, span: Span) -> DamagedTableError:
+        remedy = (
+            "Run `hpcabc simulate` with its job to make those rows again."
+            if self.header.streams
+            else "Import or merge it again, or restore it from a copy."
+        )
+        return DamagedTableError(
+            f"{what} (rows {span[0]:,} to {span[1] - 1:,}) of {self.path} is damaged or missing. {remedy}"
+        )
+
+    def read_array(self, name: str, state: BlockState) -> Array:
+        """One array's recorded rows of a block, checked against the record."""
+        array, rows = self._arrays[name], state.records[0].rows
+        span = (state.start, state.start + rows)
+        try:
+            values = array[span[0] : span[1]] if 0 not in array.shape else np.empty((rows, 0), self.dtype)
+        except (ValueError, RuntimeError, IndexError) as error:
+            raise self._damage(f"Block {state.block}", span) from error
+        # Two jobs whose simulator is not reproducible leave two records, and the rows of either.
+        if checksum(values) not in {record.checksums[_ARRAYS.index(name)] for record in state.records}:
+            raise self._damage(f"Block {state.block}", span)
+        return values
+
+    def read_recorded(self, state: BlockState, *, reasons: bool = True) -> Rows:
+        arrays = {name: self.read_array(name, state) for name in self._arrays}
+        return Rows(**arrays, failures=self.ledger.failures(state.records[0]) if reasons else {})
+
+    def _write_piece(self, start: int, rows: Rows) -> Span:
+        content = io.BytesIO()
+        np.savez(
+            content,
+            parameters=rows.parameters.astype(self.dtype),
+            statistics=rows.statistics.astype(self.dtype),
+            failed=np.array(list(rows.failures), dtype=np.int64),
+            reasons=np.array(list(rows.failures.values()), dtype=str),
+        )
+        piece = (start, start + len(rows))
+        self.ledger.write(self.ledger.piece_path(piece), content.getvalue())
+        return piece
+
+    def read_piece(self, piece: Span) -> Rows:
+        try:
+            content = self.ledger.piece_path(piece).read_bytes()
+        except FileNotFoundError as error:
+            raise self._damage("A piece", piece) from error
+        try:
+            with np.load(io.BytesIO(content)) as stored:  # zip members carry their own CRC
+                failures = dict(zip(stored["failed"].tolist(), stored["reasons"].tolist(), strict=True))
+                rows = Rows(stored["parameters"], stored["statistics"], None, failures)
+        except Exception as error:  # a flipped bit can surface as almost any error of the zip reader
+            raise self._damage("A piece", piece) from error
+        if not len(rows) == len(rows.parameters) == piece[1] - piece[0]:
+            raise self._damage("A piece", piece)
+        return rows
+
+    def read(self, state: BlockState, span: Span, *, reasons: bool = True) -> Rows:
+        """Stored rows of one block, from its arrays and its pieces."""
+        position, stop = span
+        parts = []
+        if position < state.recorded_stop:
+            recorded = self.read_recorded(state, reasons=reasons)
+            parts.append(recorded.slice(position - state.start, stop - state.start))
+            position += len(parts[-1])
+        for piece in sorted(state.pieces):
+            if piece[0] <= position < min(piece[1], stop):
+                parts.append(self.read_piece(piece).slice(position - piece[0], stop - piece[0]))
+                position += len(parts[-1])
+        if position < stop:
+            raise self._damage(f"Block {state.block}", (position, stop))
+        return Rows.join(parts)
+
+    def assemble(self, state: BlockState) -> None:
+        """Join a block's pieces into the arrays. The pieces go only once the block is safely on disk."""
+        self._catch_up()
+        stop = self.block_stop(state.block)
+        if not state.holds(stop):
+            return
+        obsolete = [self.ledger.piece_path(piece) for piece in state.pieces if piece[1] <= stop]
+        if state.recorded_stop < stop:
+            self.write_block(state.block, self.read(state, (state.start, stop)), durable=True)
+            obsolete += map(self.ledger.record_path, state.records)
+        for path in obsolete:
+            path.unlink(missing_ok=True)
+
+    def damage(self, state: BlockState) -> dict[Path, str]:
+        """The ledger files of a block that vouch for rows which are not there, with what is wrong."""
+        found = {}
+        try:
+            if state.records:
+                self.read_recorded(state, reasons=False)
+        except DamagedTableError as error:
+            found.update({self.ledger.record_path(record): str(error) for record in state.records})
+        for piece in state.pieces:
+            try:
+                self.read_piece(piece)
+            except DamagedTableError as error:
+                found[self.ledger.piece_path(piece)] = str(error)
+        return found

@@ -1,0 +1,41 @@
+"""Summaries of weighted samples. `values` has one row for each weight."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcabc.rows import Array
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def mean(values: Array, weights: Array) -> Array:
+    # Measured from one of the values, so that a constant comes back exactly.
+    return values[0] + np.average(values - values[0], axis=0, weights=weights)
+
+
+def sd(values: Array, weights: Array) -> Array:
+    return np.sqrt(np.average((values - mean(values, weights)) ** 2, axis=0, weights=weights))
+
+
+def quantiles(values: Array, weights: Array, levels: Sequence[float] | Array) -> Array:
+    """The inverse of the weighted distribution function, so always values that occur."""
+    return np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
+
+
+def distribution_gap(first: Array, first_weights: Array, second: Array, second_weights: Array) -> float:
+    """The Kolmogorov distance between two one-dimensional weighted samples."""
+    _, place = np.unique(np.concatenate([first, second]), return_inverse=True)
+    signed = np.concatenate([first_weights / first_weights.sum(), -second_weights / second_weights.sum()])
+    return float(np.abs(np.cumsum(np.bincount(place, signed))).max())
+
+
+def resample(weights: Array, size: int, rng: np.random.Generator) -> Array:
+    """Indices by systematic resampling, which repeats as few as the weights allow, in random order."""
+    order = rng.permutation(len(weights))
+    cumulative = np.cumsum(weights[order])
+    points = (np.arange(size) + rng.random()) / size * cumulative[-1]
+    return rng.permutation(order[np.searchsorted(cumulative, points)])

@@ -1,0 +1,1 @@
+"""One module for each job a user can ask for, joining the stages."""

@@ -1,0 +1,116 @@
+"""Tying a table to the job that made it."""
+
+import json
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hpcabc.errors import InputError, listing
+from hpcabc.files import digest
+from hpcabc.job.loading import Job
+from hpcabc.priors.support import Support
+from hpcabc.simulators.maker import Recipe, build_simulator
+from hpcabc.table.header import Header, now
+from hpcabc.table.table import Table
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """What sets a later round's table apart from a first one."""
+
+    round: int
+    support: Support
+    observation: dict[str, float]
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else getattr(value, "__qualname__", str(value))
+
+
+def header_for(job: Job, restriction: Restriction | None = None) -> Header:
+    """The header of a table that this job would make. Loads the simulator, and so checks it."""
+    with closing(build_simulator(job)) as simulator:
+        if both := set(simulator.statistic_names) & set(job.prior.names):
+            raise InputError(f"'{min(both)}' names both a parameter and a statistic. Rename one.")
+        sections = job.file.model_dump(include={"model", "table"}, exclude_defaults=True)
+        header = Header(
+            job.prior.names,
+            simulator.statistic_names,
+            "simulated",
+            prior=job.prior.section,
+            job=json.loads(json.dumps({"seed": job.file.seed, **sections, "prior": job.prior.section}, default=_plain)),
+            seed=job.file.seed,
+            streams=[{"seed": job.file.seed, "first_row": 0}],
+            batch_size=simulator.batch_size,
+            simulator_fingerprint=simulator.fingerprint(),
+        )
+    if restriction is None:
+        return header
+    support = restriction.support.to_lists()
+    return replace(header, round=restriction.round, support=support, observation=restriction.observation)
+
+
+def recipe_of(header: Header, dtype: str) -> Recipe:
+    support = Support.from_lists(header.support) if header.support else None
+    return Recipe(header.streams, header.round, support, header.batch_size, dtype)
+
+
+def model_identity(header: Header) -> str:
+    return digest([header.prior, header.statistic_names, header.simulator_fingerprint])
+
+
+def _refusal(table: Table, why: str, remedy: str = "Give the table a new path.") -> InputError:
+    return InputError(f"{table.path} was made by a different job: {why}. Nothing was changed. {remedy}")
+
+
+def model_changes(table: Table, wanted: Header) -> list[str]:
+    """Which of prior and simulator differ. Tables whose columns differ are refused outright."""
+    found = table.header
+    for kind in ("parameter", "statistic"):
+        theirs, ours = getattr(found, f"{kind}_names"), getattr(wanted, f"{kind}_names")
+        if theirs != ours:
+            raise _refusal(table, f"its {kind}s are {listing(theirs)}, and the job's are {listing(ours)}")
+    differences = {
+        "prior": found.prior not in (None, wanted.prior),
+        "simulator": found.simulator_fingerprint not in (None, wanted.simulator_fingerprint),
+    }
+    return [what for what, differs in differences.items() if differs]
+
+
+def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> None:
+    """Make sure that the job's rows may be added to the table, recording a change that is allowed."""
+    found = table.header
+    if not found.streams:
+        raise _refusal(table, "it was imported, so no job can add to it")
+    changed = model_changes(table, wanted)
+    if table.store.dtype != dtype:
+        raise _refusal(table, f"it holds {table.store.dtype}, and the job asks for {dtype}")
+    if wanted.seed not in (seeds := [stream["seed"] for stream in found.streams]):
+        remedy = "Restore the seed, or simulate into a new table and `hpcabc merge` the two."
+        raise _refusal(table, f"its seed is {listing(seeds)}, and the job's is {wanted.seed}", remedy)
+    if (found.round, found.observation) != (wanted.round, wanted.observation):
+        raise _refusal(table, f"it is round {found.round} of a run, with the support of its own observation")
+    if found.batch_size == 0:
+        raise _refusal(table, "it was merged from tables with different batch sizes", "Extend a source table.")
+    # While nothing is stored, a corrected simulator mixes with nothing.
+    harmless = changed == ["simulator"] and not table.blocks
+    if changed and not (allow_change or harmless):
+        raise _refusal(
+            table,
+            f"the {' and the '.join(changed)} changed since",
+            "Use a new table, or pass --allow-change if the change does not alter the model.",
+        )
+    if changed:
+        change = {"what": " and ".join(changed), "at": now(), "finished_rows": table.finished}
+        change |= {"earlier_job": found.job, "earlier_fingerprint": found.simulator_fingerprint}
+        same_kind = (found.batch_size is None) == (wanted.batch_size is None)
+        table.store.replace_header(
+            replace(
+                found,
+                changes=found.changes if harmless else [*found.changes, change],
+                job=wanted.job,
+                prior=wanted.prior,
+                simulator_fingerprint=wanted.simulator_fingerprint,
+                batch_size=found.batch_size if same_kind else wanted.batch_size,
+            )
+        )

@@ -1,0 +1,155 @@
+"""Creating, resuming, repairing and extending a reference table."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcabc.cluster.dispatch import dispatch
+from hpcabc.cluster.progress import Progress
+from hpcabc.cluster.world import World, log
+from hpcabc.errors import DamagedTableError, HpcabcError, InputError
+from hpcabc.job.loading import Job
+from hpcabc.rows import Span, count, split, subtract
+from hpcabc.table.ledger import BlockState, Lanes
+from hpcabc.table.store import Store, create_if_vacant, fitting_block_size, is_vacant
+from hpcabc.table.table import Table
+from hpcabc.workflows.provenance import Restriction, claim, header_for, recipe_of
+from hpcabc.workflows.simulation_tasks import TableQueue, TableWorker
+
+_MOST_BLOCKS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Part:
+    """One of several independent jobs. Numbering from 0 and from 1 both work: N/N is 0/N."""
+
+    lane: int = 0
+    parts: int = 1
+
+    @staticmethod
+    def parse(text: str | tuple[int, int] | None) -> "Part":
+        if text is None:
+            return Part()
+        found = re.fullmatch(r"(\d+)/(\d+)", text if isinstance(text, str) else "{}/{}".format(*text))
+        if not found or not int(found[1]) <= int(found[2]) > 0:
+            raise InputError(f"Cannot read the part '{text}'. Write I/N with I from 1 to N, such as 3/10.")
+        return Part((int(found[1]) - 1) % int(found[2]), int(found[2]))
+
+    def lanes(self, table: Table) -> Lanes:
+        if self.parts == 1:
+            return Lanes()
+        block_size, unit = table.store.block_size, table.header.batch_size or 1
+        blocks = -(-len(table) // block_size)
+        if blocks >= 4 * self.parts or len(table) % (block_size * self.parts) == 0:
+            return Lanes(self.parts, block_size)
+        return Lanes(self.parts, max(1, len(table) // (8 * self.parts * unit)) * unit)
+
+
+def _open_for_job(
+    job: Job, path: Path, simulations: int | None, restriction: Restriction | None, allow_change: bool
+) -> Table:
+    settings = job.file.table
+    rows = settings.simulations if simulations is None else simulations
+    if (rows is None and is_vacant(path)) or (rows is not None and rows < 1):
+        raise InputError("Say how many rows to make: a positive simulations in [table], or --simulations.")
+    header = header_for(job, restriction)
+    most_rows = 50_000 if header.batch_size else 10_000
+    block_size = settings.block_size or fitting_block_size(
+        header, settings.dtype, most_rows=most_rows, most_bytes=16 << 20
+    )
+    if (rows or 0) // block_size > _MOST_BLOCKS:
+        raise InputError(f"{rows:,} rows would make over {_MOST_BLOCKS:,} blocks. Raise block_size.")
+    create_if_vacant(path, header, rows or 0, block_size, settings.dtype)
+    table = Table(path)
+    claim(table, header, settings.dtype, allow_change=allow_change)
+    table.store.grow(rows or 0)
+    return Table(path)
+
+
+def find_damage(world: World, path: Path, states: list[BlockState]) -> dict[Path, str]:
+    """Check rank 0's list of blocks against their checksums, spread over the ranks."""
+    stores: list[Store] = []
+
+    def check(state: BlockState) -> dict[Path, str]:
+        if not stores:
+            stores.append(Store(path))
+        return stores[0].damage(state)
+
+    return {file: why for found in world.map(check, states) for file, why in found.items()}
+
+
+def _blocks_within(table: Table, spans: list[Span]) -> list[BlockState]:
+    size = table.store.block_size
+    touched = {start // size for span in spans for start, _ in split(span, size)}
+    return [state for block, state in table.blocks.items() if block in touched]
+
+
+def _missing_within(table: Table, spans: list[Span]) -> list[Span]:
+    return subtract(spans, subtract([(0, len(table))], table.missing))
+
+
+def _close(path: Path, own_rows: list[Span]) -> Table:
+    """Assemble the blocks that were shared with other jobs, and refuse to end with a gap."""
+    for _ in range(3):
+        table = Table(path)
+        waiting = [
+            state
+            for state in _blocks_within(table, own_rows)
+            if state.pieces and state.holds(table.store.block_stop(state.block))
+        ]
+        if not waiting and not _missing_within(table, own_rows):
+            return table
+        for state in waiting:
+            with suppress(DamagedTableError):  # another job may be doing the same
+                table.store.assemble(state)
+    raise HpcabcError(
+        f"Rows that were written to {path} are missing or damaged. Check with `hpcabc doctor` that all "
+        "nodes see the same folder, then run the same command again."
+    )
+
+
+def fill_table(
+    world: World,
+    job: Job,
+    path: Path,
+    *,
+    simulations: int | None = None,
+    part: Part = Part(),  # noqa: B008 (frozen)
+    restriction: Restriction | None = None,
+    allow_change: bool = False,
+) -> Table:
+    """Simulate whatever the table lacks. Collective; the table is returned on rank 0."""
+    own_rows: list[Span] = []
+
+    def prepare() -> Table:
+        table = _open_for_job(job, path, simulations, restriction, allow_change)
+        lanes = part.lanes(table)
+        if lanes.parts > 1:
+            table.store.ledger.add_lanes(lanes)
+        own_rows.extend(lanes.rows_of(part.lane, len(table)))
+        return table
+
+    table = world.on_root(prepare)
+    damage = find_damage(world, path, _blocks_within(table, own_rows) if world.is_root else [])
+
+    def plan() -> tuple[Table, list[Span]]:
+        for file, why in damage.items():
+            if file.exists():  # otherwise another job has just assembled it
+                log.warning(f"{why.split('. Run')[0]}; simulating it again.")
+                file.unlink(missing_ok=True)
+        current = Table(path) if damage else table
+        return current, _missing_within(current, own_rows)
+
+    table, todo = world.on_root(plan) or (table, [])
+    recipe = world.share(lambda: recipe_of(table.header, table.store.dtype) if todo else None)
+    if recipe:
+        total = count(own_rows)
+        progress = world.on_root(lambda: Progress(f"Simulating {path.name}", total, total - count(todo)))
+        queue = world.on_root(lambda: TableQueue(table, todo, world.size, progress))
+        try:
+            dispatch(world, queue, TableWorker, job, recipe, path.absolute(), world.size)
+        finally:
+            if world.is_root:
+                progress.close()
+    return world.on_root(lambda: _close(path, own_rows))

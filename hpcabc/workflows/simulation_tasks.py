@@ -1,0 +1,159 @@
+"""The tasks that fill a table: how rank 0 cuts them, and how a rank carries them out."""
+
+import heapq
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hpcabc.cluster.progress import Progress
+from hpcabc.errors import DamagedTableError, Stopped
+from hpcabc.job.loading import Job
+from hpcabc.rows import Rows, Span, count, split
+from hpcabc.simulators.maker import Finished, Recipe, RowMaker
+from hpcabc.simulators.randomness import randomness_warning
+from hpcabc.table.ledger import BlockState
+from hpcabc.table.store import Store
+from hpcabc.table.table import Table
+
+_SHORTEST_TASK_SECONDS = 0.1
+_QUICK_TASK_SECONDS = 1.0
+_DISMISSAL_CHECK_SECONDS = 0.1
+
+
+def saving_interval(ranks: int) -> float:
+    """Seconds of work between saves. It grows with the job, to spare the file system."""
+    return min(120.0, 5.0 * max(1.0, ranks / 250))
+
+
+@dataclass(frozen=True)
+class Simulate:
+    span: Span
+    seconds: float  # after this long, save what is done and hand back the rest
+
+
+@dataclass
+class Simulated:
+    stop: int
+    seconds: float = 0.0
+    pieces: list[Span] = field(default_factory=list)
+
+
+class TableWorker:
+    def __init__(self, job: Job, recipe: Recipe, path: Path, ranks: int) -> None:
+        self._store = Store(path)
+        self._recipe = recipe
+        self._maker = RowMaker(job, recipe, ranks=ranks)
+
+    def __call__(self, task: Simulate | BlockState, dismissed: Callable[[], bool] = bool) -> Simulated | None:
+        if isinstance(task, Simulate):
+            return self._simulate(task, dismissed)
+        # Another job may have assembled the block first; the closing check finds real damage.
+        with suppress(DamagedTableError):
+            self._store.assemble(task)
+        return None
+
+    def _simulate(self, task: Simulate, dismissed: Callable[[], bool]) -> Simulated:
+        began = next_check = time.monotonic()
+        result = Simulated(task.span[0])
+
+        def pause() -> bool:
+            nonlocal next_check
+            now = time.monotonic()
+            if now < next_check:
+                return False
+            if now > began + task.seconds or dismissed():
+                return True
+            next_check = now + _DISMISSAL_CHECK_SECONDS
+            return False
+
+        for span in split(task.span, self._store.block_size):
+            finished = Finished()
+            try:
+                self._maker.make(span, finished, pause)
+            except (Exception, Stopped):
+                self._save(finished.rows(interrupted=True), result)
+                raise
+            rows = finished.rows()
+            if rows and span[0] == 0:
+                self._check_randomness(rows, result)
+            else:
+                self._save(rows, result)
+            if result.stop < span[1] or pause():
+                break
+        result.seconds = time.monotonic() - began
+        return result
+
+    def _check_randomness(self, first_rows: Rows, result: Simulated) -> None:
+        """Save the table's first rows only after the check, so that a stop cannot skip it."""
+        if warning := randomness_warning(self._maker, first_rows, self._recipe.batch_size):
+            self._store.ledger.add_note(warning)
+        self._save(first_rows, result)
+
+    def _save(self, rows: Rows | None, result: Simulated) -> None:
+        if rows:
+            if piece := self._store.save(result.stop, rows):
+                result.pieces.append(piece)
+            result.stop += len(rows)
+
+    def close(self) -> None:
+        self._maker.simulator.close()
+
+
+class TableQueue:
+    """Hands out missing rows in order, in tasks sized from the rate so far and shrinking near the end."""
+
+    def __init__(self, table: Table, todo: list[Span], ranks: int, progress: Progress) -> None:
+        self._table, self._ranks, self._progress = table, ranks, progress
+        self._block_size = table.store.block_size
+        self._unit = table.header.batch_size or 1
+        self._todo, self._left = sorted(todo), count(todo)
+        self._interval = saving_interval(ranks)
+        self._recent_rows = self._recent_seconds = 0.0
+        self._blocks = dict(table.blocks)
+        self._stored = {block: count(state.stored) for block, state in table.blocks.items()}
+        self._whole: list[BlockState] = []
+
+    def _task_rows(self) -> float:
+        fair_share = self._left / (2 * self._ranks) if self._ranks > 1 else self._left
+        if not self._recent_seconds:
+            return min(self._block_size, fair_share)
+        rate = self._recent_rows / self._recent_seconds
+        wanted = min(rate * self._interval, max(self._block_size, rate * _QUICK_TASK_SECONDS))
+        return min(wanted, max(fair_share, rate * _SHORTEST_TASK_SECONDS))
+
+    def next(self) -> Simulate | BlockState | None:
+        if self._whole:
+            return self._whole.pop()
+        if not self._todo:
+            return None
+        start, end = heapq.heappop(self._todo)
+        stop = start + max(1, math.ceil(self._task_rows()))
+        if stop // self._block_size > start // self._block_size:
+            stop -= stop % self._block_size
+        stop = min(end, stop + -stop % self._unit)
+        if stop < end:
+            heapq.heappush(self._todo, (stop, end))
+        self._left -= stop - start
+        return Simulate((start, stop), 1.5 * self._interval)
+
+    def finish(self, task: Simulate | BlockState, result: Simulated | None) -> None:
+        if result is None or not isinstance(task, Simulate):
+            return
+        start, end = task.span
+        if result.stop < end:
+            heapq.heappush(self._todo, (result.stop, end))
+            self._left += end - result.stop
+        memory = 1 - 0.5 / self._ranks
+        self._recent_rows = memory * self._recent_rows + result.stop - start
+        self._recent_seconds = memory * self._recent_seconds + result.seconds
+        self._progress.advance(result.stop - start)
+        for piece in result.pieces:
+            block = piece[0] // self._block_size
+            state = self._blocks.setdefault(block, BlockState(block, block * self._block_size))
+            state.pieces.append(piece)
+            self._stored[block] = self._stored.get(block, 0) + count([piece])
+            if state.start + self._stored[block] >= self._table.store.block_stop(block):
+                self._whole.append(self._blocks.pop(block))
