@@ -35,7 +35,9 @@ class Progress:
         rate = (self._done - self._done_before) / max(self._last_line - self._began, 1e-9)
         left = tqdm.format_interval((self._total - self._done) / rate) if rate else "unknown time"
         speed = f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}"
-        log.info(f"{self._what}: {self._done:,} of {self._total:,} {self._unit}, {speed} {self._unit}/s, {left} left")
+        log.info(
+            f"{self._what}: {self._done:,} of {self._total:,} {self._unit}, {speed} {self._unit}/s, {left} left"
+        )
 
     def close(self) -> None:
         if self._bar is not None:

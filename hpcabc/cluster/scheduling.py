@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from hpcabc.cluster.launch import usable_cores
 from hpcabc.cluster.outcome import Outcome
-from hpcabc.cluster.world import World, log
+from hpcabc.cluster.world import NOT_ROOT, World, log
 from hpcabc.errors import HpcabcError, InputError
 
 T = TypeVar("T")
@@ -47,7 +47,9 @@ def choose_scheduler(name: str, hosts: int, table_bytes: int) -> str:
     return name
 
 
-def with_scheduler(world: World, name: str, table_bytes: Callable[[], int], body: Callable[[Scheduler], T]) -> T:
+def with_scheduler(
+    world: World, name: str, table_bytes: Callable[[], int], body: Callable[[Scheduler], T]
+) -> T:
     """Run `body` on rank 0, which alone gets its result; the other ranks sleep or serve as workers."""
     hosts = len(set(world.hosts))
     name = world.share(lambda: choose_scheduler(name, hosts, table_bytes()))
@@ -125,7 +127,7 @@ async def _serve_until(done: Callable[[], bool], address: str, options: dict[str
 def _in_ranks(world: World, hosts: int, body: Callable[[Scheduler], T]) -> T:
     stride = -(-world.size // _MOST_WORKERS)
     with ExitStack() as stack:
-        client, security = world.on_root(lambda: _start_cluster(stack, hosts)) or (None, None)
+        client, security = world.on_root(lambda: _start_cluster(stack, hosts)) or NOT_ROOT
         address, security, hosts = world.share(lambda: (client.scheduler.address, security, hosts))
 
         def run() -> T:
@@ -141,7 +143,9 @@ def _in_ranks(world: World, hosts: int, body: Callable[[Scheduler], T]) -> T:
         outcome = Outcome.of(run) if world.is_root else Outcome()
         arrived = world.arrival()
         if not world.is_root and world.rank % stride == 0:
-            served = Outcome.of(lambda: asyncio.run(_serve_until(arrived, address, _worker_options(hosts, security))))
+            served = Outcome.of(
+                lambda: asyncio.run(_serve_until(arrived, address, _worker_options(hosts, security)))
+            )
             if served.error:
                 log.warning("The Dask worker on rank %d failed: %s", world.rank, served.error)
         # The scheduler outlives the workers, or they would wait for it as they close.

@@ -19,26 +19,28 @@ def parse_duration(duration: str | float) -> float:
     if found := re.fullmatch(r"(\d+\.?\d*)\s*([smhd]?)", text):
         seconds = float(found[1]) * {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}[found[2]]
     elif found := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
-        seconds = sum(int(n or 0) * unit for n, unit in zip(found.groups(), (86400, 3600, 60, 1), strict=True))
+        seconds = sum(
+            int(n or 0) * unit for n, unit in zip(found.groups(), (86400, 3600, 60, 1), strict=True)
+        )
     if not 0 < seconds < 1e9:
         raise InputError(f"Cannot read the wall time '{duration}'. Write 90s, 15m, 12h or HH:MM:SS.")
     return seconds
 
 
+def _handle(number: int, _frame: object) -> None:
+    stopping.request(f"signal {signal.Signals(number).name}")
+
+
 @contextmanager
 def stop_on_signals(walltime_seconds: float | None = None) -> Iterator[None]:
-    stopping.clear()
     on_main_thread = threading.current_thread() is threading.main_thread()
-
-    def handle(number: int, _frame: object) -> None:
-        stopping.request(f"signal {signal.Signals(number).name}")
 
     def time_is_up() -> None:
         stopping.note("the wall-time budget")
         if on_main_thread:
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)
 
-    before = {number: signal.signal(number, handle) for number in _STOP_SIGNALS if on_main_thread}
+    before = {number: signal.signal(number, _handle) for number in _STOP_SIGNALS if on_main_thread}
     timer = threading.Timer(walltime_seconds or 0, time_is_up)
     timer.daemon = True
     if walltime_seconds:
@@ -51,9 +53,10 @@ def stop_on_signals(walltime_seconds: float | None = None) -> Iterator[None]:
             timer.join()
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        stopping.clear()
 
 
-def ignore_stop_signals() -> None:
-    """For a process on its way out, whose exit code a late signal would replace."""
+def hold_stop_signals() -> None:
+    """For a whole program: a signal that comes while it starts up, or winds down, is not lost or fatal."""
     for number in _STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
+        signal.signal(number, _handle)

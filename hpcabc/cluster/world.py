@@ -18,6 +18,7 @@ from hpcabc.cluster.signals import parse_duration, stop_on_signals
 from hpcabc.errors import InputError, Stopped
 
 T = TypeVar("T")
+NOT_ROOT: Any = (None, None)  # stands in, on other ranks, for a pair that only rank 0 has
 log = logging.getLogger("hpcabc")
 
 
@@ -83,7 +84,9 @@ class World:
         if not self.comm:
             return self.on_root(lambda: work(items))
         wait_until(self.arrival())
-        mine = self.comm.scatter([items[rank :: self.size] for rank in range(self.size)] if self.is_root else None)
+        mine = self.comm.scatter(
+            [items[rank :: self.size] for rank in range(self.size)] if self.is_root else None
+        )
         outcome = Outcome.of(work, mine)
         wait_until(self.arrival())
         outcomes = self.comm.gather(outcome)

@@ -29,7 +29,9 @@ def parse_statistics(text: str, names: Sequence[str]) -> list[float]:
         if set(names) <= set(header) and not values_of(place):
             rows = [row for row in numeric if row > place and len(lines[row]) == len(header)]
             if len(rows) != 1:
-                raise ValueError(f"expected one line of {len(header)} numbers under the header, not {len(rows)}")
+                raise ValueError(
+                    f"expected one line of {len(header)} numbers under the header, not {len(rows)}"
+                )
             return [values_of(rows[0])[header.index(name)] for name in names]
 
     pairs = {

@@ -53,3 +53,11 @@ def load_job(job: JobLike) -> Job:
     # An impossible constraint should show now, not on a thousand ranks.
     prior.draw(30, np.random.default_rng(0))
     return Job(file, prior, folder)
+
+
+def load_prior(prior: JobLike | None) -> Prior | None:
+    """From a [prior] section, or from a job or TOML file that has one."""
+    if prior is None:
+        return None
+    content = prior if isinstance(prior, Mapping) else read_toml(Path(prior))
+    return Prior(content["prior"] if isinstance(content.get("prior"), Mapping) else content)

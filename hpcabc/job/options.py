@@ -7,7 +7,7 @@ from pydantic import Field, FiniteFloat, field_validator, model_validator
 
 from hpcabc.job.validation import Count, Section, Seed, validate
 
-Method = Literal["rejection", "loclinear", "ridge", "nch", "anch"]
+Method = Literal["rejection", "loclinear", "ridge", "nch", "anch", "flow", "auto"]
 ChoiceMethod = Literal["rejection", "mnlogistic", "neuralnet"]
 Kernel = Literal["epanechnikov", "uniform", "triangular", "biweight", "gaussian"]
 
@@ -25,7 +25,7 @@ class FitOptions(Section):
     networks: Annotated[int, Field(ge=2, le=1000)] = 10
     hidden_units: Annotated[int, Field(ge=1, le=1024)] = 16
     activation: Literal["tanh", "logistic"] = "tanh"
-    weight_decay: Annotated[FiniteFloat, Field(ge=0)] = 0.1
+    weight_decay: Annotated[FiniteFloat, Field(ge=0)] = 0.01
     linear_term: bool = True
     iterations: Count = 300
     device: str = "cpu"
@@ -58,11 +58,14 @@ class FitOptions(Section):
 
 
 class InferenceOptions(FitOptions):
-    method: Method = "nch"
+    method: Method = "auto"
     rounds: Annotated[int, Field(ge=1, le=100)] | None = None
     transform: dict[str, Literal["none", "log", "logit"]] = Field(default_factory=dict)
     bounds: dict[str, tuple[FiniteFloat, FiniteFloat]] = Field(default_factory=dict)
     variance_correction: bool = False
+    distance: Literal["mad", "learned"] | None = None
+    budget: Annotated[FiniteFloat, Field(ge=0.01, le=1000)] = 1.0
+    predictive: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
     model: str | None = None
     draws: Annotated[int, Field(ge=1, le=10_000_000)] = 1000
 

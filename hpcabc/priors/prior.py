@@ -112,7 +112,7 @@ class Prior:
         rules = listing(f"'{constraint.text}'" for constraint in self.constraints) or "of the support"
         return (
             f"Only {accepted} of {proposed:,} draws from the prior meet the constraints {rules}. "
-            "Correct them, or state the rule as a bound, such as low = \"t1\"."
+            'Correct them, or state the rule as a bound, such as low = "t1".'
         )
 
     def as_arguments(self, values: Array) -> dict[str, Array]:

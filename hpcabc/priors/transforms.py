@@ -14,28 +14,35 @@ _EDGE = 1e-12  # a value on a bound counts as this share of the interval inside 
 _LARGEST_EXPONENT = 700
 
 
-def _to_line(values: Array, low: Any, high: Any) -> Array:
-    """Logit for two bounds, log for one."""
+def _special() -> Any:
+    from scipy import special  # slow to import, and the paper's methods do without it
+
+    return special
+
+
+def _to_line(values: Array, low: Any, high: Any, probit: bool) -> Array:
+    """Logit or probit for two bounds, log for one."""
     has_low, has_high = np.isfinite(low).all(), np.isfinite(high).all()
     if has_low and has_high:
         share = np.clip((values - low) / (high - low), _EDGE, 1 - _EDGE)
-        logit = np.log(share) - np.log1p(-share)
+        line = _special().ndtri(share) if probit else np.log(share) - np.log1p(-share)
         # Rounded tables have values on the bound; put them by their neighbours, not far beyond.
         inner = (values > low) & (values < high)
-        return np.clip(logit, logit[inner].min(), logit[inner].max()) if inner.any() else logit
+        return np.clip(line, line[inner].min(), line[inner].max()) if inner.any() else line
     if has_low or has_high:
         gap = values - low if has_low else high - values
         return np.log(np.maximum(gap, gap[gap > 0].min(initial=1.0)))
     return values
 
 
-def _from_line(line: Array, low: Any, high: Any) -> Array:
+def _from_line(line: Array, low: Any, high: Any, probit: bool) -> Array:
     has_low, has_high = np.isfinite(low).all(), np.isfinite(high).all()
     if not has_low and not has_high:
         return line
     grown = np.exp(np.clip(line, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
     if has_low and has_high:
-        return low + (high - low) * np.clip(grown / (1 + grown), _EDGE, 1 - _EDGE)
+        share = _special().ndtr(line) if probit else grown / (1 + grown)
+        return low + (high - low) * np.clip(share, _EDGE, 1 - _EDGE)
     return low + grown if has_low else high - grown
 
 
@@ -51,7 +58,10 @@ class ParameterSpace:
         prior: Prior | None = None,
         transform: Mapping[str, str] | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
+        *,
+        probit: bool = False,
     ) -> None:
+        self._probit = probit  # makes a flat prior normal, which suits a flow
         self.names = list(names)
         self.prior = prior
         self._transform, self._bounds = dict(transform or {}), dict(bounds or {})
@@ -122,7 +132,7 @@ class ParameterSpace:
             low, high, logarithmic = self._scale(name, columns)
             if logarithmic:
                 column, low, high = np.log(column), np.log(low), np.log(high)
-            line[:, place] = _to_line(column, low, high)
+            line[:, place] = _to_line(column, low, high, self._probit)
         return line
 
     @np.errstate(all="ignore")
@@ -140,9 +150,11 @@ class ParameterSpace:
                 if pinned and name in pinned:
                     column = pinned[name]
                 elif logarithmic:
-                    column = np.clip(np.exp(_from_line(position, np.log(low), np.log(high))), low, high)
+                    column = np.clip(
+                        np.exp(_from_line(position, np.log(low), np.log(high), self._probit)), low, high
+                    )
                 else:
-                    column = _from_line(position, low, high)
+                    column = _from_line(position, low, high, self._probit)
                 columns[name][:] = np.rint(column) if name in self.whole else column
         return values
 

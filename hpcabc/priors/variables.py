@@ -101,8 +101,10 @@ class Categorical:
         _check_keys(entry, ["values"], ["probabilities"])
         values = entry["values"]
         if not isinstance(values, list | tuple) or not values:
-            raise InputError("'values' must be a list, such as [\"low\", \"high\"].")
-        if not all(isinstance(v, str | bool) or _is_number(v) for v in values) or len({*values}) < len(values):
+            raise InputError('\'values\' must be a list, such as ["low", "high"].')
+        if not all(isinstance(v, str | bool) or _is_number(v) for v in values) or len({*values}) < len(
+            values
+        ):
             raise InputError("'values' must be distinct numbers or texts.")
         shares = entry.get("probabilities", [1 / len(values)] * len(values))
         if not (

@@ -14,7 +14,9 @@ from hpcabc.simulators import expansion
 def infinite_sites(params: Mapping[str, Array], rng: np.random.Generator, sequences: int = 100) -> Array:
     """Example 1: the number of segregating sites, Poisson with mean θ L / 2 on a tree of length L."""
     theta = params["theta"]
-    half_length = (rng.standard_exponential((len(theta), sequences - 1)) / np.arange(1, sequences)).sum(axis=1)
+    half_length = (rng.standard_exponential((len(theta), sequences - 1)) / np.arange(1, sequences)).sum(
+        axis=1
+    )
     return rng.poisson(theta * half_length).astype(float)[:, None]
 
 
@@ -55,7 +57,9 @@ class Builtin:
 
     def check(self, name: str, parameters: list[str], options: Mapping[str, Any]) -> None:
         if missing := [needed for needed in self.parameters if needed not in parameters]:
-            raise InputError(f"The built-in '{name}' needs {listing(missing)} in [prior]. Add or rename them.")
+            raise InputError(
+                f"The built-in '{name}' needs {listing(missing)} in [prior]. Add or rename them."
+            )
         for key, value in options.items():
             if key not in (*self.counts, *self.positive):
                 known = [*self.counts, *self.positive]

@@ -127,7 +127,9 @@ class RowMaker:
         name = self.simulator.statistic_names[int(np.argmin(np.abs(values) <= self._largest))]
         return RowFailure(f"the statistic '{name}' is NaN or infinite")
 
-    def simulate_each(self, parameters: Array, first: Call, finished: Finished, pause: Callable[[], bool]) -> bool:
+    def simulate_each(
+        self, parameters: Array, first: Call, finished: Finished, pause: Callable[[], bool]
+    ) -> bool:
         """One call a row. Returns whether all were made."""
         columns = self._prior.as_arguments(parameters)
         statistics = np.full((len(parameters), len(self.simulator.statistic_names)), np.nan)
@@ -183,7 +185,7 @@ class RowMaker:
         """Simulate given parameters, outside any table."""
         finished = Finished()
         with global_generators_restored(), stopping.interruptible():
-            if size := self._recipe.batch_size:
+            if size := self._recipe.batch_size or self.simulator.batch_size:
                 for start, stop in split((0, len(parameters)), size):
                     call = first._replace(row=first.row + start, rows=stop - start)
                     finished.parts.append(self.simulate_batch(parameters[start:stop], call))

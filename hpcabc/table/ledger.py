@@ -144,9 +144,9 @@ class Ledger:
     def add_note(self, text: str) -> None:
         self.write(self._place("notes", f"{digest(text)}.txt"), text)
 
-    def drop_cache(self, *, keep_state: str = "none") -> None:
+    def drop_cache(self) -> None:
         for name in _names(self.folder / "cache"):
-            if name.endswith(".npz") and not name.startswith(keep_state):
+            if name.endswith(".npz"):
                 self._place("cache", name).unlink(missing_ok=True)
 
 

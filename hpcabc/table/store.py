@@ -211,8 +211,11 @@ class Store:
             raise self._damage(f"Block {state.block}", span)
         return values
 
-    def read_recorded(self, state: BlockState, *, reasons: bool = True) -> Rows:
-        arrays = {name: self.read_array(name, state) for name in self._arrays}
+    def read_recorded(self, state: BlockState, *, reasons: bool = True, parameters: bool = True) -> Rows:
+        arrays = {
+            name: self.read_array(name, state) for name in self._arrays if parameters or name != _ARRAYS[0]
+        }
+        arrays.setdefault("parameters", np.empty((state.records[0].rows, 0)))
         return Rows(**arrays, failures=self.ledger.failures(state.records[0]) if reasons else {})
 
     def _write_piece(self, start: int, rows: Rows) -> Span:
@@ -243,12 +246,12 @@ class Store:
             raise self._damage("A piece", piece)
         return rows
 
-    def read(self, state: BlockState, span: Span, *, reasons: bool = True) -> Rows:
-        """Stored rows of one block, from its arrays and its pieces."""
+    def read(self, state: BlockState, span: Span, *, reasons: bool = True, parameters: bool = True) -> Rows:
+        """Stored rows of one block, from its arrays and its pieces. What is not needed may be left out."""
         position, stop = span
         parts = []
         if position < state.recorded_stop:
-            recorded = self.read_recorded(state, reasons=reasons)
+            recorded = self.read_recorded(state, reasons=reasons, parameters=parameters or bool(state.pieces))
             parts.append(recorded.slice(position - state.start, stop - state.start))
             position += len(parts[-1])
         for piece in sorted(state.pieces):

@@ -3,10 +3,10 @@
 import json
 from contextlib import closing
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from hpcabc.errors import InputError, listing
-from hpcabc.files import digest
 from hpcabc.job.loading import Job
 from hpcabc.priors.support import Support
 from hpcabc.simulators.maker import Recipe, build_simulator
@@ -38,7 +38,9 @@ def header_for(job: Job, restriction: Restriction | None = None) -> Header:
             simulator.statistic_names,
             "simulated",
             prior=job.prior.section,
-            job=json.loads(json.dumps({"seed": job.file.seed, **sections, "prior": job.prior.section}, default=_plain)),
+            job=json.loads(
+                json.dumps({"seed": job.file.seed, **sections, "prior": job.prior.section}, default=_plain)
+            ),
             seed=job.file.seed,
             streams=[{"seed": job.file.seed, "first_row": 0}],
             batch_size=simulator.batch_size,
@@ -55,12 +57,20 @@ def recipe_of(header: Header, dtype: str) -> Recipe:
     return Recipe(header.streams, header.round, support, header.batch_size, dtype)
 
 
-def model_identity(header: Header) -> str:
-    return digest([header.prior, header.statistic_names, header.simulator_fingerprint])
+def stored_restriction(table: Table) -> Restriction | None:
+    header = table.header
+    if header.support is None or header.observation is None:
+        return None
+    return Restriction(header.round, Support.from_lists(header.support), header.observation)
 
 
 def _refusal(table: Table, why: str, remedy: str = "Give the table a new path.") -> InputError:
     return InputError(f"{table.path} was made by a different job: {why}. Nothing was changed. {remedy}")
+
+
+def _changed(table: Table, changed: list[str]) -> InputError:
+    remedy = "Use a new table, or pass --allow-change if the change does not alter the model."
+    return _refusal(table, f"the {' and the '.join(changed)} changed since", remedy)
 
 
 def model_changes(table: Table, wanted: Header) -> list[str]:
@@ -77,6 +87,14 @@ def model_changes(table: Table, wanted: Header) -> list[str]:
     return [what for what, differs in differences.items() if differs]
 
 
+def check_same_model(path: Path, job: Job, *, allow_change: bool = False) -> Table:
+    """For a table that is only read: its seed and size are its own affair."""
+    table = Table(path)
+    if (changed := model_changes(table, header_for(job))) and not allow_change:
+        raise _changed(table, changed)
+    return table
+
+
 def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> None:
     """Make sure that the job's rows may be added to the table, recording a change that is allowed."""
     found = table.header
@@ -91,15 +109,13 @@ def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> No
     if (found.round, found.observation) != (wanted.round, wanted.observation):
         raise _refusal(table, f"it is round {found.round} of a run, with the support of its own observation")
     if found.batch_size == 0:
-        raise _refusal(table, "it was merged from tables with different batch sizes", "Extend a source table.")
+        raise _refusal(
+            table, "it was merged from tables with different batch sizes", "Extend a source table."
+        )
     # While nothing is stored, a corrected simulator mixes with nothing.
     harmless = changed == ["simulator"] and not table.blocks
     if changed and not (allow_change or harmless):
-        raise _refusal(
-            table,
-            f"the {' and the '.join(changed)} changed since",
-            "Use a new table, or pass --allow-change if the change does not alter the model.",
-        )
+        raise _changed(table, changed)
     if changed:
         change = {"what": " and ".join(changed), "at": now(), "finished_rows": table.finished}
         change |= {"earlier_job": found.job, "earlier_fingerprint": found.simulator_fingerprint}

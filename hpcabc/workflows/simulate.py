@@ -85,7 +85,7 @@ def _blocks_within(table: Table, spans: list[Span]) -> list[BlockState]:
     return [state for block, state in table.blocks.items() if block in touched]
 
 
-def _missing_within(table: Table, spans: list[Span]) -> list[Span]:
+def missing_within(table: Table, spans: list[Span]) -> list[Span]:
     return subtract(spans, subtract([(0, len(table))], table.missing))
 
 
@@ -98,7 +98,7 @@ def _close(path: Path, own_rows: list[Span]) -> Table:
             for state in _blocks_within(table, own_rows)
             if state.pieces and state.holds(table.store.block_stop(state.block))
         ]
-        if not waiting and not _missing_within(table, own_rows):
+        if not waiting and not missing_within(table, own_rows):
             return table
         for state in waiting:
             with suppress(DamagedTableError):  # another job may be doing the same
@@ -115,7 +115,7 @@ def fill_table(
     path: Path,
     *,
     simulations: int | None = None,
-    part: Part = Part(),  # noqa: B008 (frozen)
+    part: Part = Part(),
     restriction: Restriction | None = None,
     allow_change: bool = False,
 ) -> Table:
@@ -139,7 +139,7 @@ def fill_table(
                 log.warning(f"{why.split('. Run')[0]}; simulating it again.")
                 file.unlink(missing_ok=True)
         current = Table(path) if damage else table
-        return current, _missing_within(current, own_rows)
+        return current, missing_within(current, own_rows)
 
     table, todo = world.on_root(plan) or (table, [])
     recipe = world.share(lambda: recipe_of(table.header, table.store.dtype) if todo else None)

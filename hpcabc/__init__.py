@@ -1,0 +1,39 @@
+"""Approximate Bayesian Computation for HPC clusters. `__all__` is the public interface."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hpcabc.errors import HpcabcError, InputError, Stopped
+from hpcabc.version import __version__
+
+if TYPE_CHECKING:
+    from hpcabc.api import choose, infer, load_result, open_table, run, simulate, validate
+    from hpcabc.results import plots
+
+__all__ = [
+    "HpcabcError",
+    "InputError",
+    "Stopped",
+    "__version__",
+    "choose",
+    "infer",
+    "load_result",
+    "open_table",
+    "plots",
+    "run",
+    "simulate",
+    "validate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `hpcabc --help` and simulating ranks start quickly."""
+    if name == "plots":
+        return importlib.import_module("hpcabc.results.plots")
+    if name in __all__:
+        return getattr(importlib.import_module("hpcabc.api"), name)
+    raise AttributeError(f"module 'hpcabc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

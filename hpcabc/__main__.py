@@ -1,0 +1,3 @@
+from hpcabc.cli import main
+
+main()

@@ -1,0 +1,60 @@
+"""The command line. Each command parses, calls the library and prints; imports wait until it runs."""
+
+import logging
+import sys
+from typing import NoReturn
+
+import click
+
+from hpcabc.cli import choose, doctor, importing, infer, init, run, simulate, submit, tables, validate
+from hpcabc.cluster.launch import is_first_process
+from hpcabc.cluster.outcome import explain
+from hpcabc.cluster.signals import hold_stop_signals
+from hpcabc.errors import Stopped
+from hpcabc.version import __version__
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="hpcabc")
+def commands() -> None:
+    """Approximate Bayesian Computation for HPC clusters.
+
+    Run any command as one process, or under mpiexec, mpirun or srun.
+    Exit codes: 0 done, 2 bad input, 75 stopped (the same command resumes), 1 any other failure.
+    """
+
+
+for _module in (init, run, simulate, infer, choose, validate, importing, tables, submit, doctor):
+    for _command in vars(_module).values():
+        if isinstance(_command, click.Command):
+            commands.add_command(_command)
+
+
+def _run_command() -> tuple[int, str]:
+    """The exit code, and what to say of it."""
+    try:
+        return commands.main(prog_name="hpcabc", standalone_mode=False) or 0, ""
+    except click.ClickException as error:
+        if is_first_process():
+            error.show()
+        return error.exit_code, ""
+    except Stopped as stop:
+        return stop.exit_code, f"stopped by {stop}. Finished work is saved, and the same command resumes."
+    except Exception as error:
+        explained = explain(error)
+        return explained.exit_code, f"error: {explained}"
+
+
+def main() -> NoReturn:
+    hold_stop_signals()
+    handler = logging.StreamHandler()
+    logger = logging.getLogger("hpcabc")
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]
+    code, message = _run_command()
+    if message and is_first_process():
+        print(f"hpcabc: {message}", file=sys.stderr)
+    sys.exit(code)

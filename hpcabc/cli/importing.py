@@ -1,0 +1,44 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hpcabc.cli import options
+
+_COLUMNS: dict[str, Any] = {"multiple": True, "callback": options.comma_list, "metavar": "COLUMNS"}
+
+
+@click.command("import")
+@click.argument("files", nargs=-1, required=True)
+@click.option("--table", type=options.PATH, required=True, help="The new table's folder.")
+@click.option("--parameters", **_COLUMNS, help="By name, pattern or position from 1: a,b or 'p_*' or 2-5.")
+@click.option("--statistics", **_COLUMNS, help="Likewise; by default all other numeric columns.")
+@click.option("--model-column", metavar="COLUMN", help="The column with each row's model.")
+@click.option(
+    "--parameter-file",
+    "parameter_files",
+    multiple=True,
+    metavar="FILE",
+    help="Parameters, if FILES hold only statistics.",
+)
+@click.option("--format", help="text, abctoolbox, msabc, diyabc, r, parquet or numpy; detected by default.")
+@click.option(
+    "--dtype", type=click.Choice(["float64", "float32"]), default="float64", help="How numbers are stored."
+)
+@options.prior
+def import_(table: Path, prior: Path | None, **given: Any) -> None:
+    """Make a table from files of earlier simulations."""
+    from hpcabc.cli.printing import on_root, show_table, warn
+    from hpcabc.job.loading import load_prior
+    from hpcabc.workflows.importing import ImportRequest, import_table
+    from hpcabc.workflows.upkeep import content_warnings
+
+    def work() -> None:
+        request = ImportRequest(
+            prior=load_prior(prior), **{key: value for key, value in given.items() if value}
+        )
+        made = import_table(request, table)
+        show_table(made, names=True)
+        warn(content_warnings(made))
+
+    on_root(work)

@@ -1,0 +1,42 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hpcabc.cli import options
+
+
+@click.command()
+@click.argument("table", type=options.PATH)
+@click.option("--observed", metavar="FILE", help="One observation on each row, under the statistics' names.")
+@click.option(
+    "--job", type=options.PATH, help="Take options from this job, and check the posterior with its simulator."
+)
+@options.output
+@options.prior
+@options.model
+@options.inference
+def infer(
+    table: Path,
+    observed: str | None,
+    job: Path | None,
+    out: Path,
+    prior: Path | None,
+    overwrite: bool,
+    walltime: str | None,
+    **given: Any,
+) -> None:
+    """Posteriors from a table, one for each observation."""
+    from hpcabc.cli.printing import show
+    from hpcabc.cluster.world import session
+    from hpcabc.job.loading import load_job, load_prior
+    from hpcabc.workflows import infer as workflow
+    from hpcabc.workflows.output import Output
+
+    with session(walltime) as world:
+        loaded = world.share(lambda: job and load_job(job))
+        chosen, known = world.share(lambda: (workflow.options_for(loaded, given), load_prior(prior)))
+        result = workflow.infer(
+            world, table, observed, chosen, Output(out), prior=known, job=loaded, overwrite=overwrite
+        )
+        world.on_root(lambda: show(result, out))

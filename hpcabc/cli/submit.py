@@ -1,0 +1,48 @@
+from pathlib import Path
+
+import click
+
+from hpcabc.cli import options
+
+
+@click.command()
+@click.argument("job", type=options.PATH)
+@click.option(
+    "--out", type=options.PATH, help="For results, scripts and logs; by default JOB-results beside the job."
+)
+@click.option(
+    "--table", type=options.PATH, help="The first-round table: reused if it exists, else made there."
+)
+@click.option("--dry-run", is_flag=True, help="Print the scripts, and submit nothing.")
+def submit(job: Path, out: Path | None, table: Path | None, dry_run: bool) -> None:
+    """Submit a job to Slurm, as its [slurm] section says."""
+    from hpcabc.cli.printing import on_root
+    from hpcabc.job.loading import load_job
+    from hpcabc.workflows import submit as workflow
+
+    folder = out or job.with_name(f"{job.stem}-results")
+
+    def work() -> None:
+        scripts = workflow.write_scripts(load_job(job), job, folder, table)
+        if dry_run:
+            click.echo(
+                "\n# Submitted to start when the script above has succeeded:\n".join(scripts.values()),
+                nl=False,
+            )
+            return
+        for name, job_id in workflow.submit(scripts, folder).items():
+            click.echo(f"Submitted batch job {job_id} ({folder / name})")
+
+    on_root(work)
+
+
+@click.command()
+@click.argument("path", type=options.PATH)
+@options.part
+def progress(path: Path, part: str | None) -> None:
+    """Print how many rows and fits a table or output folder has finished."""
+    from hpcabc.cli.printing import on_root
+    from hpcabc.workflows.simulate import Part
+    from hpcabc.workflows.submit import finished_work
+
+    on_root(lambda: click.echo(finished_work(path, Part.parse(part))))

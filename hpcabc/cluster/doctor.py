@@ -1,0 +1,102 @@
+"""A check of the MPI library, the launcher and the file system, as the ranks see them."""
+
+import os
+import shutil
+import socket
+import sys
+import time
+import uuid
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcabc.cluster import launch
+from hpcabc.cluster.world import World
+from hpcabc.errors import listing
+from hpcabc.files import remove, write_atomically
+from hpcabc.version import __version__
+
+_VISIBILITY_SECONDS = 10  # network file systems show new files late
+
+
+@dataclass(frozen=True)
+class _Rank:
+    rank: int
+    host: str
+    cores: frozenset[int]
+    sees_folder: bool
+    python: str
+
+
+def mpi_library() -> str:
+    """Which library mpi4py loads, found without starting MPI if it has not been started."""
+    try:
+        import mpi4py
+
+        mpi4py.rc.initialize = "mpi4py.MPI" in sys.modules
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return "none could be loaded, so only single processes and --part work"
+    maps = Path("/proc/self/maps")
+    files = (
+        {line.split(maxsplit=5)[-1] for line in maps.read_text().splitlines() if "/libmpi" in line}
+        if maps.exists()
+        else set()
+    )
+    name = " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
+    return f"{name} from {listing(sorted(files)) or 'an unknown file'}"
+
+
+def _look(rank: int, probe: Path) -> _Rank:
+    deadline = time.monotonic() + _VISIBILITY_SECONDS
+    while not probe.is_dir() and time.monotonic() < deadline:
+        time.sleep(0.2)
+    try:
+        write_atomically(probe / str(rank), "")
+        sees = True
+    except OSError:
+        sees = False
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(launch.usable_cores())
+    return _Rank(rank, socket.gethostname(), frozenset(cores), sees, sys.executable)
+
+
+def examine(world: World, folder: Path) -> tuple[list[str], list[str]]:
+    """Findings and problems, on rank 0."""
+    name = world.share(lambda: f".hpcabc-doctor-{uuid.uuid4().hex}")
+    probe = folder.absolute() / name
+    world.on_root(probe.mkdir)
+    try:
+        ranks = world.map(lambda rank: _look(rank, probe), range(world.size))
+    finally:
+        if world.is_root:
+            remove(probe)
+    if not world.is_root:
+        return [], []
+    hosts = defaultdict(list)
+    for rank in ranks:
+        hosts[rank.host].append(rank)
+    launcher = (
+        listing(f"{key}={size}" for key, size in launch.announced_sizes().items())
+        or "none (one plain process)"
+    )
+    findings = [
+        f"hpcabc {__version__} on {sys.executable}",
+        f"MPI library: {mpi_library()}",
+        f"Launcher: {launcher}",
+    ]
+    findings.append(f"Ranks: {world.size} on {len(hosts)} host{'s' * (len(hosts) > 1)}")
+    for host, own in hosts.items():
+        cores = len(frozenset().union(*(rank.cores for rank in own)))
+        crowded = " (more ranks than cores: they will slow each other)" if len(own) > cores else ""
+        findings.append(f"  {host}: ranks {listing(rank.rank for rank in own)}; {cores} cores{crowded}")
+    blind = [f"{rank.rank} on {rank.host}" for rank in ranks if not rank.sees_folder]
+    free = f"{shutil.disk_usage(folder).free / 1e9:,.0f} GB free"
+    findings.append(
+        f"Folder {probe.parent}: {'NOT shared' if blind else 'all ranks see it and can write to it'}; {free}"
+    )
+    problems = [
+        f"Ranks {listing(blind)} do not see rank 0's folder. Use a file system that all nodes share."
+    ] * bool(blind)
+    if len(pythons := {rank.python for rank in ranks}) > 1:
+        problems.append(f"The ranks run different Pythons ({listing(sorted(pythons))}). Use one environment.")
+    return findings, problems

@@ -1,0 +1,71 @@
+"""Writing and submitting sbatch scripts. The ready scripts in slurm/ come from the same template."""
+
+import shlex
+import shutil
+import subprocess
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from hpcabc.errors import HpcabcError, InputError
+
+SCRIPTS = ("pipeline", "array", "infer")
+LARGEST_ARRAY = 1000  # Slurm's default MaxArraySize is 1001
+
+
+def _directive_value(value: object) -> str:
+    """sbatch splits its lines itself: quotes and backslashes work there, and nothing is expanded."""
+    text = str(value)
+    if not text.isprintable():
+        raise InputError(
+            f"{text!r} has a line break or control character, which Slurm cannot take. Rename it."
+        )
+    return (
+        text if shlex.quote(text) == text else '"{}"'.format(text.replace("\\", "\\\\").replace('"', '\\"'))
+    )
+
+
+def time_limit_seconds(time: str) -> int:
+    """Slurm reads a bare number as minutes, A:B as minutes and seconds, and D-A:B as hours and minutes."""
+    days, _, clock = time.rpartition("-")
+    parts = [int(part) for part in clock.split(":")]
+    units = (3600, 60, 1) if days or len(parts) == 3 else (60, 1)
+    return int(days or 0) * 86400 + sum(part * unit for part, unit in zip(parts, units, strict=False))
+
+
+def render_script(kind: str, settings: Mapping[str, Any], values: Mapping[str, Any] | None = None) -> str:
+    """`settings` is a [slurm] section. Without `values`, the script takes its paths as arguments."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hpcabc.cluster"),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        comment_start_string="<#",  # bash has its own use for {#
+    )
+    environment.filters.update(quote=lambda value: shlex.quote(str(value)), directive=_directive_value)
+    # A warning that comes before the job has started would stop it at once, every time.
+    limit = time_limit_seconds(settings["time"])
+    warning = min(settings["warning_seconds"], max(1, limit // 4)) if limit else settings["warning_seconds"]
+    return environment.get_template("job.sbatch.jinja").render(
+        {**settings, "kind": kind, "warning": warning, "given": values}
+    )
+
+
+def submit_script(script: Path, *, after: str | None = None) -> str:
+    """The job's id."""
+    if not shutil.which("sbatch"):
+        raise InputError(
+            "sbatch was not found. Submit from a login node, or print the scripts with --dry-run."
+        )
+    waiting = [f"--dependency=afterok:{after}", "--kill-on-invalid-dep=yes"] if after else []
+    done = subprocess.run(
+        ["sbatch", "--parsable", *waiting, script], capture_output=True, text=True, check=False
+    )
+    if done.returncode:
+        raise HpcabcError(
+            f"Slurm refused {script}: {done.stderr.strip()}\nCheck the [slurm] section of the job."
+        )
+    return done.stdout.strip().splitlines()[-1].split(";")[0]

@@ -1,0 +1,175 @@
+"""Working out how a delimited text file is laid out, from its first lines."""
+
+import csv
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO
+
+from hpcabc.errors import InputError
+from hpcabc.formats.names import clean, require_distinct
+from hpcabc.formats.numbers import parse_number
+
+LONGEST_LINE = 10_000_000
+SPACES = " "  # as a separator, any run of spaces and tabs
+_SEPARATORS = ("\t", ";", SPACES, ",", "|")  # where two fit equally well, the earlier wins
+_HEAD_LINES = 200
+_HEAD_CHARACTERS = 400_000
+_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_BLANK = re.compile(r'[\s,;|"\ufeff\x1a]*')
+_COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+Line = tuple[int, str]  # its number, from 1, and its text
+
+
+def split_line(text: str, separator: str) -> list[str]:
+    text = text.lstrip("\ufeff")
+    if '"' not in text:
+        return text.split() if separator == SPACES else [cell.strip() for cell in text.split(separator)]
+    if separator == SPACES:
+        return [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(text)]
+    try:
+        return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
+    except csv.Error:
+        return [text]
+
+
+def is_blank(text: str) -> bool:
+    return _BLANK.fullmatch(text) is not None
+
+
+def is_comment(text: str) -> bool:
+    start = text.lstrip("\ufeff \t")
+    return start.startswith(("#", "//")) and not start.startswith("#N/A")
+
+
+def numbered_lines(file: IO[str], path: Path) -> Iterator[Line]:
+    for number in itertools.count(1):
+        if not (text := file.readline(LONGEST_LINE)):
+            return
+        if len(text) == LONGEST_LINE:
+            raise InputError(
+                f"{path}, line {number}: over {LONGEST_LINE:,} characters. Put one row on each line."
+            )
+        yield number, text.rstrip("\n")
+
+
+def _is_value(cell: str) -> bool:
+    return bool(cell) and (parse_number(cell) is not None or _COMMA_NUMBER.fullmatch(cell) is not None)
+
+
+def _filled_width(cells: list[str]) -> int:
+    return max((place + 1 for place, cell in enumerate(cells) if cell), default=0)
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    names: list[str]  # "" for row names, and for an empty column
+    named: bool  # whether the file has a header
+    first_data_line: int
+    preamble: frozenset[str]  # title and header lines, which `cat` repeats further down
+    sample: list[list[str]]
+    decimal_comma: bool = False
+    header_line: int = 0
+
+    def skips(self, text: str) -> bool:
+        return is_blank(text) or is_comment(text) or text.strip("\ufeff \t") in self.preamble
+
+    def cells(self, line: Line, path: Path) -> list[str]:
+        cells, width = split_line(line[1], self.separator), len(self.names)
+        if len(cells) < width or any(cells[width:]):
+            found = len(cells) if len(cells) < width else _filled_width(cells)
+            raise InputError(
+                f"{path}, line {line[0]}: {found} fields where {width} are expected ('{line[1][:60]}'). "
+                "Mend or remove the line; a short last line means that the file was cut."
+            )
+        for place, name in enumerate(self.names):
+            if not name and place and cells[place]:
+                raise InputError(
+                    f"{path}, line {line[0]}: column {place + 1} has values but no name. Name it."
+                )
+        return cells[:width]
+
+    def is_text(self, place: int) -> bool:
+        cells = [row[place] for row in self.sample if place < len(row) and row[place]]
+        return bool(cells) and not any(re.match(r"\W{0,3}\d", cell) or _is_value(cell) for cell in cells)
+
+
+def _has_row_names(rows: list[list[str]], first_line: str) -> bool:
+    """R's write.table leaves the row names' column out of the header. Data that merely lack a name differ."""
+    firsts = [row[0] for row in rows]
+    if first_line.lstrip().startswith('"') or not any(map(_is_value, firsts)):
+        return True
+    counted = all(map(str.isdecimal, firsts)) and all(
+        int(a) < int(b) for a, b in itertools.pairwise(firsts[:20])
+    )
+    return counted and (len(firsts) > 2 or firsts[0] == "1")
+
+
+def _try_separator(lines: list[Line], separator: str) -> tuple[tuple[float, ...], Layout] | None:
+    """The layout that a separator gives, and how well it fits."""
+    content = [(line, split_line(line[1], separator)) for line in lines if not is_comment(line[1])]
+    values = [sum(map(_is_value, cells)) for _, cells in content]
+    # Titles may hold numbers too, so data begin where a line is as wide as most lines with numbers.
+    widths = [len(cells) for (_, cells), count in zip(content, values, strict=True) if count]
+    if not widths:
+        return None
+    usual = max(reversed(widths), key=widths.count)
+    first = next(
+        place
+        for place, (_, cells) in enumerate(content)
+        if values[place] and (len(cells) == usual or values[place] > max(1, len(cells) / 2))
+        if values[place] * 2 > max(values) or not (0 in values[place + 1 : place + 4] and not place)
+    )
+    rows = [cells for _, cells in content[first:]]
+    above = [line for line in lines if line[0] < content[first][0][0]]
+    width = max(map(_filled_width, rows[:1] + [row for row in rows if len(row) == usual]))
+    header = content[first - 1] if first else None
+    for line in above:  # NumPy's savetxt writes the header as a comment
+        cells = split_line(line[1].lstrip("\ufeff#/ "), separator)
+        if not first and _filled_width(cells) == width and not any(map(_is_value, cells)):
+            header = line, cells
+    names = [clean(cell) for cell in header[1]] if header else [f"V{place + 1}" for place in range(width)]
+    names = names[: _filled_width(names)]
+    if len(names) + 1 == width and _has_row_names(rows, content[first][0][1]):
+        names.insert(0, "")
+    preamble = frozenset(text.strip("\ufeff \t") for _, text in above)
+    layout = Layout(separator, names, header is not None, content[first][0][0], preamble, rows)
+    fits = sum(_filled_width(row) <= len(names) <= len(row) for row in rows) / len(rows)
+    numeric = sum(values[first:]) / sum(sum(map(bool, row)) for row in rows)
+    score = (fits > 0.5, sum(map(bool, names)) > 1 or numeric > 0.5, numeric)
+    return score, replace(layout, header_line=header[0][0] if header else 0)
+
+
+def _uses_decimal_commas(layout: Layout, path: Path) -> bool:
+    cells = [cell for row in layout.sample for cell in row]
+    commas = [cell for cell in cells if _COMMA_NUMBER.fullmatch(cell)]
+    points = any("." in cell and not math.isnan(parse_number(cell) or math.nan) for cell in cells)
+    if commas and (points or layout.separator != ";") and all(map(_MAYBE_THOUSANDS.fullmatch, commas)):
+        raise InputError(
+            f"{path}, from line {layout.first_data_line}: the comma in '{commas[0]}' may mark decimals or "
+            "thousands. Save the file with decimal points and no thousands separators."
+        )
+    return bool(commas) or (layout.separator == ";" and not points and not any("." in cell for cell in cells))
+
+
+def detect_layout(file: IO[str], path: Path) -> Layout:
+    lines, characters = [], 0
+    for line in numbered_lines(file, path):
+        if not is_blank(line[1]):
+            lines.append(line)
+            characters += len(line[1])
+        data_lines = sum(not is_comment(text) for _, text in lines[-_HEAD_LINES:])
+        if data_lines >= _HEAD_LINES or (characters > _HEAD_CHARACTERS and data_lines >= 6):
+            break
+    tried = [found for separator in _SEPARATORS if (found := _try_separator(lines, separator))]
+    if not tried:
+        raise InputError(f"{path} has no line of numbers. It needs a header, then one row on each line.")
+    layout = max(tried, key=lambda found: found[0])[1]
+    require_distinct(layout.names, f"{path}, line {layout.header_line}")
+    return replace(layout, decimal_comma=_uses_decimal_commas(layout, path))

@@ -1,0 +1,211 @@
+"""Observed statistics, from a file or from Python, matched to a table's by name."""
+
+import io
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcabc.errors import InputError, listing
+from hpcabc.formats import frames
+from hpcabc.formats.decoding import read_text
+from hpcabc.formats.delimited import not_a_number
+from hpcabc.formats.layout import detect_layout, is_blank, is_comment, numbered_lines
+from hpcabc.formats.names import NameIndex, clean, require_distinct
+from hpcabc.formats.numbers import parse_number
+from hpcabc.formats.opening import format_of, open_sheet, split_member
+from hpcabc.rows import Array
+
+_NAME_COLUMNS = ("", "name", "observation", "id", "population", "sample")
+_PAIR = re.compile(r'\s*"?([^"\t=:,;]+?)"?(?:\s*[\t=:,;]\s*|\s+)"?([^\s"=:;]+?)"?[\s,;]*')
+
+
+@dataclass(frozen=True)
+class Observation:
+    name: str
+    values: Array  # in the order of the statistics asked for
+    problem: str | None = None  # why it cannot be used
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Cells under column names, before anything is known of which matter."""
+
+    origin: str
+    names: list[str]
+    rows: list[Sequence[Any]]
+    places: list[str]  # of each row, for messages
+    decimal_comma: bool = False
+
+
+def _as_pairs(text: str, origin: str, wanted: Sequence[str]) -> _Grid | None:
+    """One observation as `name value` lines, if that is what the text is."""
+    lines = [line for line in text.split("\n") if not is_blank(line) and not is_comment(line)]
+    pairs = [(clean(found[1]), found[2]) for line in lines if (found := _PAIR.fullmatch(line))]
+    pairs = [pair for pair in pairs if re.search(r"\d", pair[1]) or parse_number(pair[1]) is not None]
+    index = NameIndex(wanted)
+    pairs = [(name, value) for name, value in pairs if index.find(name) is not None]
+    if not pairs:
+        return None
+    require_distinct([name for name, _ in pairs], origin, "statistic")
+    values = [value for _, value in pairs]
+    commas = [value for value in values if "," in value]
+    # In "a,1,5" the commas may separate two observations.
+    sure = any(not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value) for value in commas) and bool(
+        re.search(r"[;\t=:]|\w +-?\d", text)
+    )
+    return _Grid(origin, [name for name, _ in pairs], [values], [origin], sure)
+
+
+def _from_text(text: str, path: Path, wanted: Sequence[str]) -> _Grid:
+    try:
+        layout = detect_layout(io.StringIO(text), path)
+        index = NameIndex(layout.names)
+        if not layout.named:
+            raise InputError(
+                f"{path} has no header. Put the statistics' names above the values: {listing(wanted)}."
+            )
+        if any(index.find(name) is None for name in wanted) and (pairs := _as_pairs(text, str(path), wanted)):
+            return pairs
+        lines = [
+            line for line in numbered_lines(io.StringIO(text), path) if line[0] >= layout.first_data_line
+        ]
+        lines = [line for line in lines if not layout.skips(line[1])]
+        rows: list[Sequence[Any]] = [layout.cells(line, path) for line in lines]
+    except InputError:
+        if pairs := _as_pairs(text, str(path), wanted):
+            return pairs
+        raise
+    return _Grid(
+        str(path), layout.names, rows, [f"{path}, line {number}" for number, _ in lines], layout.decimal_comma
+    )
+
+
+def _from_columns(origin: str, columns: Sequence[tuple[str, Any]]) -> _Grid:
+    if len({len(values) for _, values in columns}) > 1:
+        raise InputError(f"In {origin}, the statistics have different numbers of values. Give each the same.")
+    names = [clean(name) for name, _ in columns]
+    require_distinct(names, origin)
+    rows: list[Sequence[Any]] = list(zip(*(values for _, values in columns), strict=True))
+    return _Grid(
+        origin,
+        names,
+        rows,
+        [f"{origin}, row {row + 1}" if len(rows) > 1 else origin for row in range(len(rows))],
+    )
+
+
+def _from_object(observed: Any, wanted: Sequence[str], origin: str = "the observation") -> _Grid:
+    if hasattr(observed, "coords") and observed.coords:  # an R vector or matrix with names
+        observed = observed.to_pandas()
+    if hasattr(observed, "columns"):
+        numbered = observed.index.dtype.kind in "iu"
+        return _from_columns(
+            origin, [*([] if numbered else [("", observed.index)]), *frames.object_columns(observed, "")]
+        )
+    if hasattr(observed, "keys"):
+        return _from_columns(origin, [(str(name), np.atleast_1d(value)) for name, value in observed.items()])
+    if isinstance(observed, Sequence) and observed and isinstance(observed[0], Mapping):
+        return _from_columns(origin, [(name, [row.get(name) for row in observed]) for name in observed[0]])
+    array = np.atleast_2d(np.asarray(observed, dtype=object))
+    if array.ndim != 2 or array.shape[1] != len(wanted):
+        raise InputError(
+            f"The values in {origin} have shape {array.shape}, but there are {len(wanted)} statistics "
+            f"({listing(wanted)}). Give one value for each, or give them by name."
+        )
+    return _from_columns(origin, list(zip(wanted, array.T, strict=True)))
+
+
+def _from_file(location: str | Path, wanted: Sequence[str]) -> _Grid:
+    path, member = split_member(location)
+    kind = format_of(path)
+    if kind is None or kind == "excel":
+        return _from_text(frames.workbook_text(path, member) if kind else read_text(path), path, wanted)
+    if kind == "r":
+        objects = frames.read_r_objects(path)
+        if member in objects or len(objects) == 1:
+            return _from_object(
+                objects[member] if member in objects else objects.popitem()[1], wanted, str(path)
+            )
+    sheet = open_sheet(location)
+    numeric = [place for place in range(len(sheet.names)) if place not in sheet.text_columns]
+    batches = list(sheet.read(numeric, min(sheet.text_columns, default=None)))
+    if not batches:
+        raise InputError(f"{path} has no rows. Give one for each observation.")
+    values = np.concatenate([numbers for numbers, _ in batches])
+    if not sheet.named:
+        return _from_object(values.T if values.shape[1] == 1 < len(wanted) else values, wanted, str(path))
+    labels = [("", np.concatenate([text for _, text in batches]))] if sheet.text_columns else []
+    return _from_columns(
+        str(path), [*labels, *((sheet.names[at], v) for at, v in zip(numeric, values.T, strict=True))]
+    )
+
+
+def _match(grid: _Grid, wanted: Sequence[str]) -> list[int]:
+    index = NameIndex(grid.names)
+    exact = set(grid.names) & set(wanted)
+    found = {name: index.find(name) for name in wanted}
+    # A column that is one statistic's exact name cannot stand in for another.
+    matched = {
+        n: at for n, at in found.items() if at is not None and (n in exact or grid.names[at] not in exact)
+    }
+    if (missing := [name for name in wanted if name not in matched]) or len(set(matched.values())) < len(
+        wanted
+    ):
+        spare = [name for place, name in enumerate(grid.names) if name and place not in matched.values()]
+        hint = f" Its other names: {listing(spare)}." if spare else ""
+        raise InputError(
+            f"In {grid.origin} there is no value for "
+            f"{listing(missing or wanted)}.{hint} Give it the table's statistic names, or choose among them with --statistics."
+        )
+    return list(matched.values())
+
+
+def _row_names(grid: _Grid, used: list[int]) -> list[str]:
+    def holds_names(place: int) -> bool:
+        cells = [str(row[place]) for row in grid.rows]
+        is_text = all(parse_number(cell.replace(",", ".")) is None for cell in cells)
+        return any(cells) and (grid.names[place].lower() in _NAME_COLUMNS or is_text)
+
+    column = next(
+        (place for place in range(len(grid.names)) if place not in used and holds_names(place)), None
+    )
+    given = ["" if column is None else clean(str(row[column])) for row in grid.rows]
+    names = [name or str(number) for number, name in enumerate(given, 1)]
+    require_distinct(names, grid.origin, "observation")
+    return names
+
+
+def read_observations(observed: Any, wanted: Sequence[str]) -> list[Observation]:
+    """One for each row. A bad row is marked, not raised, unless no row is good."""
+    is_file = isinstance(observed, str | os.PathLike)
+    grid = _from_file(observed, wanted) if is_file else _from_object(observed, wanted)
+    columns = _match(grid, wanted)
+    observations = []
+    for name, row, place in zip(_row_names(grid, columns), grid.rows, grid.places, strict=True):
+        cells = [row[column] for column in columns]
+        values = [
+            float(cell)
+            if isinstance(cell, float | np.floating)
+            else parse_number(str(cell), decimal_comma=grid.decimal_comma)
+            for cell in cells
+        ]
+        problem = None
+        for statistic, cell, value in zip(wanted, cells, values, strict=True):
+            if value is None:
+                problem = problem or not_a_number(place, statistic, str(cell), grid.decimal_comma)
+            elif not np.isfinite(value):
+                problem = problem or (
+                    f"{place}: the statistic '{statistic}' is missing, NaN or infinite. Give its value, "
+                    "or leave it out with --statistics."
+                )
+        observations.append(
+            Observation(name, np.array([np.nan if v is None else v for v in values]), problem)
+        )
+    if all(observation.problem for observation in observations):
+        raise InputError(observations[0].problem if observations else f"{grid.origin} has no rows.")
+    return observations

@@ -1,0 +1,23 @@
+"""What every reader of users' tables gives: named columns, in batches of rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from hpcabc.rows import Array
+
+Batch = tuple[Array, Array | None]  # the numbers, rows by chosen columns; and the labels, as text
+
+
+@dataclass(frozen=True)
+class Sheet:
+    origin: str  # for messages
+    names: list[str]  # "" marks row names or an empty column
+    read: Callable[[Sequence[int], int | None], Iterator[Batch]]  # given number columns and a label column
+    text_columns: frozenset[int] = frozenset()
+    named: bool = True
+    # What the format itself says of its columns:
+    parameters: list[str] | None = None
+    statistics: list[str] | None = None
+    model_column: str | None = None
+    model_priors: dict[str, dict[str, Any]] = field(default_factory=dict)

@@ -1,0 +1,195 @@
+"""From kept rows to a weighted posterior sample, around whichever regression is chosen."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hpcabc import weighted
+from hpcabc.errors import InputError
+from hpcabc.inference.classes import class_probabilities
+from hpcabc.inference.linear import fit_linear
+from hpcabc.inference.location_scale import Adjuster, fit_local_linear, fit_nch
+from hpcabc.job.options import InferenceOptions
+from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.rows import Array
+
+Fitter = Callable[[Array, Array, Array, InferenceOptions, np.random.Generator], Adjuster]
+
+
+def _fit_flow(
+    parameters: Array, statistics: Array, weights: Array, options: InferenceOptions, rng: np.random.Generator
+) -> Adjuster:
+    from hpcabc.inference.flow import fit_flow  # torch takes seconds to import
+
+    return fit_flow(parameters, statistics, weights, options, rng)
+
+
+FITTERS: dict[str, Fitter] = {
+    "loclinear": fit_local_linear,
+    "ridge": fit_local_linear,
+    "nch": fit_nch,
+    "anch": fit_nch,
+    "flow": _fit_flow,
+}
+_EXACT = 1e-9  # a residual below this share of a parameter's spread is rounding
+
+
+@dataclass
+class Adjusted:
+    values: Array  # rows by parameters
+    weights: Array
+    residuals: Array  # NaN for a parameter that no regression was fitted to
+    warnings: list[str] = field(default_factory=list)
+
+
+def rows_needed(method: str, statistics: int) -> int:
+    """The fewest rows with weight that a method can be fitted on."""
+    if method in ("rejection", "auto"):
+        return 1
+    if method == "loclinear":
+        return statistics + 3
+    return {"ridge": 10, "mnlogistic": statistics + 3, "flow": 100}.get(method, 20)
+
+
+def too_few_rows(method: str, have: int, statistics: int) -> InputError:
+    return InputError(
+        f"Too few kept rows for {method}: {have} have weight, and a fit on {statistics} statistics needs at "
+        f"least {rows_needed(method, statistics)}. Raise tolerance or keep, simulate more, or use rejection."
+    )
+
+
+def _pinned(parameters: Array, statistics: Array, weights: Array, observed: Array) -> dict[int, float]:
+    """Parameters that the statistics give exactly, such as a constant or a statistic equal to one."""
+    pinned = {place: parameters[0, place] for place in np.flatnonzero(np.ptp(parameters, axis=0) == 0)}
+    rows = np.flatnonzero(weights)[: 200 + 5 * statistics.shape[1]]
+    if len(rows) > statistics.shape[1] + 2:
+        fit = fit_linear(statistics[rows], parameters[rows], weights[rows])
+        errors = np.abs(parameters - fit(statistics))[weights > 0].max(axis=0)
+        exact = errors < _EXACT * np.ptp(parameters[rows], axis=0)
+        pinned |= {place: fit(observed[None])[0, place] for place in np.flatnonzero(exact)}
+    return pinned
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The regression that kept rows pose, once all that needs none is set aside."""
+
+    responses: Array  # the adjustable parameters, on their unbounded scale
+    inputs: Array  # the statistics that vary, then an indicator for each category
+    at: Array  # the inputs at the observation: one row, or one for each kept row
+    fitted: list[str]  # the responses' names
+    pinned: dict[str, Array]
+    labels: dict[str, Array]  # each categorical parameter's position in its values
+    varying: Array
+
+    @staticmethod
+    def pose(
+        parameters: Array,
+        statistics: Array,
+        weights: Array,
+        observed: Array,
+        space: ParameterSpace,
+        rng: np.random.Generator,
+    ) -> "Problem":
+        varying = np.ptp(statistics[weights > 0], axis=0) > 0
+        inputs, at = statistics[:, varying], observed[None, varying]
+        columns = space.columns(parameters)
+        free = parameters[:, [space.names.index(name) for name in space.free]]
+        pinned = {
+            space.free[place]: np.array(value)
+            for place, value in _pinned(free, inputs, weights, at[0]).items()
+        }
+        fitted = [name for name in space.free if name not in pinned]
+        responses = space.to_line(parameters, rng)[:, [space.free.index(name) for name in fitted]]
+        labels = {name: variable.positions(columns[name]) for name, variable in space.categorical.items()}
+        # Each row keeps its categories, and is adjusted within them.
+        if indicators := [label == value for label in labels.values() for value in np.unique(label)[1:]]:
+            at = np.column_stack([np.broadcast_to(at, inputs.shape), *indicators])
+            inputs = np.column_stack([inputs, *indicators])
+        return Problem(responses, inputs, at, fitted, pinned, labels, varying)
+
+    def take(self, index: Array) -> "Problem":
+        at = self.at[index] if len(self.at) > 1 else self.at
+        labels = {name: label[index] for name, label in self.labels.items()}
+        return replace(self, responses=self.responses[index], inputs=self.inputs[index], at=at, labels=labels)
+
+
+def _reweigh_categories(
+    problem: Problem,
+    statistics: Array,
+    weights: Array,
+    observed: Array,
+    options: InferenceOptions,
+    rng: np.random.Generator,
+) -> Array:
+    """Give each combination of categories its probability from a softmax regression."""
+    _, labels = np.unique(np.column_stack(list(problem.labels.values())), axis=0, return_inverse=True)
+    method = "mnlogistic" if options.method in ("loclinear", "ridge") else "neuralnet"
+    classes = labels.max() + 1
+    wanted = class_probabilities(
+        labels, classes, statistics, weights, observed, method=method, options=options, rng=rng
+    )
+    return weights * (wanted / np.maximum(np.bincount(labels, weights, classes), 1e-300))[labels]
+
+
+def _within_prior(adjusted: Adjusted, original: Array, space: ParameterSpace) -> Adjusted:
+    """Rows that the adjustment moved out of the prior lose their weight, which is the prior's density there."""
+    allowed = space.allows(adjusted.values)
+    lost = adjusted.weights[~allowed].sum() / adjusted.weights.sum()
+    if lost > 0.99:
+        warning = "The adjustment led outside the prior, so the rows are unadjusted. The model may not fit."
+        return Adjusted(original, adjusted.weights, adjusted.residuals, [warning])
+    adjusted.values[~allowed] = original[~allowed]
+    adjusted.weights = adjusted.weights * allowed
+    if lost > 0.1:
+        adjusted.warnings.append(
+            f"{lost:.0%} of the adjusted sample broke the prior's constraints or bounds and was dropped, so the "
+            'posterior is unreliable near that edge. Keep fewer rows, or state the rule as a bound: low = "t1".'
+        )
+    return adjusted
+
+
+def adjust(
+    parameters: Array,
+    statistics: Array,
+    weights: Array,
+    observed: Array,
+    space: ParameterSpace,
+    options: InferenceOptions,
+    rng: np.random.Generator,
+    solved: tuple[Problem, Adjuster] | None = None,
+) -> Adjusted:
+    """`parameters` and `statistics` are the kept rows, and `observed` is one row of statistics.
+
+    `solved` is these rows' regression, where it has been fitted already.
+    """
+    original = parameters = parameters.astype(float)
+    statistics = statistics.astype(float)
+    adjusted = Adjusted(original, weights, np.full(parameters.shape, np.nan))
+    if options.method == "rejection" or (np.ptp(statistics[weights > 0], axis=0) == 0).all():
+        return adjusted
+    problem = solved[0] if solved else Problem.pose(parameters, statistics, weights, observed, space, rng)
+    inputs = problem.inputs.shape[1]
+    if np.count_nonzero(weights) < rows_needed(options.method, inputs):
+        raise too_few_rows(options.method, np.count_nonzero(weights), inputs)
+    line = np.zeros((len(parameters), len(space.free)))
+    if problem.fitted:
+        adjuster = (
+            solved[1]
+            if solved
+            else FITTERS[options.method](problem.responses, problem.inputs, weights, options, rng)
+        )
+        line[:, [space.free.index(name) for name in problem.fitted]] = adjuster.place(
+            adjuster.residuals, problem.at
+        )
+        adjusted.residuals[:, [space.names.index(name) for name in problem.fitted]] = adjuster.residuals
+    adjusted.values = space.from_line(line, parameters, problem.pinned)
+    if problem.labels:
+        adjusted.weights = _reweigh_categories(problem, statistics, weights, observed, options, rng)
+    if options.method == "loclinear" and weighted.effective_size(weights) < 10 * inputs:
+        adjusted.warnings.append(
+            f"loclinear fitted {inputs} statistics on an effective {weighted.effective_size(weights):.0f} rows, "
+            "so the posterior is too narrow. Keep more rows, or use ridge or nch."
+        )
+    return _within_prior(adjusted, original, space)

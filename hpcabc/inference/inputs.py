@@ -1,0 +1,60 @@
+"""Robust scaling of the networks' inputs. Statistics are skewed and heavy-tailed as a rule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcabc.rows import Array
+
+_LINEAR_WITHIN = 3.0  # standard deviations; beyond, values grow only logarithmically
+_FITTED_ROWS = 2000
+_TOLERATED_SKEW = 0.5
+
+
+def _skewness(values: Array) -> Array:
+    centred = values - values.mean(axis=0)
+    squares = centred * centred
+    return (squares * centred).mean(axis=0) / np.maximum(squares.mean(axis=0) ** 1.5, 1e-300)
+
+
+def _bend(values: Array, origin: Array, knee: Array) -> Array:
+    """Linear within `knee` of the origin and logarithmic beyond; an infinite knee changes nothing."""
+    bent = values - origin
+    if (skewed := np.isfinite(knee)).any():
+        bent[:, skewed] = np.arcsinh(bent[:, skewed] / knee[skewed])
+    return bent
+
+
+@dataclass(frozen=True)
+class InputScaling:
+    origin: Array
+    knee: Array
+    centre: Array
+    spread: Array
+
+    @staticmethod
+    def fit(statistics: Array) -> "InputScaling":
+        sample = statistics[:: -(-len(statistics) // _FITTED_ROWS)].astype(float)
+        low, lower, middle, upper, high = np.quantile(sample, [0.005, 0.25, 0.5, 0.75, 0.995], axis=0)
+        core = np.clip(sample, low, high)
+        skew = _skewness((core - middle) / np.where(high > low, high - low, 1))
+        # Measured from its short end, a skewed statistic is close to its own logarithm.
+        origin = np.where(skew > 0, low, high)
+        knee = np.full(len(origin), np.inf)
+        best = np.where((np.abs(skew) > _TOLERATED_SKEW) & (upper > lower), np.abs(skew), 0)
+        for share in (4, 2, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16):
+            trial = np.where(best > 0, share * (upper - lower), np.inf)
+            remaining = np.abs(_skewness(_bend(core, origin, trial)))
+            knee, best = np.where(remaining < best, trial, knee), np.minimum(remaining, best)
+        bent = _bend(sample, origin, knee)
+        lower, centre, upper = np.quantile(bent, [0.1, 0.5, 0.9], axis=0)
+        spread = np.where(upper > lower, (upper - lower) / 2.563, _bend(statistics, origin, knee).std(axis=0))
+        return InputScaling(origin, knee, centre, np.where(spread > 0, spread, np.inf))
+
+    def __call__(self, statistics: Array) -> Array:
+        standard = (_bend(statistics, self.origin, self.knee) - self.centre) / self.spread
+        far = np.abs(standard) > _LINEAR_WITHIN
+        standard[far] = np.sign(standard[far]) * (
+            _LINEAR_WITHIN + np.log1p(np.abs(standard[far]) - _LINEAR_WITHIN)
+        )
+        return standard

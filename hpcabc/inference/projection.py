@@ -1,0 +1,103 @@
+"""A learned distance: statistics are compared by what networks predict from them.
+
+The networks predict the parameters' ranks, with their squares and products, so a statistic that
+tells only of a spread or of mirrored modes still counts, and one that tells nothing does not.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcabc.inference.dependence import critical_value, rank_features, related_statistics
+from hpcabc.inference.inputs import InputScaling
+from hpcabc.job.options import FitOptions
+from hpcabc.rows import Array
+
+if TYPE_CHECKING:
+    from hpcabc.inference.ensemble import Ensemble
+
+_MOST_ROWS = 20_000
+_MOST_VALUES = 5_000_000
+_MOST_SHUFFLED_STATISTICS = 300
+_FALSE_ALARMS = 0.05
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Plain arrays, so that Dask workers apply it without torch."""
+
+    columns: Array  # the statistics that carry information
+    scaling: InputScaling
+    hidden: Array  # (inputs + 1) by units
+    linear: Array  # (inputs + 1) by outputs
+    second: Array  # units by outputs
+
+    def __call__(self, statistics: Array) -> Array:
+        inputs = self.scaling(statistics[:, self.columns])
+        units = np.tanh(inputs @ self.hidden[:-1] + self.hidden[-1])
+        # Rounded, because a matrix product's last digit depends on where in a chunk the row lies.
+        return np.round(inputs @ self.linear[:-1] + units @ self.second, 5)
+
+
+def _needed(
+    ensemble: "Ensemble", inputs: Array, targets: Array, doubtful: Array, rng: np.random.Generator
+) -> Array:
+    """Which of the doubtful inputs make the out-of-bag fit worse when they are shuffled."""
+
+    def errors() -> Array:
+        return (((targets - ensemble.out_of_bag(inputs)) / ensemble.spread) ** 2).sum(axis=1)
+
+    baseline, scores = errors(), []
+    for column in doubtful:
+        original = inputs[:, column].copy()
+        inputs[:, column] = rng.permutation(original)
+        worsening = errors() - baseline
+        inputs[:, column] = original
+        scores.append(worsening.mean() / (worsening.std() + 1e-300) * np.sqrt(len(inputs)))
+    return doubtful[np.array(scores) > critical_value(len(doubtful), _FALSE_ALARMS)]
+
+
+def learn_projection(
+    parameters: Array, statistics: Array, device: str, rng: np.random.Generator
+) -> Projection:
+    """From a random sample of the table."""
+    from hpcabc.inference.ensemble import train_ensemble  # torch takes seconds to import
+
+    all_targets = rank_features(parameters)
+    related = related_statistics(all_targets, statistics, _FALSE_ALARMS)
+    rows = slice(min(_MOST_ROWS, _MOST_VALUES // statistics.shape[1]))
+    targets, statistics = all_targets[rows], statistics[rows].astype(float)
+    options = FitOptions(networks=2, hidden_units=24, weight_decay=0.3, iterations=120, device=device)
+
+    def train(columns: Array) -> tuple[InputScaling, Array, "Ensemble"]:
+        scaling = InputScaling.fit(statistics[:, columns])
+        inputs = scaling(statistics[:, columns])
+        return scaling, inputs, train_ensemble(inputs, targets, np.ones(len(inputs)), options, rng)
+
+    columns = np.arange(statistics.shape[1])
+    scaling, inputs, ensemble = train(columns)
+    if not related.all():
+        # A statistic may matter only together with others, which the networks would have found.
+        first_layer = ensemble.networks.layers(ensemble.weights)[0].cpu().numpy()[:, :-1]
+        doubtful = np.flatnonzero(~related)
+        doubtful = doubtful[
+            np.argsort(-(first_layer[:, doubtful] ** 2).sum(axis=0))[:_MOST_SHUFFLED_STATISTICS]
+        ]
+        informative = np.union1d(np.flatnonzero(related), _needed(ensemble, inputs, targets, doubtful, rng))
+        if 0 < len(informative) < len(columns):
+            columns = informative
+            scaling, inputs, ensemble = train(columns)
+
+    networks = ensemble.networks
+    first, second = (layer.cpu().numpy().astype(float) for layer in networks.layers(ensemble.weights))
+    first = first.reshape(networks.size, -1, networks.inputs)
+    # Each output counts in units of what it leaves unexplained.
+    gain = ensemble.spread / np.maximum((targets - ensemble.out_of_bag(inputs)).std(axis=0), 0.05)
+    return Projection(
+        columns,
+        scaling,
+        first[:, : networks.hidden].reshape(-1, networks.inputs).T,
+        first[:, networks.hidden :].mean(axis=0).T * gain,
+        np.hstack(second).T * gain / networks.size,
+    )

@@ -1,0 +1,28 @@
+"""Running torch so that a result does not depend on how many cores a rank was given."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from hpcabc.errors import InputError
+
+
+def checked_device(name: str) -> torch.device:
+    try:
+        torch.zeros(1, device=name).sum().item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"The device '{name}' cannot be used here ({cause}). Use device cpu.") from None
+    return torch.device(name)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Threads reorder sums, and a later round's rows would then vary with the number of ranks."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

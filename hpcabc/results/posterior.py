@@ -1,0 +1,137 @@
+"""One observation's posterior."""
+
+import io
+import json
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpcabc import weighted
+from hpcabc.rows import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+SAMPLE_ARRAYS = ("adjusted", "unadjusted", "residuals", "weights", "distances", "rows", "round")
+_TEXT_FIELDS = ("name", "method", "parameter_names", "observed", "warnings", "details", "categories", "error")
+
+
+@dataclass
+class Posterior:
+    """A weighted sample. `adjusted`, `unadjusted`, `residuals` and `draws` are rows by parameters."""
+
+    name: str
+    method: str
+    parameter_names: list[str]
+    observed: dict[str, float]
+    adjusted: Array
+    unadjusted: Array
+    residuals: Array
+    weights: Array  # add up to 1
+    distances: Array
+    rows: Array  # in the table of the row's round
+    round: Array
+    draws: Array  # equally weighted
+    warnings: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+    categories: dict[str, list[list[Any]]] = field(default_factory=dict)  # pairs of stored code and value
+    error: str | None = None  # why there is no sample
+
+    def __repr__(self) -> str:
+        return f"Posterior({self.name!r}, {self.method}, {len(self.weights):,} rows, {len(self.warnings)} warnings)"
+
+    @staticmethod
+    def failed(name: str, method: str, parameter_names: list[str], error: str) -> "Posterior":
+        table, column, numbers = np.zeros((0, len(parameter_names))), np.zeros(0), np.zeros(0, np.int64)
+        sample = (table, table, table, column, column, numbers, numbers, table)
+        return Posterior(name, method, parameter_names, {}, *sample, warnings=[error], error=error)
+
+    @property
+    def effective_sample_size(self) -> float:
+        return weighted.effective_size(self.weights) if len(self.weights) else 0.0
+
+    def _category_positions(self, name: str, values: Array) -> Array:
+        codes = np.array([code for code, _ in self.categories[name]])
+        return np.abs(values[:, self.parameter_names.index(name), None] - codes).argmin(axis=1)
+
+    def estimates(self) -> dict[str, dict[str, Any]]:
+        """Each parameter's mean, sd and quantiles; for a categorical one, its probabilities too."""
+        if self.error:
+            return {}
+        means, sds = weighted.mean(self.adjusted, self.weights), weighted.sd(self.adjusted, self.weights)
+        quantiles = weighted.quantiles(self.adjusted, self.weights, QUANTILES).T.tolist()
+        found: dict[str, dict[str, Any]] = {
+            name: {"mean": mean, "sd": sd, "quantiles": dict(zip(map(str, QUANTILES), levels, strict=True))}
+            for name, mean, sd, levels in zip(
+                self.parameter_names, means.tolist(), sds.tolist(), quantiles, strict=True
+            )
+        }
+        for name, pairs in self.categories.items():
+            shares = np.bincount(self._category_positions(name, self.adjusted), self.weights, len(pairs))
+            found[name]["probabilities"] = {
+                str(pair[1]): share for pair, share in zip(pairs, shares.tolist(), strict=True)
+            }
+        return found
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "method": self.method,
+            "kept": len(self.weights),
+            "effective_sample_size": self.effective_sample_size,
+            "warnings": self.warnings,
+            "parameters": self.estimates(),
+            "observed": self.observed,
+            **self.details,
+            **({"error": self.error} if self.error else {}),
+        }
+
+    def labelled(self, values: Array) -> dict[str, Array]:
+        """Columns by name, with categories as they were written in the prior."""
+        columns = dict(zip(self.parameter_names, values.T, strict=True))
+        for name, pairs in self.categories.items():
+            columns[name] = np.array([value for _, value in pairs], dtype=object)[
+                self._category_positions(name, values)
+            ]
+        return columns
+
+    def to_pandas(self, *, weighted: bool = False) -> "pd.DataFrame":
+        """The equally weighted draws; or the adjusted sample, indexed by round, row and weight."""
+        import pandas as pd
+
+        if not weighted:
+            return pd.DataFrame(self.labelled(self.draws))
+        index = pd.MultiIndex.from_arrays(
+            [self.round, self.rows, self.weights], names=["round", "row", "weight"]
+        )
+        return pd.DataFrame(self.labelled(self.adjusted), index=index)
+
+    def to_arviz(self) -> Any:
+        """The draws as one chain."""
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("ArviZ is not installed. Install the extra hpcabc[arviz].") from None
+        chains = {name: column[None] for name, column in zip(self.parameter_names, self.draws.T, strict=True)}
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(posterior=chains) if is_old else arviz.from_dict({"posterior": chains})
+
+    def description(self) -> dict[str, Any]:
+        """All that is not an array."""
+        return {name: getattr(self, name) for name in _TEXT_FIELDS}
+
+    def to_bytes(self) -> bytes:
+        content = io.BytesIO()
+        arrays = {name: getattr(self, name) for name in (*SAMPLE_ARRAYS, "draws")}
+        np.savez(
+            content, description=np.frombuffer(json.dumps(self.description()).encode(), np.uint8), **arrays
+        )
+        return content.getvalue()
+
+    @staticmethod
+    def from_bytes(content: bytes) -> "Posterior":
+        with np.load(io.BytesIO(content)) as stored:
+            arrays = dict(stored)
+        return Posterior(**json.loads(arrays.pop("description").tobytes()), **arrays)

@@ -1,0 +1,148 @@
+"""What `run`, `infer`, `choose` and `validate` return."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from hpcabc.errors import InputError, listing, suggestion
+from hpcabc.results.posterior import Posterior
+from hpcabc.rows import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+
+
+def _distinct_warnings(entries: list[tuple[str, list[str]]]) -> list[str]:
+    """Each once, with the names of the observations that it concerns unless that is all of them."""
+    concerned: dict[str, list[str]] = {}
+    for name, warnings in entries:
+        for warning in warnings:
+            concerned.setdefault(warning, []).append(name)
+    return [
+        text if len(names) == len(entries) else f"{listing(names, 4)}: {text}"
+        for text, names in concerned.items()
+    ]
+
+
+@dataclass
+class Simulated:
+    """A random sample of the table, for plots."""
+
+    statistic_names: list[str]
+    parameters: Array
+    statistics: Array
+
+
+@dataclass
+class Result:
+    """Posteriors, one for each observation: `result[0]` or `result["Hausa"]`."""
+
+    observations: list[Posterior]
+    simulated: Simulated
+    settings: dict[str, Any]
+    rounds: list["Result"] = field(default_factory=list)  # each round alone, if there were several
+
+    def __repr__(self) -> str:
+        return f"Result({self.observations[:3]}{'...' if len(self) > 3 else ''})"
+
+    def __len__(self) -> int:
+        return len(self.observations)
+
+    def __iter__(self) -> Iterator[Posterior]:
+        return iter(self.observations)
+
+    def __getitem__(self, key: int | str) -> Posterior:
+        if not isinstance(key, str):
+            return self.observations[key]
+        by_name = {posterior.name: posterior for posterior in self}
+        if key not in by_name:
+            raise InputError(f"There is no observation '{key}'. {suggestion(key, by_name)}")
+        return by_name[key]
+
+    def all_warnings(self) -> list[str]:
+        return _distinct_warnings([(posterior.name, posterior.warnings) for posterior in self])
+
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        observations = [posterior.summary() for posterior in self]
+        return {"format_version": FORMAT_VERSION, "observations": observations, "settings": self.settings}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The content of draws.csv."""
+        import pandas as pd
+
+        frames = {posterior.name: posterior.to_pandas() for posterior in self if not posterior.error}
+        return (
+            pd.concat(frames, names=["observation"])
+            .reset_index(level=0, allow_duplicates=True)
+            .reset_index(drop=True)
+        )
+
+    def to_arviz(self, observation: int | str = 0) -> Any:
+        return self[observation].to_arviz()
+
+
+@dataclass
+class Choice:
+    """Model probabilities. Each observation is its entry in summary.json."""
+
+    observations: list[dict[str, Any]]
+    settings: dict[str, Any]
+    confusion: dict[str, Any] | None = None
+
+    def all_warnings(self) -> list[str]:
+        return _distinct_warnings([(entry["name"], entry["warnings"]) for entry in self.observations])
+
+    def summary(self) -> dict[str, Any]:
+        extra = {"confusion": self.confusion} if self.confusion else {}
+        return {
+            "format_version": FORMAT_VERSION,
+            "observations": self.observations,
+            **extra,
+            "settings": self.settings,
+        }
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Observations by models."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            [entry["models"] for entry in self.observations], [entry["name"] for entry in self.observations]
+        )
+
+
+@dataclass
+class Validation:
+    """Cross-validation. Each of `candidates` is one method at one tolerance."""
+
+    candidates: list[dict[str, Any]]
+    recommendation: str
+    warnings: list[str]
+    settings: dict[str, Any]
+
+    def all_warnings(self) -> list[str]:
+        return self.warnings
+
+    def summary(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "observations": [], **vars(self)}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each candidate and parameter."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            {
+                "method": candidate["method"],
+                "kept": candidate["kept"],
+                "parameter": name,
+                **{key: found[key] for key in ("prediction_error", "rank_p_value", "verdict")},
+                **{f"coverage_{level}": share["observed"] for level, share in found["coverage"].items()},
+            }
+            for candidate in self.candidates
+            for name, found in candidate["parameters"].items()
+        )
+
+
+AnyResult = Result | Choice | Validation

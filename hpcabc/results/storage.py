@@ -1,0 +1,145 @@
+"""Result files: summary.json, posterior.zarr and draws.csv."""
+
+import csv
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from hpcabc.errors import InputError
+from hpcabc.files import publishing, remove, write_atomically
+from hpcabc.formats.names import spreadsheet_safe
+from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
+from hpcabc.results.result import FORMAT_VERSION, AnyResult, Choice, Result, Simulated, Validation
+from hpcabc.rows import Array
+from hpcabc.table.header import check_version
+
+SUMMARY, SAMPLES, DRAWS, REPORT = "summary.json", "posterior.zarr", "draws.csv", "report.html"
+RESULT_FILES = (SUMMARY, SAMPLES, DRAWS, REPORT)
+_CHUNK_VALUES = 1_000_000
+
+
+def _add_array(group: Any, name: str, values: Array, *dimensions: str) -> None:
+    width = max(1, values.shape[1]) if values.ndim > 1 else 1
+    chunks = (max(1, min(len(values), _CHUNK_VALUES // width)), width)[: values.ndim]
+    array = group.create_array(
+        name,
+        shape=values.shape,
+        dtype=values.dtype,
+        chunks=chunks,
+        compressors=[
+            zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
+            zarr.codecs.Crc32cCodec(),
+        ],
+        dimension_names=dimensions[: values.ndim],
+        config={"write_empty_chunks": True},  # so that a missing file is known to be lost
+    )
+    if values.size:
+        array[...] = values
+
+
+def _write_group(path: Path, result: Result) -> None:
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "parameter_names": result[0].parameter_names,
+        "statistic_names": result.simulated.statistic_names,
+        "observations": [posterior.description() for posterior in result],
+        "settings": result.settings,
+        "rounds": len(result.rounds),
+    }
+    group = zarr.create_group(path, attributes=attributes, zarr_format=3)
+    for name in SAMPLE_ARRAYS:
+        _add_array(group, name, np.concatenate([getattr(p, name) for p in result]), "sample", "parameter")
+    numbers = np.arange(len(result))
+    _add_array(group, "observation", np.repeat(numbers, [len(p.weights) for p in result]), "sample")
+    _add_array(group, "draws", np.concatenate([p.draws for p in result]), "draw", "parameter")
+    _add_array(group, "draw_observation", np.repeat(numbers, [len(p.draws) for p in result]), "draw")
+    _add_array(group, "table_parameters", result.simulated.parameters, "table_row", "parameter")
+    _add_array(group, "table_statistics", result.simulated.statistics, "table_row", "statistic")
+    for number, earlier in enumerate(result.rounds, 1):
+        _write_group(path / f"round-{number}", earlier)
+
+
+def _write_draws(path: Path, result: Result) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["observation", *map(spreadsheet_safe, result[0].parameter_names)])
+        for posterior in result:
+            columns = [
+                [spreadsheet_safe(v) if isinstance(v, str) else v for v in column]
+                if column.dtype == object
+                else (
+                    column.astype(np.int64) if (column == np.rint(column.clip(-1e15, 1e15))).all() else column
+                ).tolist()
+                for column in posterior.labelled(posterior.draws).values()
+            ]
+            writer.writerows(
+                zip([spreadsheet_safe(posterior.name)] * len(posterior.draws), *columns, strict=True)
+            )
+
+
+def save(result: AnyResult, folder: Path) -> None:
+    """summary.json comes last, so a folder that has one is whole."""
+    remove(folder / SUMMARY)
+    if isinstance(result, Result):
+        with publishing(folder / SAMPLES) as private:
+            _write_group(private, result)
+            remove(folder / SAMPLES)
+        with publishing(folder / DRAWS) as private:
+            _write_draws(private, result)
+    # Infinity is not JSON; it can only come from an extrapolation that has its own warning.
+    summary = json.loads(json.dumps(result.summary()), parse_constant=lambda _: None)
+    write_atomically(folder / SUMMARY, json.dumps(summary, indent=1, ensure_ascii=False) + "\n", durable=True)
+
+
+def _read_group(path: Path) -> Result:
+    group: Any = zarr.open_group(path, mode="r")
+    attributes = group.attrs.asdict()
+    check_version(attributes["format_version"], FORMAT_VERSION, path)
+    arrays = {}
+    for name, array in group.arrays():
+        if array.size and sum(1 for file in (path / name / "c").rglob("*") if file.is_file()) < array.nchunks:
+            raise ValueError(f"part of '{name}' is missing")
+        arrays[name] = array[...] if array.size else np.zeros(array.shape, array.dtype)
+
+    def by_observation(name: str, owner: str) -> list[Array]:
+        return np.split(
+            arrays[name], np.searchsorted(arrays[owner], range(1, len(attributes["observations"])))
+        )
+
+    parts = {name: by_observation(name, "observation") for name in SAMPLE_ARRAYS}
+    parts["draws"] = by_observation("draws", "draw_observation")
+    posteriors = [
+        Posterior(**description, **{name: pieces[place] for name, pieces in parts.items()})
+        for place, description in enumerate(attributes["observations"])
+    ]
+    simulated = Simulated(
+        attributes["statistic_names"], arrays["table_parameters"], arrays["table_statistics"]
+    )
+    rounds = [_read_group(path / f"round-{number + 1}") for number in range(attributes["rounds"])]
+    return Result(posteriors, simulated, attributes["settings"], rounds)
+
+
+def load(folder: str | os.PathLike[str]) -> AnyResult:
+    path = Path(folder)
+    if not (path / SUMMARY).is_file():
+        raise InputError(
+            f"{path} holds no finished result ({SUMMARY}). Check the path, or let the job finish."
+        )
+    try:
+        summary = json.loads((path / SUMMARY).read_bytes())
+        check_version(summary["format_version"], FORMAT_VERSION, path)
+        if summary["settings"]["command"] == "choose":
+            return Choice(summary["observations"], summary["settings"], summary.get("confusion"))
+        if summary["settings"]["command"] == "validate":
+            return Validation(
+                *(summary[key] for key in ("candidates", "recommendation", "warnings", "settings"))
+            )
+        return _read_group(path / SAMPLES)
+    except InputError:
+        raise
+    except (ValueError, KeyError, RuntimeError, FileNotFoundError) as error:
+        raise InputError(f"The result in {path} is damaged ({error}). Run its command again.") from None

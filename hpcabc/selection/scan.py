@@ -1,0 +1,60 @@
+"""One pass over a source, as a Dask graph: a fold for each thread, then a tree of merges."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Protocol, Self, TypeVar
+
+from hpcabc import stopping
+from hpcabc.cluster.scheduling import Scheduler
+from hpcabc.selection.source import Chunk, Source
+
+_FAN_IN = 4
+
+
+class Fold(Protocol):
+    """A summary of bounded size. Its final value must not depend on how the chunks were grouped."""
+
+    def add(self, chunk: Chunk) -> None: ...
+
+    def merge(self, other: Self) -> None: ...
+
+
+F = TypeVar("F", bound=Fold)
+
+
+def _fold(start: Callable[[], F], units: Sequence[Callable[[bool], Chunk]], with_parameters: bool) -> F:
+    fold = start()
+    for unit in units:
+        stopping.check()
+        fold.add(unit(with_parameters))
+    return fold
+
+
+def _merge(first: F, *others: F) -> F:
+    for other in others:
+        first.merge(other)
+    return first
+
+
+def scan(
+    source: Source,
+    scheduler: Scheduler,
+    start: Callable[[], F],
+    finish: Callable[[F], Any] | None = None,
+    *,
+    with_parameters: bool = True,
+) -> Any:
+    """Fold every chunk into `start()`, and return the fold, or what `finish` makes of it."""
+    import dask  # not at the top: ranks that only simulate pass through modules that import this one
+
+    tasks = max(1, min(len(source.units), scheduler.threads))
+    # The chunks travel inside a partial, where Dask neither inspects nor hashes them.
+    level = [
+        dask.delayed(partial(_fold, start, source.units[task::tasks], with_parameters), pure=False)()
+        for task in range(tasks)
+    ]
+    while len(level) > 1:
+        level = [dask.delayed(_merge)(*level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
+    final = dask.delayed(finish, pure=False)(level[0]) if finish else level[0]
+    threads = {"num_workers": scheduler.threads} if scheduler.get == "threads" else {}
+    return dask.compute(final, scheduler=scheduler.get, **threads)[0]

@@ -1,0 +1,154 @@
+"""What is known of a source before any observation: counts, ranges, scales and a random sample."""
+
+import io
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from functools import partial
+
+import numpy as np
+
+from hpcabc.cluster.scheduling import Scheduler
+from hpcabc.errors import InputError, listing
+from hpcabc.files import write_atomically
+from hpcabc.rows import Array, scramble
+from hpcabc.selection.best import Best
+from hpcabc.selection.medians import exact_medians
+from hpcabc.selection.scan import scan
+from hpcabc.selection.source import Chunk, Source
+
+_MAD_TO_SD = 1.4826  # R's constant, so that distances equal R abc's
+_MEAN_DEVIATION_TO_SD = 1.2533
+_SAMPLE_ROWS = 20_000
+_SAMPLE_VALUES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Survey:
+    attempted: Array  # rows of each model that pass the filter
+    succeeded: Array  # those of them that have every chosen statistic
+    parameter_range: Array  # 2 by parameters; NaN where no row has a value
+    statistic_range: Array
+    median: Array
+    scale: Array  # the MAD; where that is 0, the mean deviation; 0 for a constant
+    sample: Chunk  # uniformly random rows, failed ones included, in random order
+
+    @property
+    def usable(self) -> int:
+        return int(self.succeeded.sum())
+
+    @property
+    def failed(self) -> int:
+        return int(self.attempted.sum()) - self.usable
+
+
+def _extremes(values: Array) -> Array:
+    """Column minima and maxima, ignoring NaN. Folding rows side by side keeps NumPy's inner loops long."""
+    width, whole = values.shape[1], len(values) // 64 * 64
+    if not width:
+        return np.zeros((2, 0))
+    wide = values[:whole].reshape(-1, 64 * width)
+    return np.array(
+        [
+            pick.reduce(np.vstack([pick.reduce(wide, initial=np.nan).reshape(64, width), values[whole:]]))
+            for pick in (np.fmin, np.fmax)
+        ],
+        dtype=float,
+    )
+
+
+class RandomRows:
+    """A fold that keeps the rows which come first in a fixed shuffle of the row numbers."""
+
+    def __init__(self, size: int, salt: int = 1) -> None:
+        self._best, self._salt = Best(size), salt
+
+    def add(self, chunk: Chunk) -> None:
+        keys = scramble(chunk.rows ^ (self._salt % 2**14 << 48)).astype(float)
+        index = np.flatnonzero(keys <= self._best.limit)
+        self._best.offer(keys[index], chunk, index)
+
+    def merge(self, other: "RandomRows") -> None:
+        self._best.merge(other._best)
+
+    def result(self) -> Chunk:
+        keys, chunk = self._best.result()
+        return chunk.take(np.argsort(keys))
+
+
+class _Tally:
+    def __init__(self, models: int, sample_rows: int) -> None:
+        self.counts = np.zeros((2, models), np.int64)
+        self.sample = RandomRows(sample_rows)
+        self.ranges: list[Array] = []
+
+    def add(self, chunk: Chunk) -> None:
+        usable = chunk.usable()
+        self.counts += [np.bincount(part.models, minlength=self.counts.shape[1]) for part in (chunk, usable)]
+        self.sample.add(chunk)
+        self._widen([_extremes(usable.parameters), _extremes(usable.statistics)])
+
+    def _widen(self, ranges: list[Array]) -> None:
+        pairs = zip(self.ranges or ranges, ranges, strict=True)
+        self.ranges = [np.array([np.fmin(old[0], new[0]), np.fmax(old[1], new[1])]) for old, new in pairs]
+
+    def merge(self, other: "_Tally") -> None:
+        self.counts += other.counts
+        self.sample.merge(other.sample)
+        self._widen(other.ranges)
+
+
+def _nothing_usable(source: Source, sample: Chunk) -> InputError:
+    if not len(sample):
+        return InputError("No row of the table passes the filter. Widen --where, or check --model.")
+    lacking = np.array(source.statistic_names)[~np.isfinite(sample.statistics).any(axis=0)]
+    return InputError(
+        f"No row of the table has a value for every statistic ({listing(lacking) or 'each lacks some'}). "
+        "Choose others with --statistics, or see `hpcabc info` for why simulations failed."
+    )
+
+
+def _measure(source: Source, scheduler: Scheduler) -> Survey:
+    if not source.units:
+        raise InputError("The table has no finished rows that can be used yet. Let `hpcabc simulate` run on.")
+    width = len(source.parameter_names) + len(source.statistic_names)
+    sample_rows = max(500, min(_SAMPLE_ROWS, _SAMPLE_VALUES // width))
+    tally = scan(source, scheduler, partial(_Tally, len(source.model_names) or 1, sample_rows))
+    sample, usable = tally.sample.result(), int(tally.counts[1].sum())
+    if not usable:
+        raise _nothing_usable(source, sample)
+    values = sample.usable().statistics
+    median, _ = exact_medians(source, scheduler, usable, values)
+    deviation, mean_deviation = exact_medians(source, scheduler, usable, values, median)
+    scale = np.where(deviation > 0, _MAD_TO_SD * deviation, _MEAN_DEVIATION_TO_SD * mean_deviation)
+    return Survey(tally.counts[0], tally.counts[1], tally.ranges[0], tally.ranges[1], median, scale, sample)
+
+
+def _load(content: bytes) -> Survey:
+    with np.load(io.BytesIO(content)) as stored:
+        sample = Chunk(*(stored[f"sample_{field.name}"] for field in fields(Chunk)))
+        return Survey(**{field.name: stored[field.name] for field in fields(Survey)[:-1]}, sample=sample)
+
+
+def survey(source: Source, scheduler: Scheduler) -> Survey:
+    """Cached beside the table under a name that changes with its rows. A read-only table goes without."""
+    cache = source.cache_file
+    with suppress(Exception):  # a cache that is absent or damaged in any way is made again
+        if cache:
+            return _load(cache.read_bytes())
+    found = _measure(source, scheduler)
+    if cache:
+        arrays = {name: value for name, value in vars(found).items() if name != "sample"}
+        content = io.BytesIO()
+        np.savez(content, **arrays, **{f"sample_{name}": value for name, value in vars(found.sample).items()})
+        with suppress(OSError):
+            cache.parent.mkdir(exist_ok=True)
+            write_atomically(cache, content.getvalue())
+            # The four newest stay: each choice of statistics and filter has its own.
+            for old in sorted(cache.parent.glob("*.npz"), key=lambda file: file.stat().st_mtime)[:-4]:
+                old.unlink(missing_ok=True)
+    return found
+
+
+def random_rows(source: Source, scheduler: Scheduler, size: int, salt: int = 1) -> Chunk:
+    """Uniformly random rows in random order, failed ones included."""
+    return scan(source, scheduler, partial(RandomRows, size, salt), RandomRows.result)

@@ -1,0 +1,182 @@
+"""What is settled once for a table and its options, and then serves every observation."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from hpcabc import stopping
+from hpcabc.cluster.scheduling import Scheduler
+from hpcabc.errors import InputError
+from hpcabc.inference.adjustment import Adjusted, adjust, rows_needed, too_few_rows
+from hpcabc.inference.projection import learn_projection
+from hpcabc.job.options import InferenceOptions
+from hpcabc.priors.prior import Prior
+from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.rows import Array
+from hpcabc.selection.nearest import Metric, Neighbourhood, select_nearest
+from hpcabc.selection.source import Chunk, Source
+from hpcabc.selection.survey import Survey, random_rows
+from hpcabc.workflows.auto import LEAST_ROWS_TO_LEARN, SharedFlow, choose_and_adjust
+from hpcabc.workflows.reference import Reference, kept_count
+
+_LEARNING_ROWS = 100_000
+_LEARNING_VALUES = 20_000_000
+_FULL_EFFORT_OBSERVATIONS = 3  # beyond this many, observations share the budget for their own fits
+
+Pools = dict[str, Neighbourhood]  # the nearest rows by each distance
+
+
+def generator_for(seed: int, *keys: Array | float) -> np.random.Generator:
+    """Keyed by values, so an observation gets the same numbers alone as among others."""
+    words = np.concatenate([np.zeros(0), *map(np.atleast_1d, keys)]).view(np.uint32)
+    return np.random.default_rng([seed, *words.tolist()])
+
+
+def parameter_space(names: Sequence[str], prior: Prior | None, options: InferenceOptions) -> ParameterSpace:
+    return ParameterSpace(
+        names, prior, options.transform, options.bounds, probit=options.method in ("flow", "auto")
+    )
+
+
+def planned_size(options: InferenceOptions, usable: int, parameters: int, statistics: int) -> int:
+    """How many rows will be kept; an error if they are too few for the method."""
+    size = kept_count(options, options.method, usable, parameters + statistics)
+    if size < rows_needed(options.method, statistics):
+        raise too_few_rows(options.method, size, statistics)
+    return size
+
+
+@dataclass(frozen=True)
+class Estimate:
+    near: Neighbourhood
+    adjusted: Adjusted
+    choice: dict[str, Any] | None = None  # what `auto` chose, and why
+
+
+@dataclass(frozen=True)
+class Estimator:
+    options: InferenceOptions
+    space: ParameterSpace
+    parameter_columns: Array  # the source's parameters that this model has
+    statistic_columns: Array  # the statistics that the regressions see
+    metrics: dict[str, Metric]
+    size: int
+    seed: int
+    effort: float = 1.0
+    shared: SharedFlow | None = field(default=None, repr=False)
+
+    @property
+    def kernel(self) -> str:
+        return self.options.kernel or ("uniform" if self.options.method == "rejection" else "epanechnikov")
+
+    def select(
+        self, source: Source, scheduler: Scheduler, observed: Array, *, spare: int = 0
+    ) -> Iterator[Pools]:
+        found = [
+            select_nearest(source, scheduler, m, observed, self.size + spare, self.kernel)
+            for m in self.metrics.values()
+        ]
+        return (dict(zip(self.metrics, near, strict=True)) for near in zip(*found, strict=True))
+
+    def narrow(self, chunk: Chunk) -> Chunk:
+        """Only the columns that are fitted."""
+        parameters = chunk.parameters[:, self.parameter_columns]
+        if not np.isfinite(parameters).all():
+            row, column = np.argwhere(~np.isfinite(parameters))[0]
+            name = self.space.names[column]
+            raise InputError(
+                f"Row {chunk.rows[row]} of the table has no value for '{name}'. Leave such rows out with "
+                f"--where '`{name}` == `{name}`'."
+            )
+        return replace(chunk, parameters=parameters, statistics=chunk.statistics[:, self.statistic_columns])
+
+    def __call__(self, observed: Array, pools: Pools) -> Estimate:
+        rng = generator_for(self.seed, observed)
+        narrowed = {name: replace(pool, kept=self.narrow(pool.kept)) for name, pool in pools.items()}
+        near = next(iter(narrowed.values()))
+        self.space.check_range(near.kept.parameters)
+        observed = observed[self.statistic_columns]
+        with stopping.interruptible(), threadpool_limits(1):
+            if self.options.method == "auto":
+                return Estimate(
+                    *choose_and_adjust(
+                        narrowed, observed, self.space, self.options, self.shared, self.effort, rng
+                    )
+                )
+            kept = near.kept
+            return Estimate(
+                near,
+                adjust(
+                    kept.parameters, kept.statistics, near.weights, observed, self.space, self.options, rng
+                ),
+            )
+
+
+def _learn(
+    estimator: Estimator, source: Source, found: Survey, scheduler: Scheduler, left_out: Array
+) -> Estimator:
+    """Add the learned distance and, for `auto`, the shared flow."""
+    options, rng = estimator.options, generator_for(estimator.seed)
+    wanted = min(
+        round(_LEARNING_ROWS * max(1, options.budget)), _LEARNING_VALUES // len(source.statistic_names)
+    )
+    has_all = len(found.sample) == found.attempted.sum()
+    sample = (found.sample if has_all else random_rows(source, scheduler, wanted)).usable()
+    sample = sample.take(~np.isin(sample.rows, left_out))
+    if options.distance != "mad":
+        projection = learn_projection(
+            estimator.narrow(sample).parameters, sample.statistics, options.device, rng
+        )
+        metrics = {"learned": Metric(np.ones(projection.linear.shape[1]), projection)}
+        if options.distance is None:
+            informative = np.isin(np.arange(len(found.scale)), projection.columns)
+            metrics = {"mad": Metric(found.scale * informative), **metrics}
+        estimator = replace(estimator, metrics=metrics, statistic_columns=projection.columns)
+    if options.method == "auto":
+        estimator = replace(
+            estimator, shared=SharedFlow.train(estimator.narrow(sample), estimator.space, options, rng)
+        )
+    return estimator
+
+
+def prepare_estimator(
+    reference: Reference,
+    found: Survey,
+    options: InferenceOptions,
+    scheduler: Scheduler,
+    observations: int,
+    left_out: Array | None = None,
+) -> Estimator:
+    """Rows in `left_out` serve as pseudo-observations, so nothing is learned from them."""
+    source = reference.source
+    present = np.flatnonzero(np.isfinite(found.parameter_range[0]))
+    if not len(present):
+        raise InputError("These rows have no parameters, so nothing can be estimated. Check --model.")
+    if not found.scale.any():
+        raise InputError(
+            "Every statistic is constant in the table, so no row is nearer than another. Check the simulator."
+        )
+    space = parameter_space([source.parameter_names[place] for place in present], reference.prior, options)
+    usable = found.usable - (left_out is not None)
+    estimator = Estimator(
+        options,
+        space,
+        present,
+        np.arange(len(found.scale)),
+        {"mad": Metric(found.scale)},
+        planned_size(options, usable, len(present), np.count_nonzero(found.scale)),
+        reference.seed if options.seed is None else options.seed,
+        options.budget * min(1, _FULL_EFFORT_OBSERVATIONS / observations),
+    )
+    space.check_range(found.sample.usable().parameters[:, present])
+    left_out = np.zeros(0) if left_out is None else left_out
+    if options.distance == "learned" and usable - len(left_out) < 100:
+        raise InputError("A learned distance needs at least 100 rows. Simulate more, or use --distance mad.")
+    if options.distance == "learned" or (
+        options.method == "auto" and usable - len(left_out) >= LEAST_ROWS_TO_LEARN
+    ):
+        return _learn(estimator, source, found, scheduler, left_out)
+    return estimator

@@ -1,0 +1,100 @@
+"""An output folder: who owns it, the work saved in it so far, and the finished files."""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcabc.errors import InputError, listing
+from hpcabc.files import digest, remove, write_atomically
+from hpcabc.results import storage
+from hpcabc.results.result import AnyResult
+
+_OWNER = ".hpcabc-owner.json"
+_WORK = ".hpcabc-work"
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """Finished items of a long stage, so that a stopped job need not repeat them."""
+
+    folder: Path | None = None
+
+    def within(self, identity: object) -> "Checkpoints":
+        return Checkpoints(self.folder and self.folder / digest(identity))
+
+    def put(self, key: object, content: bytes) -> None:
+        if self.folder:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            write_atomically(self.folder / str(key), content)
+
+    def count(self) -> int:
+        return sum(1 for _ in self.folder.glob("*/[0-9]*")) if self.folder else 0
+
+    def get(self, key: object, parse: Any) -> Any:
+        """None if the item is absent, or was damaged by a crash."""
+        with suppress(Exception):
+            return parse((self.folder / str(key)).read_bytes()) if self.folder else None
+        return None
+
+
+class Output:
+    """With no folder, results are only returned."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder and folder.absolute()
+        self.checkpoints = Checkpoints(self.folder and self.folder / _WORK)
+
+    def claim(self, identity: dict[str, Any], *, overwrite: bool) -> None:
+        """Take the folder, unless it holds what another job made."""
+        if self.folder is None:
+            return
+        if self.folder.exists() and (not self.folder.is_dir() or (self.folder / "zarr.json").exists()):
+            raise InputError(f"{self.folder} is a file or a table. Give --out a folder of its own.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        ours = {key: digest(value) for key, value in identity.items()}
+        theirs = {}
+        with suppress(OSError, ValueError):
+            theirs = json.loads((self.folder / _OWNER).read_bytes())
+        if theirs == ours:
+            return
+        names = sorted(path.name for path in self.folder.iterdir())
+        later_rounds = [name for name in names if re.fullmatch(r"round-(?!1\.)\d+\.zarr", name)]
+        results = [name for name in names if name in storage.RESULT_FILES]
+        # A first-round table guards itself, and serves any inference options.
+        if later_rounds or (results and not overwrite):
+            differences = listing(key for key in ours if theirs and theirs.get(key) != ours[key])
+            reuse = f" and --table {self.round_table(1)} to reuse its rows" if "round-1.zarr" in names else ""
+            raise InputError(
+                f"{self.folder} holds {listing(results + later_rounds)} of a different job"
+                f"{f' (other {differences})' if differences else ''}. Nothing was changed. Give a new --out{reuse}"
+                f"{'' if later_rounds else ', or --overwrite to replace the results'}."
+            )
+        for name in results:
+            remove(self.folder / name)
+        write_atomically(self.folder / _OWNER, json.dumps(ours), durable=True)
+
+    def round_table(self, number: int) -> Path:
+        assert self.folder is not None
+        return self.folder / f"round-{number}.zarr"
+
+    def finished_result(self) -> Any:
+        """What an earlier start of the same job left, if it is whole."""
+        with suppress(InputError):
+            if self.folder and (self.folder / storage.DRAWS).exists():
+                return storage.load(self.folder)
+        return None
+
+    def publish(self, result: AnyResult, *, report: bool, command: str | None = None) -> None:
+        if command:
+            result.settings["command"] = command
+        if self.folder is None:
+            return
+        if report:
+            from hpcabc.results.report import render  # matplotlib is slow to import
+
+            write_atomically(self.folder / storage.REPORT, render(result))
+        storage.save(result, self.folder)
+        remove(self.folder / _WORK)

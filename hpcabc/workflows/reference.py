@@ -1,0 +1,182 @@
+"""The simulations that an inference draws on: a table, or arrays given from Python."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from hpcabc import stopping
+from hpcabc.cluster.scheduling import Scheduler, with_scheduler
+from hpcabc.cluster.world import World
+from hpcabc.errors import InputError, listing
+from hpcabc.formats.frames import object_columns
+from hpcabc.formats.names import choose_columns, require_distinct
+from hpcabc.formats.observations import Observation
+from hpcabc.job.options import FitOptions, InferenceOptions
+from hpcabc.priors.prior import Prior
+from hpcabc.rows import Rows
+from hpcabc.selection.source import Source, array_source, table_source
+from hpcabc.table.header import now, software_versions
+from hpcabc.table.table import Table
+
+T = TypeVar("T")
+MOST_KEPT_ROWS = 5_000_000
+_MOST_KEPT_VALUES = 200_000_000
+# Rows kept by default, over the square root of the table's size. A more flexible fit affords more.
+_DEFAULT_KEPT = {"rejection": 2, "loclinear": 8, "ridge": 8, "mnlogistic": 8, "flow": 150, "auto": 150}
+
+
+@dataclass(frozen=True)
+class Reference:
+    source: Source
+    prior: Prior | None = None
+    seed: int = 0
+    round: int = 1
+    made_for: dict[str, float] | None = None  # the observation of a later round's table
+    warnings: list[str] = field(default_factory=list)
+    descriptions: list[dict[str, Any]] = field(default_factory=list)
+
+    def check_made_for(self, observations: Sequence[Observation]) -> None:
+        if self.made_for is None:
+            return
+        wanted = np.array([self.made_for.get(name, np.nan) for name in self.source.statistic_names])
+        for observation in observations:
+            if not np.allclose(observation.values, wanted, rtol=1e-9, atol=0):
+                made_for = listing(f"{name} = {value:.10g}" for name, value in self.made_for.items())
+                raise InputError(
+                    f"This is a round {self.round} table, drawn only from the support of another observation's "
+                    f"posterior ({made_for}). For observation '{observation.name}', use the first round's table."
+                )
+
+
+def chosen_statistics(choices: list[str] | None, names: list[str]) -> list[str]:
+    return [names[place] for place in choose_columns(choices, names, "The table")] if choices else names
+
+
+def describe_table(table: Table, source: Source) -> tuple[dict[str, Any], list[str]]:
+    """What a result records of a table, and the warnings that it inherits."""
+    warnings = table.warnings()
+    if not table.complete:
+        warnings.append(
+            f"The table is unfinished: {source.rows:,} of its {len(table):,} rows were used. Rows that finished "
+            "out of turn were left out, since they favour parameters that simulate quickly."
+        )
+    header = table.header
+    description = {
+        "path": str(table.path),
+        "rows": source.rows,
+        "origin": header.origin,
+        "round": header.round,
+    }
+    return description | {"seed": header.seed, "job": header.job, "versions": header.versions}, warnings
+
+
+def table_reference(table: Table, options: InferenceOptions, prior: Prior | None = None) -> Reference:
+    model = options.model
+    if model is None and len(table.model_names) > 1:
+        raise InputError(
+            f"{table.path} holds several models ({listing(table.model_names)}). Name one with --model, "
+            "or compare them with `hpcabc choose`."
+        )
+    if not table.parameter_names or not table.statistic_names:
+        lacking = "statistics" if table.parameter_names else "parameters"
+        raise InputError(f"{table.path} has no {lacking}, so nothing can be estimated. Import it with some.")
+    statistics = chosen_statistics(options.statistics, table.statistic_names)
+    source = table_source(
+        table, statistics=statistics, where=options.where, model=model, partial=options.partial
+    )
+    description, warnings = describe_table(table, source)
+    prior = prior or table.header.prior_of(model or next(iter(table.model_names), None))
+    header = table.header
+    return Reference(
+        source, prior, header.seed or 0, header.round, header.observation, warnings, [description]
+    )
+
+
+def _named_columns(value: Any, stem: str) -> dict[str, Any]:
+    columns = object_columns(value, stem)
+    require_distinct([name for name, _ in columns], "The arrays")
+    return dict(columns)
+
+
+def open_reference(
+    data: Any, parameters: Sequence[str] | None, options: InferenceOptions, prior: Prior | None
+) -> Reference:
+    """`data` is a table or its path, a pair (parameters, statistics), or one frame with `parameters` named."""
+    if isinstance(data, str | os.PathLike):
+        return table_reference(Table(data), options, prior)
+    if isinstance(data, tuple | list) and len(data) == 2:
+        left, right = _named_columns(data[0], "p"), _named_columns(data[1], "s")
+        given = parameters or ([] if prior is None or set(prior.names) & set(left) else prior.names)
+        if given and len(given) != len(left):
+            raise InputError(
+                f"{len(given)} names are given for {len(left)} parameter columns. Give one each."
+            )
+        left = dict(zip(given, left.values(), strict=True)) if given else left
+    elif hasattr(data, "keys") and (names := parameters or (prior and prior.names)):
+        right = _named_columns(data, "")
+        left = {name: right.pop(name) for name in chosen_statistics(list(names), list(right))}
+    else:
+        raise InputError(
+            "Give a table's path, a pair (parameters, statistics) of arrays or data frames, or one data "
+            "frame with parameters=[...] naming its parameter columns."
+        )
+    right = {name: right[name] for name in chosen_statistics(options.statistics, list(right))}
+    require_distinct([*left, *right], "The arrays")
+    if len({len(column) for column in (*left.values(), *right.values())}) > 1 or not left or not right:
+        raise InputError("Parameters and statistics must both be given, with the same number of rows.")
+    try:
+        rows = Rows(*(np.column_stack(list(side.values())).astype(float) for side in (left, right)))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"A column is not numeric ({error}). Leave it out.") from None
+    source = array_source(rows, (list(left), list(right)), where=options.where)
+    return Reference(source, prior, descriptions=[{"rows": len(rows), "origin": "arrays"}])
+
+
+def kept_count(options: FitOptions, method: str, usable: int, width: int) -> int:
+    if options.keep is not None:
+        if options.keep > usable:
+            raise InputError(
+                f"keep is {options.keep:,}, but there are only {usable:,} usable rows. Keep fewer."
+            )
+        size = options.keep
+    elif options.tolerance is not None:
+        size = max(1, math.ceil(round(options.tolerance * usable, 6)))
+    else:
+        factor = _DEFAULT_KEPT.get(method, 20)
+        size = min(round(factor * math.sqrt(usable)), 100_000, usable if factor > 100 else (usable + 1) // 2)
+        size = min(size, _MOST_KEPT_VALUES // 4 // width)
+    if size > (limit := min(MOST_KEPT_ROWS, _MOST_KEPT_VALUES // width)):
+        raise InputError(
+            f"{size:,} rows would be kept, over the limit of {limit:,}. Lower tolerance or keep."
+        )
+    return size
+
+
+def scanning(
+    world: World, options: FitOptions, source: Callable[[], Source], body: Callable[[Scheduler], T]
+) -> T:
+    """Run a Dask stage on rank 0, where a stop may cut it short. Collective."""
+
+    def run(scheduler: Scheduler) -> T:
+        with stopping.interruptible(), threadpool_limits(1):
+            return body(scheduler)
+
+    return with_scheduler(world, options.scheduler, lambda: source().nbytes, run)
+
+
+def settings_of(command: str, options: FitOptions, reference: Reference, seed: int) -> dict[str, Any]:
+    """Enough for a methods section."""
+    return {
+        "command": command,
+        "options": options.model_dump(mode="json", exclude={"scheduler", "report"}) | {"seed": seed},
+        "statistics": reference.source.statistic_names,
+        "prior": reference.prior and reference.prior.section,
+        "tables": reference.descriptions,
+        "versions": software_versions("dask", "torch", "scikit-learn"),
+        "created": now(),
+    }

@@ -1,0 +1,85 @@
+"""Between and after rounds: the next support, and one posterior out of several."""
+
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from hpcabc import stopping
+from hpcabc.diagnostics.agreement import compare_rounds
+from hpcabc.diagnostics.fit import misfit_warning
+from hpcabc.errors import listing
+from hpcabc.inference.draws import equal_draws
+from hpcabc.inference.support import estimate_support
+from hpcabc.job.options import InferenceOptions
+from hpcabc.priors.prior import Prior
+from hpcabc.priors.support import Support
+from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
+from hpcabc.results.result import Result
+from hpcabc.workflows.estimator import generator_for, parameter_space
+from hpcabc.workflows.provenance import Restriction
+
+_TOLERATED_SPILL = 0.02
+
+
+def next_restriction(prior: Prior, result: Result, number: int) -> Restriction:
+    """The support of the posterior so far, for round `number`."""
+    import sklearn.svm  # noqa: F401 (loads the BLAS that the next line must limit)
+
+    posterior = result[0]
+    with stopping.interruptible(), threadpool_limits(1):
+        rng = generator_for(result.settings["options"]["seed"], number)
+        support = estimate_support(prior, posterior.adjusted, posterior.weights, rng)
+    return Restriction(number, support, posterior.observed)
+
+
+def _pool(posteriors: list[Posterior], prior: Prior, options: InferenceOptions, seed: int) -> Posterior:
+    """Each round counts by its effective sample size."""
+    last = posteriors[-1]
+    if len(posteriors) == 1:
+        return replace(last)
+    arrays = {name: np.concatenate([getattr(one, name) for one in posteriors]) for name in SAMPLE_ARRAYS}
+    weights = np.concatenate([one.weights * one.effective_sample_size for one in posteriors])
+    arrays["weights"] = weights / weights.sum()
+    space = parameter_space(last.parameter_names, prior, options)
+    draws = equal_draws(arrays["adjusted"], weights, options.draws, space, generator_for(seed))
+    return replace(last, **arrays, draws=draws)  # type: ignore[arg-type]
+
+
+def combine_rounds(rounds: list[Result], support: Support, prior: Prior, options: InferenceOptions) -> Result:
+    """The last round, pooled with those that agree with it. `support` is the last round's."""
+    first, last = rounds[0][0], rounds[-1][0]
+    seed = rounds[-1].settings["options"]["seed"]
+    verdicts = [
+        compare_rounds(last.parameter_names, one[0].adjusted, one[0].weights, last.adjusted, last.weights)
+        for one in rounds[:-1]
+    ]
+    pooled = [place for place, verdict in enumerate(verdicts) if verdict.agree] + [len(verdicts)]
+    final = _pool([rounds[place][0] for place in pooled], prior, options, seed)
+
+    carried = [
+        *rounds[0].settings["table_warnings"],
+        *misfit_warning(first.details.get("goodness_of_fit", {"p_value": 1})),
+    ]
+    final.warnings = [*last.warnings, *(f"Round 1: {text}" for text in carried if text not in last.warnings)]
+    spilled = float(last.weights[~support.contains(prior.to_unit(last.adjusted))].sum())
+    if verdicts[-1].conflicting or spilled > _TOLERATED_SPILL:
+        where = f" in {listing(verdicts[-1].conflicting)}" if verdicts[-1].conflicting else ""
+        final.warnings.append(
+            f"The last two rounds conflict{where} ({spilled:.1%} of the last posterior is outside its support), so "
+            "the support may have cut the posterior. Add a round, or simulate more in the first."
+        )
+    final.details = last.details | {
+        key: first.details[key] for key in ("goodness_of_fit",) if key in first.details
+    }
+    final.details["rounds"] = {
+        "count": len(rounds),
+        "agree": verdicts[-1].agree,
+        "pooled": [place + 1 for place in pooled],
+        "largest_gap": verdicts[-1].gap,
+        "largest_gap_parameter": verdicts[-1].parameter,
+        "support_prior_mass": support.volume(generator_for(seed)),
+        "estimates": [one[0].estimates() for one in rounds],
+    }
+    settings = rounds[-1].settings | {"tables": [table for one in rounds for table in one.settings["tables"]]}
+    return Result([final], rounds[0].simulated, settings, rounds)

@@ -1,0 +1,76 @@
+"""A job file's [slurm] section as sbatch scripts, and the progress that their requeueing depends on."""
+
+import sys
+from pathlib import Path
+
+from hpcabc.cluster.slurm import LARGEST_ARRAY, render_script, submit_script
+from hpcabc.errors import InputError
+from hpcabc.files import write_atomically
+from hpcabc.job.loading import Job
+from hpcabc.rows import count
+from hpcabc.table.store import is_vacant
+from hpcabc.table.table import Table
+from hpcabc.workflows.output import Output
+from hpcabc.workflows.preflight import check_inference
+from hpcabc.workflows.provenance import check_same_model, header_for
+from hpcabc.workflows.simulate import Part, missing_within
+
+
+def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> dict[str, str]:
+    """Scripts by file name, each to start after the one before. Checks the job now, not after the queue."""
+    settings, out = job.file.slurm, out.absolute()
+    given = None if table is None or is_vacant(table) else check_same_model(table, job)
+    rows = job.file.table.simulations if given is None else len(given)
+    if rows is None:
+        raise InputError("Say how many rows to make: add simulations to [table].")
+    header, infers = header_for(job), job.file.observed is not None
+    if infers:
+        check_inference(job, header, job.file.inference, rows)
+    if (settings.array or 0) > LARGEST_ARRAY:
+        raise InputError(
+            f"Slurm's arrays end at {LARGEST_ARRAY} by default. Lower array, or use nodes and tasks."
+        )
+    if "\\" in str(out):
+        raise InputError(
+            f"Slurm cannot name its logs under {out}, which has a backslash. Give another --out."
+        )
+    first = (table or Output(out).round_table(1)).absolute()
+
+    def script(kind: str, watched: Path, *arguments: object) -> str:
+        values = {
+            "program": [sys.executable, "-P", "-m", "hpcabc"],
+            "arguments": arguments,
+            "watched": watched,
+        }
+        return render_script(kind, settings.model_dump(), values | {"logs": str(out).replace("%", "%%")})
+
+    simulate = ("simulate", job_file.absolute(), "--table", first)
+    scripts = {}
+    if settings.array:
+        scripts["array.sbatch"] = script("array", first, *simulate)
+    elif not infers or (table is not None and (given is None or not given.complete)):
+        scripts["simulate.sbatch"] = script("pipeline", first, *simulate)
+    if infers:
+        reuse = () if table is None else ("--table", first)
+        scripts["pipeline.sbatch"] = script("pipeline", out, "run", job_file.absolute(), "--out", out, *reuse)
+    return scripts
+
+
+def submit(scripts: dict[str, str], out: Path) -> dict[str, str]:
+    """Keeps the scripts in `out`, beside their logs. Returns each one's job id."""
+    out.mkdir(parents=True, exist_ok=True)
+    ids: dict[str, str] = {}
+    for name, text in scripts.items():
+        write_atomically(out / name, text)
+        ids[name] = submit_script((out / name).absolute(), after=next(reversed(ids.values()), None))
+    return ids
+
+
+def finished_work(path: Path, part: Part) -> int:
+    """A number that grows as a table or an output folder does: finished rows and fits."""
+    if not (path / "zarr.json").exists():
+        rounds = (finished_work(table, part) for table in path.glob("round-*.zarr"))
+        return sum(rounds) + Output(path).checkpoints.count()
+    table = Table(path)
+    own_rows = part.lanes(table).rows_of(part.lane, len(table))
+    return count(own_rows) - count(missing_within(table, own_rows))

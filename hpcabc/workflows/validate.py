@@ -1,0 +1,225 @@
+"""Cross-validation: rows of the table stand in as observations, each left out of its own fit."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcabc.cluster.scheduling import Scheduler
+from hpcabc.cluster.world import NOT_ROOT, World
+from hpcabc.diagnostics.calibration import CALIBRATED, assess, judge_posterior, recommend
+from hpcabc.diagnostics.table_checks import table_warnings
+from hpcabc.errors import InputError
+from hpcabc.formats.observations import Observation, read_observations
+from hpcabc.job.options import InferenceOptions
+from hpcabc.priors.prior import Prior
+from hpcabc.results.result import Validation
+from hpcabc.selection.nearest import Metric, observations_per_scan, select_nearest
+from hpcabc.selection.source import Chunk, Source
+from hpcabc.selection.survey import Survey, random_rows, survey
+from hpcabc.workflows.batches import Fits, run_fits
+from hpcabc.workflows.estimator import Estimator, Pools, generator_for, prepare_estimator
+from hpcabc.workflows.infer import observation_identity
+from hpcabc.workflows.output import Output
+from hpcabc.workflows.reference import Reference, open_reference, scanning, settings_of
+
+DEFAULT_METHODS = ("rejection", "loclinear", "nch")
+_LEAST_PSEUDO_OBSERVATIONS = 10
+
+
+def candidate_options(
+    options: InferenceOptions, methods: Sequence[str], tolerances: Sequence[float], keeps: Sequence[int]
+) -> list[InferenceOptions]:
+    sizes: list[dict[str, Any]] = [
+        *({"tolerance": value} for value in tolerances),
+        *({"keep": value} for value in keeps),
+    ]
+    candidates = [
+        options.updated({"method": method, **size})
+        for method in methods or DEFAULT_METHODS
+        for size in sizes or [{}]
+    ]
+    if any(candidate.round_count > 1 for candidate in candidates):
+        raise InputError(
+            "validate uses one table, so one round. For anch, validate nch on the last round's table."
+        )
+    return candidates
+
+
+@dataclass(frozen=True)
+class _Judge:
+    estimators: list[Estimator]
+
+    def __call__(self, case: Chunk, pools: list[Pools]) -> list[Any]:
+        """For each candidate, `judge_posterior`'s table; or the reason why there was no posterior."""
+        observed, verdicts = case.statistics[0].astype(float), []
+        for estimator, found in zip(self.estimators, pools, strict=True):
+            others = {
+                name: pool.narrowed(estimator.size, estimator.kernel, among=pool.kept.rows != case.rows[0])
+                for name, pool in found.items()
+            }
+            try:
+                adjusted = estimator(observed, others).adjusted
+            except InputError as error:
+                verdicts.append(str(error))
+                continue
+            truth, rng = (
+                estimator.narrow(case).parameters[0].astype(float),
+                generator_for(estimator.seed, case.rows),
+            )
+            verdicts.append(judge_posterior(adjusted.values, adjusted.weights, truth, rng).tolist())
+        return verdicts
+
+    def select(self, source: Source, scheduler: Scheduler, cases: list[Chunk]) -> list[list[Pools]]:
+        """Candidates that measure distance alike share one scan, at the largest of their sizes."""
+        observed = Chunk.join(cases).statistics.astype(float)
+        plain = [e for e in self.estimators if not any(metric.projection for metric in e.metrics.values())]
+        widest = max(plain, key=lambda estimator: estimator.size, default=None)
+        common = list(widest.select(source, scheduler, observed, spare=1)) if widest else []
+        found = [
+            common
+            if any(e is other for other in plain)
+            else list(e.select(source, scheduler, observed, spare=1))
+            for e in self.estimators
+        ]
+        return [list(pools) for pools in zip(*found, strict=True)]
+
+
+def _pick_cases(
+    source: Source, found: Survey, scheduler: Scheduler, count: int, near: list[Observation], seed: int
+) -> Chunk:
+    if not _LEAST_PSEUDO_OBSERVATIONS <= count <= found.usable // 2:
+        raise InputError(
+            f"{count:,} pseudo-observations cannot be used: give at least {_LEAST_PSEUDO_OBSERVATIONS}, and at most "
+            f"half of the {found.usable:,} usable rows."
+        )
+    if near:
+        # Chosen by their statistics alone, so a correct posterior still has uniform ranks.
+        pool = max(count, min(5 * count, found.usable // 100))
+        rows = select_nearest(source, scheduler, Metric(found.scale), near[0].values[None], pool, "uniform")[
+            0
+        ].kept
+    elif len(rows := found.sample.usable()) < count:
+        rows = random_rows(
+            source, scheduler, 2 * count * (found.usable + found.failed) // found.usable
+        ).usable()
+    return rows.take(generator_for(seed).permutation(len(rows))[:count])
+
+
+def _summarise(estimator: Estimator, verdicts: list[Any], found: Survey) -> tuple[dict[str, Any], list[str]]:
+    options, errors = estimator.options, [verdict for verdict in verdicts if isinstance(verdict, str)]
+    if len(verdicts) - len(errors) < _LEAST_PSEUDO_OBSERVATIONS:
+        raise InputError(errors[0])
+    table = np.array([verdict for verdict in verdicts if not isinstance(verdict, str)])
+    prior = estimator.narrow(found.sample.usable()).parameters.astype(float)
+    varying = np.flatnonzero(np.ptp(prior, axis=0) > 0)
+    if not len(varying):
+        raise InputError(
+            "No parameter varies in this table, so there is nothing to validate. Check the prior."
+        )
+    parameters = {
+        estimator.space.names[at]: assess(*table[:, :, at].T, prior[:, at].std(), len(varying))
+        for at in varying
+    }
+    candidate = {
+        "method": options.method,
+        "kept": estimator.size,
+        "tolerance": options.tolerance or estimator.size / found.usable,
+        "default_size": options.keep is None and options.tolerance is None,
+        "pseudo_observations": len(table),
+        "calibrated": all(one["verdict"] == CALIBRATED for one in parameters.values()),
+        "parameters": parameters,
+    }
+    return candidate, [
+        f"{options.method} gave no posterior for {len(errors)} pseudo-observations: {errors[0]}"
+    ] if errors else []
+
+
+def validate(
+    world: World,
+    data: Any,
+    candidates: list[InferenceOptions],
+    output: Output,
+    *,
+    count: int | None = None,
+    observed: Any = None,
+    parameters: Sequence[str] | None = None,
+    prior: Prior | None = None,
+    overwrite: bool = False,
+) -> Validation:
+    """Over the whole prior, or near `observed`."""
+    options = candidates[0]
+
+    def check() -> tuple[Reference, list[Observation]]:
+        reference = open_reference(data, parameters, options, prior)
+        near = [] if observed is None else read_observations(observed, reference.source.statistic_names)
+        if len(near) > 1:
+            raise InputError(f"validate works near one observation, and there are {len(near)}. Give one.")
+        reference.check_made_for(near)
+        output.claim(identity(reference, near), overwrite=overwrite)
+        return reference, near
+
+    def identity(reference: Reference, near: list[Observation]) -> dict[str, Any]:
+        chosen = [
+            "validate",
+            count,
+            prior and prior.section,
+            *(candidate.identity() for candidate in candidates),
+        ]
+        return {
+            "table": reference.source.identity,
+            "observations": observation_identity(near),
+            "options": chosen,
+        }
+
+    reference, near = world.on_root(check) or NOT_ROOT
+
+    def prepare(scheduler: Scheduler) -> tuple[Fits[list[Any]], Survey]:
+        source, found = reference.source, survey(reference.source, scheduler)
+        wanted = min(200, found.usable // 2) if count is None else count
+        cases = _pick_cases(
+            source, found, scheduler, wanted, near, reference.seed if options.seed is None else options.seed
+        )
+        judge = _Judge(
+            [
+                prepare_estimator(reference, found, one, scheduler, len(cases), cases.rows)
+                for one in candidates
+            ]
+        )
+        return Fits(
+            "Validating",
+            source,
+            [cases.take(slice(at, at + 1)) for at in range(len(cases))],
+            observations_per_scan(source, sum(e.size * len(e.metrics) for e in judge.estimators)),
+            lambda scheduler, batch: judge.select(source, scheduler, batch),
+            judge,
+            output.checkpoints.within(identity(reference, near)),
+            lambda verdicts: json.dumps(verdicts).encode(),
+            json.loads,
+        ), found
+
+    fits, found = scanning(world, options, lambda: reference.source, prepare) or NOT_ROOT
+    verdicts = run_fits(world, options, fits)
+
+    def finish() -> Validation:
+        estimators, source = fits.fit.estimators, reference.source
+        summaries = [
+            _summarise(e, [row[place] for row in verdicts], found) for place, e in enumerate(estimators)
+        ]
+        warnings = [
+            *reference.warnings,
+            *table_warnings(found, source.parameter_names, source.statistic_names),
+        ]
+        warnings += [text for _, texts in summaries for text in texts]
+        settings = settings_of("validate", options, reference, estimators[0].seed)
+        settings["near"] = (
+            dict(zip(source.statistic_names, near[0].values.tolist(), strict=True)) if near else None
+        )
+        assessed = [candidate for candidate, _ in summaries]
+        validation = Validation(assessed, recommend(assessed), warnings, settings)
+        output.publish(validation, report=options.report)
+        return validation
+
+    return world.on_root(finish)
