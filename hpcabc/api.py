@@ -162,7 +162,7 @@ def validate(
     walltime: str | float | None = None,
     **options: Any,
 ) -> Validation:
-    """Cross-validate each method at each tolerance on `count` rows: of the whole prior, or near `observed`."""
+    """Cross-validate each method at each tolerance on `count` rows: any, or those near `observed`."""
 
     def work(world: World) -> Validation:
         sizes = _several(tolerance), _several(keep)

@@ -49,6 +49,10 @@ class Rows:
         )
 
 
+def finite_rows(values: Array) -> Array:
+    return np.asarray(np.isfinite(values).all(axis=1))
+
+
 def union(spans: Iterable[Span]) -> list[Span]:
     """The same rows as sorted spans that do not touch."""
     merged: list[Span] = []

@@ -55,6 +55,8 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]
     code, message = _run_command()
+    # When one rank exits with 75, launchers signal the others, which must still exit with 75.
+    hold_stop_signals(ignore=True)
     if message and is_first_process():
         print(f"hpcabc: {message}", file=sys.stderr)
     sys.exit(code)

@@ -34,7 +34,7 @@ def infer(
     from hpcabc.workflows.output import Output
 
     with session(walltime) as world:
-        loaded = world.share(lambda: job and load_job(job))
+        loaded = world.share(lambda: load_job(job) if job else None)
         chosen, known = world.share(lambda: (workflow.options_for(loaded, given), load_prior(prior)))
         result = workflow.infer(
             world, table, observed, chosen, Output(out), prior=known, job=loaded, overwrite=overwrite

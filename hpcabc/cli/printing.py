@@ -57,7 +57,8 @@ def show(result: AnyResult, out: Path) -> None:
             _echo_table(tables.probabilities_table(result, _MOST_SHOWN))
         if result.confusion:
             click.echo(
-                f"The true model was chosen for {result.confusion['accuracy']:.0%} of the pseudo-observations:"
+                f"The true model was chosen for {result.confusion['accuracy']:.0%} of the "
+                "pseudo-observations:"
             )
             _echo_table(tables.confusion_table(result.confusion))
     else:
@@ -86,7 +87,8 @@ def show_table(table: Table, *, failures: bool = True, names: bool = False) -> N
 
 def show_description(found: dict[str, Any]) -> None:
     lines = {
-        "table": f"{found['path']} (format {found['format_version']}, {found['origin']}, round {found['round']})",
+        "table": f"{found['path']} (format {found['format_version']}, {found['origin']}, "
+        "round {found['round']})",
         "rows": f"{found['rows']:,}, "
         + ("complete" if found["complete"] else f"unfinished: {found['missing']}"),
         "blocks": f"{found['block_size']:,} rows each, {found['dtype']}",

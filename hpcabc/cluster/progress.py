@@ -36,7 +36,8 @@ class Progress:
         left = tqdm.format_interval((self._total - self._done) / rate) if rate else "unknown time"
         speed = f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}"
         log.info(
-            f"{self._what}: {self._done:,} of {self._total:,} {self._unit}, {speed} {self._unit}/s, {left} left"
+            f"{self._what}: {self._done:,} of {self._total:,} {self._unit}, {speed} {self._unit}/s, "
+            f"{left} left"
         )
 
     def close(self) -> None:

@@ -56,7 +56,7 @@ def stop_on_signals(walltime_seconds: float | None = None) -> Iterator[None]:
         stopping.clear()
 
 
-def hold_stop_signals() -> None:
-    """For a whole program: a signal that comes while it starts up, or winds down, is not lost or fatal."""
+def hold_stop_signals(*, ignore: bool = False) -> None:
+    """For a whole program: keep a signal that comes during start-up, or ignore one that comes at exit."""
     for number in _STOP_SIGNALS:
-        signal.signal(number, _handle)
+        signal.signal(number, signal.SIG_IGN if ignore else _handle)

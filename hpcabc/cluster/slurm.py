@@ -69,3 +69,8 @@ def submit_script(script: Path, *, after: str | None = None) -> str:
             f"Slurm refused {script}: {done.stderr.strip()}\nCheck the [slurm] section of the job."
         )
     return done.stdout.strip().splitlines()[-1].split(";")[0]
+
+
+def ready_scripts(settings: Mapping[str, Any]) -> dict[str, str]:
+    """The content of slurm/, by file name."""
+    return {f"{kind}.sbatch": render_script(kind, {**settings, "nodes": 2, "tasks": 2}) for kind in SCRIPTS}

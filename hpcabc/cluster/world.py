@@ -122,8 +122,8 @@ def load_mpi() -> Any:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
-            f"No MPI library could be loaded ({str(error).splitlines()[0]}). Load your site's MPI module, set "
-            "MPI4PY_LIBMPI to its libmpi.so, or on a laptop install the extra hpcabc[mpich]."
+            f"No MPI library could be loaded ({str(error).splitlines()[0]}). Load your site's MPI module, "
+            "set MPI4PY_LIBMPI to its libmpi.so, or on a laptop install the extra hpcabc[mpich]."
         ) from None
     return MPI
 

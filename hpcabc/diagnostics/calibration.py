@@ -15,7 +15,7 @@ _FALSE_ALARMS = 0.01  # for one candidate, over all its parameters
 
 
 def judge_posterior(values: Array, weights: Array, truth: Array, rng: np.random.Generator) -> Array:
-    """For each parameter: the truth's rank in (0, 1), the median's error, and the continuous ranked probability score."""
+    """For each parameter: the truth's rank in (0, 1), the median's error, and the CRPS."""
     weights = weights / weights.sum()
     # Ties are broken at random, or whole-numbered parameters could never have uniform ranks.
     rank = weights @ (values < truth) + rng.random(len(truth)) * (weights @ (values == truth))
@@ -60,8 +60,9 @@ def _rank_test(ranks: Array) -> tuple[float, str]:
     )[1]
 
 
-def assess(ranks: Array, errors: Array, scores: Array, prior_sd: float, parameters: int) -> dict[str, Any]:
-    """One parameter, over all pseudo-observations. `parameters` is how many are tested beside it."""
+def assess(judged: Array, prior_sd: float, parameters: int) -> dict[str, Any]:
+    """One parameter, from a row of `judge_posterior` for each pseudo-observation, among `parameters`."""
+    ranks, errors, scores = judged.T
     p_value, fault = _rank_test(ranks)
     coverage = {}
     for level in LEVELS:

@@ -79,7 +79,8 @@ def misfit_warning(fit: dict[str, Any], model: str = "The model") -> list[str]:
     if fit["p_value"] > _SUSPICIOUS:
         return []
     return [
-        f"{model} seldom produces data like the observation (goodness of fit p = {fit['p_value']:.2g}); it disagrees "
+        f"{model} seldom produces data like the observation (goodness of fit p = "
+        f"{fit['p_value']:.2g}); it disagrees "
         f"most in {listing(fit['disagreeing_statistics'])}. Check those values, the prior and the model."
     ]
 
@@ -94,7 +95,7 @@ class RangeCheck:
         slack = 1e-6 * np.abs(observed)
 
         def outside(low: Array, high: Array) -> list[str]:
-            places = np.flatnonzero((observed < low - slack) | (observed > high + slack))
+            places = np.flatnonzero((observed < low - slack) | (observed > high + slack)).tolist()
             return [
                 f"{self.names[i]} = {observed[i]:.6g} (simulated: {low[i]:.6g} to {high[i]:.6g})"
                 for i in places
@@ -103,12 +104,14 @@ class RangeCheck:
         effect = "is an extrapolation" if adjusting else "comes from simulations that do not match it"
         if beyond_all := outside(*self.table_range):
             return [
-                f"The observation is outside all simulations in {listing(beyond_all, 6)}. The posterior {effect} "
+                f"The observation is outside all simulations in {listing(beyond_all, 6)}. "
+                f"The posterior {effect} "
                 "and should not be trusted. Check the value and its units, or widen the prior."
             ]
         if len(kept) >= 50 and (beyond_kept := outside(kept.min(axis=0), kept.max(axis=0))):
             return [
-                f"The observation is outside the kept simulations in {listing(beyond_kept, 6)}, so the posterior "
+                f"The observation is outside the kept simulations in {listing(beyond_kept, 6)}, "
+                "so the posterior "
                 f"{effect}. Simulate more, add a round, or check that the model fits."
             ]
         return []

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcabc.errors import listing
 from hpcabc.inference.dependence import critical_value, rank_features, related_statistics
-from hpcabc.rows import Array
+from hpcabc.rows import Array, finite_rows
 from hpcabc.selection.survey import Survey
 
 _FALSE_ALARMS = 1e-4
@@ -47,8 +47,11 @@ def failure_warning(found: Survey, parameter_names: Sequence[str]) -> list[str]:
     if not found.failed:
         return []
     total = found.failed + found.usable
-    text = f"{found.failed:,} of {total:,} simulations ({found.failed / total:.1%}) failed or lack a statistic, and are left out."
-    failed = ~np.isfinite(found.sample.statistics).all(axis=1)
+    text = (
+        f"{found.failed:,} of {total:,} simulations ({found.failed / total:.1%}) failed or lack a "
+        "statistic, and are left out."
+    )
+    failed = ~finite_rows(found.sample.statistics)
     if regions := failure_regions(parameter_names, found.sample.parameters, failed):
         text += (
             f" Failures gather in one region of the prior: {'; '.join(regions)}. The posterior gives that "

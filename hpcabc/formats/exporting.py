@@ -1,8 +1,9 @@
 """Writing rows as CSV or Parquet that R and pandas read."""
 
 from collections.abc import Iterable, Sequence
+from io import BufferedIOBase
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def _arrow_table(names: Sequence[str], labels: Sequence[str], batch: Labelled) -
 
 
 def write_csv(
-    file: IO[bytes], names: Sequence[str], labels: Sequence[str], batches: Iterable[Labelled]
+    file: BufferedIOBase, names: Sequence[str], labels: Sequence[str], batches: Iterable[Labelled]
 ) -> None:
     """Numbers keep every digit, and a missing one is an empty field."""
     from pyarrow import csv

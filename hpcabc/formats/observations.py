@@ -160,7 +160,8 @@ def _match(grid: _Grid, wanted: Sequence[str]) -> list[int]:
         hint = f" Its other names: {listing(spare)}." if spare else ""
         raise InputError(
             f"In {grid.origin} there is no value for "
-            f"{listing(missing or wanted)}.{hint} Give it the table's statistic names, or choose among them with --statistics."
+            f"{listing(missing or wanted)}.{hint} Give it the table's statistic names, "
+            "or choose among them with --statistics."
         )
     return list(matched.values())
 

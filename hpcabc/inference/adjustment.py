@@ -61,7 +61,9 @@ def too_few_rows(method: str, have: int, statistics: int) -> InputError:
 
 def _pinned(parameters: Array, statistics: Array, weights: Array, observed: Array) -> dict[int, float]:
     """Parameters that the statistics give exactly, such as a constant or a statistic equal to one."""
-    pinned = {place: parameters[0, place] for place in np.flatnonzero(np.ptp(parameters, axis=0) == 0)}
+    pinned: dict[Any, float] = {
+        place: parameters[0, place] for place in np.flatnonzero(np.ptp(parameters, axis=0) == 0)
+    }
     rows = np.flatnonzero(weights)[: 200 + 5 * statistics.shape[1]]
     if len(rows) > statistics.shape[1] + 2:
         fit = fit_linear(statistics[rows], parameters[rows], weights[rows])
@@ -134,7 +136,7 @@ def _reweigh_categories(
 
 
 def _within_prior(adjusted: Adjusted, original: Array, space: ParameterSpace) -> Adjusted:
-    """Rows that the adjustment moved out of the prior lose their weight, which is the prior's density there."""
+    """Rows that the adjustment moved out of the prior get no weight, as the prior gives them none."""
     allowed = space.allows(adjusted.values)
     lost = adjusted.weights[~allowed].sum() / adjusted.weights.sum()
     if lost > 0.99:
@@ -144,8 +146,8 @@ def _within_prior(adjusted: Adjusted, original: Array, space: ParameterSpace) ->
     adjusted.weights = adjusted.weights * allowed
     if lost > 0.1:
         adjusted.warnings.append(
-            f"{lost:.0%} of the adjusted sample broke the prior's constraints or bounds and was dropped, so the "
-            'posterior is unreliable near that edge. Keep fewer rows, or state the rule as a bound: low = "t1".'
+            f"{lost:.0%} of the adjusted sample broke the prior's constraints or bounds and was dropped, "
+            "so the posterior is unreliable near that edge. Keep fewer rows, or state the rule as a bound."
         )
     return adjusted
 
@@ -172,7 +174,7 @@ def adjust(
     problem = solved[0] if solved else Problem.pose(parameters, statistics, weights, observed, space, rng)
     inputs = problem.inputs.shape[1]
     if np.count_nonzero(weights) < rows_needed(options.method, inputs):
-        raise too_few_rows(options.method, np.count_nonzero(weights), inputs)
+        raise too_few_rows(options.method, int(np.count_nonzero(weights)), inputs)
     line = np.zeros((len(parameters), len(space.free)))
     if problem.fitted:
         adjuster = (
@@ -189,7 +191,8 @@ def adjust(
         adjusted.weights = _reweigh_categories(problem, statistics, weights, observed, options, rng)
     if options.method == "loclinear" and weighted.effective_size(weights) < 10 * inputs:
         adjusted.warnings.append(
-            f"loclinear fitted {inputs} statistics on an effective {weighted.effective_size(weights):.0f} rows, "
+            f"loclinear fitted {inputs} statistics on an effective "
+            f"{weighted.effective_size(weights):.0f} rows, "
             "so the posterior is too narrow. Keep more rows, or use ridge or nch."
         )
     return _within_prior(adjusted, original, space)

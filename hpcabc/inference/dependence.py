@@ -16,8 +16,8 @@ def critical_value(tests: int, level: float) -> float:
 
 
 def rank_features(values: Array, *, crossed: bool = True) -> Array:
-    """Standardised ranks, their squares and (for few columns) products: trends, spreads and mirror symmetries."""
-    ranks = np.empty(values.shape)
+    """Standardised ranks, squares and (for few columns) products: trends, spreads and mirror symmetries."""
+    ranks: Array = np.empty(values.shape)
     for place, column in enumerate(values.T):
         _, position, times = np.unique(column, return_inverse=True, return_counts=True)
         ranks[:, place] = (np.cumsum(times) - times / 2)[position] / len(column) - 0.5

@@ -29,7 +29,7 @@ def _neighbours(points: Array, wanted: Array, rng: np.random.Generator) -> Array
 def equal_draws(
     values: Array, weights: Array, size: int, space: ParameterSpace, rng: np.random.Generator
 ) -> Array:
-    """Resample, then nudge each repeat within the cloud of its row's neighbours, which keeps modes and ridges."""
+    """Resample, then nudge each repeat among its row's neighbours, which keeps modes and ridges."""
     values, weights = values[weights > 0], weights[weights > 0]
     chosen = weighted.resample(weights, size, rng)
     draws = values[chosen]

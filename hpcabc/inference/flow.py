@@ -2,7 +2,6 @@
 
 import copy
 import math
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,17 +18,16 @@ from hpcabc.inference.torch_setup import checked_device, one_thread
 from hpcabc.job.options import InferenceOptions
 from hpcabc.rows import Array
 
-X = lambda k, d: type(d)(os.environ.get(k, d))
-_WIDTH = X("W", 96)
-_DEPTH = X("D", 3)
-_CONTEXT = X("C", 48)
-_HIDDEN = X("H", 64)
-_SPLINES = X("S", 2)
-_BINS = X("K", 8)
-_BATCH = X("B", 256)
-_LEARNING_RATE = X("LR", 4e-3)
-_WEIGHT_DECAY = X("WD", 0.03)
-_STEPS = X("N", 6000)
+_WIDTH = 64
+_DEPTH = 5
+_CONTEXT = 48
+_HIDDEN = 64
+_SPLINES = 2
+_BINS = 8
+_BATCH = 256
+_LEARNING_RATE = 1e-2
+_WEIGHT_DECAY = 0.03
+_STEPS = 4500  # at an effort of 1
 _MOST_EPOCHS = 80
 _CHECKS = 30
 _PATIENCE = 7
@@ -49,10 +47,8 @@ class _Summary(nn.Module):
         state = self.first(inputs)
         for gate in self.gates:
             value, opening = gate(state).chunk(2, dim=1)
-            state = state + (
-                value * nn.functional.silu(opening) if X("G", 1) else nn.functional.silu(opening)
-            )
-        return self.last(state)
+            state = torch.addcmul(state, value, nn.functional.silu(opening))
+        return self.last(nn.functional.rms_norm(state, (_WIDTH,)))
 
 
 class _Network(nn.Module):
@@ -67,8 +63,6 @@ class _Network(nn.Module):
         for layer in range(_SPLINES):
             turn = order.flip(0) if layer % 2 else order
             layers.append(MaskedAutoregressiveTransform(parameters, order=turn, **shared, **spline))
-        if X("A", 1):
-            layers.append(MaskedAutoregressiveTransform(parameters, order=order, **shared))
         for transform in layers:
             nn.init.zeros_(transform.hyper[-1].weight)
             nn.init.zeros_(transform.hyper[-1].bias)
@@ -154,7 +148,7 @@ def _train(
     rate: float,
     rng: np.random.Generator,
 ) -> None:
-    """Adam with a cosine schedule. The network ends as the running average that did best on held-out rows."""
+    """Adam with a cosine schedule. Ends at the running average that did best on the held-out rows."""
     training = weights * ~held_out
     batch = min(_BATCH, max(32, int(weighted.effective_size(training)) // 8))
     steps = max(
@@ -163,7 +157,8 @@ def _train(
     judges = rng.permutation(np.flatnonzero(held_out & (weights > 0)))[:_EVALUATED_ROWS]
     judged = [tensor[judges] for tensor in data]
     average = copy.deepcopy(network)
-    current, averaged = list(network.parameters()), list(average.parameters())
+    current: list[Tensor] = list(network.parameters())
+    averaged: list[Tensor] = list(average.parameters())
     optimiser = torch.optim.AdamW(current, weight_decay=_WEIGHT_DECAY, betas=(0.9, 0.99), fused=True)
 
     @torch.no_grad()
@@ -180,7 +175,7 @@ def _train(
         for step, rows in enumerate(order, check * per_check):
             schedule = min(1, (step + 1) / (0.03 * steps)) * (1 + math.cos(math.pi * step / steps)) / 2
             optimiser.param_groups[0]["lr"] = _LEARNING_RATE * rate * schedule
-            optimiser.zero_grad()
+            network.zero_grad()
             network.losses(data[0][rows], data[1][rows]).mean().backward()
             if nn.utils.clip_grad_norm_(current, 1.0, foreach=True).isfinite():
                 optimiser.step()

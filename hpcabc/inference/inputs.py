@@ -39,7 +39,7 @@ class InputScaling:
         core = np.clip(sample, low, high)
         skew = _skewness((core - middle) / np.where(high > low, high - low, 1))
         # Measured from its short end, a skewed statistic is close to its own logarithm.
-        origin = np.where(skew > 0, low, high)
+        origin: Array = np.where(np.greater(skew, 0), np.asarray(low), np.asarray(high))
         knee = np.full(len(origin), np.inf)
         best = np.where((np.abs(skew) > _TOLERATED_SKEW) & (upper > lower), np.abs(skew), 0)
         for share in (4, 2, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16):

@@ -99,5 +99,5 @@ def learn_projection(
         scaling,
         first[:, : networks.hidden].reshape(-1, networks.inputs).T,
         first[:, networks.hidden :].mean(axis=0).T * gain,
-        np.hstack(second).T * gain / networks.size,
+        np.hstack(list(second)).T * gain / networks.size,
     )

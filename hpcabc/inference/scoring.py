@@ -21,7 +21,7 @@ def _student_losses(points: Array, centre: Array, root: Array, degrees: float) -
 
 
 def log_losses(adjuster: Adjuster, weights: Array, parameters: Array, statistics: Array) -> Array:
-    """Minus the log density of each held-out row, taking the residuals as Student's t with their own covariance.
+    """Minus the log density of each held-out row, with a Student's t fitted to the residuals.
 
     `weights` belong to the adjuster's residuals.
     """

@@ -6,6 +6,7 @@ are set on draws that it was not fitted to, after pushing those outwards by a ma
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ _NO_AXES = np.zeros(0, int)
 
 
 def _stretch(dimensions: int, weights: Array) -> float:
-    """How far draws are pushed from their centre. Radii concentrate as dimensions grow; few draws see less."""
+    """How far draws are pushed from their centre: less in many dimensions, more when draws are few."""
     return 1 + 0.45 / math.sqrt(dimensions) + 1.5 * math.sqrt(dimensions / weighted.effective_size(weights))
 
 
@@ -93,7 +94,7 @@ def _with_svm(
     shaken[:, axes] += 0.3 * (stretch - 1) * rng.standard_normal((len(shaken), len(axes))) @ root.T
     probes = envelope.draw_envelope(4000, rng)
     probes = probes[envelope.contains(probes)]
-    candidates = []
+    candidates: list[tuple[Any, Patch]] = []
     for sharpness in _KERNEL_SHARPNESS:
         whitening = np.linalg.inv(root).T * math.sqrt(sharpness / len(axes))
         svm = OneClassSVM(nu=_NU, gamma=1.0, tol=1e-6).fit(

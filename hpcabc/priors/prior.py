@@ -23,7 +23,7 @@ class Prior:
         self.names = [name for name in section if name != "constraints"]
         if not self.names:
             raise InputError(
-                'The prior has no parameters. Add one: theta = { distribution = "uniform", low = 0, high = 1 }'
+                'The prior is empty. Add a parameter: theta = { distribution = "uniform", low = 0, high = 1 }'
             )
         self.variables: dict[str, Variable] = {}
         for name in self.names:

@@ -62,7 +62,7 @@ class Patch:
         return np.concatenate(scores)
 
     def contains(self, points: Array) -> Array:
-        inside = ((points >= self.low) & (points <= self.high)).all(axis=1)
+        inside: Any = ((points >= self.low) & (points <= self.high)).all(axis=1)
         if len(self.round_axes):
             ball = np.linalg.solve(self.shape, (points[inside][:, self.round_axes] - self.centre).T)
             inside[inside] = (ball**2).sum(axis=0) <= 1

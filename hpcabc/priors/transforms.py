@@ -8,7 +8,7 @@ import numpy as np
 from hpcabc.errors import InputError, suggestion
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.variables import Categorical, Computed, Numeric
-from hpcabc.rows import Array
+from hpcabc.rows import Array, finite_rows
 
 _EDGE = 1e-12  # a value on a bound counts as this share of the interval inside it
 _LARGEST_EXPONENT = 700
@@ -161,7 +161,7 @@ class ParameterSpace:
     def allows(self, values: Array) -> Array:
         """Which rows are inside the prior's support and meet its constraints."""
         columns = self.columns(values)
-        allowed = np.isfinite(values).all(axis=1)
+        allowed = finite_rows(values)
         for name in self.free:
             low, high = self._prior_bounds(name, columns)
             allowed &= (columns[name] >= low) & (columns[name] <= high)

@@ -40,7 +40,10 @@ class Posterior:
     error: str | None = None  # why there is no sample
 
     def __repr__(self) -> str:
-        return f"Posterior({self.name!r}, {self.method}, {len(self.weights):,} rows, {len(self.warnings)} warnings)"
+        return (
+            f"Posterior({self.name!r}, {self.method}, {len(self.weights):,} rows, "
+            f"{len(self.warnings)} warnings)"
+        )
 
     @staticmethod
     def failed(name: str, method: str, parameter_names: list[str], error: str) -> "Posterior":

@@ -53,7 +53,10 @@ def _fit_text(fit: dict[str, Any]) -> str:
         if fit["disagreeing_statistics"]
         else ""
     )
-    return f"Goodness of fit: p = {fit['p_value']:.2g}; a very small value means that the model seldom gives such data.{odd}"
+    return (
+        f"Goodness of fit: p = {fit['p_value']:.2g}; "
+        f"a very small value means that the model seldom gives such data.{odd}"
+    )
 
 
 def _checks(posterior: Posterior, prefix: str) -> list[_Block]:
@@ -69,7 +72,10 @@ def _checks(posterior: Posterior, prefix: str) -> list[_Block]:
             ]
             for name, found in ordered
         ]
-        text = f"{predictive['simulations']:,} data sets simulated from the posterior, with the worst agreement first."
+        text = (
+            f"{predictive['simulations']:,} data sets simulated from the posterior, "
+            "with the worst agreement first."
+        )
         blocks.append(
             _Block(
                 f"{prefix}Posterior predictive check",
@@ -116,7 +122,8 @@ def _posterior_blocks(result: Result, posterior: Posterior) -> list[_Block]:
         ),
         _Block(
             f"{prefix}Residuals",
-            "The lines are the 10%, 50% and 90% points. If they slope or fan out, keep fewer rows or use a more flexible method.",
+            "The lines are the 10%, 50% and 90% points. If they slope or fan out, "
+            "keep fewer rows or use a more flexible method.",
             figure=plots.residuals(result, key),
         ),
     ]
@@ -131,7 +138,10 @@ def _result_blocks(result: Result) -> list[_Block]:
     good = [posterior for posterior in result if not posterior.error]
     detailed = good if len(good) <= _DETAILED_OBSERVATIONS else good[:1]
     most = _OVERVIEW_CELLS // len(result[0].parameter_names)
-    text = f"Medians and 95% intervals for {min(most, len(result)):,} of {len(result):,} observations; summary.json has all."
+    text = (
+        f"Medians and 95% intervals for {min(most, len(result)):,} of {len(result):,} observations; "
+        "summary.json has all."
+    )
     rest = (
         "" if detailed is good else " Only the first is shown in detail below; hpcabc.plots draws any other."
     )
@@ -159,7 +169,10 @@ def _choice_blocks(choice: Choice) -> list[_Block]:
         title = f"{entry['name']}: Bayes factors and fit"
         blocks.append(_Block(title, table=tables.bayes_factor_table(entry), lines=fits, folded=len(good) > 3))
     if choice.confusion:
-        text = f"The true model was chosen for {choice.confusion['accuracy']:.0%} of rows, each left out of its own fit."
+        text = (
+            f"The true model was chosen for {choice.confusion['accuracy']:.0%} of rows, "
+            "each left out of its own fit."
+        )
         blocks.append(
             _Block(
                 "Can the models be told apart?",
@@ -174,7 +187,8 @@ def _choice_blocks(choice: Choice) -> list[_Block]:
 def _validation_blocks(validation: Validation) -> list[_Block]:
     place = "near the observation" if validation.settings["near"] else "from the whole prior"
     text = (
-        f"{validation.candidates[0]['pseudo_observations']:,} pseudo-observations {place}. The error is the median's mean squared error "
+        f"{validation.candidates[0]['pseudo_observations']:,} pseudo-observations {place}. "
+        "The error is the median's mean squared error "
         "over the prior's variance: 1 means that nothing was learned. Brackets hold 95% confidence limits."
     )
     return [

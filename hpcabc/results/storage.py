@@ -105,7 +105,7 @@ def _read_group(path: Path) -> Result:
             raise ValueError(f"part of '{name}' is missing")
         arrays[name] = array[...] if array.size else np.zeros(array.shape, array.dtype)
 
-    def by_observation(name: str, owner: str) -> list[Array]:
+    def by_observation(name: str, owner: str) -> list[Any]:
         return np.split(
             arrays[name], np.searchsorted(arrays[owner], range(1, len(attributes["observations"])))
         )

@@ -29,7 +29,10 @@ def headline(posterior: Posterior) -> str:
     method = posterior.method
     if choice := posterior.details.get("auto"):
         method = f"auto chose {choice['method']} with the {choice['distance']} distance"
-    text = f"{method}; {len(posterior.weights):,} rows kept, effective sample size {posterior.effective_sample_size:,.0f}."
+    text = (
+        f"{method}; {len(posterior.weights):,} rows kept, "
+        f"effective sample size {posterior.effective_sample_size:,.0f}."
+    )
     if rounds := posterior.details.get("rounds"):
         gap = f"largest gap {rounds['largest_gap']:.2f}, in {rounds['largest_gap_parameter']}"
         verdict = "agree, and are pooled" if rounds["agree"] else "differ, so the earlier is not used"

@@ -46,7 +46,7 @@ class _Bracketed:
             inside = near[(near > low) & (near < high)]
             at_low = np.count_nonzero(near == low)
             below = len(values) - np.count_nonzero(from_low)
-            self.counts[:, place] += below, at_low, len(inside), len(near) - at_low - len(inside)
+            self.counts[:, place] += np.array([below, at_low, len(inside), len(near) - at_low - len(inside)])
             self.held[place].append(inside[:: self.strides[place]].copy())
             self._thin(place)
         self.sums.append(sums)
@@ -113,7 +113,7 @@ class _Search:
 def exact_medians(
     source: Source, scheduler: Scheduler, rows: int, sample: Array, centre: Array | None = None
 ) -> tuple[Array, Array]:
-    """Medians of the usable rows' statistics, or of their distances from `centre`; and those distances' means."""
+    """Medians of the usable statistics, or of their distances from `centre`, with those distances' means."""
     sample = sample.astype(float) if centre is None else np.abs(sample - centre)
     if len(sample) == rows:
         return np.median(sample, axis=0), sample.mean(axis=0)

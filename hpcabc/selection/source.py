@@ -9,7 +9,7 @@ import numpy as np
 from hpcabc.errors import InputError, suggestion
 from hpcabc.expressions import Expression
 from hpcabc.files import digest
-from hpcabc.rows import Array, Rows, count, split
+from hpcabc.rows import Array, Rows, count, finite_rows, split
 from hpcabc.table.store import Store, checksum
 from hpcabc.table.table import Segment, Table
 
@@ -33,8 +33,7 @@ class Chunk:
 
     def usable(self) -> "Chunk":
         """Without failed rows, and rows that lack one of the chosen statistics."""
-        finite = np.isfinite(self.statistics)
-        return self if finite.all() else self.take(finite.all(axis=1))
+        return self if np.isfinite(self.statistics).all() else self.take(finite_rows(self.statistics))
 
     @staticmethod
     def join(parts: Sequence["Chunk"]) -> "Chunk":

@@ -79,6 +79,6 @@ BUILTINS = {
         lambda _: list(expansion.STATISTICS),
         {"samples": 2, "loci": 2, "ploidy": 1},
         ("mutation_rate", "generation_years"),
-        batch_size=20,
+        batch_size=10,
     ),
 }

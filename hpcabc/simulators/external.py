@@ -54,7 +54,7 @@ class ExternalSimulator:
         self.statistic_names = model.statistics
         self._folder = job.folder
         self._templates = {name: self._read_template(name, file) for name, file in model.templates.items()}
-        # The program runs in its scratch folder, so arguments that name files beside the job are made absolute.
+        # The program runs in its scratch folder, so names of files beside the job are made absolute.
         self._files = {text: job.folder / text for text in model.command[1:] if self._names_input_file(text)}
         self._program = self._find_program(model.command[0])
         self._environment = environment_without_mpi()
@@ -146,7 +146,7 @@ class ExternalSimulator:
             files.append(self._program)
         contents = [(module_fingerprint if f.suffix == ".py" else file_fingerprint)(f) for f in files]
         model = self._model
-        return digest([model.command[1:], contents, self._templates, model.output, model.options])
+        return digest([self._model.command[1:], contents, self._templates, model.output, model.options])
 
     def close(self) -> None:
         """Each call cleans up after itself."""

@@ -1,4 +1,4 @@
-"""`auto`: choosing method, distance and number of kept rows by a score on held-out rows near the observation."""
+"""`auto`: choosing method, distance and kept rows by a score on held-out rows near the observation."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -192,7 +192,7 @@ def choose_and_adjust(
     effort: float,
     rng: np.random.Generator,
 ) -> tuple[Neighbourhood, Adjusted, dict[str, Any]]:
-    """`pools` are the nearest rows by each distance. Returns the rows kept, their adjustment, and the reasons."""
+    """`pools` are the nearest rows by each distance. Returns the kept rows, their adjustment and why."""
     distance, pool = next(iter(pools.items()))
     fixed_size = options.keep is not None or options.tolerance is not None
 
@@ -208,7 +208,7 @@ def choose_and_adjust(
         }
         return near, Adjusted(values, near.weights, np.full(values.shape, np.nan)), choice
 
-    exact = np.count_nonzero(pool.distances == 0)
+    exact = int(np.count_nonzero(pool.distances == 0))
     if exact >= min(_ENOUGH_EXACT_MATCHES, len(pool.kept)):
         return plain_rejection(
             exact, f"{exact:,} rows match the observation exactly, so they need no adjustment"
@@ -221,7 +221,10 @@ def choose_and_adjust(
         _hold_contest(contest, list(pools), shared, effort, fixed_size)
     if contest.candidates:
         winner, judges = contest.winner(), len(contest.judges.responses)
-        reason = f"no simpler candidate came within a standard error of the best log score on {judges:,} held-out rows near the observation"
+        reason = (
+            f"no simpler candidate came within a standard error of the best log score on {judges:,} "
+            "held-out rows near the observation"
+        )
     else:
         size = len(pool.kept) if fixed_size else min(len(pool.kept), _MOST_NCH_ROWS)
         enough = np.count_nonzero(pool.narrowed(size, contest.kernel).weights) >= 20

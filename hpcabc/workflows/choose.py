@@ -59,7 +59,8 @@ def _model_names(named: Tables, tables: list[Table]) -> list[list[str]]:
     flat = [name for group in names for name in group]
     if len(set(flat)) < len(flat) or len({table.path.resolve() for table in tables}) < len(tables):
         raise InputError(
-            f"A model appears twice among {listing(flat)}. Name tables as NAME=PATH, or merge those of one model."
+            f"A model appears twice among {listing(flat)}. Name tables as NAME=PATH, "
+            "or merge those of one model."
         )
     if len(flat) < 2:
         raise InputError(
@@ -203,7 +204,8 @@ class _Chooser:
                     else "and its Bayes factors are rough"
                 )
                 warnings.append(
-                    f"The model {name} has {count or 'no'} kept rows, so its probability {effect}. Keep more rows to measure it."
+                    f"The model {name} has {count or 'no'} kept rows, so its probability {effect}. "
+                    "Keep more rows to measure it."
                 )
         return [*warnings, *self.warnings]
 
@@ -341,7 +343,7 @@ def choose(
 
     def finish() -> Choice:
         made = iter(entries)
-        unusable = {
+        unusable: dict[str, Any] = {
             "method": options.method,
             "kept": 0,
             "effective_sample_size": 0.0,

@@ -167,7 +167,7 @@ def prepare_estimator(
         present,
         np.arange(len(found.scale)),
         {"mad": Metric(found.scale)},
-        planned_size(options, usable, len(present), np.count_nonzero(found.scale)),
+        planned_size(options, usable, len(present), int(np.count_nonzero(found.scale))),
         reference.seed if options.seed is None else options.seed,
         options.budget * min(1, _FULL_EFFORT_OBSERVATIONS / observations),
     )

@@ -122,7 +122,8 @@ def _side_by_side(left: Iterator[Batch], right: Iterator[Batch]) -> Iterator[Bat
         done += rows
     if first is not None or second is not None:
         raise InputError(
-            f"The {'parameters' if first is None else 'statistics'} end after {done:,} rows, and the other file goes "
+            f"The {'parameters' if first is None else 'statistics'} end after {done:,} rows, "
+            "and the other file goes "
             "on. They must have one row each for every simulation, in the same order."
         )
 
@@ -172,7 +173,8 @@ def _choose(request: ImportRequest) -> _Columns:
     parameters = [name for name in parameters if name != label]
     if not parameters and not label:
         raise InputError(
-            f"{left[0].origin} does not say which columns are parameters. Name them with --parameters (such as a,b "
+            f"{left[0].origin} does not say which columns are parameters. "
+            "Name them with --parameters (such as a,b "
             f"or 2-5), or give --model-column. Its columns: {listing(filter(None, left[0].names), 20)}."
         )
     if request.statistics:
@@ -239,7 +241,8 @@ def import_table(request: ImportRequest, path: Path) -> Table:
     parameters, width = columns.parameters, len(columns.parameters)
     if request.prior and (odd := set(request.prior.names) - set(parameters)):
         raise InputError(
-            f"The prior has {listing(sorted(odd))}, but the parameters are {listing(parameters)}. Make them agree."
+            f"The prior has {listing(sorted(odd))}, but the parameters are {listing(parameters)}. "
+            "Make them agree."
         )
     first = next(columns.batches, None)
     if first is None:

@@ -217,10 +217,11 @@ def infer(
     """`job` supplies a prior, an observation, and the simulator for a posterior predictive check."""
 
     def check() -> tuple[Reference, list[Observation]]:
-        reference = open_reference(data, parameters, options, prior or (job and job.prior))
+        reference = open_reference(data, parameters, options, prior or (job.prior if job else None))
         if options.round_count > reference.round:
             raise InputError(
-                "Further rounds need new simulations, which infer cannot make. Use `hpcabc run JOB --table TABLE`, "
+                "Further rounds need new simulations, which infer cannot make. "
+                "Use `hpcabc run JOB --table TABLE`, "
                 "or one round (nch)."
             )
         if job and reference.descriptions[0].get("path"):

@@ -69,7 +69,8 @@ class Output:
             reuse = f" and --table {self.round_table(1)} to reuse its rows" if "round-1.zarr" in names else ""
             raise InputError(
                 f"{self.folder} holds {listing(results + later_rounds)} of a different job"
-                f"{f' (other {differences})' if differences else ''}. Nothing was changed. Give a new --out{reuse}"
+                f"{f' (other {differences})' if differences else ''}. Nothing was changed. "
+                f"Give a new --out{reuse}"
                 f"{'' if later_rounds else ', or --overwrite to replace the results'}."
             )
         for name in results:

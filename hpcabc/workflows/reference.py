@@ -48,8 +48,10 @@ class Reference:
             if not np.allclose(observation.values, wanted, rtol=1e-9, atol=0):
                 made_for = listing(f"{name} = {value:.10g}" for name, value in self.made_for.items())
                 raise InputError(
-                    f"This is a round {self.round} table, drawn only from the support of another observation's "
-                    f"posterior ({made_for}). For observation '{observation.name}', use the first round's table."
+                    f"This is a round {self.round} table, "
+                    "drawn only from the support of another observation's "
+                    f"posterior ({made_for}). For observation '{observation.name}', "
+                    "use the first round's table."
                 )
 
 
@@ -62,7 +64,8 @@ def describe_table(table: Table, source: Source) -> tuple[dict[str, Any], list[s
     warnings = table.warnings()
     if not table.complete:
         warnings.append(
-            f"The table is unfinished: {source.rows:,} of its {len(table):,} rows were used. Rows that finished "
+            f"The table is unfinished: {source.rows:,} of its {len(table):,} rows were used. "
+            "Rows that finished "
             "out of turn were left out, since they favour parameters that simulate quickly."
         )
     header = table.header
@@ -106,7 +109,7 @@ def _named_columns(value: Any, stem: str) -> dict[str, Any]:
 def open_reference(
     data: Any, parameters: Sequence[str] | None, options: InferenceOptions, prior: Prior | None
 ) -> Reference:
-    """`data` is a table or its path, a pair (parameters, statistics), or one frame with `parameters` named."""
+    """`data` is a table or its path, a pair (parameters, statistics), or a frame with both."""
     if isinstance(data, str | os.PathLike):
         return table_reference(Table(data), options, prior)
     if isinstance(data, tuple | list) and len(data) == 2:
@@ -130,9 +133,10 @@ def open_reference(
     if len({len(column) for column in (*left.values(), *right.values())}) > 1 or not left or not right:
         raise InputError("Parameters and statistics must both be given, with the same number of rows.")
     try:
-        rows = Rows(*(np.column_stack(list(side.values())).astype(float) for side in (left, right)))
+        matrices = [np.column_stack(list(side.values())).astype(float) for side in (left, right)]
     except (TypeError, ValueError) as error:
         raise InputError(f"A column is not numeric ({error}). Leave it out.") from None
+    rows = Rows(matrices[0], matrices[1])
     source = array_source(rows, (list(left), list(right)), where=options.where)
     return Reference(source, prior, descriptions=[{"rows": len(rows), "origin": "arrays"}])
 

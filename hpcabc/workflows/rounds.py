@@ -66,7 +66,8 @@ def combine_rounds(rounds: list[Result], support: Support, prior: Prior, options
     if verdicts[-1].conflicting or spilled > _TOLERATED_SPILL:
         where = f" in {listing(verdicts[-1].conflicting)}" if verdicts[-1].conflicting else ""
         final.warnings.append(
-            f"The last two rounds conflict{where} ({spilled:.1%} of the last posterior is outside its support), so "
+            f"The last two rounds conflict{where} ({spilled:.1%} of the last posterior is outside its "
+            "support), so "
             "the support may have cut the posterior. Add a round, or simulate more in the first."
         )
     final.details = last.details | {

@@ -92,7 +92,8 @@ def _pick_cases(
 ) -> Chunk:
     if not _LEAST_PSEUDO_OBSERVATIONS <= count <= found.usable // 2:
         raise InputError(
-            f"{count:,} pseudo-observations cannot be used: give at least {_LEAST_PSEUDO_OBSERVATIONS}, and at most "
+            f"{count:,} pseudo-observations cannot be used: "
+            f"give at least {_LEAST_PSEUDO_OBSERVATIONS}, and at most "
             f"half of the {found.usable:,} usable rows."
         )
     if near:
@@ -120,8 +121,7 @@ def _summarise(estimator: Estimator, verdicts: list[Any], found: Survey) -> tupl
             "No parameter varies in this table, so there is nothing to validate. Check the prior."
         )
     parameters = {
-        estimator.space.names[at]: assess(*table[:, :, at].T, prior[:, at].std(), len(varying))
-        for at in varying
+        estimator.space.names[at]: assess(table[:, :, at], prior[:, at].std(), len(varying)) for at in varying
     }
     candidate = {
         "method": options.method,
@@ -204,6 +204,7 @@ def validate(
     verdicts = run_fits(world, options, fits)
 
     def finish() -> Validation:
+        assert isinstance(fits.fit, _Judge)
         estimators, source = fits.fit.estimators, reference.source
         summaries = [
             _summarise(e, [row[place] for row in verdicts], found) for place, e in enumerate(estimators)

@@ -1,0 +1,243 @@
+"""Every method faces known answers, and rejection at a wide tolerance is the control that must fail."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import UNIT, batched_job, quantile_error, quantiles, shared_data
+from scipy import stats
+
+import hpcabc
+from hpcabc import InputError
+from hpcabc.inference.ensemble import Loss, Networks
+from hpcabc.job.options import FitOptions
+
+ADJUSTING = ["loclinear", "ridge", "nch"]
+# The fitted location adds an error about as large as the sampling error, so allow for both.
+LIMIT = 4 * 2**0.5
+
+
+def normal_model(rows=6000, seed=1):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=rows)
+    return pd.DataFrame({"x": x}), pd.DataFrame({"s": rng.normal(x)})
+
+
+@pytest.mark.parametrize("method", [*ADJUSTING, "flow", "auto", "rejection"])
+def test_the_normal_posterior(method):
+    posterior = hpcabc.infer(normal_model(), {"s": 1.5}, method=method, tolerance=0.8, budget=0.1)[0]
+    error = quantile_error(posterior, stats.norm(0.75, 0.5**0.5).cdf, "x")
+    assert (error > LIMIT) == (method == "rejection")
+    assert not posterior.warnings
+
+
+def test_rejection_is_unweighted_unless_a_kernel_is_named():
+    plain, weighted = (
+        hpcabc.infer(normal_model(), [1.5], method="rejection", keep=300, kernel=k)[0]
+        for k in (None, "triangular")
+    )
+    assert quantile_error(plain, stats.norm(0.75, 0.5**0.5).cdf, "x") < 4
+    assert plain.effective_sample_size == pytest.approx(300)
+    assert weighted.effective_sample_size < 250
+
+
+@pytest.mark.parametrize(
+    ("options", "right"),
+    [
+        ({"method": "nch"}, True),
+        (
+            {
+                "method": "nch",
+                "hidden_units": 4,
+                "activation": "logistic",
+                "weight_decay": 0.001,
+                "linear_term": False,
+            },
+            True,
+        ),
+        ({"method": "loclinear", "variance_correction": True}, True),
+        ({"method": "loclinear"}, False),
+    ],
+)
+def test_a_spread_that_changes_with_the_statistic(options, right):
+    rng = np.random.default_rng(1)
+    s = rng.uniform(-2, 2, 8000)
+    posterior = hpcabc.infer(({"x": rng.normal(s, np.exp(s))}, {"s": s}), [-1.5], tolerance=1, **options)[0]
+    # Location and scale at the edge of the data each carry about twice the sampling error.
+    assert (quantile_error(posterior, stats.norm(-1.5, np.exp(-1.5)).cdf, "x") < 4 * 3) == right
+
+
+def test_out_of_bag_residuals_do_not_shrink_the_posterior():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(1500, 10))
+    statistics = np.hstack([rng.normal(x), rng.standard_cauchy((1500, 40))])
+    posterior = hpcabc.infer(
+        (x, statistics), np.zeros(50), method="nch", tolerance=1, kernel="uniform", hidden_units=32
+    )[0]
+    ratio = np.mean([found["sd"] for found in posterior.estimates().values()]) / 0.5**0.5
+    assert 1 - 4 / (2 * 15_000) ** 0.5 < ratio < 1.1
+
+
+@pytest.mark.parametrize("activation", ["tanh", "logistic"])
+@pytest.mark.parametrize("softmax", [False, True])
+def test_the_hand_written_gradient_is_the_losss(activation, softmax):
+    rng = np.random.default_rng(1)
+    networks = Networks(3, 2, FitOptions(networks=2, hidden_units=4, activation=activation))
+    networks.tile_rows = 16
+    loss = Loss(
+        networks,
+        rng.normal(size=(50, 3)),
+        np.eye(2)[rng.integers(2, size=50)],
+        rng.random((2, 50)) < 0.8,
+        rng.random(50),
+        softmax=softmax,
+    )
+    loss.decay = 0.3
+    weights = networks.tensor(rng.normal(size=(2, 32)))
+    differences = torch.stack(
+        [(loss(weights + step)[0] - loss(weights - step)[0]) / 0.02 for step in torch.eye(32) * 0.01], dim=1
+    )
+    np.testing.assert_allclose(loss(weights)[1], differences, atol=1e-3)
+
+
+def test_loclinear_reproduces_r_abc():
+    folder = shared_data("musigma2")
+    table, theirs = (
+        pd.read_csv(folder / "table.csv", index_col=0),
+        pd.read_csv(folder / "r-abc-loclinear.csv"),
+    )
+    ours = hpcabc.infer(
+        table,
+        folder / "observed.csv",
+        parameters=["mu", "sigma2"],
+        method="loclinear",
+        tolerance=0.1,
+        transform={"sigma2": "log"},
+    )[0]
+    np.testing.assert_array_equal(ours.rows, theirs["row"])
+    np.testing.assert_allclose(ours.weights * theirs["weight"].sum(), theirs["weight"], atol=1e-8, rtol=0)
+    np.testing.assert_allclose(ours.adjusted, theirs[["mu", "sigma2"]], atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("method", [*ADJUSTING, "auto"])
+def test_degenerate_statistics_do_no_harm(method):
+    parameters, statistics = normal_model(900 if method == "auto" else 6000)
+    s, rng = statistics["s"], np.random.default_rng(2)
+    other = rng.normal(size=len(s))
+    statistics = statistics.assign(
+        other=other, total=s + other, constant=4.0, rare=(rng.random(len(s)) < 0.02) * 1.0
+    )
+    observed = {"s": 1.5, "other": 0, "total": 1.5, "constant": 4, "rare": 0}
+    posterior = hpcabc.infer((parameters, statistics), observed, method=method, tolerance=0.6)[0]
+    assert quantile_error(posterior, stats.norm(0.75, 0.5**0.5).cdf, "x") < LIMIT
+    assert posterior.warnings == ["These statistics are constant in the table and were left out: constant."]
+
+
+@pytest.mark.parametrize("method", [*ADJUSTING, "flow", "auto"])
+def test_a_statistic_equal_to_the_parameter(method):
+    rng = np.random.default_rng(1)
+    x, y = rng.random((2, 1500))
+    data = ({"x": x, "y": y}, {"s": x, "t": rng.normal(y, 0.1)})
+    found = hpcabc.infer(data, [0.3, 0.5], method=method, prior={"x": UNIT, "y": UNIT}, budget=0.02)[0]
+    np.testing.assert_allclose(found.draws[:, 0], 0.3, atol=1e-9)
+    assert found.estimates()["y"]["sd"] == pytest.approx(0.1, rel=0.25)
+
+
+@pytest.mark.parametrize("method", [*ADJUSTING, "flow"])
+@pytest.mark.parametrize("keep", [150, 700])  # fewer than the exact matches, and a few more
+def test_when_all_weight_is_on_exact_matches_they_are_the_posterior(method, keep):
+    rng = np.random.default_rng(1)
+    x = rng.random(3000)
+    s = rng.binomial(4, x)
+    posterior = hpcabc.infer(({"x": x}, {"s": s}), [1], method=method, keep=keep)[0]
+    np.testing.assert_array_equal(posterior.adjusted[:, 0], x[posterior.rows])
+    assert (s[posterior.rows[posterior.weights > 0]] == 1).all()
+    assert quantile_error(posterior, stats.beta(2, 4).cdf, "x") < 4
+
+
+@pytest.mark.parametrize("method", ["rejection", *ADJUSTING])
+def test_a_far_observation_is_named_and_stays_inside_the_prior(tmp_path, method):
+    table = hpcabc.simulate(
+        batched_job(prior={"x": UNIT, "y": {"distribution": "exponential", "mean": 1}}, statistics="ab"),
+        tmp_path / "t",
+    )
+    posterior = hpcabc.infer(table, {"a": 0.5, "b": -500}, method=method)[0]
+    assert "outside all simulations in b = -500" in posterior.warnings[0]
+    for values in (posterior.adjusted, posterior.draws):
+        assert values.min() >= 0
+        assert values[:, 0].max() <= 1
+
+
+def test_without_a_prior_leaving_the_tables_range_is_a_warning():
+    rng = np.random.default_rng(1)
+    x = rng.random(3000)
+    data = ({"x": x}, {"s": rng.normal(x, 0.2)})
+    assert "leave the table's range of x" in hpcabc.infer(data, [0], method="loclinear")[0].warnings[0]
+    assert not hpcabc.infer(data, [0], method="loclinear", bounds={"x": (0, 1)})[0].warnings
+
+
+@pytest.mark.parametrize("method", [*ADJUSTING, "auto"])
+def test_draws_are_distinct_whole_where_the_prior_is_and_meet_constraints(tmp_path, method):
+    prior = {
+        "n": {"distribution": "integer", "low": 1, "high": 6},
+        "t1": UNIT,
+        "t2": UNIT,
+        "gap": {"expression": "t2 - t1"},
+        "c": 2.5,
+        "constraints": ["t1 < t2"],
+    }
+    job = batched_job(prior=prior, statistics=["sn", "s1", "s2", "sgap", "sc"], simulations=900)
+    table = hpcabc.simulate(job, tmp_path / "t")
+    n, t1, t2, gap, c = hpcabc.infer(table, [6, 0.8, 0.2, 0, 2.5], method=method, draws=5000)[0].draws.T
+    assert set(n) <= {1, 2, 3, 4, 5, 6}
+    assert ((t1 > 0) & (t1 < t2) & (t2 < 1) & (gap == t2 - t1) & (c == 2.5)).all()
+    assert len(set(t1)) == 5000
+
+
+def test_smoothed_draws_keep_the_posterior():
+    posterior = hpcabc.infer(normal_model(), [1.5], method="loclinear", keep=1000, draws=20_000)[0]
+    assert (
+        stats.kstest(posterior.draws[:, 0], stats.norm(0.75, 0.5**0.5).cdf).statistic
+        < 2 / posterior.effective_sample_size**0.5
+    )
+    assert posterior.draws.std() == pytest.approx(posterior.estimates()["x"]["sd"], rel=0.01)
+
+
+@pytest.mark.parametrize("method", ["loclinear", "nch", "auto"])
+def test_a_categorical_parameter_gets_its_probabilities_and_its_own_adjustment(tmp_path, method):
+    def shifted(params, rng):
+        return rng.normal(params["x"] + 2 * (params["kind"] == "high"))
+
+    prior = {
+        "kind": {"distribution": "categorical", "values": ["low", "high"], "probabilities": [0.7, 0.3]},
+        "x": {"distribution": "normal", "mean": 0, "sd": 1},
+    }
+    table = hpcabc.simulate(batched_job(shifted, prior, simulations=8000), tmp_path / "t")
+    posterior = hpcabc.infer(table, [2.5], method=method, tolerance=0.8, draws=4000, budget=0.1)[0]
+    low, high = 0.7 * stats.norm(0, 2**0.5).pdf(2.5), 0.3 * stats.norm(2, 2**0.5).pdf(2.5)
+    error = 1 / posterior.effective_sample_size**0.5
+    assert posterior.estimates()["kind"]["probabilities"]["high"] == pytest.approx(
+        high / (low + high), abs=4 * error
+    )
+    means = posterior.to_pandas().groupby("kind")["x"].mean()
+    assert [means["low"], means["high"]] == pytest.approx([1.25, 0.25], abs=8 * error)
+
+
+def test_an_integer_parameter(tmp_path):
+    table = hpcabc.simulate(
+        batched_job(prior={"n": {"distribution": "integer", "low": 0, "high": 30}}, simulations=8000),
+        tmp_path / "t",
+    )
+    posterior = hpcabc.infer(table, [12.4], method="nch", tolerance=0.3)[0]
+    assert quantiles(posterior, "n")[1:4].tolist() == [12, 12, 13]
+    assert posterior.estimates()["n"]["mean"] == pytest.approx(
+        12.4, abs=LIMIT / posterior.effective_sample_size**0.5
+    )
+    assert posterior.estimates()["n"]["sd"] == pytest.approx(
+        1, abs=LIMIT / (2 * posterior.effective_sample_size) ** 0.5
+    )
+
+
+def test_too_few_rows_with_weight():
+    with pytest.raises(InputError, match=r"Too few kept rows for loclinear.*Raise tolerance"):
+        hpcabc.infer(normal_model(), [0], method="loclinear", keep=4)

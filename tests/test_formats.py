@@ -1,0 +1,158 @@
+"""Files as people save them give the clean file's result, or a message with file, line and cause."""
+
+import gzip
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from hpcabc import InputError
+from hpcabc.formats import delimited
+from hpcabc.formats.observations import read_observations
+from hpcabc.formats.opening import open_sheet
+
+NAMES = ["µ_1", "b"]
+VALUES = [[0.15, -2], [3, 4.25]]
+CLEAN = "µ_1,b\n0.15,-2\n3,4.25\n"
+SAME = {
+    "clean": CLEAN,
+    "no last line break": CLEAN.strip(),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": "  µ_1     b\n 0.15  -2\n 3 \t 4.25 \n",
+    "padding and case": " µ_1 , B\n0.15 , -2\n3, 4.25\n",
+    "decimal commas": "µ_1;b\n0,15;-2\n3;4,25\n",
+    "decimal commas in tabs": "µ_1\tb\n0,15\t-2\n3\t4,25\n",
+    "quoted decimal commas": 'µ_1,b\n"0,15",-2\n3,"4,25"\n',
+    "write.table": '"µ_1" "b"\n"1" 0.15 -2\n"2" 3 4.25\n',
+    "write.table unquoted": "µ_1\tb\n1\t0.15\t-2\n2\t3\t4.25\n",
+    "write.csv": '"","µ_1","b"\n"1",0.15,-2\n"2",3,4.25\n',
+    "write.csv2": '"";"µ_1";"b"\n"1";0,15;-2\n"2";3;4,25\n',
+    "trailing separator": CLEAN.replace("\n", ",\n"),
+    "trailing in data only": "µ_1,b\n0.15,-2,\n3,4.25,\n",
+    "paste": "µ_1\t\tb\n0.15\t\t-2\n3\t\t4.25\n",
+    "title": "Run 7 of 2024, by site\n\n# seed 1\n" + CLEAN + "\n,\n# end\n",
+    "short title": "Table 1\n" + CLEAN.replace(",", " "),
+    "savetxt": "# µ_1 b\n0.15 -2\n3 4.25\n",
+    "cat": "µ_1,b\n0.15,-2\nµ_1,b\n3,4.25\n",
+    "exponents": "µ_1,b\n1.5D-01,-2e0\n+3,425E-2\n",
+    "excel hint": "sep=;\nµ_1;b\n0.15;-2\n3;4.25\n",
+}
+ENCODED = {
+    **{name: text.encode() for name, text in SAME.items()},
+    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "latin-1")},
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+}
+
+
+def read(path):
+    sheet = open_sheet(path)
+    columns = [place for place, name in enumerate(sheet.names) if name]
+    return [sheet.names[place] for place in columns], np.vstack(
+        [numbers for numbers, _ in sheet.read(columns, None)]
+    )
+
+
+@pytest.mark.parametrize("content", ENCODED.values(), ids=ENCODED)
+def test_tables_and_observations_as_people_save_them(tmp_path, content):
+    (path := tmp_path / "file.txt").write_bytes(content)
+    names, values = read(path)
+    assert ([name.lower() for name in names], values.tolist()) == (NAMES, VALUES)
+    assert [one.values.tolist() for one in read_observations(path, NAMES)] == VALUES
+
+
+@pytest.mark.parametrize("spelling", ["NA", "nan", "-nan", "NaN", "", "#N/A"])
+def test_missing_values(tmp_path, spelling):
+    (path := tmp_path / "t.csv").write_text(f"a,b\n{spelling},1\n2,{spelling}\n3,4\n")
+    np.testing.assert_array_equal(read(path)[1], [[np.nan, 1], [2, np.nan], [3, 4]])
+
+
+MANY = "a,b\n" + "0.123456,0.654321\n" * 300
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (MANY + "0.12", "line 302: 1 fields where 2"),
+        (MANY + "0.123456,0.6", "line 302: the file seems cut"),
+        (MANY + "1,2,3\n", "line 302: 3 fields where 2"),
+        (MANY + "1,2 kg\n", "line 302: '2 kg' in column 'b'"),
+        (MANY + "b,a\n1,2\n", "line 302: 'b' in column 'a'"),
+        ("a,b,a\n1,2,3\n", "line 1: the column name 'a' appears 2 times"),
+        ("a,,b\n1,2,3\n", "line 2: column 2 has values but no name"),
+        ("a,b\n0.5,2,3\n0.1,2,3\n", "line 2: 3 fields where 2"),
+        ("a,b,c\n1\n1,2,3\n4,5,6\n", "line 2"),
+        ("a\tb\n1,234\t5\n", "decimals or thousands"),
+        ("a;b\n1,5;2\n1.234;2\n", "line 3: '1.234'"),
+        ("a,b\n", "no line of numbers"),
+        ("", "no line of numbers"),
+        ("\0\1\2\0\0\0", "not a text file"),
+    ],
+)
+def test_broken_tables_are_explained(tmp_path, monkeypatch, content, message):
+    monkeypatch.setattr(delimited, "_BATCH_CHARACTERS", 1000)
+    (path := tmp_path / "t.csv").write_text(content)
+    with pytest.raises(InputError, match=f"t.csv.*{message}"):
+        read(path)
+
+
+def test_a_cut_gzip_file(tmp_path):
+    (path := tmp_path / "t.csv.gz").write_bytes(gzip.compress(MANY.encode())[:-10])
+    with pytest.raises(InputError, match="cut short"):
+        read(path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "µ_1 0.15\nb -2\n",
+        "b = -2\nµ_1 = 0.15",
+        "name,value\nµ_1,0.15\nb,-2",
+        "µ_1;0,15\nb;-2",
+        '"","x"\n"µ_1",0.15\n"b",-2\n',
+    ],
+)
+def test_an_observation_as_name_value_lines(tmp_path, content):
+    (path := tmp_path / "o.txt").write_text(content)
+    assert [one.values.tolist() for one in read_observations(path, NAMES)] == VALUES[:1]
+
+
+@pytest.mark.parametrize(
+    ("content", "value"),
+    [("s\n10\n", 10), ("s\n1,5\n", 1.5), ("s 10", 10), ('"s"\n"1" 7\n', 7), ("pop,s\nHausa,3\n", 3)],
+)
+def test_a_single_statistic(tmp_path, content, value):
+    (path := tmp_path / "o.txt").write_text(content)
+    assert [one.values.tolist() for one in read_observations(path, ["s"])] == [[value]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1,2\n", "no header"),
+        ("n,N2\n1,2\n", "no value for N"),
+        ("id,n,N\nx,1,2\nx,3,4\n", "'x' appears 2 times"),
+        ("n 1\nN 2\nn 3\n", "'n' appears 2 times"),
+        ("n,1,5\nN,2,5\n", "header"),
+    ],
+)
+def test_unclear_observations_are_refused(tmp_path, content, message):
+    (path := tmp_path / "o.txt").write_text(content)
+    with pytest.raises(InputError, match=message):
+        read_observations(path, ["n", "N"])
+
+
+def test_observations_in_binary_files(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["Field season"], [], ["site", "b", "µ_1"], ["north", -2, 0.15], ["south", 4.25, 3]):
+        book.active.append(row)
+    book.save(tmp_path / "o.xlsx")
+    pd.DataFrame(VALUES, ["north", "south"], NAMES).to_parquet(tmp_path / "o.parquet")
+    for name in ("o.xlsx", "o.parquet"):
+        found = read_observations(tmp_path / name, NAMES)
+        assert [(one.name, one.values.tolist()) for one in found] == [
+            ("north", VALUES[0]),
+            ("south", VALUES[1]),
+        ]

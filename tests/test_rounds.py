@@ -1,0 +1,189 @@
+import numpy as np
+import pytest
+from helpers import LEVELS, UNIT, arrays, batched_job, quantile_error, quantiles, snapshot
+from references import infinite_sites_posterior
+from scipy import stats
+
+import hpcabc
+from hpcabc import InputError
+from hpcabc.diagnostics.agreement import compare_rounds
+from hpcabc.inference.support import estimate_support
+from hpcabc.priors.prior import Prior
+from hpcabc.priors.support import Support
+
+
+def cube(dimensions):
+    return Prior({f"x{axis}": UNIT for axis in range(dimensions)})
+
+
+def normal(dimensions, sd=0.03):
+    return lambda rng, rows: rng.normal(0.5, sd, (rows, dimensions))
+
+
+def banana(rng, rows):
+    x = rng.normal(size=rows)
+    return 0.3 + 0.02 * np.column_stack([x, x**2 + 0.2 * rng.normal(size=rows)])
+
+
+def ridge(rng, rows):
+    return rng.uniform(0.1, 0.9, (rows, 1)) + rng.normal(0, 1e-5, (rows, 3))
+
+
+def four_modes(rng, rows):
+    return rng.choice([0.2, 0.8], (rows, 2)) + rng.normal(0, 5e-5, (rows, 2))
+
+
+def partly_known(rng, rows):
+    return np.hstack([rng.normal(0.5, 0.003, (rows, 4)), rng.random((rows, 16))])
+
+
+SHAPES = {
+    "1d": normal(1),
+    "3d": normal(3),
+    "10d": normal(10),
+    "skewed": lambda rng, rows: rng.gamma(1.5, 0.01, (rows, 2)),
+    "banana": banana,
+    "ridge": ridge,
+    "four modes": four_modes,
+    "partly known": partly_known,
+}
+
+
+def support_of(shape, rng, rows=750):
+    sample = shape(rng, rows)
+    return estimate_support(cube(sample.shape[1]), sample, 1 - rng.random(rows) ** 2, rng)
+
+
+@pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+def test_the_support_holds_fresh_posterior_mass_and_is_small(shape):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        support = support_of(shape, rng)
+        assert support.contains(shape(rng, 20_000)).mean() >= 0.995
+        assert 0 < support.volume(rng) < 0.4
+
+
+@pytest.mark.parametrize(
+    "shape", [normal(1, 5e-8), normal(3, 1e-3), normal(10, 0.02), ridge, four_modes, partly_known]
+)
+def test_drawing_from_a_millionth_of_the_prior_wastes_few_proposals(shape):
+    rng = np.random.default_rng(1)
+    support = support_of(shape, rng)
+    assert support.volume(rng) < 2e-6
+    assert len(support.propose(10_000, rng)) > 100
+
+
+def test_restricted_draws_follow_the_prior_inside_overlapping_patches():
+    rng = np.random.default_rng(1)
+    prior = Prior(
+        {
+            "a": {"distribution": "exponential", "mean": 1},
+            "b": {**UNIT, "high": "a + 1"},
+            "n": {"distribution": "poisson", "mu": 9},
+        }
+    )
+
+    def patch(centre):
+        sample = np.column_stack([rng.normal(centre, 0.1, (500, 2)), rng.integers(7, 10, 500)])
+        return estimate_support(prior, sample, np.ones(500), rng).patches[0]
+
+    support = Support.from_lists(Support((patch(0.6), patch(0.9))).to_lists())
+    unit = rng.random((200_000, 3))
+    by_rejection = prior.from_unit(unit[support.contains(unit)])
+    ours = prior.draw(20_000, rng, support)
+    assert stats.ks_2samp(ours, by_rejection).pvalue.min() > 1e-3
+    values, counts = np.unique(ours[:, 2], return_counts=True)
+    expected = stats.poisson(9).pmf(values)
+    assert stats.chisquare(counts, expected / expected.sum() * len(ours)).pvalue > 1e-3
+
+
+def test_anch_finds_the_exact_quantiles_of_example_1(tmp_path):
+    exact, chance = infinite_sites_posterior(LEVELS)
+    np.testing.assert_allclose(exact, [0.9929, 1.7050, 2.2169, 2.8444, 4.4247], atol=1e-4)
+    job = {
+        "seed": 1,
+        "observed": {"segregating_sites": 10},
+        "model": {"simulator": "infinite_sites"},
+        "prior": {"theta": {"distribution": "exponential", "mean": 50}},
+        "table": {"simulations": 100_000},
+    }
+    posterior = hpcabc.run(job, tmp_path, method="anch", report=False)[0]
+    np.testing.assert_allclose(quantiles(posterior, "theta"), exact, rtol=0.05)
+    assert not posterior.warnings
+    matches = np.count_nonzero(arrays(tmp_path / "round-1.zarr")[:, 1] == 10)
+    assert matches == pytest.approx(chance * 100_000, abs=4 * (chance * 100_000) ** 0.5)
+
+
+@pytest.fixture(scope="module")
+def three_rounds(tmp_path_factory):
+    wide = {"distribution": "uniform", "low": -100, "high": 100}
+    job = batched_job(prior={"x": wide, "y": wide}, statistics="ab", simulations=4000) | {
+        "observed": {"a": 3, "b": -20}
+    }
+    out = tmp_path_factory.mktemp("rounds")
+    return job, out, hpcabc.run(job, out, method="loclinear", rounds=3, tolerance=0.1, report=False)
+
+
+def test_three_rounds_agree_and_are_pooled(three_rounds):
+    _, out, result = three_rounds
+    posterior = result[0]
+    assert quantile_error(posterior, stats.norm(3).cdf, "x") < 4 * 2**0.5
+    assert posterior.details["rounds"]["agree"]
+    assert set(posterior.round) == set(posterior.details["rounds"]["pooled"]) >= {2, 3}
+    for number in set(posterior.round):
+        own = posterior.round == number
+        np.testing.assert_array_equal(
+            arrays(out / f"round-{number}.zarr")[posterior.rows[own], :2], posterior.unadjusted[own]
+        )
+    assert np.abs(arrays(out / "round-3.zarr")[:, :2] - [3, -20]).max() < 10
+
+
+def test_a_later_table_serves_only_its_own_observation(three_rounds):
+    job, out, _ = three_rounds
+    assert hpcabc.infer(out / "round-2.zarr", job["observed"], method="ridge")[0].estimates()["y"][
+        "mean"
+    ] == pytest.approx(-20, abs=0.3)
+    with pytest.raises(InputError, match="round 2 table"):
+        hpcabc.infer(out / "round-2.zarr", {"a": 3.1, "b": -20})
+    with pytest.raises(InputError, match="round 2"):
+        hpcabc.run(job, out / "other", table=out / "round-2.zarr")
+    with pytest.raises(InputError, match="round 2"):
+        hpcabc.simulate(job, out / "round-2.zarr", simulations=5000)
+    with pytest.raises(InputError, match="need new simulations"):
+        hpcabc.infer(out / "round-1.zarr", job["observed"], method="anch")
+
+
+@pytest.mark.parametrize(
+    "change", [{"seed": 2}, {"observed": {"a": 0, "b": 0}}, {"inference": {"kernel": "uniform"}}]
+)
+def test_another_jobs_folder_is_left_alone(three_rounds, change):
+    job, out, _ = three_rounds
+    before = snapshot(out)
+    with pytest.raises(InputError, match="different job"):
+        hpcabc.run(job | change, out, method="loclinear", rounds=3, tolerance=0.1, overwrite=True)
+    assert snapshot(out) == before
+
+
+def test_a_first_round_table_is_reused_for_another_observation(three_rounds, tmp_path):
+    job, out, _ = three_rounds
+    result = hpcabc.run(
+        job | {"observed": {"a": 50, "b": 0}},
+        tmp_path,
+        table=out / "round-1.zarr",
+        method="ridge",
+        rounds=2,
+        report=False,
+    )
+    assert quantile_error(result[0], stats.norm(50).cdf, "x") < 4 * 2**0.5
+    assert [path.name for path in tmp_path.glob("round-*")] == ["round-2.zarr"]
+
+
+@pytest.mark.parametrize(
+    ("shift", "sd", "agree", "conflict"), [(0, 1, True, False), (0, 0.5, False, False), (2.5, 1, False, True)]
+)
+def test_agreement_between_rounds(shift, sd, agree, conflict):
+    rng, weights = np.random.default_rng(1), np.ones(2000)
+    found = compare_rounds(
+        ["x"], rng.normal(size=(2000, 1)), weights, rng.normal(shift, sd, (2000, 1)), weights
+    )
+    assert (found.agree, bool(found.conflicting)) == (agree, conflict)
