@@ -70,7 +70,8 @@ def write_job(
         f"import os, random, time\nimport numpy as np\n{top}\n\ndef simulate(params, rng):\n{code}\n"
     )
     (folder / "job.toml").write_text(
-        f'seed = 1\nobserved = {{ s = 0.5 }}\n[model]\nsimulator = "model.py:simulate"\nstatistics = ["s"]\n{model}\n'
+        f"seed = 1\nobserved = {{ s = 0.5 }}\n"
+        f'[model]\nsimulator = "model.py:simulate"\nstatistics = ["s"]\n{model}\n'
         f'[prior]\nx = {{ distribution = "normal", mean = 0, sd = 1 }}\n[table]\n{table}\n{rest}\n'
     )
     return folder / "job.toml"

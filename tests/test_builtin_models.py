@@ -53,7 +53,11 @@ def test_expansion_statistics_equal_their_definitions():
     repeats[:, 0, 0] = 2  # a monomorphic locus
     loci = repeats[:, 0].T
     gaps = np.array([[abs(a - b) for i, a in enumerate(locus) for b in locus[:i]] for locus in loci])
-    v, p0, k = loci.var(axis=1, ddof=1), (gaps == 0).mean(axis=1), stats.moment(loci, 4, axis=1)
+    v, p0, k = (
+        loci.var(axis=1, ddof=1),
+        (gaps == 0).mean(axis=1),
+        ((loci.T - loci.mean(axis=1)) ** 4).mean(axis=0),
+    )
     expected = [
         v.mean(),
         1 - p0.mean(),

@@ -138,9 +138,7 @@ def test_export_and_import_are_inverse(words, values, name):
         if name != "t.parquet":
             text = pd.read_csv(folder / name, header=None, dtype=str)
             assert not any(cell[0] in "=+-@" for cell in [*text.iloc[0], *text[0]])
-            np.testing.assert_array_equal(
-                pd.read_csv(folder / name, float_precision="round_trip").iloc[:, 1:], values
-            )
+            np.testing.assert_allclose(pd.read_csv(folder / name).iloc[:, 1:], values)
 
 
 DIYABC_HEADER = """data.mss

@@ -25,7 +25,8 @@ INSPECTOR = """<iframe src="report.html" width="1100" height="900" onload="
     document.body.textContent = JSON.stringify({
         text: page.body.innerText,
         scripts: page.scripts.length,
-        links: [...page.querySelectorAll('[src],[href]')].map(e => e.src || e.href).filter(u => !u.startsWith('data:')),
+        links: [...page.querySelectorAll('[src],[href]')].map(e => e.src || e.href)
+            .filter(u => !u.startsWith('data:')),
         pictures: [...page.images].map(picture => picture.naturalWidth),
         width: page.documentElement.scrollWidth,
         height: page.documentElement.scrollHeight,
@@ -66,7 +67,6 @@ def test_a_two_round_report_with_hostile_names(tmp_path):
     order = [
         "outside all simulations in b",
         "Estimates",
-        NASTY,
         "Prior and posterior",
         "Pairs",
         "Residuals",
@@ -75,6 +75,7 @@ def test_a_two_round_report_with_hostile_names(tmp_path):
     ]
     places = [page["text"].index(part) for part in order]
     assert places == sorted(places)
+    assert f"{NASTY}\t" in page["text"]  # as a cell of the table
     assert len(page["pictures"]) == 4
     figure = hpcabc.plots.marginals(hpcabc.load_result(tmp_path), parameters=["y"])
     assert isinstance(figure, Figure)

@@ -14,7 +14,8 @@ INFERENCE = "[inference]\nmethod = 'loclinear'\nrounds = 2\nreport = false\n"
 # Each start of the job stalls at its 50th row, until it is signalled.
 STALLS = """
     calls.append(1)
-    if len(calls) >= int(os.environ.get('STALL_AT', 10**9)) and os.environ.get('SLURM_RESTART_COUNT', '0') == '0':
+    first_start = os.environ.get('SLURM_RESTART_COUNT', '0') == '0'
+    if first_start and len(calls) >= int(os.environ.get('STALL_AT', 10**9)):
         open(__file__ + '.stalled' + os.environ['SLURM_PROCID'], 'w')
         time.sleep(600)
     return [params['x'] + rng.normal()]"""

@@ -73,7 +73,8 @@ def test_templates_output_files_scratch_and_environment(tmp_path, monkeypatch):
     monkeypatch.setenv("HPCABC_SCRATCH", str(tmp_path / "scratch"))
     monkeypatch.setenv("OMPI_MCA_example", "1")
     (tmp_path / "in.tpl").write_text("b a\n{n} {x:.3f}\n")
-    script = f'[ -z "$OMPI_MCA_example" ] && [ ! -e out.txt ] && cp in.par out.txt; pwd >> {tmp_path}/folders; echo 1 2 3'
+    script = '[ -z "$OMPI_MCA_example" ] && [ ! -e out.txt ] && cp in.par out.txt\n'
+    script += f"pwd >> {tmp_path}/folders; echo 1 2 3"
     prior = {"x": UNIT, "n": {"distribution": "integer", "low": 1, "high": 9}}
     job = program_job(
         tmp_path, script, prior=prior, templates={"in.par": str(tmp_path / "in.tpl")}, output="out.txt"

@@ -16,6 +16,7 @@ from hpcabc.formats.numbers import parse_number
 LONGEST_LINE = 10_000_000
 SPACES = " "  # as a separator, any run of spaces and tabs
 _SEPARATORS = ("\t", ";", SPACES, ",", "|")  # where two fit equally well, the earlier wins
+_TOTALS = ("total", "totals", "sum", "average")
 _HEAD_LINES = 200
 _HEAD_CHARACTERS = 400_000
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
@@ -62,6 +63,11 @@ def _is_value(cell: str) -> bool:
     return bool(cell) and (parse_number(cell) is not None or _COMMA_NUMBER.fullmatch(cell) is not None)
 
 
+def _looks_like_data(line: Line) -> bool:
+    words = [word for word in re.split(r"[\s,;|]+", line[1].strip("\ufeff")) if word]
+    return not is_comment(line[1]) and 2 * sum(map(_is_value, words)) > len(words)
+
+
 def _filled_width(cells: list[str]) -> int:
     return max((place + 1 for place, cell in enumerate(cells) if cell), default=0)
 
@@ -87,6 +93,10 @@ class Layout:
             raise InputError(
                 f"{path}, line {line[0]}: {found} fields where {width} are expected ('{line[1][:60]}'). "
                 "Mend or remove the line; a short last line means that the file was cut."
+            )
+        if cells[0].lower().rstrip(":") in _TOTALS:
+            raise InputError(
+                f"{path}, line {line[0]}: '{cells[0]}' seems to sum up the rows above it. Remove that line."
             )
         for place, name in enumerate(self.names):
             if not name and place and cells[place]:
@@ -142,8 +152,24 @@ def _try_separator(lines: list[Line], separator: str) -> tuple[tuple[float, ...]
     layout = Layout(separator, names, header is not None, content[first][0][0], preamble, rows)
     fits = sum(_filled_width(row) <= len(names) <= len(row) for row in rows) / len(rows)
     numeric = sum(values[first:]) / sum(sum(map(bool, row)) for row in rows)
-    score = (fits > 0.5, sum(map(bool, names)) > 1 or numeric > 0.5, numeric)
+    unsplit = (
+        len(names) == 1
+        and header is not None
+        and re.search(r"[,;\t]", re.sub(r'"[^"]*"', "", header[0][1]).strip(",;\t "))
+    )
+    score = (
+        not unsplit,
+        not any(map(_looks_like_data, above)),
+        fits > 0.5,
+        sum(map(bool, names)) > 1 or numeric > 0.5,
+        numeric,
+    )
     return score, replace(layout, header_line=header[0][0] if header else 0)
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return len(filled) > 1 and filled == [str(place) for place in range(len(filled))]
 
 
 def _uses_decimal_commas(layout: Layout, path: Path) -> bool:
@@ -167,9 +193,28 @@ def detect_layout(file: IO[str], path: Path) -> Layout:
         data_lines = sum(not is_comment(text) for _, text in lines[-_HEAD_LINES:])
         if data_lines >= _HEAD_LINES or (characters > _HEAD_CHARACTERS and data_lines >= 6):
             break
+    for number, text in lines:
+        if re.search(r'(^|[,;\t])"', text) and text.count('"') % 2 and not is_comment(text):
+            raise InputError(
+                f"{path}, line {number}: a quote is left open. Keep each row, and each cell, on one line."
+            )
     tried = [found for separator in _SEPARATORS if (found := _try_separator(lines, separator))]
     if not tried:
         raise InputError(f"{path} has no line of numbers. It needs a header, then one row on each line.")
     layout = max(tried, key=lambda found: found[0])[1]
+    # Whatever stands above the data is skipped, so it must not be data.
+    for line in lines:
+        if line[0] < layout.first_data_line and _looks_like_data(line):
+            raise InputError(
+                f"{path}, line {line[0]}: '{line[1][:60]}' looks like data, "
+                "but does not fit the lines below it. "
+                "Mend or remove it."
+            )
+    if not layout.named and _counts_columns(layout.sample[0]):
+        raise InputError(
+            f"{path}, line {layout.first_data_line}: "
+            "this may be data or pandas' numbers for unnamed columns. "
+            "Give the columns names."
+        )
     require_distinct(layout.names, f"{path}, line {layout.header_line}")
     return replace(layout, decimal_comma=_uses_decimal_commas(layout, path))

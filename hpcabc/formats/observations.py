@@ -58,6 +58,11 @@ def _as_pairs(text: str, origin: str, wanted: Sequence[str]) -> _Grid | None:
     sure = any(not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value) for value in commas) and bool(
         re.search(r"[;\t=:]|\w +-?\d", text)
     )
+    if commas and not sure:
+        raise InputError(
+            f"In {origin}, '{commas[0]}' may be one number or two. Use decimal points, and give several "
+            "observations as rows under a header."
+        )
     return _Grid(origin, [name for name, _ in pairs], [values], [origin], sure)
 
 

@@ -131,7 +131,7 @@ class FlowMap:
         *,
         refining: bool = False,
     ) -> "FlowMap":
-        """A copy after more training on the rows that the mask `held_out` leaves, stopped by those it marks."""
+        """A copy after more training. The rows that the mask `held_out` marks only decide when to stop."""
         data = self._data(parameters, statistics)
         network = copy.deepcopy(self.network)
         with one_thread():

@@ -39,6 +39,10 @@ class Posterior:
     categories: dict[str, list[list[Any]]] = field(default_factory=dict)  # pairs of stored code and value
     error: str | None = None  # why there is no sample
 
+    def __post_init__(self) -> None:
+        # The order in memory decides the order of sums, and so the last digit of an estimate.
+        self.adjusted = np.ascontiguousarray(self.adjusted)
+
     def __repr__(self) -> str:
         return (
             f"Posterior({self.name!r}, {self.method}, {len(self.weights):,} rows, "

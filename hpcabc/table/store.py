@@ -183,7 +183,9 @@ class Store:
         if len(values) < self.block_size:
             # Given less than a chunk, Zarr reads the old one first, which may be the damaged one.
             shape = (start + self.block_size, *array.shape[1:])
-            array = zarr.Array(zarr.AsyncArray(array.metadata.update_shape(shape), array.store_path))
+            array = zarr.Array(
+                zarr.AsyncArray(array.metadata.update_shape(shape), array.store_path, array.config)
+            )
             padding = np.full((self.block_size - len(values), *shape[1:]), array.fill_value, values.dtype)
             values = np.concatenate([values, padding])
         array[start : start + self.block_size] = values

@@ -88,7 +88,7 @@ def check_run(
         "options": options.identity(),
     }
     if given is None and not is_vacant(tables[0]):
-        # Before the folder is claimed, so that --overwrite cannot drop results for a run that is then refused.
+        # Before the folder is claimed, or --overwrite could drop results for a run that is refused.
         claim(Table(tables[0]), header, job.file.table.dtype, allow_change=allow_change)
     output.claim(identity, overwrite=overwrite)
     unfinished = given is not None and not given.complete and not options.partial

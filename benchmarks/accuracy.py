@@ -1,6 +1,6 @@
 """C2ST on five tasks of the simulation-based inference benchmark; 0.5 is perfect.
 
-    python benchmarks/sbibm.py DATA [--simulations N] [--rounds R] [--observations 1 2 3]
+    python benchmarks/accuracy.py DATA [--simulations N] [--rounds R] [--observations 1 2 3]
 
 DATA holds TASK/NUMBER/observation.csv and reference_posterior_samples.csv.bz2, from the files of
 github.com/sbi-benchmark/sbibm.
