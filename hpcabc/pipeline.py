@@ -69,9 +69,7 @@ def run(
         return finished
 
     last = restrictions[-1]
-    result = world.on_root(
-        lambda: combine_rounds(rounds, last.support, job.prior, options) if last else rounds[0]
-    )
+    result = world.on_root(lambda: combine_rounds(rounds, last.support, job.prior) if last else rounds[0])
     add_predictive_checks(world, job, result, options)
     world.on_root(lambda: output.publish(result, report=options.report, command="run"))
     return result

@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import UNIT, batched_job, quantile_error, quantiles, shared_data
 from scipy import stats
+from scipy.spatial import KDTree
 
 import hpcabc
 from hpcabc import InputError
@@ -192,6 +193,18 @@ def test_draws_are_distinct_whole_where_the_prior_is_and_meet_constraints(tmp_pa
     assert set(n) <= {1, 2, 3, 4, 5, 6}
     assert ((t1 > 0) & (t1 < t2) & (t2 < 1) & (gap == t2 - t1) & (c == 2.5)).all()
     assert len(set(t1)) == 5000
+
+
+def test_many_draws_in_many_dimensions_are_no_twins_and_keep_the_marginals():
+    rng = np.random.default_rng(1)
+    x = rng.gamma(2, size=(600, 8))
+    draws = hpcabc.infer((x, rng.random(600)), [0.5], method="rejection", tolerance=1, draws=3000)[0].draws
+    assert stats.ks_2samp(draws, x).pvalue.min() > 0.01
+
+    def spacing(points):
+        return np.median(KDTree(points).query(points, 2)[0][:, 1])
+
+    assert spacing(draws) == pytest.approx(spacing(rng.gamma(2, size=(3000, 8))), rel=0.1)
 
 
 def test_smoothed_draws_keep_the_posterior():

@@ -40,7 +40,7 @@ def partly_known(rng, rows):
 SHAPES = {
     "1d": normal(1),
     "3d": normal(3),
-    "10d": normal(10),
+    "10d": normal(10, 0.02),
     "skewed": lambda rng, rows: rng.gamma(1.5, 0.01, (rows, 2)),
     "banana": banana,
     "ridge": ridge,
@@ -64,7 +64,7 @@ def test_the_support_holds_fresh_posterior_mass_and_is_small(shape):
 
 
 @pytest.mark.parametrize(
-    "shape", [normal(1, 5e-8), normal(3, 1e-3), normal(10, 0.02), ridge, four_modes, partly_known]
+    "shape", [normal(1, 5e-8), normal(3, 1e-3), normal(10, 0.01), ridge, four_modes, partly_known]
 )
 def test_drawing_from_a_millionth_of_the_prior_wastes_few_proposals(shape):
     rng = np.random.default_rng(1)
@@ -112,6 +112,18 @@ def test_anch_finds_the_exact_quantiles_of_example_1(tmp_path):
     assert not posterior.warnings
     matches = np.count_nonzero(arrays(tmp_path / "round-1.zarr")[:, 1] == 10)
     assert matches == pytest.approx(chance * 100_000, abs=4 * (chance * 100_000) ** 0.5)
+
+
+@pytest.mark.parametrize("dimensions", [3, 6, 10])
+def test_the_supports_edge_does_not_narrow_the_next_posterior(tmp_path, dimensions):
+    names = [f"s{axis}" for axis in range(dimensions)]
+    prior = {f"x{axis}": {"distribution": "normal", "mean": 0, "sd": 30} for axis in range(dimensions)}
+    job = batched_job(prior=prior, statistics=names, simulations=30_000) | {
+        "observed": dict.fromkeys(names, 0)
+    }
+    last = hpcabc.run(job, tmp_path, method="loclinear", rounds=2, tolerance=0.05, report=False).rounds[-1][0]
+    spread = np.mean([found["sd"] for found in last.estimates().values()])
+    assert spread == pytest.approx(1, abs=4 / (2 * last.effective_sample_size * dimensions) ** 0.5)
 
 
 @pytest.fixture(scope="module")

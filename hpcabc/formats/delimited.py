@@ -107,9 +107,9 @@ def _batches(path: Path, layout: Layout, columns: Sequence[int], label: int | No
             earlier = earlier[-200:] + lines[-200:]
             if lines[-1][0] == first:
                 _refuse_if_cut(earlier, layout, path)
-            layout.cells(lines[-1], path)  # a line of totals would be here, and Arrow would take it for a row
             quick = _parse_with_arrow([text for _, text in lines], layout, columns, label)
             numbers, labels = quick or _parse_lines(lines, layout, path, columns, label)
+            layout.cells(lines[-1], path)  # a line of totals would be here, and Arrow takes it for a row
             yield (
                 numbers,
                 None if labels is None else np.array([clean(cell) for cell in labels], dtype=object),

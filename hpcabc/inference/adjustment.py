@@ -9,6 +9,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.errors import InputError
 from hpcabc.inference.classes import class_probabilities
+from hpcabc.inference.draws import Redraw
 from hpcabc.inference.linear import fit_linear
 from hpcabc.inference.location_scale import Adjuster, fit_local_linear, fit_nch
 from hpcabc.job.options import InferenceOptions
@@ -42,6 +43,7 @@ class Adjusted:
     weights: Array
     residuals: Array  # NaN for a parameter that no regression was fitted to
     warnings: list[str] = field(default_factory=list)
+    redraw: Redraw | None = None
 
 
 def rows_needed(method: str, statistics: int) -> int:
@@ -136,6 +138,21 @@ def _reweigh_categories(
     return weights * (wanted / np.maximum(np.bincount(labels, weights, classes), 1e-300))[labels]
 
 
+def _flow_redraw(flow: Adjuster, problem: Problem, weights: Array, space: ParameterSpace) -> Redraw:
+    """A flow's residuals are close to normal, so it can make any number of new ones."""
+    centre, spread = weighted.mean(flow.residuals, weights), weighted.sd(flow.residuals, weights)
+
+    def redraw(rows: Array, rng: np.random.Generator) -> Array:
+        line = np.zeros((len(rows), len(space.free)))
+        residuals = rng.normal(centre, spread, (len(rows), len(centre)))
+        line[:, [space.free.index(name) for name in problem.fitted]] = flow.place(
+            residuals, problem.take(rows).at
+        )
+        return line
+
+    return redraw
+
+
 def _within_prior(adjusted: Adjusted, original: Array, space: ParameterSpace) -> Adjusted:
     """Rows that the adjustment moved out of the prior get no weight, as the prior gives them none."""
     allowed = space.allows(adjusted.values)
@@ -187,6 +204,8 @@ def adjust(
             adjuster.residuals, problem.at
         )
         adjusted.residuals[:, [space.names.index(name) for name in problem.fitted]] = adjuster.residuals
+        if options.method == "flow":
+            adjusted.redraw = _flow_redraw(adjuster, problem, weights, space)
     adjusted.values = space.from_line(line, parameters, problem.pinned)
     if problem.labels:
         adjusted.weights = _reweigh_categories(problem, statistics, weights, observed, options, rng)

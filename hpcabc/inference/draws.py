@@ -1,5 +1,7 @@
 """Equally weighted draws from a weighted sample, distinct even when they outnumber it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hpcabc import weighted
@@ -10,55 +12,115 @@ _NEIGHBOURS = 8
 _NUDGE = 0.25  # of the spread of a row's nearest neighbours
 _ATTEMPTS = 20
 _MOST_CANDIDATES = 4000
+_MANY_REPEATS = 0.3
+_BANDWIDTHS = (0.15, 0.3, 0.5, 0.7, 0.85, 0.97)
+
+# For rows of the sample, new values on the unbounded scale.
+Redraw = Callable[[Array, np.random.Generator], Array]
 
 
-def _neighbours(points: Array, wanted: Array, rng: np.random.Generator) -> Array:
-    """For each of the rows `wanted`, its nearest few among (a sample of) the others."""
-    spread = points.std(axis=0)
-    standard = (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1)
-    pool = rng.permutation(len(points))[:_MOST_CANDIDATES]
-    count = min(_NEIGHBOURS, len(pool))
-    norms = (standard[pool] ** 2).sum(axis=1)
-    found = [
-        np.argpartition(norms - 2 * standard[part] @ standard[pool].T, count - 1, axis=1)[:, :count]
-        for part in np.array_split(wanted, 1 + len(wanted) // 500)
-    ]
-    return pool[np.concatenate(found)]
+def _local_nudge(line: Array, repeated: Array, rng: np.random.Generator) -> Redraw:
+    """A small step within the cloud of a row's nearest neighbours, which keeps modes and ridges."""
+    spread = line.std(axis=0)
+    standard = (line - line.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    pool = rng.permutation(len(line))[:_MOST_CANDIDATES]
+    count, norms = min(_NEIGHBOURS, len(pool)), (standard[pool] ** 2).sum(axis=1)
+    near = np.zeros((len(line), count), int)
+    for part in np.array_split(repeated, 1 + len(repeated) // 500):
+        near[part] = pool[
+            np.argpartition(norms - 2 * standard[part] @ standard[pool].T, count - 1, axis=1)[:, :count]
+        ]
+
+    def redraw(rows: Array, rng: np.random.Generator) -> Array:
+        mix = rng.standard_normal((len(rows), count))
+        mix -= mix.mean(axis=1, keepdims=True)
+        return line[rows] + sum(mix[:, [i]] * line[near[rows, i]] for i in range(count)) * _NUDGE / np.sqrt(
+            count
+        )
+
+    return redraw
+
+
+def _copula_step(line: Array, weights: Array, rng: np.random.Generator) -> Redraw | None:
+    """A long step that keeps marginals and rank correlations, if held-out rows find the sample that smooth.
+
+    In many dimensions a small nudge would leave each repeat an evident twin of its row.
+    """
+    from scipy.special import logsumexp, ndtri
+
+    order = np.argsort(line, axis=0)
+    shares = (weights / weights.sum())[order]
+    ordered, ordered_scores = (
+        np.take_along_axis(line, order, axis=0),
+        ndtri((np.cumsum(shares, axis=0) - shares / 2).clip(1e-12, 1 - 1e-12)),
+    )
+    scores = np.empty_like(line)
+    np.put_along_axis(scores, order, ordered_scores, axis=0)
+    root = np.linalg.cholesky(np.cov(scores.T, aweights=weights) + 1e-9 * np.eye(line.shape[1]))
+    rows = rng.permutation(len(line))[:2500]
+    judges, centres = np.split(rows, [len(rows) // 5])
+    white = np.linalg.solve(root, scores.T).T
+
+    def fit(width: float) -> float:
+        shrunk = white[centres] * np.sqrt(1 - width**2)
+        squares = (
+            (white[judges] ** 2).sum(axis=1)[:, None] + (shrunk**2).sum(axis=1) - 2 * white[judges] @ shrunk.T
+        )
+        density = logsumexp(-squares / (2 * width**2), axis=1, b=weights[centres]) - line.shape[1] * np.log(
+            width
+        )
+        return float(weights[judges] @ density)
+
+    if (width := max(_BANDWIDTHS, key=fit)) < 0.5:
+        return None
+
+    def redraw(rows: Array, rng: np.random.Generator) -> Array:
+        moved = (
+            scores[rows] * np.sqrt(1 - width**2) + width * rng.standard_normal(scores[rows].shape) @ root.T
+        )
+        columns = zip(moved.T, ordered_scores.T, ordered.T, strict=True)
+        return np.column_stack([np.interp(*column, left=np.nan, right=np.nan) for column in columns])
+
+    return redraw
 
 
 def equal_draws(
-    values: Array, weights: Array, size: int, space: ParameterSpace, rng: np.random.Generator
+    values: Array,
+    weights: Array,
+    size: int,
+    space: ParameterSpace,
+    rng: np.random.Generator,
+    redraw: Redraw | None = None,
 ) -> Array:
-    """Resample, then nudge each repeat among its row's neighbours, which keeps modes and ridges."""
-    values, weights = values[weights > 0], weights[weights > 0]
+    """Resample, then move each repeat: by `redraw`, if the fit can make new values, or else by smoothing."""
+    positive = np.flatnonzero(weights)
+    values, weights = values[positive], weights[positive]
     chosen = weighted.resample(weights, size, rng)
     draws = values[chosen]
     repeats = np.setdiff1d(np.arange(size), np.unique(chosen, return_index=True)[1])
     if not len(repeats) or not space.free:
         return draws
-    line = space.to_line(values, rng)
-    repeated, place = np.unique(chosen[repeats], return_inverse=True)
-    near = _neighbours(line, repeated, rng)[place]
-    constant = {
-        name for name, column in space.columns(values).items() if name in space.free and np.ptp(column) == 0
-    }
+    unmoved = [name for name in space.free if np.ptp(space.columns(values)[name]) == 0]
+    if redraw:
+        chosen = positive[chosen]
+    else:
+        line, unmoved = space.to_line(values, rng), [*unmoved, *space.whole]
+        if (
+            len(repeats) > _MANY_REPEATS * size
+            and len(values) >= 200
+            and line.shape[1] > 2
+            and not (unmoved or space.categorical)
+        ):
+            redraw = _copula_step(line, weights, rng)
+        redraw = redraw or _local_nudge(line, np.unique(chosen[repeats]), rng)
     for _ in range(_ATTEMPTS):
-        mix = rng.standard_normal(near.shape)
-        mix -= mix.mean(axis=1, keepdims=True)
-        nudge = (
-            sum(mix[:, [i]] * line[near[:, i]] for i in range(near.shape[1]))
-            * _NUDGE
-            / np.sqrt(near.shape[1])
+        old = draws[repeats]
+        moved = space.from_line(
+            redraw(chosen[repeats], rng), old, {name: space.columns(old)[name] for name in unmoved}
         )
-        unmoved = {
-            name: column
-            for name, column in space.columns(draws[repeats]).items()
-            if name in {*space.whole, *constant}
-        }
-        moved = space.from_line(line[chosen[repeats]] + nudge, draws[repeats], unmoved)
         allowed = space.allows(moved)
         draws[repeats[allowed]] = moved[allowed]
-        repeats, near = repeats[~allowed], near[~allowed]
+        repeats = repeats[~allowed]
         if not len(repeats):
             break
     return draws

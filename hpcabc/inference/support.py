@@ -31,6 +31,17 @@ def _stretch(dimensions: int, weights: Array) -> float:
     return 1 + 0.45 / math.sqrt(dimensions) + 1.5 * math.sqrt(dimensions / weighted.effective_size(weights))
 
 
+def _room(points: Array, weights: Array) -> float:
+    """The least stretch that leaves room for the posteriors of the next round's kept rows.
+
+    In many dimensions most of a region lies near its edge. Those rows' posteriors would be cut by
+    it, and an adjustment fitted to them would come out too narrow. This keeps the nearest tenth of
+    the rows two standard deviations inside, counting the directions that the data have narrowed.
+    """
+    variances = np.linalg.eigvalsh(np.atleast_2d(np.cov(points.T, aweights=weights, bias=True)))
+    return 0.55 + 0.145 * np.count_nonzero(variances < 0.65 / 12)
+
+
 def _widened_range(values: Array, weights: Array, stretch: float) -> tuple[Array, Array]:
     low, middle, high = weighted.quantiles(
         values, weights, [_TAIL / values.shape[1], 0.5, 1 - _TAIL / values.shape[1]]
@@ -123,15 +134,15 @@ def _fit_patch(prior: Prior, values: Array, weights: Array, smooth: Array, rng: 
             low[place], high[place] = variable.to_unit(edges, {})
     nothing = np.zeros(0)
     if len(smooth):
-        low[smooth], high[smooth] = np.clip(
-            _widened_range(points[:, smooth], weights, _stretch(1, weights)), 0, 1
-        )
+        room = _room(points[:, smooth], weights)
+        stretch = max(_stretch(1, weights), 1.3 * room)  # an axis's range is shorter than the radius
+        low[smooth], high[smooth] = np.clip(_widened_range(points[:, smooth], weights, stretch), 0, 1)
     patch = Patch(
         low, high, _NO_AXES, nothing, nothing, _NO_AXES, nothing, nothing, nothing, nothing, np.zeros(())
     )
     if len(smooth) < 2 or len(points) < 10 * len(smooth):
         return patch
-    stretch = _stretch(len(smooth), weights)
+    stretch = max(_stretch(len(smooth), weights), room)
     return _with_svm(
         _with_ellipsoid(patch, points, weights, smooth, stretch), points, weights, smooth, stretch, rng
     )

@@ -25,6 +25,7 @@ _MOST_JUDGES = 1000
 _MOST_NCH_ROWS = 10_000
 _LEAST_LOCAL_EFFORT = 0.1
 _SHARED_EFFORT, _LOCAL_EFFORT = 1.0, 0.2
+_SAME_SCORE = (0.01, 0.05)  # limits on the gap that counts as none, in nats
 _SIMPLEST_FIRST = ("rejection", "ridge", "nch", "flow")
 
 
@@ -98,7 +99,7 @@ class _Contest:
         data = rows.parameters.astype(float), rows.statistics.astype(float)
         self.problem = Problem.pose(*data, np.ones(len(rows)), observed, space, rng)
         self.pool_size = min(len(pool.kept) for pool in pools.values())
-        wanted = min(_MOST_JUDGES, max(100, self.pool_size // 60))
+        wanted = min(_MOST_JUDGES, max(min(300, self.pool_size // 20), self.pool_size // 60, 30))
         near = [
             pool.narrowed(wanted, "uniform", among=is_held_out(pool.kept.rows)) for pool in pools.values()
         ]
@@ -157,7 +158,7 @@ class _Contest:
         best = self.leader().losses
         gaps = [(candidate, candidate.losses - best) for candidate in self.candidates]
         # One wild row gives a bad candidate a huge standard error, so the tolerance has a ceiling.
-        close = [c for c, gap in gaps if gap.mean() <= min(0.03, gap.std() / np.sqrt(len(gap)))]
+        close = [c for c, gap in gaps if gap.mean() <= np.clip(gap.std() / np.sqrt(len(gap)), *_SAME_SCORE)]
         return min(close, key=lambda c: (_SIMPLEST_FIRST.index(c.method), -c.size, c.losses.mean()))
 
 

@@ -72,6 +72,7 @@ class _PosteriorMaker:
                 options.draws,
                 space,
                 generator_for(self.estimator.seed, observed, 1),
+                adjusted.redraw,
             )
             if self.goodness:
                 details["goodness_of_fit"] = self.goodness(observed)

@@ -5,18 +5,16 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hpcabc import stopping
+from hpcabc import stopping, weighted
 from hpcabc.diagnostics.agreement import compare_rounds
 from hpcabc.diagnostics.fit import misfit_warning
 from hpcabc.errors import listing
-from hpcabc.inference.draws import equal_draws
 from hpcabc.inference.support import estimate_support
-from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
 from hpcabc.results.result import Result
-from hpcabc.workflows.estimator import generator_for, parameter_space
+from hpcabc.workflows.estimator import generator_for
 from hpcabc.workflows.provenance import Restriction
 
 _TOLERATED_SPILL = 0.02
@@ -33,7 +31,7 @@ def next_restriction(prior: Prior, result: Result, number: int) -> Restriction:
     return Restriction(number, support, posterior.observed)
 
 
-def _pool(posteriors: list[Posterior], prior: Prior, options: InferenceOptions, seed: int) -> Posterior:
+def _pool(posteriors: list[Posterior], seed: int) -> Posterior:
     """Each round counts by its effective sample size."""
     last = posteriors[-1]
     if len(posteriors) == 1:
@@ -41,12 +39,14 @@ def _pool(posteriors: list[Posterior], prior: Prior, options: InferenceOptions, 
     arrays = {name: np.concatenate([getattr(one, name) for one in posteriors]) for name in SAMPLE_ARRAYS}
     weights = np.concatenate([one.weights * one.effective_sample_size for one in posteriors])
     arrays["weights"] = weights / weights.sum()
-    space = parameter_space(last.parameter_names, prior, options)
-    draws = equal_draws(arrays["adjusted"], weights, options.draws, space, generator_for(seed))
+    owners = weighted.resample(
+        np.array([one.effective_sample_size for one in posteriors]), len(last.draws), generator_for(seed)
+    )
+    draws = np.stack([one.draws for one in posteriors])[owners, np.arange(len(owners))]
     return replace(last, **arrays, draws=draws)  # type: ignore[arg-type]
 
 
-def combine_rounds(rounds: list[Result], support: Support, prior: Prior, options: InferenceOptions) -> Result:
+def combine_rounds(rounds: list[Result], support: Support, prior: Prior) -> Result:
     """The last round, pooled with those that agree with it. `support` is the last round's."""
     first, last = rounds[0][0], rounds[-1][0]
     seed = rounds[-1].settings["options"]["seed"]
@@ -55,7 +55,7 @@ def combine_rounds(rounds: list[Result], support: Support, prior: Prior, options
         for one in rounds[:-1]
     ]
     pooled = [place for place, verdict in enumerate(verdicts) if verdict.agree] + [len(verdicts)]
-    final = _pool([rounds[place][0] for place in pooled], prior, options, seed)
+    final = _pool([rounds[place][0] for place in pooled], seed)
 
     carried = [
         *rounds[0].settings["table_warnings"],
