@@ -14,6 +14,7 @@ import hpcabc
 from hpcabc import weighted
 from hpcabc.cluster.scheduling import local_scheduler
 from hpcabc.inference.location_scale import fit_nch
+from hpcabc.inference.threads import allowing_threads
 from hpcabc.job.loading import load_job
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.transforms import ParameterSpace
@@ -66,7 +67,7 @@ def nch_fit(folder):
     options, cores = InferenceOptions(hidden_units=5, linear_term=False), os.sched_getaffinity(0)
     for count, target in ((2, 15), (1, 8)):
         os.sched_setaffinity(0, sorted(cores)[:count])
-        with threadpool_limits(1):
+        with threadpool_limits(1), allowing_threads(count):
             seconds, fit = timed(
                 lambda: fit_nch(line[kept], statistics[kept], weights, options, np.random.default_rng(1)), 3
             )

@@ -34,7 +34,7 @@ def run(
     plan = world.share(
         lambda: check_run(job, options, output, first_table, allow_change=allow_change, overwrite=overwrite)
     )
-    finished = world.on_root(output.finished_result)
+    finished = world.on_root(lambda: output.finished_result(report=options.report))
     rounds: list[Result] = []
 
     def restriction_for(number: int, path: Path) -> Restriction | None:

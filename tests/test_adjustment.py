@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 import hpcabc
 from hpcabc import InputError
 from hpcabc.inference.ensemble import Loss, Networks
+from hpcabc.inference.location_scale import fit_nch
+from hpcabc.inference.threads import allowing_threads
 from hpcabc.job.options import FitOptions
 
 ADJUSTING = ["loclinear", "ridge", "nch"]
@@ -99,6 +101,18 @@ def test_the_hand_written_gradient_is_the_losss(activation, softmax):
         [(loss(weights + step)[0] - loss(weights - step)[0]) / 0.02 for step in torch.eye(32) * 0.01], dim=1
     )
     np.testing.assert_allclose(loss(weights)[1], differences, atol=1e-3)
+
+
+def test_a_fit_does_not_depend_on_the_number_of_threads():
+    parameters, statistics = (frame.to_numpy() for frame in normal_model(8000))
+
+    def residuals(threads):
+        with allowing_threads(threads):
+            return fit_nch(
+                parameters, statistics, np.ones(8000), FitOptions(iterations=20), np.random.default_rng(1)
+            ).residuals
+
+    np.testing.assert_array_equal(residuals(1), residuals(3))
 
 
 def test_loclinear_reproduces_r_abc():

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import UNIT, batched_job, quantile_error, quantiles, shared_data
+from helpers import UNIT, batched_job, cli, quantile_error, quantiles, shared_data, summary
 from scipy import stats
 
 import hpcabc
@@ -64,9 +64,21 @@ def test_auto_is_reproducible_and_trains_one_flow_for_all_observations(tmp_path,
     trainings, train = [], auto.SharedFlow.train
     monkeypatch.setattr(auto.SharedFlow, "train", lambda *arguments: trainings.append(1) or train(*arguments))
     observed = np.linspace(-1, 1, 12)[:, None]
-    first, second = (hpcabc.infer(table, observed, budget=0.05) for _ in range(2))
-    assert len(trainings) == 2
-    assert first.summary()["observations"] == second.summary()["observations"]
+    first = hpcabc.infer(table, observed, budget=0.05)
+    assert len(trainings) == 1
+    pd.DataFrame(observed, columns=["s"]).to_csv(tmp_path / "o.csv", index=False)
+    cli(
+        "infer",
+        table.path,
+        "--observed",
+        tmp_path / "o.csv",
+        "--out",
+        tmp_path / "out",
+        "--budget",
+        0.05,
+        ranks=2,
+    )
+    assert first.summary()["observations"] == summary(tmp_path / "out")
     assert (
         max(
             quantile_error(one, stats.norm(s / 2, 0.5**0.5).cdf, "x")

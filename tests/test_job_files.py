@@ -65,7 +65,9 @@ def test_the_starter_runs_and_finds_the_known_posterior(tmp_path):
     printed = cli("run", "study/job.toml", "--out", "out", "--method", "loclinear", cwd=tmp_path)
     assert "sigma" in printed
     mu = summary(tmp_path / "out")[0]["parameters"]["mu"]
-    assert mu["mean"] == pytest.approx(1.5, abs=0.05)  # 5 standard errors at sd 0.29 and 800 rows
+    assert mu["mean"] == pytest.approx(
+        1.5, abs=0.05
+    )  # 3 standard errors at sd 0.29 and an effective 400 rows
     assert {path.name for path in (tmp_path / "out").glob("[!.]*")} == {
         "round-1.zarr",
         "summary.json",

@@ -172,6 +172,15 @@ def test_an_unfinished_table_is_refused_and_partial_ignores_rows_beyond_a_gap(tm
     assert "unfinished" in posterior.warnings[0]
 
 
+def test_a_reader_follows_pieces_that_a_running_job_joins(tmp_path):
+    job = write_job(tmp_path, "return [np.nan if params['x'] > 1 else rng.normal()]")
+    reader = hpcabc.simulate(job, tmp_path / "t", part="1/2")
+    before = reader.to_pandas(partial=True), list(reader.failures())
+    hpcabc.simulate(job, tmp_path / "t", part="2/2")
+    assert reader.to_pandas(partial=True).equals(before[0])
+    assert list(reader.failures()) == before[1]
+
+
 def test_partial_uses_all_of_a_finished_part(tmp_path):
     table = hpcabc.simulate(write_job(tmp_path, table="simulations = 640"), tmp_path / "t", part="2/4")
     assert len(hpcabc.infer(table, {"s": 0}, method="rejection", tolerance=1, partial=True)[0].rows) == 160

@@ -15,6 +15,7 @@ from hpcabc.results.result import AnyResult, Choice, Result
 from hpcabc.table.table import Table
 
 _MOST_SHOWN = 20
+_MOST_BLOCKS_TO_COUNT = 20_000
 
 
 def on_root(work: Callable[[], object]) -> None:
@@ -80,7 +81,8 @@ def show_table(table: Table, *, failures: bool = True, names: bool = False) -> N
     for kind in ("parameter", "statistic", "model") if names else ():
         if found := getattr(table, f"{kind}_names"):
             click.echo(_plain(f"  {kind}s ({len(found)}): {listing(found)}"))
-    if failures:
+    # Counting failures reads a file for each block, which a large job should not wait for.
+    if failures and len(table.blocks) <= _MOST_BLOCKS_TO_COUNT:
         _echo_failures(table.failure_summary())
     warn(table.warnings())
 

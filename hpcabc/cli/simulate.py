@@ -33,7 +33,6 @@ def simulate(
         made = fill_table(
             world, loaded, table, simulations=simulations, part=share, allow_change=allow_change
         )
-        # Other parts may still be writing, and a thousand of them need not each read every record.
         world.on_root(lambda: show_table(made, failures=share.parts == 1))
 
 

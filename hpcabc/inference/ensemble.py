@@ -1,6 +1,8 @@
 """Bagged networks with one hidden layer (equations 6 and 7), trained as one batched tensor program."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,12 +11,14 @@ from torch import Tensor
 from hpcabc import weighted
 from hpcabc.inference.linear import fit_linear
 from hpcabc.inference.quasi_newton import minimise
+from hpcabc.inference.threads import allowed_threads
 from hpcabc.inference.torch_setup import checked_device, one_thread
 from hpcabc.job.options import FitOptions
 from hpcabc.rows import Array
 
 _FOLDS = 5  # each network leaves out one of these, so every row is out of some bags
 _MOST_TRAINING_ROWS = 20_000
+_MOST_THREADS = 4  # more would only queue for the interpreter
 _TILE_VALUES = 200_000  # activations that are worked on at once, to stay in the processor's cache
 
 
@@ -37,7 +41,9 @@ class Networks:
 
     def tiles(self, values: Array) -> list[Tensor]:
         """Cut along the last axis, which is the rows."""
-        return [tile.contiguous() for tile in self.tensor(values).split(self.tile_rows, dim=-1)]
+        count = -(-values.shape[-1] // self.tile_rows)
+        count += count % 2 * (count > 1)  # an even number shares out well between threads
+        return [tile.contiguous() for tile in self.tensor(values).tensor_split(count, dim=-1)]
 
     def design(self, inputs: Array) -> list[Tensor]:
         return self.tiles(np.vstack([inputs.T, np.ones(len(inputs))]))
@@ -85,27 +91,43 @@ class Loss:
         self._tiles = list(
             zip(networks.design(inputs), networks.tiles(targets.T), networks.tiles(sides), strict=True)
         )
+        self._threads = min(allowed_threads(), _MOST_THREADS)
+        self.helpers = ThreadPoolExecutor(self._threads, initializer=torch.set_num_threads, initargs=(1,))
         self.decay: Tensor | float = 0.0
         self.trainable: Tensor | float = 1.0
 
-    def __call__(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        networks = self._networks
-        first, second = networks.layers(weights)
-        gradient = weights * self.decay / self._total
-        losses = weights.new_zeros(networks.size, 2, 1)
-        losses[:, 0, 0] = (gradient * weights).sum(dim=1)
-        for design, targets, sides in self._tiles:
+    @torch.inference_mode()
+    def _over_tiles(self, first: Tensor, second: Tensor, tiles: list[Any]) -> list[tuple[Tensor, Tensor]]:
+        networks, terms = self._networks, []
+        for design, targets, sides in tiles:
             layer, outputs = networks.forward(first, second, design)
             if self._softmax:
                 outputs = outputs.log_softmax(dim=1)
-                row_losses = -2 * (outputs * targets).sum(dim=1)
+                row_losses = -2 * (outputs * targets).sum(dim=1, keepdim=True)
                 errors = outputs.exp_().sub_(targets)
             else:
                 errors = outputs.sub_(targets)
-                row_losses = errors.square().sum(dim=1)
-            losses += (sides * row_losses[:, None]).sum(dim=2, keepdim=True)
-            gradient += networks.backward(second, design, layer, errors.mul_(sides[:, :1]))
-        return losses[:, 0, 0] / 2, gradient * self.trainable, losses[:, 1, 0] / 2
+                row_losses = (errors * errors).sum(dim=1, keepdim=True)
+            gradient = networks.backward(second, design, layer, errors.mul_(sides[:, :1]))
+            terms.append(((sides * row_losses).sum(dim=2), gradient))
+        return terms
+
+    def __call__(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        layers = self._networks.layers(weights)
+        step = -(-len(self._tiles) // self._threads)
+        helped = [
+            self.helpers.submit(self._over_tiles, *layers, self._tiles[at : at + step])
+            for at in range(step, len(self._tiles), step)
+        ]
+        terms = self._over_tiles(*layers, self._tiles[:step])
+        terms += [term for future in helped for term in future.result()]
+        losses, gradient = (torch.stack(parts).sum(dim=0) for parts in zip(*terms, strict=True))
+        pull = weights * self.decay / self._total
+        return (
+            (losses[:, 0] + (pull * weights).sum(dim=1)) / 2,
+            (gradient + pull) * self.trainable,
+            losses[:, 1] / 2,
+        )
 
 
 @dataclass(frozen=True)
@@ -210,5 +232,6 @@ def train_ensemble(
         )
         if not options.linear_term:
             loss.trainable = networks.pack(np.ones_like(hidden), ~is_slope, np.ones_like(second))
-        trained = minimise(loss, networks.pack(hidden, linear, second), options.iterations)
+        with loss.helpers:
+            trained = minimise(loss, networks.pack(hidden, linear, second), options.iterations)
     return Ensemble(networks, trained.clone(), all_bags, centre, spread, softmax)

@@ -37,6 +37,11 @@ class FitOptions(Section):
     def _one_or_many(cls, value: object) -> object:
         return [value] if isinstance(value, str) else value
 
+    @field_validator("statistics", mode="before")
+    @classmethod
+    def _as_on_the_command_line(cls, value: object) -> object:
+        return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+
     @model_validator(mode="after")
     def _one_size(self) -> Self:
         if self.tolerance is not None and self.keep is not None:

@@ -13,7 +13,7 @@ from hpcabc.selection.kernels import kernel_weights
 from hpcabc.selection.scan import scan
 from hpcabc.selection.source import Chunk, Source
 
-_TILE_VALUES = 100_000  # a tile of the distance matrix stays in the processor's cache
+_TILE_VALUES = 200_000  # a tile of the distance matrix stays in the processor's cache
 _FAR = 1e15  # squares of this still fit in float32
 _BATCH_BYTES = 200_000_000
 
@@ -62,29 +62,36 @@ class _Nearest:
         self._targets = metric.coordinates(observed)
         self._centre = np.median(self._targets, axis=0)
         self._slack = (len(self._centre) + 10) * 2.0**-22  # bounds the product's rounding error
-        self._rough_targets = self._rough(self._targets)
+        # Whole tiles of centres and factors, because NumPy broadcasts slowly along short rows.
+        tile_rows = max(256, _TILE_VALUES // max(len(observed), 3 * len(self._centre)))
+        self._centres, self._factors = (
+            np.tile(row, (tile_rows, 1)) for row in (self._centre, 1 / self._divisor)
+        )
+        parts = [self._rough(self._targets[at : at + tile_rows]) for at in range(0, len(observed), tile_rows)]
+        self._rough_targets = [np.concatenate(column) for column in zip(*parts, strict=True)]
         self._seen = 0
         self.best = [Best(size) for _ in observed]
 
-    def _rough(self, points: Array) -> Array:
-        """Scaled points in float32, with two more columns: a lower bound on |x|², and 1."""
-        rough = np.ones((len(points), points.shape[1] + 2), np.float32)
-        scaled = points - self._centre
-        scaled *= 1 / self._divisor
-        rough[:, :-2] = np.clip(scaled, -_FAR, _FAR, out=scaled)
-        rough[:, -2] = np.einsum("ij,ij->i", scaled, scaled) * (1 - self._slack)
-        return rough
+    def _rough(self, points: Array) -> tuple[Array, Array]:
+        """Scaled points in float32, and a lower bound on each one's |x|²."""
+        scaled = points - self._centres[: len(points)]
+        scaled *= self._factors[: len(points)]
+        with np.errstate(over="ignore"):
+            rough = scaled.astype(np.float32)
+        np.clip(rough, -_FAR, _FAR, out=rough)
+        return rough, (rough * rough) @ np.full(rough.shape[1], 1 - self._slack, np.float32)
 
     def _candidates(self, points: Array) -> list[Array]:
         """For each target, the rows where |x|² + |t|² − 2 x·t may be within its limit."""
         limits = np.minimum([best.limit for best in self.best], 1e38) * (1 + self._slack) + 1e-30
-        targets = -2 * self._rough_targets
-        targets[:, -2], targets[:, -1] = 1, self._rough_targets[:, -2] - limits
-        step = max(256, _TILE_VALUES // max(targets.shape))
+        targets = -2 * self._rough_targets[0]
+        reach = (limits - self._rough_targets[1]).astype(np.float32)[:, None]
         owners, rows = [], []
-        for start in range(0, len(points), step):
-            tile = self._rough(points[start : start + step])
-            owner, row = np.divmod(np.flatnonzero(targets @ tile.T <= 0), len(tile))
+        for start in range(0, len(points), len(self._centres)):
+            tile, norms = self._rough(points[start : start + len(self._centres)])
+            products = targets @ tile.T
+            products += norms
+            owner, row = np.divmod(np.flatnonzero(products <= reach), len(tile))
             owners.append(owner.astype(np.uint16))
             rows.append(row + start)
         owner = np.concatenate(owners)

@@ -20,8 +20,9 @@ from hpcabc.simulators.python import PythonSimulator
 from hpcabc.simulators.seeds import Call, global_generators_restored, parameter_generator
 from hpcabc.simulators.timed import TimedSimulator
 
-# Parameters are drawn in groups of this many rows, whatever the blocks are. Part of the format.
+# Parameters are drawn in groups of so many rows, whatever the blocks are. Part of the format.
 _GROUP = 1000
+_BATCHED_GROUP = 10_000
 _LONGEST_REASON = 200
 
 
@@ -76,11 +77,12 @@ class RowMaker:
 
     def parameters(self, first: Call, rows: int) -> Array:
         parts = []
-        for start, stop in split((first.row, first.row + rows), _GROUP):
-            key = (first.seed, first.round, start // _GROUP)
+        group = _BATCHED_GROUP if self._recipe.batch_size else _GROUP
+        for start, stop in split((first.row, first.row + rows), group):
+            key = (first.seed, first.round, start // group)
             if self._drawn is None or self._drawn[0] != key:
-                self._drawn = key, self._prior.draw(_GROUP, parameter_generator(*key), self._recipe.support)
-            parts.append(self._drawn[1][start % _GROUP :][: stop - start])
+                self._drawn = key, self._prior.draw(group, parameter_generator(*key), self._recipe.support)
+            parts.append(self._drawn[1][start % group :][: stop - start])
         return np.concatenate(parts)
 
     def make(self, span: Span, finished: Finished, pause: Callable[[], bool]) -> None:

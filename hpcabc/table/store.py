@@ -250,6 +250,15 @@ class Store:
 
     def read(self, state: BlockState, span: Span, *, reasons: bool = True, parameters: bool = True) -> Rows:
         """Stored rows of one block, from its arrays and its pieces. What is not needed may be left out."""
+        try:
+            return self._read(state, span, reasons, parameters)
+        except DamagedTableError:
+            # A running job may have joined the pieces into the block since `state` was listed.
+            if not state.pieces or (current := self.ledger.blocks().get(state.block, state)) == state:
+                raise
+            return self.read(current, span, reasons=reasons, parameters=parameters)
+
+    def _read(self, state: BlockState, span: Span, reasons: bool, parameters: bool) -> Rows:
         position, stop = span
         parts = []
         if position < state.recorded_stop:

@@ -111,8 +111,8 @@ class Table:
         for state in self.blocks.values():
             reasons = self.store.ledger.failures(state.records[0]) if state.records else {}
             rows = {state.start + offset: why for offset, why in reasons.items()}
-            for piece in state.pieces:
-                rows |= {piece[0] + at: why for at, why in self.store.read_piece(piece).failures.items()}
+            for span in subtract(state.pieces, [(state.start, state.recorded_stop)]):
+                rows |= {span[0] + at: why for at, why in self.store.read(state, span).failures.items()}
             yield from sorted(rows.items())
 
     def failure_summary(self) -> list[dict[str, Any]]:

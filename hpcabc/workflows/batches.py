@@ -8,9 +8,11 @@ from typing import Any, Generic, TypeVar
 import cloudpickle
 
 from hpcabc.cluster.child import pack
+from hpcabc.cluster.launch import usable_cores
 from hpcabc.cluster.progress import Progress
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.cluster.world import World
+from hpcabc.inference.threads import allowing_threads
 from hpcabc.job.options import FitOptions
 from hpcabc.selection.source import Source
 from hpcabc.workflows.output import Checkpoints
@@ -34,10 +36,15 @@ class Fits(Generic[T]):
 
 
 def _fit_and_save(
-    fit: Callable[[Any, Any], T], checkpoints: Checkpoints | None, encode: Callable[[T], bytes], task: Any
+    fit: Callable[[Any, Any], T],
+    checkpoints: Checkpoints | None,
+    encode: Callable[[T], bytes],
+    alone: bool,
+    task: Any,
 ) -> T:
     key, item, rows = task
-    result = fit(item, rows)
+    with allowing_threads(usable_cores() if alone else 1):
+        result = fit(item, rows)
     if checkpoints:
         checkpoints.put(key, encode(result))
     return result
@@ -55,8 +62,11 @@ def run_fits(world: World, options: FitOptions, fits: Fits[T]) -> list[T]:
 
     batches = world.share(plan)
     total = sum(map(len, batches))
-    own = world.on_root(lambda: functools.partial(_fit_and_save, fits.fit, fits.checkpoints, fits.encode))
-    packed = world.share(lambda: pack(own) if total > 1 and world.size > 1 else b"")
+    alone = total <= 1 or world.size == 1
+    own = world.on_root(
+        lambda: functools.partial(_fit_and_save, fits.fit, fits.checkpoints, fits.encode, alone)
+    )
+    packed = world.share(lambda: b"" if alone else pack(own))
     # Unpacked only by ranks that get a fit, since that may import torch.
     worker = functools.cache(lambda: own or cloudpickle.loads(packed))
     progress = Progress(fits.what, total, unit="fits") if world.is_root and total > 1 else None

@@ -41,9 +41,11 @@ def parameter_space(names: Sequence[str], prior: Prior | None, options: Inferenc
     )
 
 
-def planned_size(options: InferenceOptions, usable: int, parameters: int, statistics: int) -> int:
+def planned_size(
+    options: InferenceOptions, usable: int, parameters: int, statistics: int, observations: int
+) -> int:
     """How many rows will be kept; an error if they are too few for the method."""
-    size = kept_count(options, options.method, usable, parameters + statistics)
+    size = kept_count(options, options.method, usable, parameters + statistics, observations)
     if size < rows_needed(options.method, statistics):
         raise too_few_rows(options.method, size, statistics)
     return size
@@ -167,7 +169,7 @@ def prepare_estimator(
         present,
         np.arange(len(found.scale)),
         {"mad": Metric(found.scale)},
-        planned_size(options, usable, len(present), int(np.count_nonzero(found.scale))),
+        planned_size(options, usable, len(present), int(np.count_nonzero(found.scale)), observations),
         reference.seed if options.seed is None else options.seed,
         options.budget * min(1, _FULL_EFFORT_OBSERVATIONS / observations),
     )

@@ -81,10 +81,11 @@ class Output:
         assert self.folder is not None
         return self.folder / f"round-{number}.zarr"
 
-    def finished_result(self) -> Any:
+    def finished_result(self, *, report: bool) -> Any:
         """What an earlier start of the same job left, if it is whole."""
+        needed = [storage.DRAWS, *[storage.REPORT] * report]
         with suppress(InputError):
-            if self.folder and (self.folder / storage.DRAWS).exists():
+            if self.folder and all((self.folder / name).exists() for name in needed):
                 return storage.load(self.folder)
         return None
 

@@ -43,7 +43,7 @@ def check_inference(job: Job, header: Header, options: InferenceOptions, rows: i
     parameter_space(job.prior.names, job.prior, options).check_range(
         job.prior.draw(1000, np.random.default_rng(0))
     )
-    planned_size(options, rows, len(job.prior.names), len(statistics))
+    planned_size(options, rows, len(job.prior.names), len(statistics), len(observations))
     for text in options.where:
         Expression(text, [*header.parameter_names, *header.statistic_names], condition=True)
     choose_scheduler(options.scheduler, 1, 0)

@@ -10,12 +10,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpcabc import stopping
+from hpcabc.cluster.launch import usable_cores
 from hpcabc.cluster.scheduling import Scheduler, with_scheduler
 from hpcabc.cluster.world import World
 from hpcabc.errors import InputError, listing
 from hpcabc.formats.frames import object_columns
 from hpcabc.formats.names import choose_columns, require_distinct
 from hpcabc.formats.observations import Observation
+from hpcabc.inference.threads import allowing_threads
 from hpcabc.job.options import FitOptions, InferenceOptions
 from hpcabc.priors.prior import Prior
 from hpcabc.rows import Rows
@@ -26,6 +28,7 @@ from hpcabc.table.table import Table
 T = TypeVar("T")
 MOST_KEPT_ROWS = 5_000_000
 _MOST_KEPT_VALUES = 200_000_000
+_DEFAULT_KEPT_IN_ALL = 10_000_000  # over all observations, whose samples rank 0 holds together
 # Rows kept by default, over the square root of the table's size. A more flexible fit affords more.
 _DEFAULT_KEPT = {"rejection": 2, "loclinear": 8, "ridge": 8, "mnlogistic": 8, "flow": 150, "auto": 150}
 
@@ -141,7 +144,7 @@ def open_reference(
     return Reference(source, prior, descriptions=[{"rows": len(rows), "origin": "arrays"}])
 
 
-def kept_count(options: FitOptions, method: str, usable: int, width: int) -> int:
+def kept_count(options: FitOptions, method: str, usable: int, width: int, observations: int = 1) -> int:
     if options.keep is not None:
         if options.keep > usable:
             raise InputError(
@@ -153,7 +156,7 @@ def kept_count(options: FitOptions, method: str, usable: int, width: int) -> int
     else:
         factor = _DEFAULT_KEPT.get(method, 20)
         size = min(round(factor * math.sqrt(usable)), 100_000, usable if factor > 100 else (usable + 1) // 2)
-        size = min(size, _MOST_KEPT_VALUES // 4 // width)
+        size = min(size, _MOST_KEPT_VALUES // 4 // width, max(2000, _DEFAULT_KEPT_IN_ALL // observations))
     if size > (limit := min(MOST_KEPT_ROWS, _MOST_KEPT_VALUES // width)):
         raise InputError(
             f"{size:,} rows would be kept, over the limit of {limit:,}. Lower tolerance or keep."
@@ -167,7 +170,7 @@ def scanning(
     """Run a Dask stage on rank 0, where a stop may cut it short. Collective."""
 
     def run(scheduler: Scheduler) -> T:
-        with stopping.interruptible(), threadpool_limits(1):
+        with stopping.interruptible(), threadpool_limits(1), allowing_threads(usable_cores()):
             return body(scheduler)
 
     return with_scheduler(world, options.scheduler, lambda: source().nbytes, run)
