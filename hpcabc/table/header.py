@@ -1,9 +1,10 @@
 """The group attributes of a table: what its columns are and where its rows came from."""
 
 import platform
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from datetime import UTC, datetime
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,11 @@ MOST_COLUMNS = 100_000
 
 
 def software_versions(*packages: str) -> dict[str, str]:
-    libraries = {name: version(name) for name in ("numpy", "scipy", "zarr", *packages)}
-    return {"hpcabc": __version__, "python": platform.python_version(), **libraries}
+    versions = {"hpcabc": __version__, "python": platform.python_version()}
+    for name in ("numpy", "scipy", "zarr", *packages):
+        with suppress(PackageNotFoundError):  # a site's own build may have no metadata
+            versions[name] = version(name)
+    return versions
 
 
 def now() -> str:
