@@ -15,6 +15,7 @@ from hpcabc.table.table import Table
 from hpcabc.workflows import choose as choosing
 from hpcabc.workflows import infer as inferring
 from hpcabc.workflows import validate as validating
+from hpcabc.workflows.models import Tables
 from hpcabc.workflows.output import Output
 from hpcabc.workflows.simulate import Part, fill_table
 
@@ -129,7 +130,7 @@ def choose(
     **options: Any,
 ) -> Choice:
     """Model probabilities. `validate` adds a confusion matrix, from that many (or 100) rows of each model."""
-    named: choosing.Tables
+    named: Tables
     if isinstance(tables, Mapping):
         named = [(name, Path(path)) for name, path in tables.items()]
     else:

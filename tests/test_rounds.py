@@ -1,6 +1,8 @@
+import shutil
+
 import numpy as np
 import pytest
-from helpers import LEVELS, UNIT, arrays, batched_job, quantile_error, quantiles, snapshot
+from helpers import LEVELS, UNIT, arrays, batched_job, quantile_error, quantiles, snapshot, write_job
 from references import infinite_sites_posterior
 from scipy import stats
 
@@ -174,6 +176,14 @@ def test_another_jobs_folder_is_left_alone(three_rounds, change):
     with pytest.raises(InputError, match="different job"):
         hpcabc.run(job | change, out, method="loclinear", rounds=3, tolerance=0.1, overwrite=True)
     assert snapshot(out) == before
+
+
+def test_old_results_are_not_passed_off_as_a_changed_simulators(tmp_path):
+    options = {"method": "rejection", "report": False}
+    hpcabc.run(write_job(tmp_path), tmp_path / "out", **options)
+    shutil.rmtree(tmp_path / "out" / "round-1.zarr")
+    with pytest.raises(InputError, match="other simulator"):
+        hpcabc.run(write_job(tmp_path, "return [rng.normal()]"), tmp_path / "out", **options)
 
 
 def test_a_first_round_table_is_reused_for_another_observation(three_rounds, tmp_path):

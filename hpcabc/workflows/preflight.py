@@ -54,6 +54,11 @@ def check_inference(job: Job, header: Header, options: InferenceOptions, rows: i
     return observations
 
 
+def _first_fingerprint(header: Header) -> str | None:
+    """A change that was allowed leaves it the same job."""
+    return header.changes[0]["earlier_fingerprint"] if header.changes else header.simulator_fingerprint
+
+
 def check_run(
     job: Job,
     options: InferenceOptions,
@@ -78,18 +83,22 @@ def check_run(
     observations = check_inference(job, header, options, simulations if given is None else len(given))
     if len(tables) > 1:
         check_inference(job, header, options, simulations)
-    # The tables vouch for the simulator, and record a change to it that was allowed.
-    identity = {
-        "prior": header.prior,
-        "seed": header.seed,
-        "simulations": simulations,
-        "table": None if given is None else [given.header.created, given.header.streams, len(given)],
-        "observations": observation_identity(observations),
-        "options": options.identity(),
-    }
+    first = given
     if given is None and not is_vacant(tables[0]):
         # Before the folder is claimed, or --overwrite could drop results for a run that is refused.
         claim(Table(tables[0]), header, job.file.table.dtype, allow_change=allow_change)
+        first = Table(tables[0])
+    identity = {
+        "prior": header.prior,
+        "simulator": _first_fingerprint(header if first is None else first.header),
+        "seed": header.seed,
+        "simulations": simulations,
+        "table": None
+        if given is None
+        else [given.header.created, given.header.streams, given.finished if options.partial else len(given)],
+        "observations": observation_identity(observations),
+        "options": options.identity(),
+    }
     output.claim(identity, overwrite=overwrite)
     unfinished = given is not None and not given.complete and not options.partial
     return RunPlan(observations, tables, simulations, given is None or unfinished)
