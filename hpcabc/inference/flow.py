@@ -28,7 +28,8 @@ _BATCH = 256
 _LEARNING_RATE = 1e-2
 _WEIGHT_DECAY = 0.03
 _STEPS = 4500  # at an effort of 1
-_MOST_EPOCHS = 80
+_MOST_EPOCHS, _MOST_REFINING_EPOCHS = 60, 10
+_REFINING_RATE = 0.25  # of the learning rate
 _CHECKS = 30
 _PATIENCE = 7
 _EVALUATED_ROWS = 4096
@@ -135,7 +136,7 @@ class FlowMap:
         data = self._data(parameters, statistics)
         network = copy.deepcopy(self.network)
         with one_thread():
-            _train(network, data, weights, held_out, effort, 0.25 if refining else 1.0, rng)
+            _train(network, data, weights, held_out, effort, refining, rng)
         return replace(self, network=network)
 
 
@@ -145,15 +146,15 @@ def _train(
     weights: Array,
     held_out: Array,
     effort: float,
-    rate: float,
+    refining: bool,
     rng: np.random.Generator,
 ) -> None:
     """Adam with a cosine schedule. Ends at the running average that did best on the held-out rows."""
     training = weights * ~held_out
     batch = min(_BATCH, max(32, int(weighted.effective_size(training)) // 8))
-    steps = max(
-        _CHECKS, round(min(_STEPS * effort, _MOST_EPOCHS * weighted.effective_size(training) / batch))
-    )
+    rate, epochs = (_REFINING_RATE, _MOST_REFINING_EPOCHS) if refining else (1, _MOST_EPOCHS)
+    most_steps = epochs * max(1, effort) * weighted.effective_size(training) / batch
+    steps = max(_CHECKS, round(min(_STEPS * effort, most_steps)))
     judges = rng.permutation(np.flatnonzero(held_out & (weights > 0)))[:_EVALUATED_ROWS]
     judged = [tensor[judges] for tensor in data]
     average = copy.deepcopy(network)
