@@ -5,6 +5,7 @@ mpiexec -n 2 python benchmarks/paper.py [--share 0.3 | --quick] [--out FOLDER]
 
 import argparse
 import json
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from scipy import stats
 from hpcabc import weighted
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.cluster.world import session
+from hpcabc.diagnostics.agreement import compare_rounds
 from hpcabc.formats.observations import read_observations
 from hpcabc.inference.support import estimate_support
 from hpcabc.job.loading import load_job
@@ -76,22 +78,31 @@ def quantiles(posterior):
     return weighted.quantiles(posterior.values, posterior.weights, QUANTILES).T
 
 
+def pooled_if_they_agree(names, first, last):
+    """As `hpcabc run` does."""
+    if not compare_rounds(names, first.values, first.weights, last.values, last.weights).agree:
+        return last
+    weights = [
+        one.weights * weighted.effective_size(one.weights) / one.weights.sum() for one in (first, last)
+    ]
+    return replace(last, values=np.vstack([first.values, last.values]), weights=np.concatenate(weights))
+
+
 def compare_methods(model, methods, tolerances, seed, *, new_data=False):
     """One replicate of 2,000 simulations for each method: methods by tolerances by parameters by levels."""
     rng = np.random.default_rng(seed)
     observed = model.statistics(np.array([EXPANSION_TRUTH]), rng)[0] if new_data else None
     table = model.table(2000, rng)
     if "anch" in methods:
-        second = model.table(
-            1000, rng, model.fit(table.slice(0, 1000), "nch", FIRST_ROUND_TOLERANCE, observed)
-        )
+        first = model.fit(table.slice(0, 1000), "nch", FIRST_ROUND_TOLERANCE, observed)
+        second = model.table(1000, rng, first)
 
     def one(method, tolerance):
+        if method != "anch":
+            return quantiles(model.fit(table, method, tolerance, observed))
         # The paper's rejection-free variant has no weights either.
-        kernel = "uniform" if tolerance == 1 and method == "anch" else None
-        return quantiles(
-            model.fit(second if method == "anch" else table, method, tolerance, observed, kernel=kernel)
-        )
+        last = model.fit(second, method, tolerance, observed, kernel="uniform" if tolerance == 1 else None)
+        return quantiles(pooled_if_they_agree(model.prior.names, first, last))
 
     return [[one(method, tolerance) for tolerance in tolerances] for method in methods]
 
@@ -145,7 +156,7 @@ def example_1(replicate, out, arguments):
         "ten_sites": {
             "draws": rows * len(matches),
             "found": int(matches.sum()),
-            "expected": chance * rows * len(matches),
+            "expected": round(chance * rows * len(matches)),
         },
     }
 
