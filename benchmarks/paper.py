@@ -137,7 +137,7 @@ def variance_ratios(before, after):
 
 def example_1(replicate, out, arguments):
     exact, chance = infinite_sites_posterior(QUANTILES)
-    tolerances = [0.25, 1] if arguments.quick else [0.05, 0.25, 0.5, 0.75, 0.9, 1]
+    tolerances = [0.25, 1] if arguments.quick else arguments.tolerances
     methods = ["rejection", "loclinear", "nch", "anch"]
     model = example("infinite_sites", default_networks=arguments.default_networks)
     runs = replicate(partial(compare_methods, model, methods, tolerances), 150, always=True)
@@ -221,6 +221,9 @@ def main():
     parser.add_argument("--examples", nargs="+", type=int, choices=[1, 2, 3], default=[1, 2, 3])
     parser.add_argument(
         "--share", type=float, default=1, help="of the paper's replicates, in Examples 2 and 3"
+    )
+    parser.add_argument(
+        "--tolerances", nargs="+", type=float, default=[0.05, 0.25, 0.5, 0.75, 0.9, 1], help="of Example 1"
     )
     parser.add_argument("--quick", action="store_true", help="a few replicates, to see that it runs")
     parser.add_argument("--default-networks", action="store_true", help="hpcabc's, not the paper's")
