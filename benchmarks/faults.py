@@ -44,9 +44,13 @@ def kill_ranks(launcher, rng, everyone):
     return launcher.returncode
 
 
+def newest_write(table):
+    return max((folder.stat().st_mtime_ns for folder in table.glob("ledger/[bp]*")), default=0)
+
+
 def soak_one_table(folder, seed, most_kills, rng):
     """Returns how many kills hit a running job."""
-    block_size, rows = rng.choice([(50, 20_000), (1000, 150_000), (20_000, 150_000)])
+    block_size, rows = rng.choice([(50, 10_000), (1000, 60_000), (20_000, 100_000)])
     (folder / "model.py").write_text(MODEL)
     (job := folder / "job.toml").write_text(JOB.format(seed=seed, rows=rows, block_size=block_size))
     kills, table = 0, folder / "killed.zarr"
@@ -61,10 +65,14 @@ def soak_one_table(folder, seed, most_kills, rng):
             "--table",
             table,
         ]
+        before = newest_write(table)
         running = subprocess.Popen(
             launch, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
         )
-        time.sleep(rng.uniform(0.5, 3))
+        # Most kills should fall among the writes, not in the start-up before them.
+        while kills % 5 and running.poll() is None and newest_write(table) == before:
+            time.sleep(0.02)
+        time.sleep(rng.uniform(0, 0.3 if kills % 5 else 2))
         if kill_ranks(running, rng, everyone=kills % 2) == 0:
             break
         kills += 1
@@ -81,7 +89,7 @@ def main():
     left, rng = parser.parse_args().kills, random.Random(1)
     while left:
         with tempfile.TemporaryDirectory() as folder:
-            left -= soak_one_table(Path(folder), left, left, rng)
+            left -= soak_one_table(Path(folder), left, min(left, 10), rng)
 
 
 if __name__ == "__main__":

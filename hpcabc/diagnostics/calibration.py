@@ -53,11 +53,13 @@ def _rank_test(ranks: Array) -> tuple[float, str]:
         (stats.kstest(ranks, "uniform").pvalue, "wrong in shape"),
     ]
     p_value = min(1.0, len(findings) * min(findings)[0])
-    # A bias also makes intervals miss and upsets the shape, so it is named first.
-    clear = [fault for found, fault in findings[:3] if found < 1e-3]
-    return float(p_value), clear[0] if clear and abs(shift) > abs(excess) / 2 else min(
-        findings[1:] if clear else findings
-    )[1]
+    # A bias also upsets spread and shape, so those are named only where they stand out more.
+    spread = min(findings[1:3])
+    if min(findings[0], spread)[0] < 0.01:
+        return float(p_value), findings[0][1] if abs(shift) > abs(excess) and findings[0][
+            0
+        ] < 0.01 else spread[1]
+    return float(p_value), min(findings)[1]
 
 
 def assess(judged: Array, prior_sd: float, parameters: int) -> dict[str, Any]:
