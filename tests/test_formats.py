@@ -49,7 +49,7 @@ ENCODED = {
 
 def read(path):
     sheet = open_sheet(path)
-    columns = [place for place, name in enumerate(sheet.names) if name]
+    columns = [place for place, name in enumerate(sheet.names) if name and place not in sheet.text_columns]
     return [sheet.names[place] for place in columns], np.vstack(
         [numbers for numbers, _ in sheet.read(columns, None)]
     )
