@@ -182,6 +182,11 @@ def _hold_contest(
         flow = contest.enter_flow(flow, distance, whole, effort * (_LOCAL_EFFORT if flow else _SHARED_EFFORT))
         if not fixed_size and whole // 4 >= 2 * LEAST_ROWS_TO_LEARN:
             contest.enter_flow(flow, distance, whole // 4, effort * _LOCAL_EFFORT)
+    # If a narrow linear fit still leads, the wide fits were spread too thin: give the networks its rows.
+    if effort >= _LEAST_LOCAL_EFFORT and contest.candidates:
+        leader = contest.leader()
+        if leader.method == "ridge" and leader.size < min(whole, _MOST_NCH_ROWS):
+            contest.enter("nch", leader.distance, leader.size)
 
 
 def choose_and_adjust(
