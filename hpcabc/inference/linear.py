@@ -8,6 +8,7 @@ from hpcabc import weighted
 from hpcabc.rows import Array
 
 _RANK_TOLERANCE = 1e-7  # directions weaker than this are sums of other statistics, up to rounding
+_PENALTIES = np.logspace(-7, 1, 17)  # times the total weight
 
 
 @dataclass(frozen=True)
@@ -22,28 +23,37 @@ class LinearFit:
         return self.intercept + (inputs - self.centre) @ self.slopes
 
 
+def _principal_axes(matrix: Array, *, ridge: bool) -> tuple[Array, Array]:
+    """Singular values and right singular vectors, without those that are only rounding."""
+    if ridge and len(matrix) > matrix.shape[1]:
+        # Several times quicker, and the digits that it loses are ones that any penalty swamps.
+        squares, axes = np.linalg.eigh(matrix.T @ matrix)
+        strengths, axes = np.sqrt(squares.clip(0)), axes.T
+    else:
+        strengths, axes = np.linalg.svd(np.linalg.qr(matrix, mode="r"), full_matrices=False)[1:]
+    real = strengths > _RANK_TOLERANCE * strengths.max(initial=0)
+    return strengths[real], axes[real]
+
+
 def fit_linear(inputs: Array, targets: Array, weights: Array, *, ridge: bool = False) -> LinearFit:
     """Minimise equation (2) of Blum & François. With `ridge`, the penalty on the standardised slopes
     is the one with the least leave-one-out error."""
     centre, intercept = weighted.mean(inputs, weights), weighted.mean(targets, weights)
-    spread = weighted.sd(inputs, weights)
+    standard = inputs - centre
+    spread = np.sqrt(weights @ np.square(standard) / weights.sum())
     spread[spread == 0] = np.inf
-    root = np.sqrt(weights)[:, None]
-    standard = (inputs - centre) / spread
-    left, strengths, right = np.linalg.svd(standard * root, full_matrices=False)
-    real = strengths > _RANK_TOLERANCE * strengths.max(initial=0)
-    left, strengths, right = left[:, real], strengths[real], right[real]
-    projected = left.T @ ((targets - intercept) * root)
-    squares = left**2
+    standard /= spread
+    strengths, axes = _principal_axes(standard * np.sqrt(weights)[:, None], ridge=ridge)
+    # From here on the rows are the last axis, along which NumPy is quick.
+    scores, offsets = axes @ standard.T, np.ascontiguousarray((targets - intercept).T)
+    projected = (offsets * weights) @ scores.T
+    penalties = weights.sum() * _PENALTIES if ridge else np.zeros(1)
+    gains = 1 / (strengths**2 + penalties[:, None])
+    leverages = np.minimum((gains @ np.square(scores) + 1 / weights.sum()) * weights, 0.99)
 
-    def fit_with(penalty: float) -> LinearFit:
-        shrinkage = strengths**2 / (strengths**2 + penalty)
-        slopes = right.T @ (projected * (shrinkage / strengths)[:, None])
-        leverage = np.minimum(squares @ shrinkage + weights / weights.sum(), 0.99)
-        errors = (targets - intercept - standard @ slopes) / (1 - leverage)[:, None]
-        return LinearFit(centre, intercept, slopes / spread[:, None], targets - errors, penalty)
+    def errors(choice: int) -> Array:
+        return (offsets - (projected * gains[choice]) @ scores) / (1 - leverages[choice])
 
-    def error(fit: LinearFit) -> float:
-        return float(np.log(weights @ (targets - fit.held_out) ** 2 + 1e-300).sum())
-
-    return min(map(fit_with, weights.sum() * np.logspace(-7, 1, 17)), key=error) if ridge else fit_with(0.0)
+    best = min(range(len(penalties)), key=lambda choice: np.log(errors(choice) ** 2 @ weights + 1e-300).sum())
+    slopes = axes.T @ (projected * gains[best]).T / spread[:, None]
+    return LinearFit(centre, intercept, slopes, targets - errors(best).T, float(penalties[best]))
