@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 
 import hpcabc
 from hpcabc import InputError
-from hpcabc.inference.ensemble import Loss, Networks
 from hpcabc.inference.location_scale import fit_nch
+from hpcabc.inference.networks import Loss, Networks
+from hpcabc.inference.quasi_newton import minimise
 from hpcabc.inference.threads import allowing_threads
 from hpcabc.job.options import FitOptions
 
@@ -268,3 +269,17 @@ def test_an_integer_parameter(tmp_path):
 def test_too_few_rows_with_weight():
     with pytest.raises(InputError, match=r"Too few kept rows for loclinear.*Raise tolerance"):
         hpcabc.infer(normal_model(), [0], method="loclinear", keep=4)
+
+
+def test_the_quasi_newton_steps_solve_ill_conditioned_problems():
+    """In more steps than are remembered. Steepest descent would need some ten thousand."""
+    generator = torch.Generator().manual_seed(1)
+    axes = torch.linalg.qr(torch.randn(3, 100, 100, generator=generator).double())[0]
+    curvature = axes * torch.logspace(-3, 0, 100).double() @ axes.mT
+
+    def objective(point):
+        gradient = (curvature @ (point - 1)[:, :, None])[:, :, 0]
+        loss = (gradient * (point - 1)).sum(dim=1) / 2
+        return loss, gradient, loss
+
+    assert (minimise(objective, torch.zeros(3, 100).double(), 300) - 1).abs().max() < 1e-4

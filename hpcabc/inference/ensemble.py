@@ -1,8 +1,6 @@
-"""Bagged networks with one hidden layer (equations 6 and 7), trained as one batched tensor program."""
+"""Bagged networks: who trains on which rows, where training starts, and the average (equation 7)."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,124 +8,14 @@ from torch import Tensor
 
 from hpcabc import weighted
 from hpcabc.inference.linear import fit_linear
+from hpcabc.inference.networks import Loss, Networks
 from hpcabc.inference.quasi_newton import minimise
-from hpcabc.inference.threads import allowed_threads
-from hpcabc.inference.torch_setup import checked_device, one_thread
+from hpcabc.inference.torch_setup import one_thread
 from hpcabc.job.options import FitOptions
 from hpcabc.rows import Array
 
 _FOLDS = 5  # each network leaves out one of these, so every row is out of some bags
 _MOST_TRAINING_ROWS = 20_000
-_MOST_THREADS = 4  # more would only queue for the interpreter
-_TILE_VALUES = 200_000  # activations that are worked on at once, to stay in the processor's cache
-
-
-class Networks:
-    """The shapes of an ensemble. Its weights are one tensor, networks by weights.
-
-    The first layer also holds the outputs' biases and their linear terms, so a single matrix
-    product serves all networks. Activations are networks by units by rows.
-    """
-
-    def __init__(self, inputs: int, outputs: int, options: FitOptions) -> None:
-        self.size, self.hidden, self.outputs = options.networks, options.hidden_units, outputs
-        self.inputs = inputs + 1
-        self.logistic = options.activation == "logistic"
-        self.device = checked_device(options.device)
-        self.tile_rows = max(256, _TILE_VALUES // (self.size * (self.hidden + outputs)))
-
-    def tensor(self, values: Array) -> Tensor:
-        return torch.tensor(np.ascontiguousarray(values), dtype=torch.float32, device=self.device)
-
-    def tiles(self, values: Array) -> list[Tensor]:
-        """Cut along the last axis, which is the rows."""
-        count = -(-values.shape[-1] // self.tile_rows)
-        count += count % 2 * (count > 1)  # an even number shares out well between threads
-        return [tile.contiguous() for tile in self.tensor(values).tensor_split(count, dim=-1)]
-
-    def design(self, inputs: Array) -> list[Tensor]:
-        return self.tiles(np.vstack([inputs.T, np.ones(len(inputs))]))
-
-    def layers(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        cut = (self.hidden + self.outputs) * self.inputs
-        return weights[:, :cut].reshape(-1, self.inputs), weights[:, cut:].reshape(
-            self.size, self.outputs, -1
-        )
-
-    def pack(self, hidden: Array, linear: Array, second: Array) -> Tensor:
-        first = np.concatenate([hidden, linear], axis=1)
-        return self.tensor(np.hstack([first.reshape(self.size, -1), second.reshape(self.size, -1)]))
-
-    def forward(self, first: Tensor, second: Tensor, design: Tensor) -> tuple[Tensor, Tensor]:
-        """The first layer's activations, and the outputs."""
-        layer = (first @ design).view(self.size, self.hidden + self.outputs, -1)
-        hidden = layer[:, : self.hidden]
-        if self.logistic:
-            hidden.sigmoid_()
-        else:
-            hidden.mul_(2).sigmoid_().mul_(2).sub_(1)  # tanh, whose own kernel is several times slower
-        return layer, torch.baddbmm(layer[:, self.hidden :], second, hidden)
-
-    def backward(self, second: Tensor, design: Tensor, layer: Tensor, pull: Tensor) -> Tensor:
-        """The gradient, given the loss's gradient `pull` at the outputs. Overwrites `layer`."""
-        hidden = layer[:, : self.hidden]
-        second_gradient = torch.bmm(pull, hidden.mT)
-        through = torch.ops.aten.sigmoid_backward if self.logistic else torch.ops.aten.tanh_backward
-        through.grad_input(torch.bmm(second.mT, pull), hidden, grad_input=hidden)
-        layer[:, self.hidden :] = pull
-        first_gradient = (design @ layer.view(-1, layer.shape[2]).T).T
-        return torch.cat([first_gradient.reshape(self.size, -1), second_gradient.view(self.size, -1)], dim=1)
-
-
-class Loss:
-    """Each network's kernel-weighted loss with weight decay, its gradient, and its out-of-bag loss."""
-
-    def __init__(
-        self, networks: Networks, inputs: Array, targets: Array, bags: Array, weights: Array, *, softmax: bool
-    ) -> None:
-        self._networks, self._softmax = networks, softmax
-        self._total = float(weights.sum())
-        sides = np.stack([bags * weights, ~bags * weights], axis=1) / self._total
-        self._tiles = list(
-            zip(networks.design(inputs), networks.tiles(targets.T), networks.tiles(sides), strict=True)
-        )
-        self._threads = min(allowed_threads(), _MOST_THREADS)
-        self.helpers = ThreadPoolExecutor(self._threads, initializer=torch.set_num_threads, initargs=(1,))
-        self.decay: Tensor | float = 0.0
-        self.trainable: Tensor | float = 1.0
-
-    @torch.inference_mode()
-    def _over_tiles(self, first: Tensor, second: Tensor, tiles: list[Any]) -> list[tuple[Tensor, Tensor]]:
-        networks, terms = self._networks, []
-        for design, targets, sides in tiles:
-            layer, outputs = networks.forward(first, second, design)
-            if self._softmax:
-                outputs = outputs.log_softmax(dim=1)
-                row_losses = -2 * (outputs * targets).sum(dim=1, keepdim=True)
-                errors = outputs.exp_().sub_(targets)
-            else:
-                errors = outputs.sub_(targets)
-                row_losses = (errors * errors).sum(dim=1, keepdim=True)
-            gradient = networks.backward(second, design, layer, errors.mul_(sides[:, :1]))
-            terms.append(((sides * row_losses).sum(dim=2), gradient))
-        return terms
-
-    def __call__(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        layers = self._networks.layers(weights)
-        step = -(-len(self._tiles) // self._threads)
-        helped = [
-            self.helpers.submit(self._over_tiles, *layers, self._tiles[at : at + step])
-            for at in range(step, len(self._tiles), step)
-        ]
-        terms = self._over_tiles(*layers, self._tiles[:step])
-        terms += [term for future in helped for term in future.result()]
-        losses, gradient = (torch.stack(parts).sum(dim=0) for parts in zip(*terms, strict=True))
-        pull = weights * self.decay / self._total
-        return (
-            (losses[:, 0] + (pull * weights).sum(dim=1)) / 2,
-            (gradient + pull) * self.trainable,
-            losses[:, 1] / 2,
-        )
 
 
 @dataclass(frozen=True)
@@ -139,13 +27,17 @@ class Ensemble:
     spread: Array
     softmax: bool
 
+    def layers(self) -> list[Array]:
+        """The parts of `networks.Layers`, as plain arrays."""
+        return [layer.cpu().numpy().astype(float) for layer in self.networks.layers(self.weights)]
+
     def _average(self, inputs: Array, shares: Array) -> Array:
         """Ripley's averaging: of the networks' predictions, never of their weights."""
-        first, second = self.networks.layers(self.weights)
+        first, second = self.networks.program(self.weights)
         parts = []
         with one_thread():
             for design, share in zip(self.networks.design(inputs), self.networks.tiles(shares), strict=True):
-                outputs = self.networks.forward(first, second, design)[1]
+                outputs = self.networks.forward(first, second, design)[2]
                 parts.append(
                     ((outputs.softmax(dim=1) if self.softmax else outputs) * share[:, None]).sum(dim=0)
                 )

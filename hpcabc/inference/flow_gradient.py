@@ -157,7 +157,9 @@ class FlatFlow:
     """A copy of a network's weights as one vector, in the order of its `parameters()`."""
 
     def __init__(self, network: FlowNetwork) -> None:
-        masks = {layer.weight: layer.mask for layer in network.modules() if hasattr(layer, "mask")}
+        masks: dict[Any, Any] = {
+            layer.weight: layer.mask for layer in network.modules() if hasattr(layer, "mask")
+        }
         tensors = list(network.parameters())
         self._mask = parameters_to_vector(masks.get(one, torch.ones_like(one)).to(one) for one in tensors)
         self.weights = parameters_to_vector(tensors).detach() * self._mask
@@ -173,7 +175,10 @@ class FlatFlow:
 
         self._summary = layers(network.summary)
         affine, *splines = map(layers, network.flow.transforms)
-        self._transforms = [(affine, _affine), *((spline, _Spline(self.weights)) for spline in splines)]
+        self._transforms: list[tuple[list[_Linear], Callable[..., Any]]] = [
+            (affine, _affine),
+            *((spline, _Spline(self.weights)) for spline in splines),
+        ]
 
     def _forward(self, values: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor, Callable[[], None]]:
         context, summary_back = _summary(self._summary, inputs.T)

@@ -79,25 +79,23 @@ def learn_projection(
     scaling, inputs, ensemble = train(columns)
     if not related.all():
         # A statistic may matter only together with others, which the networks would have found.
-        first_layer = ensemble.networks.layers(ensemble.weights)[0].cpu().numpy()[:, :-1]
+        first_layer = np.concatenate(ensemble.layers()[:2], axis=1)
         doubtful = np.flatnonzero(~related)
         doubtful = doubtful[
-            np.argsort(-(first_layer[:, doubtful] ** 2).sum(axis=0))[:_MOST_SHUFFLED_STATISTICS]
+            np.argsort(-(first_layer[..., doubtful] ** 2).sum(axis=(0, 1)))[:_MOST_SHUFFLED_STATISTICS]
         ]
         informative = np.union1d(np.flatnonzero(related), _needed(ensemble, inputs, targets, doubtful, rng))
         if 0 < len(informative) < len(columns):
             columns = informative
             scaling, inputs, ensemble = train(columns)
 
-    networks = ensemble.networks
-    first, second = (layer.cpu().numpy().astype(float) for layer in networks.layers(ensemble.weights))
-    first = first.reshape(networks.size, -1, networks.inputs)
+    hidden, linear, second = ensemble.layers()
     # Each output counts in units of what it leaves unexplained.
     gain = ensemble.spread / np.maximum((targets - ensemble.out_of_bag(inputs)).std(axis=0), 0.05)
     return Projection(
         columns,
         scaling,
-        first[:, : networks.hidden].reshape(-1, networks.inputs).T,
-        first[:, networks.hidden :].mean(axis=0).T * gain,
-        np.hstack(list(second)).T * gain / networks.size,
+        np.vstack(list(hidden)).T,
+        linear.mean(axis=0).T * gain,
+        np.hstack(list(second)).T * gain / len(second),
     )

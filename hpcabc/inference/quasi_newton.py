@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_MEMORY = 20
+_MEMORY, _LEAST_MEMORY = 60, 20
+_MOST_VALUES = 1_000_000  # of remembered steps; more would cost as much time as they save
 _SUFFICIENT_DECREASE = 1e-4
 _PATIENCE = 30
 _PROGRESS = 3e-4  # the relative fall in held-out loss that counts as progress
@@ -13,17 +14,37 @@ _PROGRESS = 3e-4  # the relative fall in held-out loss that counts as progress
 Objective = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]  # to loss, gradient and held-out loss
 
 
-def _direction(gradient: Tensor, steps: Tensor, changes: Tensor, scale: Tensor) -> Tensor:
-    """The two-loop recursion, written as two triangular solves."""
-    products = torch.bmm(steps, changes.mT).triu_()
-    curvatures = products.diagonal(dim1=1, dim2=2)
-    curvatures.masked_fill_(curvatures == 0, 1)  # empty slots
-    gradient = gradient.unsqueeze(2)
-    first = torch.linalg.solve_triangular(products, torch.bmm(steps, gradient), upper=True)
-    rough = scale[:, None, None] * torch.baddbmm(gradient, changes.mT, first, alpha=-1)
-    remainder = torch.baddbmm(curvatures.unsqueeze(2) * first, changes, rough, alpha=-1)
-    second = torch.linalg.solve_triangular(products.mT, remainder, upper=False)
-    return -torch.baddbmm(rough, steps.mT, second).squeeze(2)
+class _History:
+    """The latest steps and the changes of gradient along them, in a ring. Zeros stand for none."""
+
+    def __init__(self, like: Tensor) -> None:
+        size = max(_LEAST_MEMORY, min(_MEMORY, _MOST_VALUES // like.numel()))
+        self._steps, self._changes = like.new_zeros(2, len(like), size, like.shape[1])
+        self._products = torch.eye(size).to(like).repeat(len(like), 1, 1)  # oldest first; upper triangle
+        self._oldest = 0
+
+    def _dots(self, ring: Tensor, vector: Tensor) -> Tensor:
+        return torch.bmm(vector, ring.mT).roll(-self._oldest, 2)
+
+    def _combine(self, shares: Tensor, ring: Tensor) -> Tensor:
+        return torch.bmm(shares.roll(self._oldest, 2), ring)
+
+    def add(self, step: Tensor, change: Tensor) -> None:
+        self._steps[:, self._oldest], self._changes[:, self._oldest] = step, change
+        self._oldest = (self._oldest + 1) % self._steps.shape[1]
+        self._products[:, :-1, :-1] = self._products[:, 1:, 1:].clone()
+        self._products[:, :, -1] = self._dots(self._steps, change[:, None])[:, 0]
+        curvature = self._products[:, -1, -1]
+        curvature.masked_fill_(curvature == 0, 1)
+
+    def direction(self, gradient: Tensor, scale: Tensor) -> Tensor:
+        """The two-loop recursion, written as two triangular solves."""
+        solve, products, row = torch.linalg.solve_triangular, self._products, gradient[:, None]
+        first = solve(products.mT, self._dots(self._steps, row), upper=False, left=False)
+        rough = scale[:, None, None] * (row - self._combine(first, self._changes))
+        remainder = products.diagonal(dim1=1, dim2=2)[:, None] * first - self._dots(self._changes, rough)
+        second = solve(products, remainder, upper=True, left=False)
+        return -(rough + self._combine(second, self._steps))[:, 0]
 
 
 def minimise(objective: Objective, start: Tensor, iterations: int) -> Tensor:
@@ -34,21 +55,19 @@ def minimise(objective: Objective, start: Tensor, iterations: int) -> Tensor:
     """
     point = best = start
     loss, gradient, best_held_out = objective(point)
-    steps = start.new_zeros(len(start), _MEMORY, start.shape[1])
-    changes = torch.zeros_like(steps)
+    history = _History(start)
     scale = 0.1 / gradient.norm(dim=1).clamp_min(1e-12)
     length = torch.ones_like(scale)
     milestone, milestone_at = float(best_held_out.sum()), 0
     for iteration in range(iterations):
-        step = _direction(gradient, steps, changes, scale) * length[:, None]
+        step = history.direction(gradient, scale) * length[:, None]
         trial = point + step
         trial_loss, trial_gradient, held_out = objective(trial)
         accepted = trial_loss <= loss + _SUFFICIENT_DECREASE * (gradient * step).sum(dim=1).clamp_max(0)
         change = trial_gradient - gradient
         curvature, size = (step * change).sum(dim=1), (change * change).sum(dim=1)
         informative = accepted & (curvature > 1e-4 * (size * (step * step).sum(dim=1)).sqrt())
-        steps = torch.cat([steps[:, 1:], torch.where(informative[:, None], step, 0)[:, None]], dim=1)
-        changes = torch.cat([changes[:, 1:], torch.where(informative[:, None], change, 0)[:, None]], dim=1)
+        history.add(*(torch.where(informative[:, None], pair, 0) for pair in (step, change)))
         scale = torch.where(informative, curvature / size, scale)
         # Where the curvature is negative, a longer step is what makes progress.
         length = torch.where(informative, 1, length * torch.where(accepted, 2, 0.3)).clamp(1e-6, 1e3)
