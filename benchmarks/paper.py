@@ -62,7 +62,7 @@ class Example:
 
     def fit(self, table, method, tolerance, observed=None, **options):
         observed = self.observed if observed is None else observed
-        source, scheduler = array_source(table, (self.prior.names, self.names)), Scheduler("synchronous")
+        source, scheduler = array_source(table, (self.prior.names, self.names)), Scheduler()
         chosen = self.options.updated({"method": method, "tolerance": tolerance, **options})
         estimator = prepare_estimator(
             Reference(source, self.prior), survey(source, scheduler), chosen, scheduler, 1
@@ -82,10 +82,8 @@ def pooled_if_they_agree(names, first, last):
     """As `hpcabc run` does."""
     if not compare_rounds(names, first.values, first.weights, last.values, last.weights).agree:
         return last
-    weights = [
-        one.weights * weighted.effective_size(one.weights) / one.weights.sum() for one in (first, last)
-    ]
-    return replace(last, values=np.vstack([first.values, last.values]), weights=np.concatenate(weights))
+    weights = weighted.pooled([first.weights, last.weights])
+    return replace(last, values=np.vstack([first.values, last.values]), weights=weights)
 
 
 def compare_methods(model, methods, tolerances, seed, *, new_data=False):

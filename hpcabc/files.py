@@ -33,9 +33,10 @@ def publishing(path: Path) -> Iterator[Path]:
         remove(private)
 
 
-def write_atomically(path: Path, content: bytes | str, *, durable: bool = False) -> None:
+def write_atomically(path: Path, *content: bytes | str, durable: bool = False) -> None:
     with publishing(path) as private:
-        private.write_bytes(content.encode() if isinstance(content, str) else content)
+        with private.open("wb") as file:
+            file.writelines(part.encode() if isinstance(part, str) else part for part in content)
         if durable:
             flush_to_disk(private)
 

@@ -12,6 +12,12 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
+def pooled(samples: Sequence[Array]) -> Array:
+    """The weights of several samples end to end, each sample counting by its effective size."""
+    joined = np.concatenate([weights / weights.sum() * effective_size(weights) for weights in samples])
+    return joined / joined.sum()
+
+
 def mean(values: Array, weights: Array) -> Array:
     # Measured from one of the values, so that a constant comes back exactly.
     return values[0] + np.average(values - values[0], axis=0, weights=weights)

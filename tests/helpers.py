@@ -135,3 +135,11 @@ def system_tool(*names, why=None):
             why or f"{names[0]} is not installed"
         )
     return found
+
+
+def with_own_mounts(script):
+    """The start of a command that runs a shell script where it may mount; what follows is its "$@"."""
+    unshare = [system_tool("unshare"), "--mount", "--map-root-user"]
+    if subprocess.run([*unshare, "true"], capture_output=True).returncode:
+        system_tool(why="this user may not make mounts of their own")
+    return [*unshare, "sh", "-c", script, "sh"]

@@ -22,8 +22,8 @@ from helpers import (
     snapshot,
     start,
     summary,
-    system_tool,
     wait_for,
+    with_own_mounts,
 )
 
 import hpcabc
@@ -114,16 +114,12 @@ def test_where_and_statistics_equal_a_copy_made_by_hand(table):
 
 
 def test_many_readers_of_a_read_only_table(table, tmp_path):
-    unshare = [system_tool("unshare"), "--mount", "--map-root-user"]
-    if subprocess.run([*unshare, "true"], capture_output=True).returncode:
-        system_tool(why="this user may not make a read-only mount of their own")
     copy = shutil.copytree(table.path, tmp_path / "t", ignore=shutil.ignore_patterns("cache"))
     before, observed = snapshot(copy), write_observations(tmp_path / "o.csv", 1)
     script = 'mount --bind -o ro t t && ! touch t/x && exec "$@"'
     infer = [HPCABC, "infer", "t", "--observed", observed, "--method", "rejection", "--no-report", "--out"]
     readers = [
-        subprocess.Popen([*unshare, "sh", "-c", script, "sh", *infer, f"out{n}"], cwd=tmp_path)
-        for n in range(3)
+        subprocess.Popen([*with_own_mounts(script), *infer, f"out{n}"], cwd=tmp_path) for n in range(3)
     ]
     assert [reader.wait() for reader in readers] == [0] * 3
     assert summary(tmp_path / "out0") == summary(tmp_path / "out2")
@@ -271,7 +267,7 @@ from hpcabc.cluster.scheduling import with_scheduler
 from hpcabc.cluster.world import session
 
 def inspect(scheduler):
-    client = scheduler.get
+    client = scheduler.client
     assert all(address.startswith("tls://") for address in [client.scheduler.address, *client.nthreads()])
     assert len(set(client.run(os.getpid).values())) == 2
     assert {ip for found in client.run(new_ports).values() for ip in found} == {"127.0.0.1"}

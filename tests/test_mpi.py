@@ -22,6 +22,7 @@ from helpers import (
     summary,
     system_tool,
     wait_for,
+    with_own_mounts,
     write_job,
 )
 
@@ -59,7 +60,7 @@ def test_a_plain_process_needs_no_mpi_library(tmp_path):
 
 def test_a_rank_that_only_simulates_imports_nothing_heavy(tmp_path):
     top = (
-        "import atexit, sys\nheavy = {'torch', 'sklearn', 'dask', 'matplotlib'}\n"
+        "import atexit, sys\nheavy = {'torch', 'sklearn', 'dask', 'matplotlib', 'zarr'}\n"
         "atexit.register(lambda: open(__file__ + os.environ['PMI_RANK'], "
         "'w').write(str(heavy & set(sys.modules))))"
     )
@@ -218,9 +219,6 @@ def test_kills_of_one_rank_and_of_all(tmp_path, monkeypatch):
 
 
 def test_a_full_disk_is_a_clear_failure_and_the_job_resumes(tmp_path):
-    unshare = [system_tool("unshare"), "--mount", "--map-root-user"]
-    if subprocess.run([*unshare, "true"], capture_output=True).returncode:
-        system_tool(why="this user may not mount a small file system of their own")
     (tmp_path / "disk").mkdir()
     job = write_job(
         tmp_path,
@@ -231,7 +229,7 @@ def test_a_full_disk_is_a_clear_failure_and_the_job_resumes(tmp_path):
     script = 'mount -t tmpfs -o size=1m none disk && "$@"; status=$?; cp -r disk/t t; exit $status'
     work = [MPIEXEC, "-n", "2", HPCABC, "simulate", job, "--table", "disk/t"]
     done = subprocess.run(
-        [*unshare, "sh", "-c", script, "sh", *work], cwd=tmp_path, capture_output=True, text=True, timeout=200
+        [*with_own_mounts(script), *work], cwd=tmp_path, capture_output=True, text=True, timeout=200
     )
     assert done.returncode == 1, done.stderr
     assert "No space left on device. Finished rows are kept" in done.stderr

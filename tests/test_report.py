@@ -9,11 +9,14 @@ import subprocess
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from helpers import UNIT, batched_job, system_tool
 from matplotlib.figure import Figure
 
 import hpcabc
+from hpcabc.results import report
+from hpcabc.workflows import reporting
 
 NASTY = "<script>alert(1)</script> & $\\frac{$ 種"
 QUIET = (
@@ -114,3 +117,19 @@ def test_choice_and_validation_reports(tmp_path):
         tables["_plain"], tmp_path / "validation", method=["rejection", "ridge"], count=50
     )
     assert validation.recommendation in opened(tmp_path / "validation")["text"]
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_second_process_draws_the_same_page_and_may_die(tmp_path, monkeypatch, killed):
+    result = hpcabc.infer(hpcabc.simulate(batched_job(), tmp_path / "t"), [0.5], method="loclinear")
+    expected, drawn_here = report.render(result), []
+    monkeypatch.setattr(reporting, "usable_cores", lambda: 2)
+    monkeypatch.setattr(report, "render", lambda result: drawn_here.append(1) or expected)
+    others = psutil.Process().children()
+    with reporting.early_reporter(wanted=True) as reporter:
+        (child,) = set(psutil.Process().children()) - set(others)
+        if killed:
+            child.kill()
+        assert reporter(result)() == expected
+    assert bool(drawn_here) == killed
+    assert not child.is_running()

@@ -9,6 +9,7 @@ import click
 from hpcabc.cli import choose, doctor, importing, infer, init, run, simulate, submit, tables, validate
 from hpcabc.cluster.launch import is_first_process
 from hpcabc.cluster.outcome import explain
+from hpcabc.cluster.runtime import skip_final_collection
 from hpcabc.cluster.signals import hold_stop_signals
 from hpcabc.errors import Stopped
 from hpcabc.version import __version__
@@ -59,4 +60,5 @@ def main() -> NoReturn:
     hold_stop_signals(ignore=True)
     if message and is_first_process():
         print(f"hpcabc: {message}", file=sys.stderr)
+    skip_final_collection()
     sys.exit(code)

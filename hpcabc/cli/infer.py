@@ -27,16 +27,22 @@ def infer(
     **given: Any,
 ) -> None:
     """Posteriors from a table, one for each observation."""
-    from hpcabc.cli.printing import show
-    from hpcabc.cluster.world import session
-    from hpcabc.job.loading import load_job, load_prior
-    from hpcabc.workflows import infer as workflow
-    from hpcabc.workflows.output import Output
+    from hpcabc.cluster.runtime import collect_garbage_rarely
+    from hpcabc.workflows.reporting import early_reporter
 
-    with session(walltime) as world:
-        loaded = world.share(lambda: load_job(job) if job else None)
-        chosen, known = world.share(lambda: (workflow.options_for(loaded, given), load_prior(prior)))
-        result = workflow.infer(
-            world, table, observed, chosen, Output(out), prior=known, job=loaded, overwrite=overwrite
-        )
-        world.on_root(lambda: show(result, out))
+    collect_garbage_rarely()
+    with early_reporter(wanted=given["report"] is not False) as reporter:
+        from hpcabc.cli.printing import show
+        from hpcabc.cluster.world import session
+        from hpcabc.job.loading import load_job, load_prior
+        from hpcabc.workflows import infer as workflow
+        from hpcabc.workflows.output import Output
+
+        with session(walltime) as world:
+            loaded = world.share(lambda: load_job(job) if job else None)
+            chosen, known = world.share(lambda: (workflow.options_for(loaded, given), load_prior(prior)))
+            output = Output(out, reporter)
+            result = workflow.infer(
+                world, table, observed, chosen, output, prior=known, job=loaded, overwrite=overwrite
+            )
+            world.on_root(lambda: show(result, out))

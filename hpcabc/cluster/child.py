@@ -16,6 +16,7 @@ import cloudpickle
 
 from hpcabc.cluster.launch import environment_without_mpi, rank_environment
 from hpcabc.cluster.outcome import Outcome
+from hpcabc.cluster.runtime import reuse_freed_memory, skip_final_collection
 from hpcabc.cluster.signals import stop_on_signals
 from hpcabc.errors import InputError, Stopped
 
@@ -125,6 +126,7 @@ def serve(descriptor: int) -> None:
     """The child's side."""
     if prctl := getattr(ctypes.CDLL(None), "prctl", None):
         prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+    reuse_freed_memory()
     pipe = Connection(descriptor)
     os.set_inheritable(descriptor, False)  # or a grandchild would hide this process's death
     handler: Any = None
@@ -146,3 +148,4 @@ def serve(descriptor: int) -> None:
             pipe.send(outcome)
     if handler is not None:
         handler.close()
+    skip_final_collection()

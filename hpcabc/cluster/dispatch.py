@@ -81,7 +81,8 @@ class _Dispatcher:
         try:
             last_news = time.monotonic()
             while self._hand_out(deputy):
-                if self._collect(deputy, wait_seconds=min(0.005, (time.monotonic() - last_news) / 10)):
+                # Polling takes time from the deputy, with which this process shares a core.
+                if self._collect(deputy, min(0.02, 0.001 + (time.monotonic() - last_news) / 10)):
                     last_news = time.monotonic()
                 elif self._overdue():
                     assert self._error is not None

@@ -26,14 +26,14 @@ _QUIET: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"
 
 @dataclass(frozen=True)
 class Scheduler:
-    """What `dask.compute` is given, and how many tasks it runs at once."""
+    """How many tasks run at once: on a Dask cluster if there is a client, or else on local threads."""
 
-    get: Any = "threads"
     threads: int = 1
+    client: Any = None
 
 
 def local_scheduler() -> Scheduler:
-    return Scheduler("threads", min(usable_cores(), _MOST_THREADS))
+    return Scheduler(min(usable_cores(), _MOST_THREADS))
 
 
 def choose_scheduler(name: str, hosts: int, table_bytes: int) -> str:
@@ -66,7 +66,7 @@ def with_scheduler(
 
 
 def _through(client: Any) -> Scheduler:
-    return Scheduler(client, sum(client.nthreads().values()))
+    return Scheduler(sum(client.nthreads().values()), client)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from hpcabc import stopping
 from hpcabc.cluster import launch
 from hpcabc.cluster.child import pack
 from hpcabc.cluster.outcome import Outcome, explain
+from hpcabc.cluster.runtime import reuse_freed_memory
 from hpcabc.cluster.signals import parse_duration, stop_on_signals
 from hpcabc.errors import InputError, Stopped
 
@@ -150,6 +151,7 @@ def connect() -> World:
 @contextmanager
 def session(walltime: str | float | None = None) -> Iterator[World]:
     """The frame of every job: signals become a clean stop, and no rank's error leaves a hang."""
+    reuse_freed_memory()
     with stop_on_signals(None if walltime is None else parse_duration(walltime)):
         world = connect()
         with world.guard():

@@ -13,6 +13,7 @@ from hpcabc.rows import Array
 _REFERENCE_ROWS = 2000
 _PSEUDO_OBSERVATIONS = 999
 _NEIGHBOURS = 5
+_TILE_ROWS = 50
 _SUSPICIOUS = 0.005
 
 
@@ -54,9 +55,15 @@ class GoodnessOfFit:
         return scaled + ((scaled @ self._directions) * self._gain) @ self._directions.T
 
     def _nearest(self, points: Array, count: int) -> tuple[Array, Array]:
-        squares = (self._reference**2).sum(axis=1) - 2 * points @ self._reference.T
-        nearest = np.argpartition(squares, count - 1, axis=1)[:, :count]
-        return np.linalg.norm(self._reference[nearest] - points[:, None], axis=2).mean(axis=1), nearest
+        halved_norms, distances, nearest = (self._reference**2).sum(axis=1) / 2, [], []
+        for tile in np.array_split(points, -(-len(points) // _TILE_ROWS)):
+            nearest.append(
+                np.argpartition(halved_norms - tile @ self._reference.T, count - 1)[:, :count].copy()
+            )
+            distances.append(
+                np.linalg.norm(self._reference[nearest[-1]] - tile[:, None], axis=2).mean(axis=1)
+            )
+        return np.concatenate(distances), np.concatenate(nearest)
 
     def _isolation(self, scaled: Array) -> tuple[Array, Array]:
         distances, nearest = self._nearest(self._whitened(scaled), self._neighbours)

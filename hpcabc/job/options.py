@@ -15,6 +15,7 @@ Kernel = Literal["epanechnikov", "uniform", "triangular", "biweight", "gaussian"
 class FitOptions(Section):
     """What parameter inference and model choice share."""
 
+    method: str = "nch"
     tolerance: Annotated[float, Field(gt=0, le=1)] | None = None
     keep: Count | None = None
     kernel: Kernel | None = None
@@ -47,6 +48,10 @@ class FitOptions(Section):
         if self.tolerance is not None and self.keep is not None:
             raise ValueError("give either tolerance or keep, not both")
         return self
+
+    @property
+    def chosen_kernel(self) -> str:
+        return self.kernel or ("uniform" if self.method == "rejection" else "epanechnikov")
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
         """These options with some replaced; None means not given."""

@@ -10,7 +10,7 @@ from hpcabc.errors import InputError, listing
 from hpcabc.expressions import Expression
 from hpcabc.priors.support import Support
 from hpcabc.priors.variables import Categorical, Computed, Numeric, Variable, build_variable
-from hpcabc.rows import Array
+from hpcabc.rows import Array, finite_rows
 
 _LARGEST_PROPOSAL = 200_000
 _HOPELESS_AFTER = 3_000_000  # proposals; accepting under 1 in 100,000 of them is an error
@@ -90,7 +90,7 @@ class Prior:
             wanted = min(_LARGEST_PROPOSAL, int(expected * 1.2) + 16) if proposed else size
             unit = support.propose(wanted, rng) if support else rng.random((wanted, len(self.names)))
             values = self.from_unit(unit)
-            batches.append(self._defined(values[self.allows(values)]))
+            batches.append(self._defined(values[self.allows(values)] if self.constraints else values))
             accepted += len(batches[-1])
             proposed += wanted
             if proposed > _HOPELESS_AFTER and accepted < min(size, proposed / 100_000):
@@ -100,7 +100,7 @@ class Prior:
     def _defined(self, values: Array) -> Array:
         if np.isfinite(values).all():
             return values
-        row = self.columns(values[~np.isfinite(values).all(axis=1)][0])
+        row = self.columns(values[~finite_rows(values)][0])
         name = next(name for name in self.order if not np.isfinite(row[name]))
         given = listing(f"{parent} = {row[parent]:.6g}" for parent in sorted(self.variables[name].parents))
         raise InputError(

@@ -59,6 +59,10 @@ class Posterior:
     def effective_sample_size(self) -> float:
         return weighted.effective_size(self.weights) if len(self.weights) else 0.0
 
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(self, name).nbytes for name in (*SAMPLE_ARRAYS, "draws"))
+
     def _category_positions(self, name: str, values: Array) -> Array:
         codes = np.array([code for code, _ in self.categories[name]])
         return np.abs(values[:, self.parameter_names.index(name), None] - codes).argmin(axis=1)

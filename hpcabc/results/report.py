@@ -1,6 +1,7 @@
 """report.html: one page that needs no network and no other file."""
 
 import base64
+import functools
 import io
 import json
 import warnings
@@ -22,6 +23,14 @@ _DOTS_PER_INCH = 120
 _CSS_DOTS_PER_INCH = 96
 
 
+def _png(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the tables show any name that the font cannot
+        figure.savefig(content, format="png", dpi=_DOTS_PER_INCH, pil_kwargs={"compress_level": 3})
+    return content.getvalue()
+
+
 @dataclass
 class _Block:
     """A heading with whichever of text, table and picture it has."""
@@ -37,12 +46,8 @@ class _Block:
     def picture(self) -> dict[str, Any] | None:
         if self.figure is None or not self.figure.axes:
             return None
-        content = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")  # the tables show any name that the font cannot
-            self.figure.savefig(content, format="png", dpi=_DOTS_PER_INCH, pil_kwargs={"compress_level": 3})
         return {
-            "data": base64.b64encode(content.getvalue()).decode(),
+            "data": base64.b64encode(_png(self.figure)).decode(),
             "width": round(self.figure.get_figwidth() * _CSS_DOTS_PER_INCH),
         }
 
@@ -233,6 +238,22 @@ def _settings_block(settings: dict[str, Any]) -> _Block:
     return _Block("Settings and versions", text, rows)
 
 
+@functools.cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hpcabc.results"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    return environment.get_template("report.html.jinja")
+
+
+def warm_up() -> None:
+    """Load the template, fonts and image writer, ahead of the first page."""
+    figure = Figure(figsize=(1, 1))
+    figure.add_subplot()
+    _png(figure)
+    _template()
+
+
 def render(result: AnyResult) -> str:
     if isinstance(result, Result):
         title, blocks = "Posterior", _result_blocks(result)
@@ -240,11 +261,8 @@ def render(result: AnyResult) -> str:
         title, blocks = "Model choice", _choice_blocks(result)
     else:
         title, blocks = "Validation", _validation_blocks(result)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hpcabc.results"), autoescape=True, undefined=jinja2.StrictUndefined
-    )
     found = result.all_warnings()
-    return environment.get_template("report.html.jinja").render(
+    return _template().render(
         title=title,
         blocks=blocks,
         settings=_settings_block(result.settings),

@@ -2,12 +2,13 @@
 
 import csv
 import json
+import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
 from hpcabc.errors import InputError
 from hpcabc.files import publishing, remove, write_atomically
@@ -15,6 +16,7 @@ from hpcabc.formats.names import spreadsheet_safe
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
 from hpcabc.results.result import FORMAT_VERSION, AnyResult, Choice, Result, Simulated, Validation
 from hpcabc.rows import Array
+from hpcabc.table.chunks import create_array
 from hpcabc.table.header import check_version
 
 SUMMARY, SAMPLES, DRAWS, REPORT = "summary.json", "posterior.zarr", "draws.csv", "report.html"
@@ -23,25 +25,15 @@ _CHUNK_VALUES = 1_000_000
 
 
 def _add_array(group: Any, name: str, values: Array, *dimensions: str) -> None:
-    width = max(1, values.shape[1]) if values.ndim > 1 else 1
-    chunks = (max(1, min(len(values), _CHUNK_VALUES // width)), width)[: values.ndim]
-    array = group.create_array(
-        name,
-        shape=values.shape,
-        dtype=values.dtype,
-        chunks=chunks,
-        compressors=[
-            zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
-            zarr.codecs.Crc32cCodec(),
-        ],
-        dimension_names=dimensions[: values.ndim],
-        config={"write_empty_chunks": True},  # so that a missing file is known to be lost
-    )
+    chunk_rows = max(1, min(len(values), _CHUNK_VALUES // max(1, math.prod(values.shape[1:]))))
+    array = create_array(group, name, values.shape, chunk_rows, dimensions, dtype=values.dtype)
     if values.size:
         array[...] = values
 
 
 def _write_group(path: Path, result: Result) -> None:
+    import zarr  # not at the top: only rank 0 needs it, and not before the end
+
     attributes = {
         "format_version": FORMAT_VERSION,
         "parameter_names": result[0].parameter_names,
@@ -81,7 +73,7 @@ def _write_draws(path: Path, result: Result) -> None:
             )
 
 
-def save(result: AnyResult, folder: Path) -> None:
+def save(result: AnyResult, folder: Path, report: Callable[[], str] | None = None) -> None:
     """summary.json comes last, so a folder that has one is whole."""
     remove(folder / SUMMARY)
     if isinstance(result, Result):
@@ -90,12 +82,16 @@ def save(result: AnyResult, folder: Path) -> None:
             remove(folder / SAMPLES)
         with publishing(folder / DRAWS) as private:
             _write_draws(private, result)
+    if report:
+        write_atomically(folder / REPORT, report())
     # Infinity is not JSON; it can only come from an extrapolation that has its own warning.
     summary = json.loads(json.dumps(result.summary()), parse_constant=lambda _: None)
     write_atomically(folder / SUMMARY, json.dumps(summary, indent=1, ensure_ascii=False) + "\n", durable=True)
 
 
 def _read_group(path: Path) -> Result:
+    import zarr
+
     group: Any = zarr.open_group(path, mode="r")
     attributes = group.attrs.asdict()
     check_version(attributes["format_version"], FORMAT_VERSION, path)

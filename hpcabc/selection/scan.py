@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 from hpcabc import stopping
+from hpcabc.cluster.runtime import release_freed_memory
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.selection.source import Chunk, Source
 
@@ -45,7 +46,7 @@ def scan(
     with_parameters: bool = True,
 ) -> Any:
     """Fold every chunk into `start()`, and return the fold, or what `finish` makes of it."""
-    import dask  # not at the top: ranks that only simulate pass through modules that import this one
+    import dask.threaded  # not at the top: ranks that only simulate pass through modules that import this one
 
     tasks = max(1, min(len(source.units), scheduler.threads))
     # The chunks travel inside a partial, where Dask neither inspects nor hashes them.
@@ -56,5 +57,8 @@ def scan(
     while len(level) > 1:
         level = [dask.delayed(_merge)(*level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
     final = dask.delayed(finish, pure=False)(level[0]) if finish else level[0]
-    threads = {"num_workers": scheduler.threads} if scheduler.get == "threads" else {}
-    return dask.compute(final, scheduler=scheduler.get, **threads)[0]
+    # Given the name "threads", Dask would import all of `distributed` to look for a client.
+    get = scheduler.client or partial(dask.threaded.get, num_workers=scheduler.threads)
+    (found,) = dask.compute(final, scheduler=get)
+    release_freed_memory()
+    return found

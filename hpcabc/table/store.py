@@ -5,16 +5,14 @@ import io
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xxhash
-import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
 
 from hpcabc.errors import DamagedTableError, HpcabcError, InputError
 from hpcabc.files import flush_to_disk, publishing
 from hpcabc.rows import Array, Rows, Span
+from hpcabc.table.chunks import ChunkedArray, create_array
 from hpcabc.table.header import MOST_COLUMNS, Header
 from hpcabc.table.ledger import BlockState, Ledger, Record
 from hpcabc.table.swapping import finish_interrupted_swap
@@ -42,6 +40,8 @@ def is_vacant(path: Path) -> bool:
 
 def lay_out(path: Path, header: Header, rows: int, block_size: int, dtype: str) -> "Store":
     """Write the metadata of an empty table at a private path."""
+    import zarr  # not at the top: most ranks only write chunks
+
     widths = {"parameter": len(header.parameter_names), "statistic": len(header.statistic_names)}
     if sum(widths.values()) > MOST_COLUMNS:
         raise InputError(f"A table may have at most {MOST_COLUMNS:,} columns. Choose fewer statistics.")
@@ -49,27 +49,11 @@ def lay_out(path: Path, header: Header, rows: int, block_size: int, dtype: str) 
         raise InputError(f"Blocks of {block_size:,} rows would take over 1 GB each. Lower block_size.")
     group = zarr.create_group(path, attributes=header.to_attributes(), zarr_format=3)
     group.create_group("ledger")
-    compressors = [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()]
     for column, width in widths.items():
-        group.create_array(
-            f"{column}s",
-            shape=(rows, width),
-            chunks=(block_size, max(width, 1)),
-            dtype=dtype,
-            fill_value=np.nan,
-            compressors=compressors,
-            dimension_names=("row", column),
-        )
+        shape, dimensions = (rows, width), ("row", column)
+        create_array(group, f"{column}s", shape, block_size, dimensions, dtype=dtype, fill_value=np.nan)
     if header.model_names:
-        group.create_array(
-            "models",
-            shape=(rows,),
-            chunks=(block_size,),
-            dtype="int32",
-            fill_value=-1,
-            compressors=compressors,
-            dimension_names=("row",),
-        )
+        create_array(group, "models", (rows,), block_size, ("row",), dtype="int32", fill_value=-1)
     return Store(path)
 
 
@@ -101,22 +85,17 @@ class Store:
             attributes = json.loads((self.path / "zarr.json").read_bytes()).get("attributes", {})
             self.header = Header.from_attributes(attributes, self.path)
             names = _ARRAYS if self.header.model_names else _ARRAYS[:2]
-            self._arrays = {name: self._open_array(name) for name in names}
+            self._arrays = {name: ChunkedArray(self.path / name) for name in names}
         except InputError:
             raise
-        except (ValueError, KeyError, FileNotFoundError) as error:
+        except (ValueError, KeyError, IndexError, TypeError, AttributeError, FileNotFoundError) as error:
             raise DamagedTableError(
                 f"The metadata of {path} is damaged ({error}). Restore its zarr.json files from a copy."
             ) from None
         statistics = self._arrays["statistics"]
-        self.block_size: int = statistics.chunks[0]
-        self.dtype = str(statistics.dtype)
+        self.block_size: int = statistics.chunk_rows
+        self.dtype = statistics.dtype.name
         self.ledger = Ledger(self.path, self.block_size)
-
-    def _open_array(self, name: str) -> Any:
-        array = zarr.open_array(self.path / name, mode="r+", zarr_format=3)
-        # A block in which every row failed must be a file too; and the test for it costs a pass.
-        return array.with_config({"write_empty_chunks": True})
 
     @property
     def rows(self) -> int:
@@ -128,20 +107,19 @@ class Store:
 
     def grow(self, rows: int) -> None:
         rows = max(rows, *(array.shape[0] for array in self._arrays.values()))
-        for name, array in self._arrays.items():
+        for array in self._arrays.values():
             if array.shape[0] < rows:
-                array.resize((rows, *array.shape[1:]))
-                flush_to_disk(self.path / name / "zarr.json")
+                array.resize(rows)
                 self.ledger.drop_cache()
 
     def _catch_up(self) -> None:
         """Follow what another job did to the table, so that its longer blocks are not overwritten."""
-        current = json.loads((self.path / "statistics" / "zarr.json").read_bytes())
-        if current["chunk_grid"]["configuration"]["chunk_shape"][0] != self.block_size:
+        current = ChunkedArray(self.path / "statistics")
+        if current.chunk_rows != self.block_size:
             raise HpcabcError(f"{self.path} was compacted while this job wrote to it. Run the job again.")
-        if current["shape"][0] != self.rows:
+        if current.shape[0] != self.rows:
             rows = self.rows
-            self._arrays = {name: self._open_array(name) for name in self._arrays}
+            self._arrays = {name: ChunkedArray(self.path / name) for name in self._arrays}
             self.grow(rows)
 
     def save(self, start: int, rows: Rows) -> Span | None:
@@ -154,41 +132,24 @@ class Store:
         return None
 
     def replace_header(self, header: Header) -> None:
+        import zarr
+
         zarr.open_group(self.path, mode="r+").attrs.update(header.to_attributes())
         flush_to_disk(self.path / "zarr.json")
         self.header = header
 
-    def _chunk_path(self, name: str, block: int) -> Path:
-        key = self._arrays[name].metadata.encode_chunk_key((block, 0)[: self._arrays[name].ndim])
-        return self.path / name / key
-
     def write_block(self, block: int, rows: Rows, *, durable: bool = False) -> Record:
         """Write the first rows of a block, then its record."""
-        start = block * self.block_size
         checksums = []
         for name, array in self._arrays.items():
             values = np.ascontiguousarray(getattr(rows, name), dtype=array.dtype)
             checksums.append(checksum(values))
-            if values.size:
-                self._write_chunk(array, start, values)
-                if durable:
-                    flush_to_disk(self._chunk_path(name, block))
+            array.write(block, values, durable=durable)
         record = Record(block, len(rows), tuple(checksums))
         self.ledger.add_record(record, rows.failures)
         if durable:
             flush_to_disk(self.ledger.record_path(record).parent)
         return record
-
-    def _write_chunk(self, array: Any, start: int, values: Array) -> None:
-        if len(values) < self.block_size:
-            # Given less than a chunk, Zarr reads the old one first, which may be the damaged one.
-            shape = (start + self.block_size, *array.shape[1:])
-            array = zarr.Array(
-                zarr.AsyncArray(array.metadata.update_shape(shape), array.store_path, array.config)
-            )
-            padding = np.full((self.block_size - len(values), *shape[1:]), array.fill_value, values.dtype)
-            values = np.concatenate([values, padding])
-        array[start : start + self.block_size] = values
 
     def _damage(self, what: str, span: Span) -> DamagedTableError:
         remedy = (
@@ -205,8 +166,8 @@ class Store:
         array, rows = self._arrays[name], state.records[0].rows
         span = (state.start, state.start + rows)
         try:
-            values = array[span[0] : span[1]] if 0 not in array.shape else np.empty((rows, 0), self.dtype)
-        except (ValueError, RuntimeError, IndexError) as error:
+            values = array.read(state.block, rows)
+        except (ValueError, RuntimeError, IndexError, FileNotFoundError) as error:
             raise self._damage(f"Block {state.block}", span) from error
         # Two jobs whose simulator is not reproducible leave two records, and the rows of either.
         if checksum(values) not in {record.checksums[_ARRAYS.index(name)] for record in state.records}:

@@ -92,7 +92,6 @@ class _Contest:
         rng: np.random.Generator,
     ) -> None:
         self._pools, self._options, self._rng = pools, options, rng
-        self.kernel = options.kernel or "epanechnikov"
         joined = Chunk.join([pool.kept for pool in pools.values()])
         rows = joined.take(np.unique(joined.rows, return_index=True)[1])
         self._rows, self._held_out = rows.rows, is_held_out(rows.rows)
@@ -112,7 +111,7 @@ class _Contest:
         return np.searchsorted(self._rows, rows)
 
     def _training(self, distance: str, size: int) -> tuple[Problem, Array, Array]:
-        near = self._pools[distance].narrowed(size, self.kernel)
+        near = self._pools[distance].narrowed(size, self._options.chosen_kernel)
         index = self.positions(near.kept.rows)
         return self.problem.take(index), near.weights, self._held_out[index]
 
@@ -233,10 +232,10 @@ def choose_and_adjust(
         )
     else:
         size = len(pool.kept) if fixed_size else min(len(pool.kept), _MOST_NCH_ROWS)
-        enough = np.count_nonzero(pool.narrowed(size, contest.kernel).weights) >= 20
+        enough = np.count_nonzero(pool.narrowed(size, options.chosen_kernel).weights) >= 20
         winner = _Candidate("nch" if enough else "rejection", False, distance, size, np.zeros(1))
         reason = "no continuous parameter could be scored"
-    near = pools[winner.distance].narrowed(winner.size, contest.kernel)
+    near = pools[winner.distance].narrowed(winner.size, options.chosen_kernel)
     solved = None
     if winner.flow:
         problem = contest.problem.take(contest.positions(near.kept.rows))

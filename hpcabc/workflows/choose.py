@@ -74,12 +74,8 @@ class _Chooser:
     goodness: dict[str, GoodnessOfFit]
     warnings: list[str]
 
-    @property
-    def kernel(self) -> str:
-        return self.options.kernel or ("uniform" if self.options.method == "rejection" else "epanechnikov")
-
     def __call__(self, item: _Item, pool: Neighbourhood) -> dict[str, Any]:
-        near = pool.narrowed(self.size, self.kernel, among=pool.kept.rows != item.row)
+        near = pool.narrowed(self.size, self.options.chosen_kernel, among=pool.kept.rows != item.row)
         observed, kept = rounded_like(item.observation.values, self.dtype), near.kept
         with stopping.interruptible(), threadpool_limits(1):
             rng = generator_for(self.options.seed or 0, observed)
@@ -244,7 +240,7 @@ def choose(
         def select(scheduler: Scheduler, batch: list[_Item]) -> list[Neighbourhood]:
             values = np.array([item.observation.values for item in batch])
             return select_nearest(
-                source, scheduler, Metric(found.scale), values, chooser.size + 1, chooser.kernel
+                source, scheduler, Metric(found.scale), values, chooser.size + 1, options.chosen_kernel
             )
 
         checkpoints = output.checkpoints.within(

@@ -70,15 +70,11 @@ class Estimator:
     effort: float = 1.0
     shared: SharedFlow | None = field(default=None, repr=False)
 
-    @property
-    def kernel(self) -> str:
-        return self.options.kernel or ("uniform" if self.options.method == "rejection" else "epanechnikov")
-
     def select(
         self, source: Source, scheduler: Scheduler, observed: Array, *, spare: int = 0
     ) -> Iterator[Pools]:
         found = [
-            select_nearest(source, scheduler, m, observed, self.size + spare, self.kernel)
+            select_nearest(source, scheduler, m, observed, self.size + spare, self.options.chosen_kernel)
             for m in self.metrics.values()
         ]
         return (dict(zip(self.metrics, near, strict=True)) for near in zip(*found, strict=True))

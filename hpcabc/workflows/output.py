@@ -11,6 +11,7 @@ from hpcabc.errors import InputError, listing
 from hpcabc.files import digest, remove, write_atomically
 from hpcabc.results import storage
 from hpcabc.results.result import AnyResult
+from hpcabc.workflows.reporting import Reporter, report_here
 
 _OWNER = ".hpcabc-owner.json"
 _WORK = ".hpcabc-work"
@@ -43,7 +44,8 @@ class Checkpoints:
 class Output:
     """With no folder, results are only returned."""
 
-    def __init__(self, folder: Path | None) -> None:
+    def __init__(self, folder: Path | None, reporter: Reporter = report_here) -> None:
+        self._reporter = reporter
         self.folder = folder and folder.absolute()
         self.checkpoints = Checkpoints(self.folder and self.folder / _WORK)
 
@@ -94,9 +96,5 @@ class Output:
             result.settings["command"] = command
         if self.folder is None:
             return
-        if report:
-            from hpcabc.results.report import render  # matplotlib is slow to import
-
-            write_atomically(self.folder / storage.REPORT, render(result))
-        storage.save(result, self.folder)
+        storage.save(result, self.folder, self._reporter(result) if report else None)
         remove(self.folder / _WORK)

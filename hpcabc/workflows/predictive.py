@@ -13,7 +13,7 @@ from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Result
-from hpcabc.rows import Array, split
+from hpcabc.rows import Array, finite_rows, split
 from hpcabc.simulators.maker import Recipe, RowMaker
 from hpcabc.simulators.seeds import Call
 
@@ -72,7 +72,7 @@ def add_predictive_checks(world: World, job: Job, result: Result, options: Infer
 
 
 def _record(posterior: Posterior, statistics: Array) -> None:
-    worked = np.isfinite(statistics).all(axis=1)
+    worked = finite_rows(statistics)
     if not worked.any():
         posterior.warnings.append("The simulator failed at every draw from the posterior. Check both.")
         return

@@ -32,13 +32,11 @@ def next_restriction(prior: Prior, result: Result, number: int) -> Restriction:
 
 
 def _pool(posteriors: list[Posterior], seed: int) -> Posterior:
-    """Each round counts by its effective sample size."""
     last = posteriors[-1]
     if len(posteriors) == 1:
         return replace(last)
     arrays = {name: np.concatenate([getattr(one, name) for one in posteriors]) for name in SAMPLE_ARRAYS}
-    weights = np.concatenate([one.weights * one.effective_sample_size for one in posteriors])
-    arrays["weights"] = weights / weights.sum()
+    arrays["weights"] = weighted.pooled([one.weights for one in posteriors])
     owners = weighted.resample(
         np.array([one.effective_sample_size for one in posteriors]), len(last.draws), generator_for(seed)
     )

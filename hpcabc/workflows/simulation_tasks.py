@@ -4,6 +4,7 @@ import heapq
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,6 +20,7 @@ from hpcabc.table.store import Store
 from hpcabc.table.table import Table
 
 _SHORTEST_TASK_SECONDS = 0.1
+_UNCUT_BLOCK_SECONDS = 0.3
 _QUICK_TASK_SECONDS = 1.0
 _DISMISSAL_CHECK_SECONDS = 0.1
 
@@ -46,6 +48,7 @@ class TableWorker:
         self._store = Store(path)
         self._recipe = recipe
         self._maker = RowMaker(job, recipe, ranks=ranks)
+        self._writer = ThreadPoolExecutor(1)  # a block is stored while the next is simulated
 
     def __call__(self, task: Simulate | BlockState, dismissed: Callable[[], bool] = bool) -> Simulated | None:
         if isinstance(task, Simulate):
@@ -69,36 +72,46 @@ class TableWorker:
             next_check = now + _DISMISSAL_CHECK_SECONDS
             return False
 
-        for span in split(task.span, self._store.block_size):
-            finished = Finished()
-            try:
-                self._maker.make(span, finished, pause)
-            except (Exception, Stopped):
-                self._save(finished.rows(interrupted=True), result)
-                raise
-            rows = finished.rows()
-            if rows and span[0] == 0:
-                self._check_randomness(rows, result)
-            else:
-                self._save(rows, result)
-            if result.stop < span[1] or pause():
-                break
+        saving: list[Future[Span | None]] = []
+
+        def save(rows: Rows | None) -> None:
+            if saving:
+                saving[-1].result()  # no more than one block waits in memory
+            if rows:
+                saving.append(self._writer.submit(self._store.save, result.stop, rows))
+                result.stop += len(rows)
+
+        try:
+            for span in split(task.span, self._store.block_size):
+                save(self._make(span, pause, save))
+                if result.stop < span[1] or pause():
+                    break
+        finally:
+            result.pieces = [piece for write in saving if (piece := write.result())]
         result.seconds = time.monotonic() - began
         return result
 
-    def _check_randomness(self, first_rows: Rows, result: Simulated) -> None:
-        """Save the table's first rows only after the check, so that a stop cannot skip it."""
-        if warning := randomness_warning(self._maker, first_rows, self._recipe.batch_size):
+    def _make(
+        self, span: Span, pause: Callable[[], bool], rescue: Callable[[Rows | None], None]
+    ) -> Rows | None:
+        finished = Finished()
+        try:
+            self._maker.make(span, finished, pause)
+        except (Exception, Stopped):
+            rescue(finished.rows(interrupted=True))
+            raise
+        rows = finished.rows()
+        # The table's first rows are saved only after this check, so that a stop cannot skip it.
+        if (
+            rows
+            and span[0] == 0
+            and (warning := randomness_warning(self._maker, rows, self._recipe.batch_size))
+        ):
             self._store.ledger.add_note(warning)
-        self._save(first_rows, result)
-
-    def _save(self, rows: Rows | None, result: Simulated) -> None:
-        if rows:
-            if piece := self._store.save(result.stop, rows):
-                result.pieces.append(piece)
-            result.stop += len(rows)
+        return rows
 
     def close(self) -> None:
+        self._writer.shutdown()
         self._maker.simulator.close()
 
 
@@ -122,7 +135,9 @@ class TableQueue:
             return min(self._block_size, fair_share)
         rate = self._recent_rows / self._recent_seconds
         wanted = min(rate * self._interval, max(self._block_size, rate * _QUICK_TASK_SECONDS))
-        return min(wanted, max(fair_share, rate * _SHORTEST_TASK_SECONDS))
+        # Cutting up a quick block would cost more, in pieces to join, than it gains in balance.
+        is_quick = self._block_size < rate * _UNCUT_BLOCK_SECONDS
+        return min(wanted, max(fair_share, self._block_size if is_quick else rate * _SHORTEST_TASK_SECONDS))
 
     def next(self) -> Simulate | BlockState | None:
         if self._whole:

@@ -57,7 +57,9 @@ class _Judge:
         observed, verdicts = case.statistics[0].astype(float), []
         for estimator, found in zip(self.estimators, pools, strict=True):
             others = {
-                name: pool.narrowed(estimator.size, estimator.kernel, among=pool.kept.rows != case.rows[0])
+                name: pool.narrowed(
+                    estimator.size, estimator.options.chosen_kernel, among=pool.kept.rows != case.rows[0]
+                )
                 for name, pool in found.items()
             }
             try:
