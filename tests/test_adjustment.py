@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 import hpcabc
 from hpcabc import InputError
+from hpcabc.inference.inputs import scaling_to_predict
 from hpcabc.inference.location_scale import fit_nch
 from hpcabc.inference.networks import Loss, Networks
 from hpcabc.inference.quasi_newton import minimise
@@ -283,3 +284,11 @@ def test_the_quasi_newton_steps_solve_ill_conditioned_problems():
         return loss, gradient, loss
 
     assert (minimise(objective, torch.zeros(3, 100).double(), 300) - 1).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize(("scale", "bent"), [(np.log, True), (np.positive, False)])
+def test_skewed_statistics_are_bent_only_where_that_straightens_the_relation(scale, bent):
+    rng = np.random.default_rng(1)
+    statistics = rng.lognormal(size=(2000, 2))
+    targets = scale(statistics) @ [[1], [-1]] + rng.normal(0, 0.1, (2000, 1))
+    assert np.isfinite(scaling_to_predict(statistics, targets, np.ones(2000)).knee).tolist() == [bent] * 2

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcabc.inference.linear import fit_linear
 from hpcabc.rows import Array
 
 _LINEAR_WITHIN = 3.0  # standard deviations; beyond, values grow only logarithmically
 _FITTED_ROWS = 2000
 _TOLERATED_SKEW = 0.5
+_WORTH_BENDING = 0.75  # the share of a linear fit's error that may remain
+_KNEES = (4, 2, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)  # in interquartile ranges
 
 
 def _skewness(values: Array) -> Array:
@@ -33,7 +36,7 @@ class InputScaling:
     spread: Array
 
     @staticmethod
-    def fit(statistics: Array) -> "InputScaling":
+    def fit(statistics: Array, *, bend: bool = True) -> "InputScaling":
         sample = statistics[:: -(-len(statistics) // _FITTED_ROWS)].astype(float)
         low, lower, middle, upper, high = np.quantile(sample, [0.005, 0.25, 0.5, 0.75, 0.995], axis=0)
         core = np.clip(sample, low, high)
@@ -41,8 +44,8 @@ class InputScaling:
         # Measured from its short end, a skewed statistic is close to its own logarithm.
         origin: Array = np.where(np.greater(skew, 0), np.asarray(low), np.asarray(high))
         knee = np.full(len(origin), np.inf)
-        best = np.where((np.abs(skew) > _TOLERATED_SKEW) & (upper > lower), np.abs(skew), 0)
-        for share in (4, 2, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16):
+        best = np.where(bend & (np.abs(skew) > _TOLERATED_SKEW) & (upper > lower), np.abs(skew), 0)
+        for share in _KNEES if best.any() else ():
             trial = np.where(best > 0, share * (upper - lower), np.inf)
             remaining = np.abs(_skewness(_bend(core, origin, trial)))
             knee, best = np.where(remaining < best, trial, knee), np.minimum(remaining, best)
@@ -58,3 +61,19 @@ class InputScaling:
             _LINEAR_WITHIN + np.log1p(np.abs(standard[far]) - _LINEAR_WITHIN)
         )
         return standard
+
+
+def scaling_to_predict(statistics: Array, targets: Array, weights: Array) -> InputScaling:
+    """Bend skewed statistics only where that clearly helps, since it spoils their sums and differences."""
+    bent = InputScaling.fit(statistics)
+    if np.isinf(bent.knee).all():
+        return bent
+    straight = InputScaling.fit(statistics, bend=False)
+    rows = np.flatnonzero(weights)
+    rows = rows[:: -(-len(rows) // (2 * _FITTED_ROWS))]
+
+    def log_error(scaling: InputScaling) -> float:
+        fit = fit_linear(scaling(statistics[rows]), targets[rows], weights[rows], ridge=True)
+        return np.log(weights[rows] @ (targets[rows] - fit.held_out) ** 2 + 1e-300).mean()
+
+    return bent if log_error(bent) < log_error(straight) + np.log(_WORTH_BENDING) else straight

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.inference.inputs import InputScaling
+from hpcabc.inference.inputs import scaling_to_predict
 from hpcabc.inference.linear import fit_linear
 from hpcabc.job.options import InferenceOptions
 from hpcabc.rows import Array
@@ -87,7 +87,7 @@ def fit_nch(
 ) -> LocationScale:
     from hpcabc.inference.ensemble import train_ensemble  # torch takes seconds to import
 
-    scaling = InputScaling.fit(statistics)
+    scaling = scaling_to_predict(statistics, parameters, weights)
     inputs = scaling(statistics)
     mean = train_ensemble(inputs, parameters, weights, options, rng)
     errors = parameters - mean.out_of_bag(inputs)
