@@ -2,25 +2,35 @@
 
     python benchmarks/speed.py [ROW ...]
 
-Needs `pip install ".[benchmarks]"`, GNU time, and R with nnet (Debian: r-base-core, r-cran-nnet).
+Needs `pip install ".[benchmarks]"`, GNU time, R with nnet (Debian: r-base-core, r-cran-nnet), and 5 GB
+of temporary disk.
 """
 
 import argparse
+import compileall
 import tempfile
 from pathlib import Path
 
-import speed_inference
-import speed_simulation
-
-ROWS = {row.__name__: row for module in (speed_inference, speed_simulation) for row in module.ROWS}
-
 
 def main():
+    # Not at the top, because each isolated measurement imports this file.
+    import speed_fitting
+    import speed_scanning
+    import speed_simulation
+
+    import hpcabc
+
+    modules = (speed_fitting, speed_simulation, speed_scanning)
+    rows = {row.__name__: row for module in modules for row in module.ROWS}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("rows", nargs="*", help=f"any of: {', '.join(ROWS)}; by default all")
-    for name in parser.parse_args().rows or ROWS:
+    parser.add_argument("rows", nargs="*", help=f"any of: {', '.join(rows)}; by default all")
+    chosen = parser.parse_args().rows or list(rows)
+    if unknown := set(chosen) - rows.keys():
+        parser.error(f"there is no row {unknown.pop()}; choose from {', '.join(rows)}")
+    compileall.compile_dir(Path(hpcabc.__file__).parent, quiet=1)  # as an installed copy is
+    for name in chosen:
         with tempfile.TemporaryDirectory() as folder:
-            ROWS[name](Path(folder))
+            rows[name](Path(folder))
 
 
 if __name__ == "__main__":

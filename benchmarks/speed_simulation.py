@@ -2,18 +2,26 @@
 
 import logging
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import QUEUE_JOB, command, report, timed
-from references import expansion_with_msprime
+from measuring import JOBS, QUEUE_JOB, command, fastest, isolated, report, timed
+from queue_model import JOB
 
 import hpcabc
+from hpcabc.cluster.progress import Progress
+from hpcabc.cluster.runtime import reuse_freed_memory
+from hpcabc.files import remove
 from hpcabc.job.loading import load_job
 from hpcabc.simulators.builtin import BUILTINS, queue
 from hpcabc.table.ledger import Ledger, Record
 from hpcabc.table.table import Table
+from hpcabc.workflows.simulation_tasks import Simulated, TableQueue
 
+BATCHED_ROWS = 10_000_000
+SINGLE_ROWS = 200_000
 ONE_PARAMETER = """[model]
 simulator = "{file}:{function}"
 statistics = [{names}]
@@ -28,48 +36,76 @@ def segregating_sites(params, rng):
     return [rng.poisson(params["theta"] * (rng.standard_exponential(99) / np.arange(1, 100)).sum())]
 
 
+def _queue_alone(reusing):
+    """A fifth of the rows, timed as all."""
+    if reusing:
+        reuse_freed_memory()
+    rng = np.random.default_rng(1)
+    columns = JOB.prior.as_arguments(JOB.prior.draw(1000, rng))
+    return 5 * timed(lambda: [len(queue(columns, rng)) for _ in range(BATCHED_ROWS // 5000)])[0], None
+
+
+def _two_queues_alone():
+    with ThreadPoolExecutor(2) as pool:
+        return 1 / sum(1 / one.seconds for one in pool.map(partial(isolated, _queue_alone), [True] * 2))
+
+
 def batched(folder):
-    rows, prior, rng = 10_000_000, load_job(QUEUE_JOB).prior, np.random.default_rng(1)
-    columns = prior.as_arguments(prior.draw(1000, rng))
-    alone = timed(lambda: [queue(columns, rng).shape for _ in range(500)], 3)[0] * rows / 500_000
-    one, two = (
-        command("simulate", QUEUE_JOB, "--table", folder / str(n), "--simulations", rows, ranks=n, cores=n)
-        for n in (1, 2)
+    def simulate(rows, ranks, cores):
+        remove(folder / "t")
+        found = command("simulate", QUEUE_JOB, table=folder / "t", simulations=rows, ranks=ranks, cores=cores)
+        found.result = Table(folder / "t").digest
+        return found
+
+    shapes = {"one rank on one core": (1, 1), "one rank": (1, 2), "two ranks": (2, 2)}
+    plain, reusing, both, *runs = fastest(
+        4,
+        *(partial(isolated, _queue_alone, reusing, cores=1) for reusing in (False, True)),
+        _two_queues_alone,
+        *(partial(simulate, rows, *shape) for rows in (BATCHED_ROWS, 2000) for shape in shapes.values()),
+    )
+    whole, steady = (
+        runs[:3],
+        [run.seconds - start.seconds for run, start in zip(runs[:3], runs[3:], strict=True)],
     )
     report(
-        "batched simulation into Zarr, one core",
-        one,
-        f"the simulator alone {alone:.2f} s",
-        f"{alone / one.seconds:.0%} of its rate",
-        "85%",
+        "batched simulation into Zarr",
+        "85% of the simulator's rate; two ranks 1.8 times one; a rank under 150 MB",
+        f"the simulator alone {plain}; with our allocator settings {reusing}",
+        *(
+            f"{label}: {run}, {plain.seconds / run.seconds:.0%} and {reusing.seconds / run.seconds:.0%} of "
+            f"those rates; less start-up, {plain.seconds / seconds:.0%} and {reusing.seconds / seconds:.0%}"
+            for label, run, seconds in zip(shapes, whole, steady, strict=True)
+        ),
+        f"two ranks over one on one core: {whole[0].seconds / whole[2].seconds:.2f}; less start-up, "
+        f"{steady[0] / steady[2]:.2f}; the simulator alone in two processes, {reusing.seconds / both:.2f}",
+        f"equal tables: {len({run.result for run in whole}) == 1}",
     )
-    report(
-        "the same on two ranks",
-        two,
-        f"one rank {one}",
-        f"{one.seconds / two.seconds:.2f} times faster",
-        "1.8; a rank under 150 MB",
-    )
 
 
-def row_overhead(folder):
-    import pyabc
+def _rows_alone(folder):
+    rng = np.random.default_rng(1)
+    thetas = rng.exponential(50, SINGLE_ROWS).tolist()
+    seconds, sites = timed(lambda: [segregating_sites({"theta": theta}, rng)[0] for theta in thetas])
+    return seconds / SINGLE_ROWS, np.mean(sites)
 
-    rows, rng = 200_000, np.random.default_rng(1)
+
+def _rows_into_table(folder):
     job = {
         "model": {"simulator": segregating_sites, "statistics": ["sites"]},
         "prior": {"theta": {"distribution": "exponential", "mean": 50}},
     }
-    alone = (
-        timed(
-            lambda: [segregating_sites({"theta": theta}, rng) for theta in rng.exponential(50, rows).tolist()]
-        )[0]
-        / rows
-        * 1e6
-    )
-    hpcabc.simulate(job, folder / "warm", simulations=1)
-    ours = timed(lambda: hpcabc.simulate(job, folder / "t", simulations=rows))[0] / rows * 1e6
+    remove(folder / "t")
+    hpcabc.simulate(job, folder / "t", simulations=1)
+    seconds, table = timed(lambda: hpcabc.simulate(job, folder / "t", simulations=SINGLE_ROWS))
+    return seconds / SINGLE_ROWS, np.mean([rows.statistics for rows in table.read_all()])
+
+
+def _rows_in_pyabc(folder):
+    import pyabc
+
     logging.getLogger("ABC").setLevel(logging.WARNING)
+    rng = np.random.default_rng(1)
     peer = pyabc.ABCSMC(
         lambda params: {"sites": segregating_sites(params, rng)[0]},
         pyabc.Distribution(theta=pyabc.RV("expon", 0, 50)),
@@ -78,48 +114,56 @@ def row_overhead(folder):
     )
     peer.new(f"sqlite:///{folder}/pyabc.db", {"sites": 10})
     seconds, history = timed(lambda: peer.run(max_nr_populations=4))
-    beside = (
-        f"the simulator alone {alone:.1f} µs, pyABC {seconds / history.total_nr_simulations * 1e6:.0f} µs"
-    )
+    return seconds / history.total_nr_simulations, None
+
+
+def row_overhead(folder):
+    sides = {"the simulator alone": _rows_alone, "ours": _rows_into_table, "pyABC": _rows_in_pyabc}
+    found = fastest(2, *(partial(isolated, side, folder, cores=1) for side in sides.values()))
     report(
-        "row-by-row Python simulator",
-        f"{ours:.1f} µs a row",
-        beside,
-        f"{ours - alone:.1f} µs of overhead",
-        "at most 30",
+        "a row-by-row Python simulator",
+        "at most 30 µs of overhead",
+        *(
+            f"{label}: {one.seconds * 1e6:.1f} µs a row, {one.megabytes:.0f} MB"
+            for label, one in zip(sides, found, strict=True)
+        ),
+        f"overhead {(found[1].seconds - found[0].seconds) * 1e6:.1f} µs",
+        f"mean sites: ours {found[1].result:.1f}, alone {found[0].result:.1f} (± 0.9)",
     )
+
+
+def _expansions(with_msprime):
+    """Seconds a data set, and the statistics of the first hundred."""
+    prior, builtin = load_job(JOBS / "expansion" / "paper.toml").prior, BUILTINS["expansion"]
+    rng = np.random.default_rng(1)
+    values = prior.draw(2000, rng)
+    if with_msprime:
+        from references import expansion_with_msprime
+
+        calls = [partial(expansion_with_msprime, *row, rng) for row in values[:100]]
+    else:
+        batches = np.split(values, len(values) // builtin.batch_size)
+        calls = [partial(builtin.function, prior.columns(batch), rng) for batch in batches]
+    seconds, statistics = timed(lambda: np.vstack([call() for call in calls]))
+    return seconds / len(statistics), statistics[:100]
 
 
 def expansion(folder):
-    rng, builtin, prior = (
-        np.random.default_rng(1),
-        BUILTINS["expansion"],
-        load_job(QUEUE_JOB.parents[1] / "expansion/paper.toml").prior,
-    )
-    values = prior.draw(2000, rng)
-    ours = (
-        len(values)
-        / timed(
-            lambda: [
-                builtin.function(prior.columns(part), rng)
-                for part in np.split(values, len(values) // builtin.batch_size)
-            ]
-        )[0]
-    )
-    expansion_with_msprime(*values[0], rng)
-    theirs = 40 / timed(lambda: [expansion_with_msprime(*row, rng) for row in values[:40]])[0]
+    ours, theirs = fastest(3, *(partial(isolated, _expansions, side, cores=1) for side in (False, True)))
+    gaps = ours.result - theirs.result
     report(
         "the expansion model, over its prior",
-        f"{ours:.0f} data sets/s",
-        f"msprime {theirs:.1f}",
-        f"{ours / theirs:.0f} times faster",
-        50,
+        "50 times faster",
+        f"ours {1 / ours.seconds:.0f} data sets a second, {ours.megabytes:.0f} MB",
+        f"msprime {1 / theirs.seconds:.1f}, {theirs.megabytes:.0f} MB",
+        f"{theirs.seconds / ours.seconds:.0f} times faster",
+        "gaps between the statistics' means, in standard errors: "
+        f"{(10 * gaps.mean(0) / gaps.std(0)).round(1)}",
     )
 
 
 def start_up(folder):
-    best = min((command("--help") for _ in range(5)), key=lambda measured: measured.seconds)
-    report("hpcabc --help", best, "nothing", f"{best.seconds:.2f} s", "0.3 s")
+    report("hpcabc --help", "0.3 s", *fastest(5, partial(command, "--help")))
 
 
 def uneven_work(folder):
@@ -137,14 +181,11 @@ def uneven_work(folder):
     whole = command("simulate", folder / "job.toml", "--table", folder / "t", ranks=32)
     rows = hpcabc.open_table(folder / "t").to_pandas()
     span, work = rows.ended.max() - rows.began.min(), rows.theta.sum() / 32
-    with_start = f"With the start of 32 processes: {work / whole.seconds:.0%}."
     report(
         "uneven work on 32 ranks",
-        f"{span:.1f} s from first row to last",
-        f"{work:.1f} s of work a rank",
-        f"{work / span:.1%} busy",
-        "90%",
-        with_start,
+        "90% busy",
+        f"{work / span:.1%} from first row to last; "
+        f"{work / whole.seconds:.1%} with the start of 32 processes",
     )
 
 
@@ -157,23 +198,15 @@ def importing(folder):
         )
         file.writelines([block] * 100)
     found = command("import", folder / "rows.csv", "--table", folder / "t", "--parameters", "1-3")
-    report(
-        "importing 10 million rows of 13 columns",
-        found,
-        f"{(folder / 'rows.csv').stat().st_size / 1e9:.1f} GB of CSV",
-        f"{found.megabytes:.0f} MB",
-        "1,000 MB",
-    )
+    size = (folder / "rows.csv").stat().st_size / 1e9
+    report(f"importing 10 million rows of 13 columns, {size:.1f} GB of CSV", "1,000 MB", found)
 
 
 def bookkeeping(folder):
     """The unit costs behind the estimate for very large jobs in docs/cluster.md."""
-    from hpcabc.cluster.progress import Progress
-    from hpcabc.workflows.simulation_tasks import Simulated, TableQueue
-
     blocks, table = 200_000, hpcabc.simulate(QUEUE_JOB, folder / "t", simulations=50_000)
     rows, ledger = next(table.read_all()), Ledger(table.path, 50_000)
-    write = timed(lambda: table.store.write_block(0, rows), 5)[0]
+    (write,) = fastest(5, lambda: timed(lambda: table.store.write_block(0, rows))[0])
     table.store.grow(blocks * 50_000)
     queue = TableQueue(Table(table.path), [(50_000, 10**10)], 10_000, Progress("", 10**10))
     began = time.perf_counter()

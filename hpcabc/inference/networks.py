@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from hpcabc.inference.threads import allowed_threads
 from hpcabc.inference.torch_setup import checked_device
@@ -13,7 +14,8 @@ from hpcabc.job.options import FitOptions
 from hpcabc.rows import Array
 
 _MOST_THREADS = 4  # more would only queue for the interpreter
-_TILE_VALUES = 400_000  # activations that are worked on at once, to stay in the processor's cache
+_TILE_VALUES = 200_000  # activations that are worked on at once, to stay in the processor's cache
+_LANES = 8  # a matrix product whose width is a multiple of this is nearly twice as quick
 _sigmoid_backward = torch.ops.aten.sigmoid_backward.grad_input
 
 
@@ -95,7 +97,13 @@ class Loss:
         self._total = float(weights.sum())
         sides = networks.tiles(np.stack([bags * weights, ~bags * weights], axis=1) / self._total)
         self._tiles = [
-            (design, design.T.contiguous(), wanted, side[:, :1].contiguous(), side)
+            (
+                design,
+                pad(design.T, (0, -len(design) % _LANES)).contiguous(),
+                wanted,
+                side[:, :1].contiguous(),
+                side,
+            )
             for design, wanted, side in zip(
                 networks.design(inputs), networks.tiles(targets.T), sides, strict=True
             )
@@ -132,11 +140,12 @@ class Loss:
         ]
         terms = self._over_tiles(*program, self._tiles[:step])
         terms += [term for future in helped for term in future.result()]
-        losses, *gradients = (torch.stack(parts).sum(dim=0) for parts in zip(*terms, strict=True))
+        losses, first, second = (torch.stack(parts).sum(dim=0) for parts in zip(*terms, strict=True))
         in_bag, out_of_bag = losses.sum(dim=2).unbind(1)
         pull = weights * self.decay / self._total
         return (
             (in_bag + (pull * weights).sum(dim=1)) / 2,
-            (self._networks.weights_gradient(*gradients) + pull) * self.trainable,
+            (self._networks.weights_gradient(first[:, : self._networks.inputs], second) + pull)
+            * self.trainable,
             out_of_bag / 2,
         )
