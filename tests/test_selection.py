@@ -46,8 +46,8 @@ def test_medians_are_exact_however_misleading_the_sample(rows, threads, sampled,
     np.testing.assert_array_equal(deviation, np.median(np.abs(values - median), axis=0))
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_nearest_rows_equal_a_full_sort(dtype):
+@pytest.mark.parametrize(("dtype", "observations"), [("float64", 20), ("float32", 20), ("float64", 100)])
+def test_nearest_rows_equal_a_full_sort(dtype, observations):
     values = awkward_columns(120_000, np.random.default_rng(1)).astype(dtype)
     values[::7, 2] = np.nan
     found = survey.survey(source_of(values), Scheduler(threads=2))
@@ -55,7 +55,7 @@ def test_nearest_rows_equal_a_full_sort(dtype):
     mad = 1.4826 * np.median(np.abs(usable - np.median(usable, axis=0)), axis=0)
     np.testing.assert_array_equal(found.scale[mad > 0], mad[mad > 0])
     assert found.scale[5] > 0 == found.scale[6]
-    observed = np.vstack([usable[:20], usable[np.argmax(usable[:, 1])]])
+    observed = np.vstack([usable[:: len(usable) // observations], usable[np.argmax(usable[:, 1])]])
     for target, near in zip(
         observed,
         select_nearest(
@@ -67,6 +67,21 @@ def test_nearest_rows_equal_a_full_sort(dtype):
         np.testing.assert_array_equal(np.sort(near.distances), np.sort(distances)[:300])
         np.testing.assert_array_equal(near.distances, distances[near.kept.rows])
         np.testing.assert_array_equal(near.kept.parameters[:, 0], near.kept.rows)
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.integers(1, 6), st.sampled_from([1, 70]), st.sampled_from([0, 1e4, 1e18]), st.integers(-9, 9))
+def test_the_sieve_passes_every_row_within_the_limit_and_few_others(width, targets, offset, magnitude):
+    """Targets far from their common centre are where float32 loses most."""
+    rng, divisor = np.random.default_rng(width), np.full(width, 10.0**magnitude)
+    points = rng.normal(size=(3000, width)) + offset * rng.integers(-1, 2, (3000, 1))
+    points *= divisor
+    squares = (((points - points[:targets, None]) / divisor) ** 2).sum(axis=2)
+    limits = np.sort(squares)[:, 30]
+    passed = np.zeros(squares.shape, bool)
+    passed[Sieve(points[:targets], divisor)(points, limits)] = True
+    assert passed[squares <= limits[:, None]].all()
+    assert offset or passed.sum() < 40 * targets
 
 
 def test_ties_keep_all_nearer_rows_and_are_reproducible_and_unordered():

@@ -1,5 +1,6 @@
 """Equally weighted draws from a weighted sample, distinct even when they outnumber it."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -46,7 +47,7 @@ def _copula_step(line: Array, weights: Array, rng: np.random.Generator) -> Redra
 
     In many dimensions a small nudge would leave each repeat an evident twin of its row.
     """
-    from scipy.special import logsumexp, ndtri
+    from scipy.special import ndtri
 
     order = np.argsort(line, axis=0)
     shares = (weights / weights.sum())[order]
@@ -60,15 +61,19 @@ def _copula_step(line: Array, weights: Array, rng: np.random.Generator) -> Redra
     rows = rng.permutation(len(line))[:2500]
     judges, centres = np.split(rows, [len(rows) // 5])
     white = np.linalg.solve(root, scores.T).T
+    judged, placed = (white[part].astype(np.float32) for part in (judges, centres))
+    products, masses = judged @ placed.T, (weights[centres] / weights[centres].max()).astype(np.float32)
 
     def fit(width: float) -> float:
-        shrunk = white[centres] * np.sqrt(1 - width**2)
-        squares = (
-            (white[judges] ** 2).sum(axis=1)[:, None] + (shrunk**2).sum(axis=1) - 2 * white[judges] @ shrunk.T
-        )
-        density = logsumexp(-squares / (2 * width**2), axis=1, b=weights[centres]) - line.shape[1] * np.log(
-            width
-        )
+        """The judges' log density under kernels of this width, on centres shrunk to keep the variance."""
+        shrinkage = math.sqrt(1 - width**2)
+        exponents = products * (shrinkage / width**2)
+        exponents -= (placed**2).sum(axis=1) * (shrinkage**2 / (2 * width**2))
+        highest = exponents.max(axis=1)
+        exponents -= highest[:, None]
+        # The floor keeps clear of subnormal numbers, which are slow.
+        density = np.log(np.exp(exponents.clip(-60, out=exponents), out=exponents) @ masses + 1e-38) + highest
+        density -= (judged**2).sum(axis=1) / (2 * width**2) + line.shape[1] * math.log(width)
         return float(weights[judges] @ density)
 
     if (width := max(_BANDWIDTHS, key=fit)) < 0.5:

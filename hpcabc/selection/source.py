@@ -28,8 +28,16 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def columns(self) -> tuple[Array, ...]:
+        return self.rows, self.parameters, self.statistics, self.models
+
     def take(self, index: Array | slice) -> "Chunk":
-        return Chunk(self.rows[index], self.parameters[index], self.statistics[index], self.models[index])
+        """By a slice, a mask or row positions."""
+        if isinstance(index, slice):
+            return Chunk(*(column[index] for column in self.columns))
+        places = np.flatnonzero(index) if index.dtype == bool else index
+        return Chunk(*(column.take(places, axis=0) for column in self.columns))  # quicker than indexing
 
     def usable(self) -> "Chunk":
         """Without failed rows, and rows that lack one of the chosen statistics."""
@@ -37,7 +45,7 @@ class Chunk:
 
     @staticmethod
     def join(parts: Sequence["Chunk"]) -> "Chunk":
-        columns = zip(*((p.rows, p.parameters, p.statistics, p.models) for p in parts), strict=True)
+        columns = zip(*(part.columns for part in parts), strict=True)
         return Chunk(*(np.concatenate(column) for column in columns))
 
 

@@ -64,14 +64,14 @@ class RandomRows:
 
     def add(self, chunk: Chunk) -> None:
         keys = scramble(chunk.rows ^ (self._salt % 2**14 << 48)).astype(float)
-        index = np.flatnonzero(keys <= self._best.limit)
+        index = np.flatnonzero(keys <= self._best.limits[0])
         self._best.offer(keys[index], chunk, index)
 
     def merge(self, other: "RandomRows") -> None:
         self._best.merge(other._best)
 
     def result(self) -> Chunk:
-        keys, chunk = self._best.result()
+        keys, chunk = next(self._best.results())
         return chunk.take(np.argsort(keys))
 
 

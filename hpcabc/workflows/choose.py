@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from hpcabc import stopping, weighted
 from hpcabc.cluster.scheduling import Scheduler
@@ -17,6 +16,7 @@ from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.formats.observations import Observation, read_observations
 from hpcabc.inference.adjustment import rows_needed, too_few_rows
 from hpcabc.inference.classes import class_probabilities
+from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import ChoiceOptions
 from hpcabc.results.result import Choice
 from hpcabc.rows import Array
@@ -77,7 +77,7 @@ class _Chooser:
     def __call__(self, item: _Item, pool: Neighbourhood) -> dict[str, Any]:
         near = pool.narrowed(self.size, self.options.chosen_kernel, among=pool.kept.rows != item.row)
         observed, kept = rounded_like(item.observation.values, self.dtype), near.kept
-        with stopping.interruptible(), threadpool_limits(1):
+        with stopping.interruptible(), serial_libraries():
             rng = generator_for(self.options.seed or 0, observed)
             data = (kept.models, len(self.models), kept.statistics, near.weights, observed)
             shares = class_probabilities(*data, method=self.options.method, options=self.options, rng=rng)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from hpcabc import stopping
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.errors import InputError
 from hpcabc.inference.adjustment import Adjusted, adjust, rows_needed, too_few_rows
 from hpcabc.inference.projection import learn_projection
+from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.transforms import ParameterSpace
@@ -97,7 +97,7 @@ class Estimator:
         near = next(iter(narrowed.values()))
         self.space.check_range(near.kept.parameters)
         observed = observed[self.statistic_columns]
-        with stopping.interruptible(), threadpool_limits(1):
+        with stopping.interruptible(), serial_libraries():
             if self.options.method == "auto":
                 return Estimate(
                     *choose_and_adjust(

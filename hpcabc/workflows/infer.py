@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from hpcabc import weighted
 from hpcabc.cluster.scheduling import Scheduler
@@ -15,6 +14,7 @@ from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError, listing
 from hpcabc.formats.observations import Observation, read_observations
 from hpcabc.inference.draws import equal_draws
+from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
@@ -65,7 +65,7 @@ class _PosteriorMaker:
         near, adjusted = estimate.near, estimate.adjusted
         weights = adjusted.weights / adjusted.weights.sum()
         details: dict[str, Any] = {"radius": float(near.distances.max())}
-        with threadpool_limits(1):
+        with serial_libraries():
             draws = equal_draws(
                 adjusted.values,
                 weights,

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from hpcabc import stopping
 from hpcabc.cluster.launch import usable_cores
@@ -17,7 +16,7 @@ from hpcabc.errors import InputError, listing
 from hpcabc.formats.frames import object_columns
 from hpcabc.formats.names import choose_columns, require_distinct
 from hpcabc.formats.observations import Observation
-from hpcabc.inference.threads import allowing_threads
+from hpcabc.inference.threads import allowing_threads, serial_libraries
 from hpcabc.job.options import FitOptions, InferenceOptions
 from hpcabc.priors.prior import Prior
 from hpcabc.rows import Rows
@@ -170,7 +169,7 @@ def scanning(
     """Run a Dask stage on rank 0, where a stop may cut it short. Collective."""
 
     def run(scheduler: Scheduler) -> T:
-        with stopping.interruptible(), threadpool_limits(1), allowing_threads(usable_cores()):
+        with stopping.interruptible(), serial_libraries(), allowing_threads(usable_cores()):
             return body(scheduler)
 
     return with_scheduler(world, options.scheduler, lambda: source().nbytes, run)

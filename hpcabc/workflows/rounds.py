@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from hpcabc import stopping, weighted
 from hpcabc.diagnostics.agreement import compare_rounds
 from hpcabc.diagnostics.fit import misfit_warning
 from hpcabc.errors import listing
 from hpcabc.inference.support import estimate_support
+from hpcabc.inference.threads import serial_libraries
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
@@ -25,7 +25,7 @@ def next_restriction(prior: Prior, result: Result, number: int) -> Restriction:
     import sklearn.svm  # noqa: F401 (loads the BLAS that the next line must limit)
 
     posterior = result[0]
-    with stopping.interruptible(), threadpool_limits(1):
+    with stopping.interruptible(), serial_libraries():
         rng = generator_for(result.settings["options"]["seed"], number)
         support = estimate_support(prior, posterior.adjusted, posterior.weights, rng)
     return Restriction(number, support, posterior.observed)
