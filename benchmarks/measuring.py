@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import psutil
@@ -87,10 +88,13 @@ def timed(function):
     return time.perf_counter() - began, result
 
 
-def fastest(rounds, *sides):
-    """Each side's quickest measurement. They take turns, so that a slow spell of the machine hits all."""
+def averaged(rounds, *sides):
+    """Each side's mean time and highest memory. They take turns, so that a slow spell hits them all."""
     taken = zip(*([side() for side in sides] for _ in range(rounds)), strict=True)
-    return [min(found, key=lambda one: getattr(one, "seconds", one)) for found in taken]
+    return [
+        Measured(fmean(one.seconds for one in found), max(one.megabytes for one in found), found[-1].result)
+        for found in taken
+    ]
 
 
 def report(work, target, *lines):

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import QUEUE_JOB, command, fastest, isolated, memory_in_all, process, report, timed
+from measuring import QUEUE_JOB, averaged, command, isolated, memory_in_all, process, report, timed
 from queue_model import JOB, OBSERVED, SPACE, queue_rows
 from threadpoolctl import threadpool_limits
 
@@ -98,8 +98,8 @@ def _compare_commands(folder, table, method, target, libraries):
         options = {"observed": JOB.observed, "out": folder / "out", "method": method, "tolerance": 0.01}
         return command("infer", table.path, "--overwrite", *flags, **options)
 
-    theirs, *ours, floor = fastest(
-        3,
+    theirs, *ours, floor = averaged(
+        2 if method == "nch" else 5,
         partial(run_r, folder, method, 0.01),
         partial(infer, first=True),
         infer,

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import zarr
-from measuring import QUEUE_JOB, command, fastest, isolated, report, timed
+from measuring import QUEUE_JOB, averaged, command, isolated, report, timed
 from queue_model import JOB, OBSERVED, queue_rows
 from threadpoolctl import threadpool_limits
 
@@ -51,7 +51,7 @@ def _scan(path, selecting):
 
 
 def _scans(path):
-    plain, own, scales, selection = fastest(
+    plain, own, scales, selection = averaged(
         3,
         *(partial(isolated, _read_chunks, path, through_zarr) for through_zarr in (True, False)),
         *(partial(isolated, _scan, path, selecting) for selecting in (False, True)),
@@ -81,11 +81,8 @@ def _many_observations(folder, path):
     observations = np.vstack([OBSERVED, queue_rows(999, 3)[1]])
     np.savetxt(folder / "many.csv", observations, delimiter=",", header=header, comments="")
     infer = partial(command, "infer", path, "--overwrite", method="loclinear", keep=1000)
-    one, many = fastest(
-        2,
-        partial(infer, observed=JOB.observed, out=folder / "one"),
-        partial(infer, observed=folder / "many.csv", out=folder / "many"),
-    )
+    (one,) = averaged(3, partial(infer, observed=JOB.observed, out=folder / "one"))
+    many = infer(observed=folder / "many.csv", out=folder / "many")
     alone, among = (hpcabc.load_result(folder / name)[0].adjusted for name in ("one", "many"))
     report(
         "1,000 observations",

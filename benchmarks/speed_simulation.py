@@ -3,11 +3,12 @@
 import logging
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import JOBS, QUEUE_JOB, command, fastest, isolated, report, timed
+from measuring import JOBS, QUEUE_JOB, averaged, command, isolated, report, timed
 from queue_model import JOB
 
 import hpcabc
@@ -20,7 +21,7 @@ from hpcabc.table.ledger import Ledger, Record
 from hpcabc.table.table import Table
 from hpcabc.workflows.simulation_tasks import Simulated, TableQueue
 
-BATCHED_ROWS = 10_000_000
+BATCHED_ROWS = 5_000_000
 SINGLE_ROWS = 200_000
 ONE_PARAMETER = """[model]
 simulator = "{file}:{function}"
@@ -37,48 +38,57 @@ def segregating_sites(params, rng):
 
 
 def _queue_alone(reusing):
-    """A fifth of the rows, timed as all."""
     if reusing:
         reuse_freed_memory()
     rng = np.random.default_rng(1)
     columns = JOB.prior.as_arguments(JOB.prior.draw(1000, rng))
-    return 5 * timed(lambda: [len(queue(columns, rng)) for _ in range(BATCHED_ROWS // 5000)])[0], None
+    return timed(lambda: sum(len(queue(columns, rng)) for _ in range(BATCHED_ROWS // 1000)))
 
 
 def _two_queues_alone():
+    """Like one process that makes the same rows at their joint rate."""
     with ThreadPoolExecutor(2) as pool:
-        return 1 / sum(1 / one.seconds for one in pool.map(partial(isolated, _queue_alone), [True] * 2))
+        first, second = pool.map(partial(isolated, _queue_alone), [True] * 2)
+    return replace(first, seconds=1 / (1 / first.seconds + 1 / second.seconds))
+
+
+def _write_plainly(folder):
+    """As many bytes as the rows' values take, with no format and no checksum."""
+    block = np.random.default_rng(1).random((50_000, 23))
+    remove(folder / "t")
+    (folder / "t").mkdir()
+    return timed(lambda: [block.tofile(folder / "t" / str(n)) for n in range(BATCHED_ROWS // len(block))])
 
 
 def batched(folder):
     def simulate(rows, ranks, cores):
         remove(folder / "t")
         found = command("simulate", QUEUE_JOB, table=folder / "t", simulations=rows, ranks=ranks, cores=cores)
-        found.result = Table(folder / "t").digest
-        return found
+        return replace(found, result=Table(folder / "t").digest)
 
-    shapes = {"one rank on one core": (1, 1), "one rank": (1, 2), "two ranks": (2, 2)}
-    plain, reusing, both, *runs = fastest(
-        4,
+    shapes = {"one rank on one core": (1, 1), "one rank on two cores": (1, 2), "two ranks": (2, 2)}
+    plain, reusing, both, writing, *runs = averaged(
+        3,
         *(partial(isolated, _queue_alone, reusing, cores=1) for reusing in (False, True)),
         _two_queues_alone,
+        partial(isolated, _write_plainly, folder, cores=1),
         *(partial(simulate, rows, *shape) for rows in (BATCHED_ROWS, 2000) for shape in shapes.values()),
     )
-    whole, steady = (
-        runs[:3],
-        [run.seconds - start.seconds for run, start in zip(runs[:3], runs[3:], strict=True)],
-    )
+    whole = runs[:3]
+    steady = [run.seconds - start.seconds for run, start in zip(whole, runs[3:], strict=True)]
     report(
         "batched simulation into Zarr",
         "85% of the simulator's rate; two ranks 1.8 times one; a rank under 150 MB",
         f"the simulator alone {plain}; with our allocator settings {reusing}",
+        f"only writing that many bytes: {writing}",
         *(
             f"{label}: {run}, {plain.seconds / run.seconds:.0%} and {reusing.seconds / run.seconds:.0%} of "
             f"those rates; less start-up, {plain.seconds / seconds:.0%} and {reusing.seconds / seconds:.0%}"
             for label, run, seconds in zip(shapes, whole, steady, strict=True)
         ),
         f"two ranks over one on one core: {whole[0].seconds / whole[2].seconds:.2f}; less start-up, "
-        f"{steady[0] / steady[2]:.2f}; the simulator alone in two processes, {reusing.seconds / both:.2f}",
+        f"{steady[0] / steady[2]:.2f}; the simulator alone in two processes, "
+        f"{reusing.seconds / both.seconds:.2f}",
         f"equal tables: {len({run.result for run in whole}) == 1}",
     )
 
@@ -119,7 +129,7 @@ def _rows_in_pyabc(folder):
 
 def row_overhead(folder):
     sides = {"the simulator alone": _rows_alone, "ours": _rows_into_table, "pyABC": _rows_in_pyabc}
-    found = fastest(2, *(partial(isolated, side, folder, cores=1) for side in sides.values()))
+    found = averaged(2, *(partial(isolated, side, folder, cores=1) for side in sides.values()))
     report(
         "a row-by-row Python simulator",
         "at most 30 µs of overhead",
@@ -134,6 +144,7 @@ def row_overhead(folder):
 
 def _expansions(with_msprime):
     """Seconds a data set, and the statistics of the first hundred."""
+    reuse_freed_memory()  # as in every hpcabc process; here for both sides
     prior, builtin = load_job(JOBS / "expansion" / "paper.toml").prior, BUILTINS["expansion"]
     rng = np.random.default_rng(1)
     values = prior.draw(2000, rng)
@@ -149,7 +160,7 @@ def _expansions(with_msprime):
 
 
 def expansion(folder):
-    ours, theirs = fastest(3, *(partial(isolated, _expansions, side, cores=1) for side in (False, True)))
+    ours, theirs = averaged(3, *(partial(isolated, _expansions, side, cores=1) for side in (False, True)))
     gaps = ours.result - theirs.result
     report(
         "the expansion model, over its prior",
@@ -163,7 +174,7 @@ def expansion(folder):
 
 
 def start_up(folder):
-    report("hpcabc --help", "0.3 s", *fastest(5, partial(command, "--help")))
+    report("hpcabc --help", "0.3 s", *averaged(5, partial(command, "--help")))
 
 
 def uneven_work(folder):
@@ -206,7 +217,7 @@ def bookkeeping(folder):
     """The unit costs behind the estimate for very large jobs in docs/cluster.md."""
     blocks, table = 200_000, hpcabc.simulate(QUEUE_JOB, folder / "t", simulations=50_000)
     rows, ledger = next(table.read_all()), Ledger(table.path, 50_000)
-    (write,) = fastest(5, lambda: timed(lambda: table.store.write_block(0, rows))[0])
+    write = np.mean([timed(lambda: table.store.write_block(0, rows))[0] for _ in range(5)])
     table.store.grow(blocks * 50_000)
     queue = TableQueue(Table(table.path), [(50_000, 10**10)], 10_000, Progress("", 10**10))
     began = time.perf_counter()

@@ -10,6 +10,7 @@ from hpcabc.rows import Rows
 from hpcabc.selection import medians, source, survey
 from hpcabc.selection.kernels import kernel_weights
 from hpcabc.selection.nearest import Metric, select_nearest
+from hpcabc.selection.sieve import Sieve
 
 
 def source_of(statistics):
