@@ -43,6 +43,14 @@ def test_a_table_that_another_tool_recompressed_is_read_checked_and_extended(tmp
         hpcabc.open_table(table).to_pandas()
 
 
+def test_a_job_with_an_old_view_of_the_table_does_not_shorten_it(tmp_path):
+    job = batched_job(simulations=100, block_size=100)
+    early = hpcabc.simulate(job, tmp_path / "t")
+    whole = arrays(hpcabc.simulate(job, early.path, simulations=500))
+    early.store.grow(200)
+    np.testing.assert_array_equal(arrays(early), whole)
+
+
 @pytest.mark.parametrize("content", ["", "[]", '{"shape": 3}'])
 def test_damaged_metadata_of_an_array_is_named(tmp_path, content):
     table = hpcabc.simulate(batched_job(), tmp_path / "t")

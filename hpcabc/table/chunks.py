@@ -1,6 +1,6 @@
 """Zarr arrays with whole rows in each chunk.
 
-Zarr makes and resizes them. Chunks in our own encoding go straight through the codecs' libraries,
+Zarr makes and lengthens them. Chunks in our own encoding go straight through the codecs' libraries,
 which is several times quicker, and spares each simulating rank the import of zarr.
 """
 
@@ -73,9 +73,12 @@ class ChunkedArray:
     def _file(self, number: int) -> Path:
         return self._path.joinpath("c", str(number), *["0"] * (len(self.shape) - 1))
 
-    def resize(self, rows: int) -> None:
+    def grow(self, rows: int) -> None:
+        """Another job may have gone further since the snapshot, and shrinking would delete its chunks."""
+        array = self._through_zarr()
         self.shape = (rows, *self.shape[1:])
-        self._through_zarr().resize(self.shape)
+        if array.shape[0] < rows:
+            array.resize(self.shape)
         flush_to_disk(self._path / "zarr.json")
 
     def read(self, number: int, rows: int) -> Array:
@@ -108,3 +111,5 @@ class ChunkedArray:
         file = self._file(number)
         file.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(file, packed, _crc(packed), durable=durable)
+        if durable:
+            flush_to_disk(file.parent)

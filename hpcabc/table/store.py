@@ -109,7 +109,7 @@ class Store:
         rows = max(rows, *(array.shape[0] for array in self._arrays.values()))
         for array in self._arrays.values():
             if array.shape[0] < rows:
-                array.resize(rows)
+                array.grow(rows)
                 self.ledger.drop_cache()
 
     def _catch_up(self) -> None:
