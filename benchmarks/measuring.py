@@ -57,12 +57,13 @@ def command(*arguments, ranks=None, cores=None, **options):
 
 def memory_in_all(run):
     """The peak of the sum over all the processes that `run` starts, in MB. Watching slows them."""
-    peak, earlier = 0, set(psutil.Process().children(recursive=True))
+    peak = 0
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(run)
         while not running.done():
             with suppress(psutil.Error):
-                started = set(psutil.Process().children(recursive=True)) - earlier
+                # Below GNU time only: until it starts, that child still shares this process's memory.
+                started = [one for timer in psutil.Process().children() for one in timer.children(True)]
                 peak = max(peak, sum(child.memory_full_info().pss for child in started))
             time.sleep(0.02)
         running.result()

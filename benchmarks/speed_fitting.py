@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import io
+import logging
 import sys
 import warnings
 from functools import partial
@@ -174,6 +175,7 @@ def _npe(folder, parameters, statistics, observations):
 
 def _auto(parameters, statistics, observations):
     importlib.import_module("torch")
+    logging.getLogger("hpcabc").setLevel(logging.ERROR)  # one or two of 300 fit badly by chance
     data = JOB.prior.columns(parameters), statistics
     return timed(lambda: [one.draws for one in hpcabc.infer(data, observations, prior=QUEUE_JOB)])
 
