@@ -114,10 +114,14 @@ def quantiles(posterior, name):
     return np.array(list(posterior.estimates()[name]["quantiles"].values()))
 
 
-def quantile_error(posterior, cdf, name):
+def signed_quantile_errors(posterior, cdf, name):
     """How far the estimated quantiles are from their levels, in Monte Carlo standard errors."""
     errors = np.sqrt(LEVELS * (1 - LEVELS) / posterior.effective_sample_size)
-    return np.abs((cdf(quantiles(posterior, name)) - LEVELS) / errors).max()
+    return (cdf(quantiles(posterior, name)) - LEVELS) / errors
+
+
+def quantile_error(posterior, cdf, name):
+    return np.abs(signed_quantile_errors(posterior, cdf, name)).max()
 
 
 def shared_data(name):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import UNIT, batched_job, quantile_error, quantiles, shared_data
+from helpers import UNIT, batched_job, quantile_error, quantiles, shared_data, signed_quantile_errors
 from scipy import stats
 from scipy.spatial import KDTree
 
@@ -136,18 +136,33 @@ def test_loclinear_reproduces_r_abc():
     np.testing.assert_allclose(ours.adjusted, theirs[["mu", "sigma2"]], atol=1e-8, rtol=0)
 
 
-@pytest.mark.parametrize("method", [*ADJUSTING, "auto"])
-def test_degenerate_statistics_do_no_harm(method):
-    parameters, statistics = normal_model(900 if method == "auto" else 6000)
-    s, rng = statistics["s"], np.random.default_rng(2)
-    other = rng.normal(size=len(s))
+def with_degenerate_statistics(method, rows, seed):
+    parameters, statistics = normal_model(rows, seed)
+    s, rng = statistics["s"], np.random.default_rng(seed + 1)
+    other = rng.normal(size=rows)
     statistics = statistics.assign(
-        other=other, total=s + other, constant=4.0, rare=(rng.random(len(s)) < 0.02) * 1.0
+        other=other, total=s + other, constant=4.0, rare=(rng.random(rows) < 0.02) * 1.0
     )
     observed = {"s": 1.5, "other": 0, "total": 1.5, "constant": 4, "rare": 0}
-    posterior = hpcabc.infer((parameters, statistics), observed, method=method, tolerance=0.6)[0]
-    assert quantile_error(posterior, stats.norm(0.75, 0.5**0.5).cdf, "x") < LIMIT
-    assert posterior.warnings == ["These statistics are constant in the table and were left out: constant."]
+    return hpcabc.infer((parameters, statistics), observed, method=method, tolerance=0.6)[0]
+
+
+@pytest.mark.parametrize(
+    ("method", "rows", "tables", "limit"),
+    [
+        ("loclinear", 6000, 9, LIMIT),
+        ("ridge", 6000, 9, LIMIT),
+        ("nch", 6000, 9, 4 * 2),  # from table to table, networks vary by twice the sampling error
+        ("auto", 900, 1, LIMIT),
+    ],
+)
+def test_degenerate_statistics_do_no_harm(method, rows, tables, limit):
+    posteriors = [with_degenerate_statistics(method, rows, seed) for seed in range(1, tables + 1)]
+    errors = [signed_quantile_errors(one, stats.norm(0.75, 0.5**0.5).cdf, "x") for one in posteriors]
+    assert np.abs(np.mean(errors, axis=0)).max() < limit / tables**0.5
+    assert posteriors[0].warnings == [
+        "These statistics are constant in the table and were left out: constant."
+    ]
 
 
 @pytest.mark.parametrize("method", [*ADJUSTING, "flow", "auto"])
