@@ -46,7 +46,12 @@ def free_ports(count):
 
 class Slurm:
     def __init__(self, configuration):
-        self.env = {"SLURM_CONF": str(configuration), "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+        self.env = {
+            "SLURM_CONF": str(configuration),
+            "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
+            # With every network device in it, a rank's address can overflow Slurm's PMI buffer.
+            "UCX_NET_DEVICES": "lo",
+        }
 
     def __call__(self, *arguments, cwd=None, check=True):
         done = subprocess.run(
