@@ -49,8 +49,9 @@ class Slurm:
         self.env = {
             "SLURM_CONF": str(configuration),
             "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
-            # With every network device in it, a rank's address can overflow Slurm's PMI buffer.
+            # Ranks listen on loopback alone.
             "UCX_NET_DEVICES": "lo",
+            "FI_SOCKETS_IFACE": "lo",
         }
 
     def __call__(self, *arguments, cwd=None, check=True):

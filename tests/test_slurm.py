@@ -1,4 +1,5 @@
 import subprocess
+import sys
 
 import pytest
 from helpers import BIN, HPCABC, MPIEXEC, ROOT, assert_same_table, cli, summary, wait_for, write_job
@@ -81,6 +82,17 @@ def test_launchers(slurm, tmp_path):
     slurm.drain()
     assert "Ranks: 2" in logs(tmp_path)
     assert "Ranks: 1" in logs(tmp_path)
+
+
+def test_ranks_connect_across_nodes_whatever_their_heap_holds(slurm):
+    program = """
+import os
+from hpcabc.cluster.world import connect
+leftovers = [b"x" * 60_000 for _ in range(400)]
+del leftovers[::2]
+print(connect().size, "MPIR_CVAR_CH4_NETMOD" in os.environ)"""
+    printed = slurm("srun", "-N2", "--mpi=pmi2", "--kill-on-bad-exit=1", sys.executable, "-c", program)
+    assert printed.splitlines() == ["2 False"] * 2
 
 
 def test_the_array_script_and_a_dependent_inference(slurm, tmp_path):

@@ -120,7 +120,8 @@ class World:
 def load_mpi() -> Any:
     """Importing this module starts MPI, so it is done late and only under a launcher."""
     try:
-        from mpi4py import MPI
+        with launch.addresses_that_slurm_can_carry():
+            from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"No MPI library could be loaded ({str(error).splitlines()[0]}). Load your site's MPI module, "
