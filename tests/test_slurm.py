@@ -95,6 +95,23 @@ print(connect().size, "MPIR_CVAR_CH4_NETMOD" in os.environ)"""
     assert printed.splitlines() == ["2 False"] * 2
 
 
+def test_a_job_killed_outright_starts_again_on_the_same_node(slurm, tmp_path):
+    (tmp_path / "ranks.py").write_text("""
+import os
+from hpcabc.cluster.world import connect
+world = connect()
+world.share(lambda: print("connected", world.size, os.environ["PMI_JOBID"], flush=True))
+if "SLURM_RESTART_COUNT" not in os.environ:
+    os.kill(os.getpid(), 9)""")
+    step = f"timeout 60 srun --mpi=pmi2 --kill-on-bad-exit=1 {sys.executable} ranks.py"
+    script = f'{step} || [ -n "$SLURM_RESTART_COUNT" ] || scontrol requeue "$SLURM_JOB_ID"'
+    job = slurm.submit(
+        "-n2", "--nodelist=n1", "--requeue", "--open-mode=append", "--wrap", script, cwd=tmp_path
+    )
+    slurm.drain()
+    assert logs(tmp_path).count(f"connected 2 {job}.0") == 2
+
+
 def test_the_array_script_and_a_dependent_inference(slurm, tmp_path):
     job = write_job(tmp_path, table="simulations = 1000")
     (tmp_path / "o.csv").write_text("s\n0.5\n1\n")

@@ -37,12 +37,7 @@ def mpi_library() -> str:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         return "none could be loaded, so only single processes and --part work"
-    maps = Path("/proc/self/maps")
-    files = (
-        {line.split(maxsplit=5)[-1] for line in maps.read_text().splitlines() if "/libmpi" in line}
-        if maps.exists()
-        else set()
-    )
+    files = launch.mapped_files("/libmpi")
     name = " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
     return f"{name} from {listing(sorted(files)) or 'an unknown file'}"
 

@@ -1,8 +1,9 @@
-"""What the environment says about how this process was started. Imports nothing heavy."""
+"""How this process was started, and what MPI needs around its start. Imports nothing heavy."""
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 # SLURM_NTASKS is not here: it describes the allocation, not the step.
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -54,6 +55,23 @@ def addresses_that_slurm_can_carry() -> Iterator[None]:
     finally:
         if needed:
             del os.environ[variable]
+
+
+def mapped_files(part: str) -> set[str]:
+    """The files in this process's memory whose path has `part` in it. Empty except on Linux."""
+    maps = Path("/proc/self/maps")
+    lines = maps.read_text(errors="replace").splitlines() if maps.exists() else []
+    return {line.split(maxsplit=5)[-1] for line in lines if part in line}
+
+
+def unlink_mpich_memory() -> None:
+    """Once all ranks have attached. MPICH 5 names this file after the job's step, and a kill leaves it.
+
+    A requeued job has the same name, and would hang on finding it.
+    """
+    for path in mapped_files(" /dev/shm/mpich_shm_"):
+        with suppress(OSError):  # another rank of this node was first
+            Path(path).unlink()
 
 
 def environment_without_mpi() -> dict[str, str]:

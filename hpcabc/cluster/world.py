@@ -134,7 +134,10 @@ def load_mpi() -> Any:
 def _mpi_world() -> World:
     mpi = load_mpi()
     if mpi.COMM_WORLD.Get_size() > 1:
-        return World(mpi.COMM_WORLD.Dup())
+        world = World(mpi.COMM_WORLD.Dup())
+        wait_until(world.arrival())
+        launch.unlink_mpich_memory()
+        return world
     for variable, size in launch.announced_sizes().items():
         raise InputError(
             f"The launcher started {size} processes ({variable}), but MPI sees {size} separate worlds of "
