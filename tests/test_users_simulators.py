@@ -138,6 +138,9 @@ def test_failures_are_counted_located_and_replayed(tmp_path):
     result = hpcabc.run(job, tmp_path / "out", method="rejection", report=False)
     table = tmp_path / "out" / "round-1.zarr"
     failed = np.flatnonzero(arrays(table)[:, 0] > 1)
+    described = cli("info", table)
+    assert "(format 1, simulated, round 1)" in described
+    assert f"failed      {len(failed):,} rows" in described
     info = json.loads(cli("info", table, "--json"))
     assert (
         [failure["count"] for failure in info["failures"]]

@@ -90,7 +90,7 @@ def show_table(table: Table, *, failures: bool = True, names: bool = False) -> N
 def show_description(found: dict[str, Any]) -> None:
     lines = {
         "table": f"{found['path']} (format {found['format_version']}, {found['origin']}, "
-        "round {found['round']})",
+        f"round {found['round']})",
         "rows": f"{found['rows']:,}, "
         + ("complete" if found["complete"] else f"unfinished: {found['missing']}"),
         "blocks": f"{found['block_size']:,} rows each, {found['dtype']}",
