@@ -147,6 +147,26 @@ def test_unclear_observations_are_refused(tmp_path, content, message):
         read_observations(path, ["n", "N"])
 
 
+@pytest.mark.parametrize("error", ["#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#REF!"])
+@pytest.mark.parametrize("row", [0, 1])
+def test_a_spreadsheets_error_is_not_a_comment(tmp_path, error, row):
+    rows = ["1,2", "3,4"]
+    rows.insert(row, f"{error},5")
+    (path := tmp_path / "o.csv").write_text("\n".join(["a,b", *rows, ""]))
+    message = f"line {row + 2}: '{error}' in column 'a' is not a number"
+    assert message in read_observations(path, ["a", "b"])[row].problem
+    with pytest.raises(InputError) as refusal:
+        list(open_sheet(path).read([0, 1], None))
+    assert message in str(refusal.value)
+
+
+def test_a_first_row_with_an_empty_cell_is_not_the_header(tmp_path):
+    (path := tmp_path / "o.tsv").write_text("site\ta\tb\nnorth\t\t0.7\nsouth\t1\t2\neast\t3\t4\n")
+    north, south, _ = read_observations(path, ["a", "b"])
+    assert "line 2: the statistic 'a' is missing" in north.problem
+    assert (south.name, south.values.tolist()) == ("south", [1, 2])
+
+
 def test_observations_in_binary_files(tmp_path):
     book = openpyxl.Workbook()
     for row in (["Field season"], [], ["site", "b", "µ_1"], ["north", -2, 0.15], ["south", 4.25, 3]):

@@ -17,6 +17,7 @@ LONGEST_LINE = 10_000_000
 SPACES = " "  # as a separator, any run of spaces and tabs
 _SEPARATORS = ("\t", ";", SPACES, ",", "|")  # where two fit equally well, the earlier wins
 _TOTALS = ("total", "totals", "sum", "average")
+_SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#REF!", "#NULL!")
 _HEAD_LINES = 200
 _HEAD_CHARACTERS = 400_000
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
@@ -45,7 +46,7 @@ def is_blank(text: str) -> bool:
 
 def is_comment(text: str) -> bool:
     start = text.lstrip("\ufeff \t")
-    return start.startswith(("#", "//")) and not start.startswith("#N/A")
+    return start.startswith(("#", "//")) and not start.startswith(_SPREADSHEET_ERRORS)
 
 
 def numbered_lines(file: IO[str], path: Path) -> Iterator[Line]:
@@ -162,6 +163,7 @@ def _try_separator(lines: list[Line], separator: str) -> tuple[tuple[float, ...]
         not any(map(_looks_like_data, above)),
         fits > 0.5,
         sum(map(bool, names)) > 1 or numeric > 0.5,
+        not any(map(_is_value, names)),
         numeric,
     )
     return score, replace(layout, header_line=header[0][0] if header else 0)
