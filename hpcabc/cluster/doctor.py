@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcabc.cluster import launch
+from hpcabc.cluster.libmpi import mapped_files
 from hpcabc.cluster.world import World
 from hpcabc.errors import listing
 from hpcabc.files import remove, write_atomically
@@ -37,7 +38,7 @@ def mpi_library() -> str:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         return "none could be loaded, so only single processes and --part work"
-    files = launch.mapped_files("/libmpi")
+    files = mapped_files("/libmpi")
     name = " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
     return f"{name} from {listing(sorted(files)) or 'an unknown file'}"
 

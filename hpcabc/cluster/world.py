@@ -13,6 +13,7 @@ import cloudpickle
 from hpcabc import stopping
 from hpcabc.cluster import launch
 from hpcabc.cluster.child import pack
+from hpcabc.cluster.libmpi import load_mpi, unlink_mpich_memory
 from hpcabc.cluster.outcome import Outcome, explain
 from hpcabc.cluster.runtime import reuse_freed_memory
 from hpcabc.cluster.signals import parse_duration, stop_on_signals
@@ -117,26 +118,13 @@ class World:
             raise
 
 
-def load_mpi() -> Any:
-    """Importing this module starts MPI, so it is done late and only under a launcher."""
-    try:
-        with launch.addresses_that_slurm_can_carry():
-            from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f"No MPI library could be loaded ({str(error).splitlines()[0]}). Load your site's MPI module, "
-            "set MPI4PY_LIBMPI to its libmpi.so, or on a laptop install the extra hpcabc[mpich]."
-        ) from None
-    return MPI
-
-
 @functools.cache
 def _mpi_world() -> World:
     mpi = load_mpi()
     if mpi.COMM_WORLD.Get_size() > 1:
         world = World(mpi.COMM_WORLD.Dup())
         wait_until(world.arrival())
-        launch.unlink_mpich_memory()
+        unlink_mpich_memory()
         return world
     for variable, size in launch.announced_sizes().items():
         raise InputError(

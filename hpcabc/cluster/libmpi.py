@@ -1,0 +1,63 @@
+"""Loading the MPI library, with what MPICH needs around its start."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from hpcabc.errors import InputError
+
+
+def _uses_mpich_wheel() -> bool:
+    from importlib import metadata
+
+    return "MPI4PY_LIBMPI" not in os.environ and any(metadata.distributions(name="mpich"))
+
+
+@contextmanager
+def _addresses_that_slurm_can_carry() -> Iterator[None]:
+    """Around MPI's start. Over UCX, MPICH 5 pads a rank's address to 4 kB with whatever the heap holds.
+
+    That can overrun a line of Slurm's pmi2, and the job then aborts or hangs. OFI's addresses are short.
+    The choice is not left in the environment, where a simulator with another MPI would find it.
+    """
+    variable = "MPIR_CVAR_CH4_NETMOD"
+    under_pmi2 = "SLURM_STEP_NUM_TASKS" in os.environ and "PMI_JOBID" in os.environ
+    if needed := under_pmi2 and variable not in os.environ and _uses_mpich_wheel():
+        os.environ[variable] = "ofi"
+    try:
+        yield
+    finally:
+        if needed:
+            del os.environ[variable]
+
+
+def load_mpi() -> Any:
+    """Importing mpi4py.MPI starts MPI, so it is done late and only under a launcher."""
+    try:
+        with _addresses_that_slurm_can_carry():
+            from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"No MPI library could be loaded ({str(error).splitlines()[0]}). Load your site's MPI module, "
+            "set MPI4PY_LIBMPI to its libmpi.so, or on a laptop install the extra hpcabc[mpich]."
+        ) from None
+    return MPI
+
+
+def mapped_files(part: str) -> set[str]:
+    """The files in this process's memory whose path has `part` in it. Empty except on Linux."""
+    maps = Path("/proc/self/maps")
+    lines = maps.read_text(errors="replace").splitlines() if maps.exists() else []
+    return {line.split(maxsplit=5)[-1] for line in lines if part in line}
+
+
+def unlink_mpich_memory() -> None:
+    """Once all ranks have attached. MPICH 5 names this file after the job's step, and a kill leaves it.
+
+    A requeued job has the same name, and would hang on finding it.
+    """
+    for path in mapped_files(" /dev/shm/mpich_shm_"):
+        with suppress(OSError):  # another rank of this node was first
+            Path(path).unlink()
