@@ -14,6 +14,7 @@ import pytest
 import zarr
 
 ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 BIN = Path(sys.executable).parent
 HPCABC, MPIEXEC = str(BIN / "hpcabc"), str(BIN / "mpiexec")
 UNIT = {"distribution": "uniform", "low": 0, "high": 1}
