@@ -18,6 +18,8 @@ from hpcabc import weighted
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.cluster.world import session
 from hpcabc.diagnostics.agreement import compare_rounds
+from hpcabc.fitting.estimator import prepare_estimator
+from hpcabc.fitting.reference import Reference
 from hpcabc.formats.observations import read_observations
 from hpcabc.inference.support import estimate_support
 from hpcabc.job.loading import load_job
@@ -27,8 +29,6 @@ from hpcabc.rows import Rows, split
 from hpcabc.selection.source import array_source
 from hpcabc.selection.survey import survey
 from hpcabc.simulators.builtin import BUILTINS
-from hpcabc.workflows.estimator import prepare_estimator
-from hpcabc.workflows.reference import Reference
 
 JOBS = Path(__file__).parents[1] / "jobs"
 FIRST_ROUND_TOLERANCE = 0.75

@@ -16,10 +16,10 @@ from hpcabc.cluster.progress import Progress
 from hpcabc.cluster.runtime import reuse_freed_memory
 from hpcabc.files import remove
 from hpcabc.job.loading import load_job
+from hpcabc.simulation.tasks import Simulated, TableQueue
 from hpcabc.simulators.builtin import BUILTINS, queue
 from hpcabc.table.ledger import Ledger, Record
 from hpcabc.table.table import Table
-from hpcabc.workflows.simulation_tasks import Simulated, TableQueue
 
 BATCHED_ROWS = 5_000_000
 SINGLE_ROWS = 200_000

@@ -6,18 +6,19 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hpcabc import pipeline
-from hpcabc.cluster.world import World, log, session
+from hpcabc.cluster.world import World, session
+from hpcabc.commands import choose as choosing
+from hpcabc.commands import infer as inferring
+from hpcabc.commands import validate as validating
+from hpcabc.errors import log
+from hpcabc.fitting.models import Tables
 from hpcabc.job.loading import JobLike, load_job, load_prior
 from hpcabc.job.options import ChoiceOptions, InferenceOptions
 from hpcabc.results import storage
+from hpcabc.results.output import Output
 from hpcabc.results.result import AnyResult, Choice, Result, Validation
+from hpcabc.simulation.filling import Part, fill_table
 from hpcabc.table.table import Table
-from hpcabc.workflows import choose as choosing
-from hpcabc.workflows import infer as inferring
-from hpcabc.workflows import validate as validating
-from hpcabc.workflows.models import Tables
-from hpcabc.workflows.output import Output
-from hpcabc.workflows.simulate import Part, fill_table
 
 PathLike = str | os.PathLike[str]
 R = TypeVar("R", bound=AnyResult)

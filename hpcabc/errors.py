@@ -1,7 +1,10 @@
-"""The failures that users see, each with its exit code."""
+"""The failures that users see, each with its exit code, and the log."""
 
+import logging
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+log = logging.getLogger("hpcabc")
 
 
 class HpcabcError(Exception):

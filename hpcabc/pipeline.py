@@ -5,20 +5,22 @@ Every rank runs these lines. What `on_root` returns exists on rank 0 alone.
 
 from pathlib import Path
 
-from hpcabc.cluster.world import World, log
+from hpcabc.cluster.world import World
+from hpcabc.commands.run import check_run
+from hpcabc.errors import log
+from hpcabc.fitting.posteriors import infer_posteriors
+from hpcabc.fitting.reference import table_reference
+from hpcabc.fitting.rounds import combine_rounds, next_restriction
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
+from hpcabc.priors.support import Restriction
+from hpcabc.results.output import Output
 from hpcabc.results.result import Result
+from hpcabc.simulation.filling import fill_table
+from hpcabc.simulation.predictive import add_predictive_checks
+from hpcabc.simulation.provenance import stored_restriction
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
-from hpcabc.workflows.infer import infer_posteriors
-from hpcabc.workflows.output import Output
-from hpcabc.workflows.predictive import add_predictive_checks
-from hpcabc.workflows.preflight import check_run
-from hpcabc.workflows.provenance import Restriction, stored_restriction
-from hpcabc.workflows.reference import table_reference
-from hpcabc.workflows.rounds import combine_rounds, next_restriction
-from hpcabc.workflows.simulate import fill_table
 
 
 def run(

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hpcabc.cluster.slurm import ready_scripts
+from hpcabc.cluster.slurm.scripts import ready_scripts
 from hpcabc.job.schema import SlurmSection
 
 for name, text in ready_scripts(SlurmSection().model_dump()).items():

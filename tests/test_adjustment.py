@@ -12,8 +12,8 @@ import hpcabc
 from hpcabc import InputError
 from hpcabc.inference.inputs import scaling_to_predict
 from hpcabc.inference.location_scale import fit_nch
-from hpcabc.inference.networks import Loss, Networks
-from hpcabc.inference.quasi_newton import minimise
+from hpcabc.inference.networks.batched import Loss, Networks
+from hpcabc.inference.networks.quasi_newton import minimise
 from hpcabc.inference.threads import allowing_threads
 from hpcabc.job.options import FitOptions
 

@@ -5,7 +5,7 @@ from helpers import UNIT, batched_job, cli, quantile_error, quantiles, shared_da
 from scipy import stats
 
 import hpcabc
-from hpcabc.workflows import auto
+from hpcabc.fitting import auto
 
 SYMMETRIC = {"x": {**UNIT, "low": -2, "high": 2}}
 

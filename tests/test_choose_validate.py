@@ -6,8 +6,8 @@ from scipy import stats
 
 import hpcabc
 from hpcabc import InputError
+from hpcabc.commands.importing import ImportRequest, import_table
 from hpcabc.diagnostics.calibration import assess, judge_posterior
-from hpcabc.workflows.importing import ImportRequest, import_table
 
 METHODS = ["rejection", "mnlogistic", "neuralnet"]
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch.nn.utils import parameters_to_vector
 
-from hpcabc.inference.flow_gradient import FlatFlow
-from hpcabc.inference.flow_network import BOUND, FlowNetwork
+from hpcabc.inference.networks.flow_gradient import FlatFlow
+from hpcabc.inference.networks.flow_network import BOUND, FlowNetwork
 
 
 @pytest.mark.parametrize("parameters", [1, 2, 5])

@@ -14,11 +14,11 @@ from hypothesis.extra.numpy import arrays as numpy_arrays
 
 import hpcabc
 from hpcabc import InputError
+from hpcabc.commands.export import export_table
+from hpcabc.commands.importing import ImportRequest, import_table
 from hpcabc.formats.observations import read_observations
 from hpcabc.priors.prior import Prior
 from hpcabc.table.writing import merge
-from hpcabc.workflows.importing import ImportRequest, import_table
-from hpcabc.workflows.upkeep import export
 
 FRAME = pd.DataFrame(np.random.default_rng(1).random((40, 4)), columns=["a", "b", "s_1", "s_2"])
 PARAMETERS, STATISTICS = FRAME[["a", "b"]], FRAME[["s_1", "s_2"]]
@@ -133,7 +133,7 @@ def test_export_and_import_are_inverse(words, values, name):
         frame.to_parquet(folder / "first.parquet")
         asked = {"parameters": ["2"], "model_column": "model"}
         first = import_table(ImportRequest([folder / "first.parquet"], **asked), folder / "first")
-        export(first, folder / name, kind=None, partial=False, overwrite=False)
+        export_table(first, folder / name, kind=None, partial=False, overwrite=False)
         pd.testing.assert_frame_equal(imported(folder, name, **asked).to_pandas(), frame, check_exact=True)
         if name != "t.parquet":
             text = pd.read_csv(folder / name, header=None, dtype=str)

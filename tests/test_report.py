@@ -15,8 +15,7 @@ from helpers import UNIT, batched_job, system_tool
 from matplotlib.figure import Figure
 
 import hpcabc
-from hpcabc.results import report
-from hpcabc.workflows import reporting
+from hpcabc.results import report, reporting
 
 NASTY = "<script>alert(1)</script> & $\\frac{$ 種"
 QUIET = (

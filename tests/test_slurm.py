@@ -6,7 +6,7 @@ from helpers import BIN, HPCABC, MPIEXEC, ROOT, assert_same_table, cli, summary,
 from slurm_cluster import running_slurm
 
 import hpcabc
-from hpcabc.cluster.slurm import ready_scripts, time_limit_seconds
+from hpcabc.cluster.slurm.scripts import ready_scripts, time_limit_seconds
 from hpcabc.job.schema import SlurmSection
 
 pytestmark = pytest.mark.xdist_group("slurm")

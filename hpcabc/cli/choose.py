@@ -38,9 +38,9 @@ def choose(
     """Model probabilities and Bayes factors."""
     from hpcabc.cli.printing import show
     from hpcabc.cluster.world import session
+    from hpcabc.commands import choose as workflow
     from hpcabc.job.options import ChoiceOptions
-    from hpcabc.workflows import choose as workflow
-    from hpcabc.workflows.output import Output
+    from hpcabc.results.output import Output
 
     per_model = count or workflow.PSEUDO_OBSERVATIONS * validate
     with session(walltime) as world:

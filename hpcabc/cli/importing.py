@@ -29,9 +29,9 @@ _COLUMNS: dict[str, Any] = {"multiple": True, "callback": options.comma_list, "m
 def import_(table: Path, prior: Path | None, **given: Any) -> None:
     """Make a table from files of earlier simulations."""
     from hpcabc.cli.printing import on_root, show_table, warn
+    from hpcabc.commands.importing import ImportRequest, import_table
+    from hpcabc.commands.info import content_warnings
     from hpcabc.job.loading import load_prior
-    from hpcabc.workflows.importing import ImportRequest, import_table
-    from hpcabc.workflows.upkeep import content_warnings
 
     def work() -> None:
         request = ImportRequest(

@@ -28,15 +28,15 @@ def infer(
 ) -> None:
     """Posteriors from a table, one for each observation."""
     from hpcabc.cluster.runtime import collect_garbage_rarely
-    from hpcabc.workflows.reporting import early_reporter
+    from hpcabc.results.reporting import early_reporter
 
     collect_garbage_rarely()
     with early_reporter(wanted=given["report"] is not False) as reporter:
         from hpcabc.cli.printing import show
         from hpcabc.cluster.world import session
+        from hpcabc.commands import infer as workflow
         from hpcabc.job.loading import load_job, load_prior
-        from hpcabc.workflows import infer as workflow
-        from hpcabc.workflows.output import Output
+        from hpcabc.results.output import Output
 
         with session(walltime) as world:
             loaded = world.share(lambda: load_job(job) if job else None)

@@ -26,7 +26,7 @@ def run(
     from hpcabc.cli.printing import show
     from hpcabc.cluster.world import session
     from hpcabc.job.loading import load_job
-    from hpcabc.workflows.output import Output
+    from hpcabc.results.output import Output
 
     with session(walltime) as world:
         loaded = world.share(lambda: load_job(job))

@@ -26,7 +26,7 @@ def simulate(
     from hpcabc.cli.printing import show_table
     from hpcabc.cluster.world import session
     from hpcabc.job.loading import load_job
-    from hpcabc.workflows.simulate import Part, fill_table
+    from hpcabc.simulation.filling import Part, fill_table
 
     with session(walltime) as world:
         loaded, share = world.share(lambda: (load_job(job), Part.parse(part)))
@@ -45,12 +45,12 @@ def simulate(
 def replay(job: Path, row: int, table: Path | None) -> None:
     """Simulate one row again, with its own parameters and seed, for debugging."""
     from hpcabc.cli.printing import on_root
+    from hpcabc.commands.replay import replay_row
     from hpcabc.errors import HpcabcError
     from hpcabc.job.loading import load_job
-    from hpcabc.workflows import upkeep
 
     def work() -> None:
-        found = upkeep.replay(load_job(job), table, row)
+        found = replay_row(load_job(job), table, row)
         click.echo(f"Row {row}, with {{seed}} = {found.program_seed}")
         for name, value in {**found.parameters, **(found.statistics or {})}.items():
             click.echo(f"  {name} = {value!r}")

@@ -17,8 +17,8 @@ from hpcabc.cli import options
 def submit(job: Path, out: Path | None, table: Path | None, dry_run: bool) -> None:
     """Submit a job to Slurm, as its [slurm] section says."""
     from hpcabc.cli.printing import on_root
+    from hpcabc.commands import submit as workflow
     from hpcabc.job.loading import load_job
-    from hpcabc.workflows import submit as workflow
 
     folder = out or job.with_name(f"{job.stem}-results")
 
@@ -42,7 +42,7 @@ def submit(job: Path, out: Path | None, table: Path | None, dry_run: bool) -> No
 def progress(path: Path, part: str | None) -> None:
     """Print how many rows and fits a table or output folder has finished."""
     from hpcabc.cli.printing import on_root
-    from hpcabc.workflows.simulate import Part
-    from hpcabc.workflows.submit import finished_work
+    from hpcabc.commands.submit import finished_work
+    from hpcabc.simulation.filling import Part
 
     on_root(lambda: click.echo(finished_work(path, Part.parse(part))))

@@ -15,8 +15,8 @@ from hpcabc.errors import HpcabcError, InputError
 def info(table: Path, as_json: bool) -> None:
     """Show a table's size, columns, failures and provenance."""
     from hpcabc.cli.printing import on_root, show_description
+    from hpcabc.commands.info import describe
     from hpcabc.table.table import Table
-    from hpcabc.workflows.upkeep import describe
 
     def work() -> None:
         description = describe(Table(table))
@@ -30,10 +30,10 @@ def info(table: Path, as_json: bool) -> None:
 def verify(table: Path) -> None:
     """Check every block against its checksum, and name the bad ones."""
     from hpcabc.cluster.world import session
-    from hpcabc.workflows import upkeep
+    from hpcabc.commands.verify import find_problems
 
     with session() as world:
-        problems = upkeep.verify(world, table)
+        problems = find_problems(world, table)
 
         def report() -> None:
             if problems:
@@ -78,13 +78,13 @@ def export(
 ) -> None:
     """Write a table as FILE: .csv, .csv.gz or .parquet."""
     from hpcabc.cli.printing import on_root
+    from hpcabc.commands.export import export_table
     from hpcabc.table.table import Table
-    from hpcabc.workflows import upkeep
 
     def work() -> None:
         if (target := file or out) is None or (file and out):
             raise InputError("Name one file to write: hpcabc export TABLE FILE.")
-        upkeep.export(Table(table), target, kind=kind, partial=partial, overwrite=overwrite)
+        export_table(Table(table), target, kind=kind, partial=partial, overwrite=overwrite)
         click.echo(f"Wrote {target}.")
 
     on_root(work)

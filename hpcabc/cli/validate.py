@@ -32,10 +32,10 @@ def validate(
     """Cross-validate methods and tolerances: error, coverage and ranks."""
     from hpcabc.cli.printing import show
     from hpcabc.cluster.world import session
+    from hpcabc.commands import validate as workflow
     from hpcabc.job.loading import load_prior
     from hpcabc.job.options import InferenceOptions
-    from hpcabc.workflows import validate as workflow
-    from hpcabc.workflows.output import Output
+    from hpcabc.results.output import Output
 
     compared = [given.pop(key) or [] for key in ("method", "tolerance", "keep")]
     with session(walltime) as world:

@@ -6,7 +6,8 @@ import time
 
 from tqdm import tqdm
 
-log = logging.getLogger("hpcabc")
+from hpcabc.errors import log
+
 _FIRST_LINE_SECONDS = 5
 _LONGEST_SILENCE_SECONDS = 300
 

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 from hpcabc.cluster.launch import usable_cores
 from hpcabc.cluster.outcome import Outcome
-from hpcabc.cluster.world import NOT_ROOT, World, log
-from hpcabc.errors import HpcabcError, InputError
+from hpcabc.cluster.world import NOT_ROOT, World
+from hpcabc.errors import HpcabcError, InputError, log
 
 T = TypeVar("T")
 _LARGE_TABLE_BYTES = 20 * 10**9  # below this, one node reads a table sooner than a cluster starts

@@ -1,7 +1,6 @@
 """The job's processes, whether one or many. Every collective step ends the same way on all ranks."""
 
 import functools
-import logging
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -21,7 +20,6 @@ from hpcabc.errors import InputError, Stopped
 
 T = TypeVar("T")
 NOT_ROOT: Any = (None, None)  # stands in, on other ranks, for a pair that only rank 0 has
-log = logging.getLogger("hpcabc")
 
 
 def wait_until(condition: Callable[[], object]) -> None:

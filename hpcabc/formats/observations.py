@@ -215,3 +215,7 @@ def read_observations(observed: Any, wanted: Sequence[str]) -> list[Observation]
     if all(observation.problem for observation in observations):
         raise InputError(observations[0].problem if observations else f"{grid.origin} has no rows.")
     return observations
+
+
+def observation_identity(observations: Sequence[Observation]) -> list[Any]:
+    return [(one.name, one.values.tolist()) for one in observations]

@@ -22,7 +22,7 @@ Fitter = Callable[[Array, Array, Array, InferenceOptions, np.random.Generator], 
 def _fit_flow(
     parameters: Array, statistics: Array, weights: Array, options: InferenceOptions, rng: np.random.Generator
 ) -> Adjuster:
-    from hpcabc.inference.flow import fit_flow  # torch takes seconds to import
+    from hpcabc.inference.networks.flow import fit_flow  # torch takes seconds to import
 
     return fit_flow(parameters, statistics, weights, options, rng)
 

@@ -27,7 +27,7 @@ def _neural(
     options: FitOptions,
     rng: np.random.Generator,
 ) -> Array:
-    from hpcabc.inference.ensemble import train_ensemble
+    from hpcabc.inference.networks.ensemble import train_ensemble
 
     scaling = InputScaling.fit(statistics)
     targets = np.eye(labels.max() + 1)[labels]

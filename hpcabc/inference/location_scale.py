@@ -85,7 +85,7 @@ def fit_local_linear(
 def fit_nch(
     parameters: Array, statistics: Array, weights: Array, options: InferenceOptions, rng: np.random.Generator
 ) -> LocationScale:
-    from hpcabc.inference.ensemble import train_ensemble  # torch takes seconds to import
+    from hpcabc.inference.networks.ensemble import train_ensemble  # torch takes seconds to import
 
     scaling = scaling_to_predict(statistics, parameters, weights)
     inputs = scaling(statistics)

@@ -15,7 +15,7 @@ from hpcabc.job.options import FitOptions
 from hpcabc.rows import Array
 
 if TYPE_CHECKING:
-    from hpcabc.inference.ensemble import Ensemble
+    from hpcabc.inference.networks.ensemble import Ensemble
 
 _MOST_ROWS = 20_000
 _MOST_VALUES = 5_000_000
@@ -62,7 +62,7 @@ def learn_projection(
     parameters: Array, statistics: Array, device: str, rng: np.random.Generator
 ) -> Projection:
     """From a random sample of the table."""
-    from hpcabc.inference.ensemble import train_ensemble  # torch takes seconds to import
+    from hpcabc.inference.networks.ensemble import train_ensemble  # torch takes seconds to import
 
     all_targets = rank_features(parameters)
     related = related_statistics(all_targets, statistics, _FALSE_ALARMS)

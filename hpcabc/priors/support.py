@@ -104,3 +104,12 @@ class Support:
     @staticmethod
     def from_lists(stored: list[dict[str, Any]]) -> "Support":
         return Support(tuple(Patch(**{key: np.array(v) for key, v in patch.items()}) for patch in stored))
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """What sets a later round's table apart from a first one."""
+
+    round: int
+    support: Support
+    observation: dict[str, float]

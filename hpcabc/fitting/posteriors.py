@@ -1,6 +1,6 @@
 """Posteriors from a reference table, one for each observation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,30 +12,25 @@ from hpcabc.cluster.world import NOT_ROOT, World
 from hpcabc.diagnostics.fit import GoodnessOfFit, RangeCheck, misfit_warning
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError, listing
-from hpcabc.formats.observations import Observation, read_observations
+from hpcabc.fitting.batches import Fits, run_fits
+from hpcabc.fitting.estimator import (
+    Estimate,
+    Estimator,
+    Pools,
+    generator_for,
+    prepare_estimator,
+)
+from hpcabc.fitting.reference import Reference, scanning, settings_of
+from hpcabc.formats.observations import Observation, observation_identity
 from hpcabc.inference.draws import equal_draws
 from hpcabc.inference.threads import serial_libraries
-from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
-from hpcabc.priors.prior import Prior
+from hpcabc.results.output import Checkpoints
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Result, Simulated
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import observations_per_scan, rounded_like
 from hpcabc.selection.survey import survey
-from hpcabc.workflows.batches import Fits, run_fits
-from hpcabc.workflows.estimator import (
-    Estimate,
-    Estimator,
-    Pools,
-    generator_for,
-    parameter_space,
-    prepare_estimator,
-)
-from hpcabc.workflows.output import Checkpoints, Output
-from hpcabc.workflows.predictive import add_predictive_checks
-from hpcabc.workflows.provenance import check_same_model
-from hpcabc.workflows.reference import Reference, open_reference, scanning, settings_of
 
 _FEW_EFFECTIVE_ROWS = 50
 _PLOTTED_ROWS = 2000
@@ -193,58 +188,3 @@ def infer_posteriors(
         return result
 
     return world.on_root(collect)
-
-
-def observation_identity(observations: Sequence[Observation]) -> list[Any]:
-    return [(one.name, one.values.tolist()) for one in observations]
-
-
-def options_for(job: Job | None, overrides: Mapping[str, Any]) -> InferenceOptions:
-    return (job.file.inference if job else InferenceOptions()).updated(overrides)
-
-
-def infer(
-    world: World,
-    data: Any,
-    observed: Any,
-    options: InferenceOptions,
-    output: Output,
-    *,
-    parameters: Sequence[str] | None = None,
-    prior: Prior | None = None,
-    job: Job | None = None,
-    overwrite: bool = False,
-) -> Result:
-    """`job` supplies a prior, an observation, and the simulator for a posterior predictive check."""
-
-    def check() -> tuple[Reference, list[Observation]]:
-        reference = open_reference(data, parameters, options, prior or (job.prior if job else None))
-        if options.round_count > reference.round:
-            raise InputError(
-                "Further rounds need new simulations, which infer cannot make. "
-                "Use `hpcabc run JOB --table TABLE`, "
-                "or one round (nch)."
-            )
-        if job and reference.descriptions[0].get("path"):
-            check_same_model(data, job)
-        if observed is None and not job:
-            raise InputError("There is no observation. Give --observed FILE.")
-        if options.predictive and not job:
-            raise InputError("A posterior predictive check needs the simulator. Add --job JOB.")
-        parameter_space(reference.source.parameter_names, reference.prior, options)
-        observations = read_observations(
-            job.observed if job and observed is None else observed, reference.source.statistic_names
-        )
-        reference.check_made_for(observations)
-        identity = {"table": reference.source.identity, "observations": observation_identity(observations)}
-        output.claim(
-            {**identity, "options": options.identity(), "prior": prior and prior.section}, overwrite=overwrite
-        )
-        return reference, observations
-
-    reference, observations = world.on_root(check) or NOT_ROOT
-    result = infer_posteriors(world, reference, observations, options, output.checkpoints)
-    if job:
-        add_predictive_checks(world, job, result, options)
-    world.on_root(lambda: output.publish(result, report=options.report))
-    return result

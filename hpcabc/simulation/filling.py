@@ -7,15 +7,16 @@ from pathlib import Path
 
 from hpcabc.cluster.dispatch import dispatch
 from hpcabc.cluster.progress import Progress
-from hpcabc.cluster.world import World, log
-from hpcabc.errors import DamagedTableError, HpcabcError, InputError
+from hpcabc.cluster.world import World
+from hpcabc.errors import DamagedTableError, HpcabcError, InputError, log
 from hpcabc.job.loading import Job
+from hpcabc.priors.support import Restriction
 from hpcabc.rows import Span, count, split, subtract
+from hpcabc.simulation.provenance import claim, header_for, recipe_of
+from hpcabc.simulation.tasks import TableQueue, TableWorker
 from hpcabc.table.ledger import BlockState, Lanes
 from hpcabc.table.store import Store, create_if_vacant, fitting_block_size, is_vacant
 from hpcabc.table.table import Table
-from hpcabc.workflows.provenance import Restriction, claim, header_for, recipe_of
-from hpcabc.workflows.simulation_tasks import TableQueue, TableWorker
 
 _MOST_BLOCKS = 20_000_000
 

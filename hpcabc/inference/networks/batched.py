@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hpcabc.inference.networks.torch_setup import checked_device
 from hpcabc.inference.threads import allowed_threads
-from hpcabc.inference.torch_setup import checked_device
 from hpcabc.job.options import FitOptions
 from hpcabc.rows import Array
 

@@ -3,17 +3,17 @@
 import sys
 from pathlib import Path
 
-from hpcabc.cluster.slurm import LARGEST_ARRAY, render_script, submit_script
+from hpcabc.cluster.slurm.scripts import LARGEST_ARRAY, render_script, submit_script
 from hpcabc.errors import InputError
 from hpcabc.files import write_atomically
+from hpcabc.fitting.preflight import check_inference
 from hpcabc.job.loading import Job
+from hpcabc.results.output import Output
 from hpcabc.rows import count
+from hpcabc.simulation.filling import Part, missing_within
+from hpcabc.simulation.provenance import check_same_model, header_for
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
-from hpcabc.workflows.output import Output
-from hpcabc.workflows.preflight import check_inference
-from hpcabc.workflows.provenance import check_same_model, header_for
-from hpcabc.workflows.simulate import Part, missing_within
 
 
 def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> dict[str, str]:

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from hpcabc.cluster.world import log
-from hpcabc.errors import InputError, listing
+from hpcabc.errors import InputError, listing, log
+from hpcabc.formats.import_columns import ImportRequest, plan_columns
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array, Rows
 from hpcabc.table.header import Header
 from hpcabc.table.table import Table
 from hpcabc.table.writing import write_table
-from hpcabc.workflows.import_columns import ImportRequest, plan_columns
 
 _MOST_MODELS = 1000
 

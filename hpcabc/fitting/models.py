@@ -6,14 +6,14 @@ from pathlib import Path
 
 from hpcabc.errors import InputError, listing
 from hpcabc.files import digest
-from hpcabc.job.options import ChoiceOptions
-from hpcabc.selection.source import Source, table_source
-from hpcabc.table.table import Table
-from hpcabc.workflows.reference import (
+from hpcabc.fitting.reference import (
     Reference,
     chosen_statistics,
     describe_table,
 )
+from hpcabc.job.options import ChoiceOptions
+from hpcabc.selection.source import Source, table_source
+from hpcabc.table.table import Table
 
 Tables = Sequence[tuple[str | None, Path]]  # each with the name of its model, if one was given
 

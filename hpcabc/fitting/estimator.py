@@ -9,6 +9,8 @@ import numpy as np
 from hpcabc import stopping
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.errors import InputError
+from hpcabc.fitting.auto import LEAST_ROWS_TO_LEARN, SharedFlow, choose_and_adjust
+from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.inference.adjustment import Adjusted, adjust, rows_needed, too_few_rows
 from hpcabc.inference.projection import learn_projection
 from hpcabc.inference.threads import serial_libraries
@@ -19,8 +21,6 @@ from hpcabc.rows import Array
 from hpcabc.selection.nearest import Metric, Neighbourhood, select_nearest
 from hpcabc.selection.source import Chunk, Source
 from hpcabc.selection.survey import Survey, random_rows
-from hpcabc.workflows.auto import LEAST_ROWS_TO_LEARN, SharedFlow, choose_and_adjust
-from hpcabc.workflows.reference import Reference, kept_count
 
 _LEARNING_ROWS = 100_000
 _LEARNING_VALUES = 20_000_000

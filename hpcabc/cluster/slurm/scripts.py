@@ -38,7 +38,7 @@ def time_limit_seconds(time: str) -> int:
 def render_script(kind: str, settings: Mapping[str, Any], values: Mapping[str, Any] | None = None) -> str:
     """`settings` is a [slurm] section. Without `values`, the script takes its paths as arguments."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hpcabc.cluster"),
+        loader=jinja2.PackageLoader("hpcabc.cluster.slurm"),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

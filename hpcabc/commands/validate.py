@@ -12,18 +12,17 @@ from hpcabc.cluster.world import NOT_ROOT, World
 from hpcabc.diagnostics.calibration import CALIBRATED, assess, judge_posterior, recommend
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError
-from hpcabc.formats.observations import Observation, read_observations
+from hpcabc.fitting.batches import Fits, run_fits
+from hpcabc.fitting.estimator import Estimator, Pools, generator_for, prepare_estimator
+from hpcabc.fitting.reference import Reference, open_reference, scanning, settings_of
+from hpcabc.formats.observations import Observation, observation_identity, read_observations
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
+from hpcabc.results.output import Output
 from hpcabc.results.result import Validation
 from hpcabc.selection.nearest import Metric, observations_per_scan, select_nearest
 from hpcabc.selection.source import Chunk, Source
 from hpcabc.selection.survey import Survey, random_rows, survey
-from hpcabc.workflows.batches import Fits, run_fits
-from hpcabc.workflows.estimator import Estimator, Pools, generator_for, prepare_estimator
-from hpcabc.workflows.infer import observation_identity
-from hpcabc.workflows.output import Output
-from hpcabc.workflows.reference import Reference, open_reference, scanning, settings_of
 
 DEFAULT_METHODS = ("rejection", "loclinear", "nch")
 _LEAST_PSEUDO_OBSERVATIONS = 10

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 from torch.nn.utils import parameters_to_vector
 
-from hpcabc.inference.flow_network import BINS, BOUND, LEAST_SLOPE, NORM_EPSILON, FlowNetwork
+from hpcabc.inference.networks.flow_network import BINS, BOUND, LEAST_SLOPE, NORM_EPSILON, FlowNetwork
 
 _SOFTNESS = -1 / math.log(LEAST_SLOPE)  # zuko limits a log slope u to u / (1 + |u| softness)
 _EVALUATED_ROWS = 1024

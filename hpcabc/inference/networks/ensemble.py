@@ -8,9 +8,9 @@ from torch import Tensor
 
 from hpcabc import weighted
 from hpcabc.inference.linear import fit_linear
-from hpcabc.inference.networks import Loss, Networks
-from hpcabc.inference.quasi_newton import minimise
-from hpcabc.inference.torch_setup import one_thread
+from hpcabc.inference.networks.batched import Loss, Networks
+from hpcabc.inference.networks.quasi_newton import minimise
+from hpcabc.inference.networks.torch_setup import one_thread
 from hpcabc.job.options import FitOptions
 from hpcabc.rows import Array
 

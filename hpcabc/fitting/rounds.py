@@ -8,14 +8,13 @@ from hpcabc import stopping, weighted
 from hpcabc.diagnostics.agreement import compare_rounds
 from hpcabc.diagnostics.fit import misfit_warning
 from hpcabc.errors import listing
+from hpcabc.fitting.estimator import generator_for
 from hpcabc.inference.support import estimate_support
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.priors.prior import Prior
-from hpcabc.priors.support import Support
+from hpcabc.priors.support import Restriction, Support
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
 from hpcabc.results.result import Result
-from hpcabc.workflows.estimator import generator_for
-from hpcabc.workflows.provenance import Restriction
 
 _TOLERATED_SPILL = 0.02
 

@@ -13,11 +13,21 @@ from hpcabc.cluster.world import NOT_ROOT, World
 from hpcabc.diagnostics.fit import GoodnessOfFit, RangeCheck, misfit_warning
 from hpcabc.diagnostics.table_checks import failure_warning
 from hpcabc.errors import InputError, listing, suggestion
-from hpcabc.formats.observations import Observation, read_observations
+from hpcabc.fitting.batches import Fits, run_fits
+from hpcabc.fitting.estimator import generator_for
+from hpcabc.fitting.models import Tables, open_models
+from hpcabc.fitting.reference import (
+    Reference,
+    kept_count,
+    scanning,
+    settings_of,
+)
+from hpcabc.formats.observations import Observation, observation_identity, read_observations
 from hpcabc.inference.adjustment import rows_needed, too_few_rows
 from hpcabc.inference.classes import class_probabilities
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import ChoiceOptions
+from hpcabc.results.output import Output
 from hpcabc.results.result import Choice
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import (
@@ -28,17 +38,6 @@ from hpcabc.selection.nearest import (
     select_nearest,
 )
 from hpcabc.selection.survey import Survey, survey
-from hpcabc.workflows.batches import Fits, run_fits
-from hpcabc.workflows.estimator import generator_for
-from hpcabc.workflows.infer import observation_identity
-from hpcabc.workflows.models import Tables, open_models
-from hpcabc.workflows.output import Output
-from hpcabc.workflows.reference import (
-    Reference,
-    kept_count,
-    scanning,
-    settings_of,
-)
 
 PSEUDO_OBSERVATIONS = 100  # of each model, by default
 

@@ -12,11 +12,11 @@ from hpcabc.cluster.launch import usable_cores
 from hpcabc.cluster.progress import Progress
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.cluster.world import World
+from hpcabc.fitting.reference import scanning
 from hpcabc.inference.threads import allowing_threads
 from hpcabc.job.options import FitOptions
+from hpcabc.results.output import Checkpoints
 from hpcabc.selection.source import Source
-from hpcabc.workflows.output import Checkpoints
-from hpcabc.workflows.reference import scanning
 
 T = TypeVar("T")
 _FITS_PER_RANK = 16  # between two reports of progress

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.utils import vector_to_parameters
 
-from hpcabc.inference.flow_gradient import FlatFlow
-from hpcabc.inference.flow_network import FlowNetwork
-from hpcabc.inference.flow_training import MOST_JUDGES, train
 from hpcabc.inference.inputs import InputScaling
 from hpcabc.inference.linear import LinearFit, fit_linear
-from hpcabc.inference.torch_setup import checked_device, one_thread
+from hpcabc.inference.networks.flow_gradient import FlatFlow
+from hpcabc.inference.networks.flow_network import FlowNetwork
+from hpcabc.inference.networks.flow_training import MOST_JUDGES, train
+from hpcabc.inference.networks.torch_setup import checked_device, one_thread
 from hpcabc.job.options import InferenceOptions
 from hpcabc.rows import Array
 

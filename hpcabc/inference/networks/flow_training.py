@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.optim.adamw import adamw  # the optimiser classes import torch's compiler, which takes seconds
 
 from hpcabc import stopping, weighted
-from hpcabc.inference.flow_gradient import FlatFlow
-from hpcabc.inference.flow_network import FlowNetwork
+from hpcabc.inference.networks.flow_gradient import FlatFlow
+from hpcabc.inference.networks.flow_network import FlowNetwork
 from hpcabc.rows import Array
 
 MOST_JUDGES = 4096

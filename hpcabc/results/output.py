@@ -10,8 +10,8 @@ from typing import Any
 from hpcabc.errors import InputError, listing
 from hpcabc.files import digest, remove, write_atomically
 from hpcabc.results import storage
+from hpcabc.results.reporting import Reporter, report_here
 from hpcabc.results.result import AnyResult
-from hpcabc.workflows.reporting import Reporter, report_here
 
 _OWNER = ".hpcabc-owner.json"
 _WORK = ".hpcabc-work"

@@ -2,25 +2,16 @@
 
 import json
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hpcabc.errors import InputError, listing
 from hpcabc.job.loading import Job
-from hpcabc.priors.support import Support
+from hpcabc.priors.support import Restriction, Support
 from hpcabc.simulators.maker import Recipe, build_simulator
 from hpcabc.table.header import Header, now
 from hpcabc.table.table import Table
-
-
-@dataclass(frozen=True)
-class Restriction:
-    """What sets a later round's table apart from a first one."""
-
-    round: int
-    support: Support
-    observation: dict[str, float]
 
 
 def _plain(value: Any) -> Any:

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.cluster.world import log
-from hpcabc.errors import InputError, listing, suggestion
+from hpcabc.errors import InputError, listing, log, suggestion
 from hpcabc.formats.names import NameIndex, choose_columns
 from hpcabc.formats.opening import format_of, open_sheet, split_member
 from hpcabc.formats.sheet import Batch, Sheet

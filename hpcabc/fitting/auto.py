@@ -15,7 +15,7 @@ from hpcabc.selection.nearest import Neighbourhood
 from hpcabc.selection.source import Chunk
 
 if TYPE_CHECKING:
-    from hpcabc.inference.flow import FlowMap
+    from hpcabc.inference.networks.flow import FlowMap
 
 LEAST_ROWS_TO_LEARN = 1000
 _LEAST_ROWS_TO_CHOOSE = 100
@@ -46,7 +46,7 @@ class SharedFlow:
     def train(
         sample: Chunk, space: ParameterSpace, options: InferenceOptions, rng: np.random.Generator
     ) -> "SharedFlow | None":
-        from hpcabc.inference.flow import start_flow
+        from hpcabc.inference.networks.flow import start_flow
 
         weights, statistics = np.ones(len(sample)), sample.statistics.astype(float)
         problem = Problem.pose(
@@ -136,7 +136,7 @@ class _Contest:
         self, start: "FlowMap | None", distance: str, size: int, effort: float
     ) -> "FlowMap | None":
         """Train `start` further, or a new flow if there is none, on the nearest rows."""
-        from hpcabc.inference.flow import start_flow
+        from hpcabc.inference.networks.flow import start_flow
 
         problem, weights, held_out = self._training(distance, size)
         if np.count_nonzero(weights * held_out) < 30:

@@ -1,0 +1,1 @@
+"""All that knows Slurm's commands and scripts."""

@@ -1,0 +1,1 @@
+"""From a table and an observation to a posterior."""

@@ -1,0 +1,38 @@
+"""What can be found wrong with an inference before its first simulation."""
+
+import numpy as np
+
+from hpcabc.cluster.scheduling import choose_scheduler
+from hpcabc.errors import InputError
+from hpcabc.expressions import Expression
+from hpcabc.fitting.estimator import parameter_space, planned_size
+from hpcabc.fitting.reference import chosen_statistics
+from hpcabc.formats.observations import Observation, read_observations
+from hpcabc.job.loading import Job
+from hpcabc.job.options import InferenceOptions
+from hpcabc.table.header import Header
+
+
+def check_inference(job: Job, header: Header, options: InferenceOptions, rows: int) -> list[Observation]:
+    """The job's observations, once the options are known to suit a table of `rows` rows."""
+    statistics = chosen_statistics(options.statistics, header.statistic_names)
+    observations = read_observations(job.observed, statistics)
+    if len(observations) > 1 and options.round_count > 1:
+        raise InputError(
+            f"Further rounds serve one observation, and there are {len(observations)}. "
+            "Give one, or use a single round."
+        )
+    if options.model is not None:
+        raise InputError("A job has one model, so 'model' in [inference] has no use. Remove it.")
+    parameter_space(job.prior.names, job.prior, options).check_range(
+        job.prior.draw(1000, np.random.default_rng(0))
+    )
+    planned_size(options, rows, len(job.prior.names), len(statistics), len(observations))
+    for text in options.where:
+        Expression(text, [*header.parameter_names, *header.statistic_names], condition=True)
+    choose_scheduler(options.scheduler, 1, 0)
+    if options.device != "cpu":
+        from hpcabc.inference.networks.torch_setup import checked_device
+
+        checked_device(options.device)
+    return observations

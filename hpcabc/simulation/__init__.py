@@ -1,0 +1,1 @@
+"""Filling a table, and simulating from a posterior."""
