@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 
@@ -148,3 +149,21 @@ def with_own_mounts(script):
     if subprocess.run([*unshare, "true"], capture_output=True).returncode:
         system_tool(why="this user may not make mounts of their own")
     return [*unshare, "sh", "-c", script, "sh"]
+
+
+def write_observations(path, count):
+    values = np.random.default_rng(1).random((count, 2))
+    pd.DataFrame(values, [f"site {n}" for n in range(count)], ["b", "a"]).to_csv(path)
+    return path
+
+
+def normal_model(rows=6000, seed=1):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=rows)
+    return pd.DataFrame({"x": x}), pd.DataFrame({"s": rng.normal(x)})
+
+
+def flip_a_bit(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 4
+    path.write_bytes(content)

@@ -1,31 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import UNIT, batched_job, cli, shared_data, summary
+from helpers import cli, shared_data
 from scipy import stats
 
 import hpcabc
 from hpcabc import InputError
 from hpcabc.commands.importing import ImportRequest, import_table
-from hpcabc.diagnostics.calibration import assess, judge_posterior
 
 METHODS = ["rejection", "mnlogistic", "neuralnet"]
-
-
-def total(params, rng):
-    return rng.normal(sum(params.values()))
-
-
-@pytest.fixture(scope="module")
-def tables(tmp_path_factory):
-    """The statistic is N(0, 2) under one model, N(1, 3) under another, and far away under the third."""
-    folder, standard = tmp_path_factory.mktemp("models"), {"distribution": "normal", "mean": 0, "sd": 1}
-    jobs = {
-        "one": batched_job(total, {"x": standard}, simulations=60_000),
-        "two": batched_job(total, {"u": standard, "v": {**standard, "mean": 1}}, simulations=20_000, seed=2),
-        "far": batched_job(total, {"x": {**UNIT, "low": 50, "high": 51}}, simulations=2000),
-    }
-    return [hpcabc.simulate(job, folder / f"{name}.zarr").path for name, job in jobs.items()]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -107,71 +90,3 @@ def test_the_human_data_agree_with_r_abc(tmp_path):
     for method, tolerance in [("rejection", 0.001), ("mnlogistic", 0.01)]:
         assert (ours[method] - theirs.loc[method]).abs().max(axis=None, skipna=False) < tolerance
     assert ours["neuralnet"].idxmax(axis=1).to_dict() == theirs.loc["mnlogistic"].idxmax(axis=1).to_dict()
-
-
-@pytest.mark.parametrize(
-    ("shift", "sd", "verdict"),
-    [
-        (0, 1, "calibrated"),
-        (0, 0.7, "too narrow"),
-        (0, 1.5, "too wide"),
-        (0.4, 1, "biased high"),
-        (-1.5, 1, "biased low"),
-    ],
-)
-def test_posteriors_made_wrong_are_caught(shift, sd, verdict):
-    rng = np.random.default_rng(1)
-    judged = [
-        judge_posterior(rng.normal(shift, sd, (500, 1)), rng.random(500), rng.normal(size=1), rng)[:, 0]
-        for _ in range(400)
-    ]
-    found = assess(np.array(judged), 1, 1)
-    assert found["verdict"] == verdict
-    covered = stats.norm.cdf(shift + 1.96 * sd) - stats.norm.cdf(shift - 1.96 * sd)
-    assert found["coverage"]["0.95"]["observed"] == pytest.approx(
-        covered, abs=4 * (covered * (1 - covered) / 400) ** 0.5 + 0.005
-    )
-    if verdict == "calibrated":
-        assert found["score"] == pytest.approx(np.pi**-0.5, abs=4 * 0.4 / 400**0.5)
-
-
-def test_validate_compares_methods_and_recommends_the_sound_one(tables, tmp_path):
-    (tmp_path / "o.csv").write_text("s\n3\n")
-    arguments = [
-        "--method",
-        "rejection,loclinear",
-        "--tolerance",
-        "0.05,0.8",
-        "--count",
-        300,
-        "--observed",
-        tmp_path / "o.csv",
-    ]
-    printed = cli("validate", tables[1], "--out", tmp_path / "out", *arguments, ranks=2)
-    found = hpcabc.load_result(tmp_path / "out")
-    assert [(one["method"], one["kept"], one["calibrated"]) for one in found.candidates] == [
-        ("rejection", 1000, True),
-        ("rejection", 16_000, False),
-        ("loclinear", 1000, True),
-        ("loclinear", 16_000, True),
-    ]
-    assert found.recommendation in printed
-    assert "Use --method" in found.recommendation
-    assert "rejection --keep 16000" not in found.recommendation
-    # The posterior keeps two thirds of the prior's variance.
-    assert found.to_pandas()["prediction_error"].iloc[-1] == pytest.approx(2 / 3, rel=4 * (2 / 300) ** 0.5)
-    assert summary(tmp_path / "out") == []
-
-
-def test_validate_catches_an_overfitted_regression_and_leaves_each_row_out():
-    rng = np.random.default_rng(1)
-    x = rng.normal(size=3000)
-    data = (x, np.column_stack([rng.normal(x), rng.normal(size=(3000, 30))]))
-    narrow, sound = hpcabc.validate(data, method=["loclinear", "ridge"], keep=70, count=300).candidates
-    assert narrow["parameters"]["p"]["verdict"] == "too narrow"
-    assert sound["parameters"]["p"]["coverage"]["0.8"]["observed"] == pytest.approx(
-        0.8, abs=4 * (0.16 / 300) ** 0.5
-    )
-    # Kept in its own fit, a row would be its own nearest neighbour, with no error.
-    (nearest,) = hpcabc.validate(data, method="rejection", keep=1, count=100).candidates
-    assert nearest["parameters"]["p"]["prediction_error"] > 0.5

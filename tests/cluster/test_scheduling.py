@@ -1,0 +1,105 @@
+"""The Dask schedulers."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+from distributed import LocalCluster
+from helpers import (
+    MPIEXEC,
+    cli,
+    write_observations,
+)
+
+import hpcabc
+from hpcabc.cluster.scheduling import choose_scheduler
+
+
+def test_all_three_schedulers_select_the_same_rows(table, tmp_path):
+    observed = write_observations(tmp_path / "o.csv", 3)
+
+    def rows(name, scheduler, ranks=None):
+        shutil.rmtree(table.path / "ledger" / "cache", ignore_errors=True)
+        cli(
+            "infer",
+            table.path,
+            "--observed",
+            observed,
+            "--out",
+            tmp_path / name,
+            "--method",
+            "rejection",
+            "--scheduler",
+            scheduler,
+            "--no-report",
+            ranks=ranks,
+        )
+        return [(one.rows.tolist(), one.distances.tolist()) for one in hpcabc.load_result(tmp_path / name)]
+
+    expected = rows("threads", "threads")
+    assert rows("ranks", "ranks", ranks=3) == expected
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+    ) as cluster:
+        assert rows("address", cluster.scheduler_address) == expected
+        (tmp_path / "scheduler.json").write_text(json.dumps({"address": cluster.scheduler_address}))
+        assert rows("file", tmp_path / "scheduler.json") == expected
+
+
+def test_large_tables_on_several_nodes_use_the_ranks():
+    assert [choose_scheduler("auto", *case) for case in [(1, 10**12), (8, 10**6), (8, 10**12)]] == [
+        "threads",
+        "threads",
+        "ranks",
+    ]
+
+
+IN_RANKS = """
+import os, psutil, distributed
+from hpcabc import HpcabcError
+from hpcabc.cluster.scheduling import with_scheduler
+from hpcabc.cluster.world import session
+
+def inspect(scheduler):
+    client = scheduler.client
+    assert all(address.startswith("tls://") for address in [client.scheduler.address, *client.nthreads()])
+    assert len(set(client.run(os.getpid).values())) == 2
+    assert {ip for found in client.run(new_ports).values() for ip in found} == {"127.0.0.1"}
+    try:  # with a certificate of another authority
+        distributed.Client(client.scheduler.address, security=distributed.Security.temporary(), timeout=2)
+    except OSError:
+        return client.submit(lambda: 1 / 0).result()
+
+def new_ports():
+    known = os.environ["PORTS_OF_MPI"].split()
+    listening = [c.laddr for c in psutil.Process().net_connections() if c.status == "LISTEN"]
+    return [address.ip for address in listening if str(address.port) not in known]
+
+with session() as world:
+    os.environ["PORTS_OF_MPI"] = " ".join(str(c.laddr.port) for c in psutil.Process().net_connections())
+    assert not with_scheduler(world, "threads", int, lambda scheduler: new_ports())
+    try:
+        with_scheduler(world, "ranks", int, inspect)
+    except HpcabcError as error:
+        assert "ZeroDivisionError" in str(error), error
+        print(world.map(lambda item: world.rank, [0, 1]), new_ports())
+"""
+
+
+def test_our_cluster_is_private_and_the_ranks_return_to_mpi_after_it_fails(tmp_path):
+    (tmp_path / "script.py").write_text(IN_RANKS)
+    done = subprocess.run(
+        [MPIEXEC, "-n", "2", sys.executable, "script.py"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "[0, 1] []" in done.stdout
