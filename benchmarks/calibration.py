@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import hpcabc
-from hpcabc.cluster.launch import is_first_process
+from hpcabc.cluster.executor import lead
 
 HERE = Path(__file__).parent
 
@@ -19,14 +19,17 @@ def main():
     parser.add_argument("--count", type=int, default=500, help="pseudo-observations")
     parser.add_argument("--simulations", type=int, default=10_000)
     arguments = parser.parse_args()
+    lead(lambda _: report(arguments))
+
+
+def report(arguments):
     for model in arguments.models:
         path = HERE / "output" / f"{model}-{arguments.simulations}.zarr"
         table = hpcabc.simulate(
             HERE.parent / "jobs" / model / "paper.toml", path, simulations=arguments.simulations
         )
         validation = hpcabc.validate(table, method=arguments.method, count=arguments.count)
-        if is_first_process():
-            print(model, validation.to_pandas().round(3).to_string(index=False), sep="\n", flush=True)
+        print(model, validation.to_pandas().round(3).to_string(index=False), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

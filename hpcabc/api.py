@@ -5,13 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from hpcabc import pipeline
-from hpcabc.cluster.world import World, session
-from hpcabc.commands import choose as choosing
-from hpcabc.commands import infer as inferring
-from hpcabc.commands import validate as validating
-from hpcabc.errors import log
-from hpcabc.fitting.models import Tables
+from hpcabc.cluster.executor import Executor, lead
+from hpcabc.errors import warning_log
 from hpcabc.job.loading import JobLike, load_job, load_prior
 from hpcabc.job.options import ChoiceOptions, InferenceOptions
 from hpcabc.results import storage
@@ -24,21 +19,20 @@ PathLike = str | os.PathLike[str]
 R = TypeVar("R", bound=AnyResult)
 
 
-def _path(location: PathLike | None) -> Path | None:
-    return None if location is None else Path(location)
-
-
 def _several(value: Any) -> list[Any]:
     return [] if value is None else [value] if isinstance(value, str | int | float) else list(value)
 
 
-def _on_every_rank(work: Callable[[World], R], walltime: str | float | None) -> R:
-    with session(walltime) as world:
-        result = work(world)
-        if world.is_root:
-            for warning in result.all_warnings()[:10]:
-                log.warning(warning)
-        return world.share(lambda: result)
+def _answer(work: Callable[[Executor], R], walltime: str | float | None) -> R:
+    """The work imports its own command, so that only rank 0 loads what fitting needs."""
+
+    def work_and_warn(executor: Executor) -> R:
+        result = work(executor)
+        for warning in result.all_warnings()[:10]:
+            warning_log.warning(warning)
+        return result
+
+    return lead(work_and_warn, walltime)
 
 
 def simulate(
@@ -51,12 +45,12 @@ def simulate(
     walltime: str | float | None = None,
 ) -> Table:
     """Create, resume, repair or extend a table. `job` is a job file, or a mapping with the same keys."""
-    with session(walltime) as world:
-        loaded, share = world.share(lambda: (load_job(job), Part.parse(part)))
-        made = fill_table(
-            world, loaded, Path(table), simulations=simulations, part=share, allow_change=allow_change
-        )
-        return world.share(lambda: made)
+
+    def work(executor: Executor) -> Table:
+        loaded, share = load_job(job), Part.parse(part)
+        return fill_table(executor, loaded, Path(table), simulations, part=share, allow_change=allow_change)
+
+    return lead(work, walltime)
 
 
 def run(
@@ -71,13 +65,16 @@ def run(
 ) -> Result:
     """All rounds of a job. `options` replace those of its [inference] section."""
 
-    def work(world: World) -> Result:
-        loaded = world.share(lambda: load_job(job))
-        chosen = world.share(lambda: loaded.file.inference.updated(options))
-        flags = {"allow_change": allow_change, "overwrite": overwrite}
-        return pipeline.run(world, loaded, chosen, Output(Path(out)), first_table=_path(table), **flags)
+    def work(executor: Executor) -> Result:
+        from hpcabc.commands.run import run
 
-    return _on_every_rank(work, walltime)
+        loaded, first = load_job(job), None if table is None else Path(table)
+        chosen = loaded.file.inference.updated(options)
+        return run(
+            executor, loaded, chosen, Output(out), first, allow_change=allow_change, overwrite=overwrite
+        )
+
+    return _answer(work, walltime)
 
 
 def infer(
@@ -101,23 +98,15 @@ def infer(
     if table is None:
         table, parameters = (parameters, options.pop("statistics", None)), None
 
-    def work(world: World) -> Result:
-        loaded = world.share(lambda: None if job is None else load_job(job))
-        chosen, known = world.share(lambda: (inferring.options_for(loaded, options), load_prior(prior)))
-        names = _several(parameters)
-        return inferring.infer(
-            world,
-            table,
-            observed,
-            chosen,
-            Output(_path(out)),
-            parameters=names,
-            prior=known,
-            job=loaded,
-            overwrite=overwrite,
-        )
+    def work(executor: Executor) -> Result:
+        from hpcabc.commands.infer import infer
 
-    return _on_every_rank(work, walltime)
+        loaded = None if job is None else load_job(job)
+        chosen = (loaded.file.inference if loaded else InferenceOptions()).updated(options)
+        given = _several(parameters), load_prior(prior), loaded
+        return infer(executor, table, observed, chosen, Output(out), *given, overwrite=overwrite)
+
+    return _answer(work, walltime)
 
 
 def choose(
@@ -131,22 +120,15 @@ def choose(
     **options: Any,
 ) -> Choice:
     """Model probabilities. `validate` adds a confusion matrix, from that many (or 100) rows of each model."""
-    named: Tables
-    if isinstance(tables, Mapping):
-        named = [(name, Path(path)) for name, path in tables.items()]
-    else:
-        named = [
-            (None, Path(path)) for path in ([tables] if isinstance(tables, str | os.PathLike) else tables)
-        ]
-    per_model = choosing.PSEUDO_OBSERVATIONS if validate is True else int(validate)
 
-    def work(world: World) -> Choice:
-        chosen = world.share(lambda: ChoiceOptions().updated(options))
-        return choosing.choose(
-            world, named, observed, chosen, Output(_path(out)), per_model=per_model, overwrite=overwrite
-        )
+    def work(executor: Executor) -> Choice:
+        from hpcabc.commands.choose import PSEUDO_OBSERVATIONS, choose
 
-    return _on_every_rank(work, walltime)
+        per_model = PSEUDO_OBSERVATIONS if validate is True else int(validate)
+        chosen = ChoiceOptions().updated(options)
+        return choose(executor, tables, observed, chosen, Output(out), per_model, overwrite=overwrite)
+
+    return _answer(work, walltime)
 
 
 def validate(
@@ -166,27 +148,15 @@ def validate(
 ) -> Validation:
     """Cross-validate each method at each tolerance on `count` rows: any, or those near `observed`."""
 
-    def work(world: World) -> Validation:
-        sizes = _several(tolerance), _several(keep)
-        candidates = world.share(
-            lambda: validating.candidate_options(
-                InferenceOptions().updated(options), _several(method), *sizes
-            )
-        )
-        known = world.share(lambda: load_prior(prior))
-        return validating.validate(
-            world,
-            table,
-            candidates,
-            Output(_path(out)),
-            count=count,
-            observed=observed,
-            parameters=parameters,
-            prior=known,
-            overwrite=overwrite,
-        )
+    def work(executor: Executor) -> Validation:
+        from hpcabc.commands.validate import candidate_options, validate
 
-    return _on_every_rank(work, walltime)
+        compared = _several(method), _several(tolerance), _several(keep)
+        candidates = candidate_options(InferenceOptions().updated(options), *compared)
+        given = count, observed, parameters, load_prior(prior)
+        return validate(executor, table, candidates, Output(out), *given, overwrite=overwrite)
+
+    return _answer(work, walltime)
 
 
 def open_table(path: PathLike) -> Table:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 
 log = logging.getLogger("hpcabc")
+warning_log = log.getChild("warnings")  # of results; the command line prints those itself
 
 
 class HpcabcError(Exception):

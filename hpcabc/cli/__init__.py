@@ -7,11 +7,11 @@ from typing import NoReturn
 import click
 
 from hpcabc.cli import choose, doctor, importing, infer, init, run, simulate, submit, tables, validate
-from hpcabc.cluster.launch import is_first_process
+from hpcabc.cluster.launch import speak_once
 from hpcabc.cluster.outcome import explain
 from hpcabc.cluster.runtime import skip_final_collection
 from hpcabc.cluster.signals import hold_stop_signals
-from hpcabc.errors import Stopped
+from hpcabc.errors import Stopped, log, warning_log
 from hpcabc.version import __version__
 
 
@@ -36,8 +36,7 @@ def _run_command() -> tuple[int, str]:
     try:
         return commands.main(prog_name="hpcabc", standalone_mode=False) or 0, ""
     except click.ClickException as error:
-        if is_first_process():
-            error.show()
+        speak_once(error.show)
         return error.exit_code, ""
     except Stopped as stop:
         return stop.exit_code, f"stopped by {stop}. Finished work is saved, and the same command resumes."
@@ -48,17 +47,15 @@ def _run_command() -> tuple[int, str]:
 
 def main() -> NoReturn:
     hold_stop_signals()
-    handler = logging.StreamHandler()
-    logger = logging.getLogger("hpcabc")
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    logger.propagate = False
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    log.propagate, warning_log.disabled = False, True
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]
     code, message = _run_command()
     # When one rank exits with 75, launchers signal the others, which must still exit with 75.
     hold_stop_signals(ignore=True)
-    if message and is_first_process():
-        print(f"hpcabc: {message}", file=sys.stderr)
+    if message:
+        speak_once(lambda: print(f"hpcabc: {message}", file=sys.stderr))
     skip_final_collection()
     sys.exit(code)

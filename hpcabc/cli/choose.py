@@ -4,6 +4,8 @@ from typing import Any
 import click
 
 from hpcabc.cli import options
+from hpcabc.cli.printing import show
+from hpcabc.cli.running import with_api
 
 
 def _named(text: str) -> tuple[str | None, Path]:
@@ -25,28 +27,7 @@ def _named(text: str) -> tuple[str | None, Path]:
 )
 @options.size
 @options.fitting
-def choose(
-    tables: tuple[str, ...],
-    observed: str | None,
-    out: Path,
-    validate: bool,
-    count: int | None,
-    overwrite: bool,
-    walltime: str | None,
-    **given: Any,
-) -> None:
+@with_api
+def choose(api: Any, tables: tuple[str, ...], validate: bool, count: int | None, **given: Any) -> None:
     """Model probabilities and Bayes factors."""
-    from hpcabc.cli.printing import show
-    from hpcabc.cluster.world import session
-    from hpcabc.commands import choose as workflow
-    from hpcabc.job.options import ChoiceOptions
-    from hpcabc.results.output import Output
-
-    per_model = count or workflow.PSEUDO_OBSERVATIONS * validate
-    with session(walltime) as world:
-        chosen = world.share(lambda: ChoiceOptions().updated(given))
-        named = list(map(_named, tables))
-        result = workflow.choose(
-            world, named, observed, chosen, Output(out), per_model=per_model, overwrite=overwrite
-        )
-        world.on_root(lambda: show(result, out))
+    show(api.choose(list(map(_named, tables)), validate=count or validate, **given), given["out"])

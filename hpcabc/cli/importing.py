@@ -4,6 +4,8 @@ from typing import Any
 import click
 
 from hpcabc.cli import options
+from hpcabc.cli.printing import show_table, warn
+from hpcabc.cli.running import once
 
 _COLUMNS: dict[str, Any] = {"multiple": True, "callback": options.comma_list, "metavar": "COLUMNS"}
 
@@ -26,19 +28,14 @@ _COLUMNS: dict[str, Any] = {"multiple": True, "callback": options.comma_list, "m
     "--dtype", type=click.Choice(["float64", "float32"]), default="float64", help="How numbers are stored."
 )
 @options.prior
+@once
 def import_(table: Path, prior: Path | None, **given: Any) -> None:
     """Make a table from files of earlier simulations."""
-    from hpcabc.cli.printing import on_root, show_table, warn
     from hpcabc.commands.importing import ImportRequest, import_table
     from hpcabc.commands.info import content_warnings
     from hpcabc.job.loading import load_prior
 
-    def work() -> None:
-        request = ImportRequest(
-            prior=load_prior(prior), **{key: value for key, value in given.items() if value}
-        )
-        made = import_table(request, table)
-        show_table(made, names=True)
-        warn(content_warnings(made))
-
-    on_root(work)
+    request = ImportRequest(prior=load_prior(prior), **{key: value for key, value in given.items() if value})
+    made = import_table(request, table)
+    show_table(made, names=True)
+    warn(content_warnings(made))

@@ -1,9 +1,11 @@
-from pathlib import Path
 from typing import Any
 
 import click
 
 from hpcabc.cli import options
+from hpcabc.cli.printing import show
+from hpcabc.cli.running import with_api
+from hpcabc.cluster.runtime import collect_garbage_rarely
 
 
 @click.command()
@@ -16,33 +18,15 @@ from hpcabc.cli import options
 @options.prior
 @options.model
 @options.inference
-def infer(
-    table: Path,
-    observed: str | None,
-    job: Path | None,
-    out: Path,
-    prior: Path | None,
-    overwrite: bool,
-    walltime: str | None,
-    **given: Any,
-) -> None:
+def infer(**given: Any) -> None:
     """Posteriors from a table, one for each observation."""
-    from hpcabc.cluster.runtime import collect_garbage_rarely
     from hpcabc.results.reporting import early_reporter
 
     collect_garbage_rarely()
-    with early_reporter(wanted=given["report"] is not False) as reporter:
-        from hpcabc.cli.printing import show
-        from hpcabc.cluster.world import session
-        from hpcabc.commands import infer as workflow
-        from hpcabc.job.loading import load_job, load_prior
-        from hpcabc.results.output import Output
+    with early_reporter(wanted=given["report"] is not False):
+        _infer(**given)
 
-        with session(walltime) as world:
-            loaded = world.share(lambda: load_job(job) if job else None)
-            chosen, known = world.share(lambda: (workflow.options_for(loaded, given), load_prior(prior)))
-            output = Output(out, reporter)
-            result = workflow.infer(
-                world, table, observed, chosen, output, prior=known, job=loaded, overwrite=overwrite
-            )
-            world.on_root(lambda: show(result, out))
+
+@with_api
+def _infer(api: Any, **given: Any) -> None:
+    show(api.infer(**given), given["out"])

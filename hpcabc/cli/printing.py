@@ -1,27 +1,20 @@
 """What the commands print."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from hpcabc import stopping
-from hpcabc.cluster.world import session
 from hpcabc.errors import listing
-from hpcabc.results import tables
-from hpcabc.results.result import AnyResult, Choice, Result
-from hpcabc.table.table import Table
+
+if TYPE_CHECKING:
+    from hpcabc.results.result import TYPE_CHECKING, AnyResult
+    from hpcabc.table.table import Table
 
 _MOST_SHOWN = 20
 _MOST_BLOCKS_TO_COUNT = 20_000
-
-
-def on_root(work: Callable[[], object]) -> None:
-    """For a command that one process does, even under a launcher."""
-    with session() as world:
-        world.on_root(stopping.interruptible()(work))
 
 
 def _plain(text: str) -> str:
@@ -29,7 +22,7 @@ def _plain(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
-def _echo_table(rows: tables.TextTable) -> None:
+def _echo_table(rows: list[list[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for first, *rest in rows:
         click.echo(_plain("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()))
@@ -42,7 +35,10 @@ def warn(warnings: Sequence[str]) -> None:
         click.echo(f"{len(warnings) - _MOST_SHOWN:,} more warnings are in summary.json.", err=True)
 
 
-def show(result: AnyResult, out: Path) -> None:
+def show(result: "AnyResult", out: Path) -> None:
+    from hpcabc.results import tables
+    from hpcabc.results.result import Choice, Result
+
     click.echo()
     if isinstance(result, Result) and len(result) == 1:
         click.echo(_plain(f"Posterior: {tables.headline(result[0])}"))
@@ -76,7 +72,7 @@ def _echo_failures(failures: list[dict[str, Any]]) -> None:
         )
 
 
-def show_table(table: Table, *, failures: bool = True, names: bool = False) -> None:
+def show_table(table: "Table", *, failures: bool = True, names: bool = False) -> None:
     click.echo(f"{table.path}: {table.finished:,} of {len(table):,} rows.")
     for kind in ("parameter", "statistic", "model") if names else ():
         if found := getattr(table, f"{kind}_names"):

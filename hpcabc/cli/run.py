@@ -1,9 +1,10 @@
-from pathlib import Path
 from typing import Any
 
 import click
 
 from hpcabc.cli import options
+from hpcabc.cli.printing import show
+from hpcabc.cli.running import with_api
 
 
 @click.command()
@@ -12,32 +13,7 @@ from hpcabc.cli import options
 @options.output
 @options.allow_change
 @options.inference
-def run(
-    job: Path,
-    out: Path,
-    table: Path | None,
-    allow_change: bool,
-    overwrite: bool,
-    walltime: str | None,
-    **given: Any,
-) -> None:
+@with_api
+def run(api: Any, **given: Any) -> None:
     """Simulate and infer: all rounds of a job."""
-    from hpcabc import pipeline
-    from hpcabc.cli.printing import show
-    from hpcabc.cluster.world import session
-    from hpcabc.job.loading import load_job
-    from hpcabc.results.output import Output
-
-    with session(walltime) as world:
-        loaded = world.share(lambda: load_job(job))
-        chosen = world.share(lambda: loaded.file.inference.updated(given))
-        result = pipeline.run(
-            world,
-            loaded,
-            chosen,
-            Output(out),
-            first_table=table,
-            allow_change=allow_change,
-            overwrite=overwrite,
-        )
-        world.on_root(lambda: show(result, out))
+    show(api.run(**given), given["out"])

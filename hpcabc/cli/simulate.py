@@ -1,8 +1,11 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
 from hpcabc.cli import options
+from hpcabc.cli.printing import show_table
+from hpcabc.cli.running import once, with_api
 
 
 @click.command()
@@ -14,26 +17,12 @@ from hpcabc.cli import options
 @options.part
 @options.allow_change
 @options.walltime
-def simulate(
-    job: Path,
-    table: Path,
-    simulations: int | None,
-    part: str | None,
-    allow_change: bool,
-    walltime: str | None,
-) -> None:
+@with_api
+def simulate(api: Any, **given: Any) -> None:
     """Create, resume, repair or extend a table."""
-    from hpcabc.cli.printing import show_table
-    from hpcabc.cluster.world import session
-    from hpcabc.job.loading import load_job
-    from hpcabc.simulation.filling import Part, fill_table
+    from hpcabc.simulation.filling import Part
 
-    with session(walltime) as world:
-        loaded, share = world.share(lambda: (load_job(job), Part.parse(part)))
-        made = fill_table(
-            world, loaded, table, simulations=simulations, part=share, allow_change=allow_change
-        )
-        world.on_root(lambda: show_table(made, failures=share.parts == 1))
+    show_table(api.simulate(**given), failures=Part.parse(given["part"]).parts == 1)
 
 
 @click.command()
@@ -42,21 +31,18 @@ def simulate(
 @click.option(
     "--table", type=options.PATH, help="Needed for a later round or a merged table, and to compare."
 )
+@once
 def replay(job: Path, row: int, table: Path | None) -> None:
     """Simulate one row again, with its own parameters and seed, for debugging."""
-    from hpcabc.cli.printing import on_root
     from hpcabc.commands.replay import replay_row
     from hpcabc.errors import HpcabcError
     from hpcabc.job.loading import load_job
 
-    def work() -> None:
-        found = replay_row(load_job(job), table, row)
-        click.echo(f"Row {row}, with {{seed}} = {found.program_seed}")
-        for name, value in {**found.parameters, **(found.statistics or {})}.items():
-            click.echo(f"  {name} = {value!r}")
-        for note in found.notes:
-            click.echo(note)
-        if found.failure:
-            raise HpcabcError(f"The row failed: {found.failure.reason}\n{found.failure.detail}".rstrip())
-
-    on_root(work)
+    found = replay_row(load_job(job), table, row)
+    click.echo(f"Row {row}, with {{seed}} = {found.program_seed}")
+    for name, value in {**found.parameters, **(found.statistics or {})}.items():
+        click.echo(f"  {name} = {value!r}")
+    for note in found.notes:
+        click.echo(note)
+    if found.failure:
+        raise HpcabcError(f"The row failed: {found.failure.reason}\n{found.failure.detail}".rstrip())

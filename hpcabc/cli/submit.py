@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from hpcabc.cli import options
+from hpcabc.cli.running import once
 
 
 @click.command()
@@ -14,35 +15,32 @@ from hpcabc.cli import options
     "--table", type=options.PATH, help="The first-round table: reused if it exists, else made there."
 )
 @click.option("--dry-run", is_flag=True, help="Print the scripts, and submit nothing.")
+@once
 def submit(job: Path, out: Path | None, table: Path | None, dry_run: bool) -> None:
     """Submit a job to Slurm, as its [slurm] section says."""
-    from hpcabc.cli.printing import on_root
     from hpcabc.commands import submit as workflow
     from hpcabc.job.loading import load_job
 
     folder = out or job.with_name(f"{job.stem}-results")
 
-    def work() -> None:
-        scripts = workflow.write_scripts(load_job(job), job, folder, table)
-        if dry_run:
-            click.echo(
-                "\n# Submitted to start when the script above has succeeded:\n".join(scripts.values()),
-                nl=False,
-            )
-            return
-        for name, job_id in workflow.submit(scripts, folder).items():
-            click.echo(f"Submitted batch job {job_id} ({folder / name})")
-
-    on_root(work)
+    scripts = workflow.write_scripts(load_job(job), job, folder, table)
+    if dry_run:
+        click.echo(
+            "\n# Submitted to start when the script above has succeeded:\n".join(scripts.values()),
+            nl=False,
+        )
+        return
+    for name, job_id in workflow.submit(scripts, folder).items():
+        click.echo(f"Submitted batch job {job_id} ({folder / name})")
 
 
 @click.command()
 @click.argument("path", type=options.PATH)
 @options.part
+@once
 def progress(path: Path, part: str | None) -> None:
     """Print how many rows and fits a table or output folder has finished."""
-    from hpcabc.cli.printing import on_root
     from hpcabc.commands.submit import finished_work
     from hpcabc.simulation.filling import Part
 
-    on_root(lambda: click.echo(finished_work(path, Part.parse(part))))
+    click.echo(finished_work(path, Part.parse(part)))

@@ -1,9 +1,10 @@
-from pathlib import Path
 from typing import Any
 
 import click
 
 from hpcabc.cli import options
+from hpcabc.cli.printing import show
+from hpcabc.cli.running import with_api
 
 _SEVERAL: dict[str, Any] = {"multiple": True, "callback": options.comma_list}
 
@@ -19,38 +20,7 @@ _SEVERAL: dict[str, Any] = {"multiple": True, "callback": options.comma_list}
 @options.prior
 @options.model
 @options.adjusting
-def validate(
-    table: Path,
-    out: Path,
-    count: int | None,
-    observed: str | None,
-    prior: Path | None,
-    overwrite: bool,
-    walltime: str | None,
-    **given: Any,
-) -> None:
+@with_api
+def validate(api: Any, **given: Any) -> None:
     """Cross-validate methods and tolerances: error, coverage and ranks."""
-    from hpcabc.cli.printing import show
-    from hpcabc.cluster.world import session
-    from hpcabc.commands import validate as workflow
-    from hpcabc.job.loading import load_prior
-    from hpcabc.job.options import InferenceOptions
-    from hpcabc.results.output import Output
-
-    compared = [given.pop(key) or [] for key in ("method", "tolerance", "keep")]
-    with session(walltime) as world:
-        candidates = world.share(
-            lambda: workflow.candidate_options(InferenceOptions().updated(given), *compared)
-        )
-        known = world.share(lambda: load_prior(prior))
-        result = workflow.validate(
-            world,
-            table,
-            candidates,
-            Output(out),
-            count=count,
-            observed=observed,
-            prior=known,
-            overwrite=overwrite,
-        )
-        world.on_root(lambda: show(result, out))
+    show(api.validate(**given), given["out"])

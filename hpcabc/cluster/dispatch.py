@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 from hpcabc import stopping
 from hpcabc.cluster.child import Child, ChildDied
+from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.outcome import Outcome
 from hpcabc.cluster.world import World, wait_until
 from hpcabc.errors import HpcabcError, Stopped
@@ -32,15 +33,13 @@ class Worker(Protocol):
     def close(self) -> None: ...
 
 
-def dispatch(world: World, queue: Queue, factory: Callable[..., Worker], *arguments: Any) -> None:
-    """Work through rank 0's `queue` with a `factory(*arguments)` on every rank."""
-    if world.size == 1:
-        world.on_root(lambda: _work_alone(queue, factory(*arguments)))
-    elif world.is_root:
-        world.settle(Outcome(error=_Dispatcher(world, queue).run(Child(factory, *arguments))))
-    else:
-        _serve(world, Outcome.of(factory, *arguments))
-        world.settle(Outcome())
+def dispatch(executor: Executor, queue: Queue, factory: Callable[..., Worker], *arguments: Any) -> None:
+    """Work through the queue with a `factory(*arguments)` on every rank."""
+    if executor.size == 1:
+        return _work_alone(queue, factory(*arguments))
+    with executor.ordering(_serve, factory, *arguments) as world:
+        error = _Dispatcher(world, queue).run(Child(factory, *arguments))
+    return Outcome(error=error).result()
 
 
 def _work_alone(queue: Queue, worker: Worker) -> None:
@@ -50,7 +49,9 @@ def _work_alone(queue: Queue, worker: Worker) -> None:
             queue.finish(task, worker(task))
 
 
-def _serve(world: World, built: Outcome) -> None:
+def _serve(world: World, factory: Callable[..., Worker], *arguments: Any) -> None:
+    built = Outcome.of(factory, *arguments)
+
     def message_waits() -> bool:
         return bool(world.comm.Iprobe(source=0))
 

@@ -7,13 +7,15 @@ import sys
 import time
 import uuid
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from hpcabc.cluster import launch
+from hpcabc.cluster.executor import lead
 from hpcabc.cluster.libmpi import mapped_files
-from hpcabc.cluster.world import World
-from hpcabc.errors import listing
+from hpcabc.cluster.world import connect
+from hpcabc.errors import HpcabcError, InputError, listing
 from hpcabc.files import remove, write_atomically
 from hpcabc.version import __version__
 
@@ -56,18 +58,24 @@ def _look(rank: int, probe: Path) -> _Rank:
     return _Rank(rank, socket.gethostname(), frozenset(cores), sees, sys.executable)
 
 
-def examine(world: World, folder: Path) -> tuple[list[str], list[str]]:
-    """Findings and problems, on rank 0."""
-    name = world.share(lambda: f".hpcabc-doctor-{uuid.uuid4().hex}")
-    probe = folder.absolute() / name
-    world.on_root(probe.mkdir)
+def examine(folder: Path, show: Callable[[str], None]) -> None:
+    """Every rank calls this, and looks at the folder that it was given. Problems are raised as an error."""
     try:
-        ranks = world.map(lambda rank: _look(rank, probe), range(world.size))
+        world = connect()
+    except InputError as error:
+        raise InputError(f"{error}\nMPI library: {mpi_library()}") from None
+    own = folder.absolute() / f".hpcabc-doctor-{uuid.uuid4().hex}"
+    probe = own.with_name(lead(lambda _: own.name))
+    lead(lambda _: own.mkdir())
+    try:
+        with world.guard():
+            ranks = world.gather(_look(world.rank, probe))
     finally:
-        if world.is_root:
-            remove(probe)
-    if not world.is_root:
-        return [], []
+        remove(own)
+    lead(lambda _: _report(ranks, probe.parent, show))
+
+
+def _report(ranks: list[_Rank], folder: Path, show: Callable[[str], None]) -> None:
     hosts = defaultdict(list)
     for rank in ranks:
         hosts[rank.host].append(rank)
@@ -80,7 +88,7 @@ def examine(world: World, folder: Path) -> tuple[list[str], list[str]]:
         f"MPI library: {mpi_library()}",
         f"Launcher: {launcher}",
     ]
-    findings.append(f"Ranks: {world.size} on {len(hosts)} host{'s' * (len(hosts) > 1)}")
+    findings.append(f"Ranks: {len(ranks)} on {len(hosts)} host{'s' * (len(hosts) > 1)}")
     for host, own in hosts.items():
         cores = len(frozenset().union(*(rank.cores for rank in own)))
         crowded = " (more ranks than cores: they will slow each other)" if len(own) > cores else ""
@@ -88,11 +96,13 @@ def examine(world: World, folder: Path) -> tuple[list[str], list[str]]:
     blind = [f"{rank.rank} on {rank.host}" for rank in ranks if not rank.sees_folder]
     free = f"{shutil.disk_usage(folder).free / 1e9:,.0f} GB free"
     findings.append(
-        f"Folder {probe.parent}: {'NOT shared' if blind else 'all ranks see it and can write to it'}; {free}"
+        f"Folder {folder}: {'NOT shared' if blind else 'all ranks see it and can write to it'}; {free}"
     )
     problems = [
         f"Ranks {listing(blind)} do not see rank 0's folder. Use a file system that all nodes share."
     ] * bool(blind)
     if len(pythons := {rank.python for rank in ranks}) > 1:
         problems.append(f"The ranks run different Pythons ({listing(sorted(pythons))}). Use one environment.")
-    return findings, problems
+    show("\n".join(findings))
+    if problems:
+        raise HpcabcError("\n".join(problems))

@@ -1,6 +1,7 @@
 """What the environment says about how this process was started. Imports nothing heavy."""
 
 import os
+from collections.abc import Callable
 
 # SLURM_NTASKS is not here: it describes the allocation, not the step.
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -24,10 +25,11 @@ def under_launcher() -> bool:
     return bool(announced_sizes()) or (not _numbers(_SIZE_VARIABLES) and bool(_numbers(_RANK_VARIABLES)))
 
 
-def is_first_process() -> bool:
-    """Whether this process should speak for all, decided without starting MPI."""
+def speak_once(speak: Callable[[], object]) -> None:
+    """Of the job's processes, only the first calls `speak`. This does not start MPI."""
     ranks = _numbers(_RANK_VARIABLES) or _numbers(("SLURM_PROCID",))
-    return not (under_launcher() and any(ranks.values()))
+    if not (under_launcher() and any(ranks.values())):
+        speak()
 
 
 def environment_without_mpi() -> dict[str, str]:

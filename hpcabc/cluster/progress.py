@@ -13,12 +13,12 @@ _LONGEST_SILENCE_SECONDS = 300
 
 
 class Progress:
-    def __init__(self, what: str, total: int, done: int = 0, unit: str = "rows") -> None:
+    def __init__(self, what: str, total: int, done: int = 0, unit: str = "rows", shown: bool = True) -> None:
         self._what, self._total, self._unit = what, total, unit
         self._done = self._done_before = done
         self._began = self._last_line = time.monotonic()
-        self._bar = None
-        if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
+        self._bar, self._shown = None, shown
+        if shown and sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
             self._bar = tqdm(desc=what, total=total, initial=done, unit=f" {unit}", unit_scale=total > 9999)
 
     def advance(self, amount: int) -> None:
@@ -44,5 +44,5 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-        elif self._done > self._done_before:
+        elif self._shown and self._done > self._done_before:
             self._write_line()

@@ -5,17 +5,17 @@ import logging
 import os
 import socket
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
+from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.launch import usable_cores
-from hpcabc.cluster.outcome import Outcome
-from hpcabc.cluster.world import NOT_ROOT, World
+from hpcabc.cluster.outcome import explain
+from hpcabc.cluster.world import World, wait_until
 from hpcabc.errors import HpcabcError, InputError, log
 
-T = TypeVar("T")
 _LARGE_TABLE_BYTES = 20 * 10**9  # below this, one node reads a table sooner than a cluster starts
 _MOST_THREADS = 16
 _MOST_WORKERS = 256
@@ -47,22 +47,13 @@ def choose_scheduler(name: str, hosts: int, table_bytes: int) -> str:
     return name
 
 
-def with_scheduler(
-    world: World, name: str, table_bytes: Callable[[], int], body: Callable[[Scheduler], T]
-) -> T:
-    """Run `body` on rank 0, which alone gets its result; the other ranks sleep or serve as workers."""
-    hosts = len(set(world.hosts))
-    name = world.share(lambda: choose_scheduler(name, hosts, table_bytes()))
-    if name == "ranks":
-        return _in_ranks(world, hosts, body)
-
-    def run() -> T:
-        if name == "threads":
-            return body(local_scheduler())
-        with _users_cluster(name) as scheduler:
-            return body(scheduler)
-
-    return world.on_root(run)
+def open_scheduler(executor: Executor, name: str, table_bytes: int) -> AbstractContextManager[Scheduler]:
+    """Meanwhile the other ranks sleep, or serve as its workers."""
+    hosts = executor.count_hosts()
+    name = choose_scheduler(name, hosts, table_bytes)
+    if name == "threads":
+        return nullcontext(local_scheduler())
+    return _in_ranks(executor, hosts) if name == "ranks" else _users_cluster(name)
 
 
 def _through(client: Any) -> Scheduler:
@@ -124,31 +115,35 @@ async def _serve_until(done: Callable[[], bool], address: str, options: dict[str
             await asyncio.sleep(0.05)
 
 
-def _in_ranks(world: World, hosts: int, body: Callable[[Scheduler], T]) -> T:
-    stride = -(-world.size // _MOST_WORKERS)
+def _serve(world: World, address: str, security: Any, hosts: int, stride: int) -> None:
+    released = world.arrival()
+    if world.rank % stride == 0:
+        try:
+            asyncio.run(_serve_until(released, address, _worker_options(hosts, security)))
+        except Exception as error:
+            log.warning("The Dask worker on rank %d failed: %s", world.rank, explain(error))
+    wait_until(released)
+    world.meet()
+
+
+@contextmanager
+def _in_ranks(executor: Executor, hosts: int) -> Iterator[Scheduler]:
+    stride = -(-executor.size // _MOST_WORKERS)
+    workers = len(range(0, executor.size, stride))
     with ExitStack() as stack:
-        client, security = world.on_root(lambda: _start_cluster(stack, hosts)) or NOT_ROOT
-        address, security, hosts = world.share(lambda: (client.scheduler.address, security, hosts))
-
-        def run() -> T:
-            try:
-                client.wait_for_workers(len(range(0, world.size, stride)), timeout=_START_SECONDS)
-            except OSError as error:
-                raise HpcabcError(
-                    f"The ranks' Dask workers could not reach {address}: {error} Set HPCABC_INTERFACE to "
-                    "the cluster's network (such as ib0), or use --scheduler threads."
-                ) from None
-            return body(_through(client))
-
-        outcome = Outcome.of(run) if world.is_root else Outcome()
-        arrived = world.arrival()
-        if not world.is_root and world.rank % stride == 0:
-            served = Outcome.of(
-                lambda: asyncio.run(_serve_until(arrived, address, _worker_options(hosts, security)))
-            )
-            if served.error:
-                log.warning("The Dask worker on rank %d failed: %s", world.rank, served.error)
-        # The scheduler outlives the workers, or they would wait for it as they close.
-        world.settle(Outcome(), arrived=arrived)
-        world.settle(Outcome(error=outcome.error))
-    return outcome.value
+        client, security = _start_cluster(stack, hosts)
+        address = client.scheduler.address
+        world = stack.enter_context(
+            executor.ordering(_serve, address, security, hosts, stride, guarded=False)
+        )
+        # The first meeting releases the workers. The scheduler outlives them, or they would wait for it.
+        stack.callback(world.meet)
+        stack.callback(world.meet)
+        try:
+            client.wait_for_workers(workers, timeout=_START_SECONDS)
+        except OSError as error:
+            raise HpcabcError(
+                f"The ranks' Dask workers could not reach {address}: {error} Set HPCABC_INTERFACE to "
+                "the cluster's network (such as ib0), or use --scheduler threads."
+            ) from None
+        yield _through(client)

@@ -1,25 +1,16 @@
-"""The job's processes, whether one or many. Every collective step ends the same way on all ranks."""
+"""MPI itself: starting it, and the few collective steps that the executor is built on."""
 
 import functools
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
-import cloudpickle
-
-from hpcabc import stopping
 from hpcabc.cluster import launch
-from hpcabc.cluster.child import pack
 from hpcabc.cluster.libmpi import load_mpi, unlink_mpich_memory
-from hpcabc.cluster.outcome import Outcome, explain
-from hpcabc.cluster.runtime import reuse_freed_memory
-from hpcabc.cluster.signals import parse_duration, stop_on_signals
-from hpcabc.errors import InputError, Stopped
-
-T = TypeVar("T")
-NOT_ROOT: Any = (None, None)  # stands in, on other ranks, for a pair that only rank 0 has
+from hpcabc.cluster.outcome import explain
+from hpcabc.errors import InputError
 
 
 def wait_until(condition: Callable[[], object]) -> None:
@@ -35,67 +26,26 @@ class World:
         self.rank: int = comm.Get_rank() if comm else 0
         self.size: int = comm.Get_size() if comm else 1
         self.is_root = self.rank == 0
-        self._shared_error: BaseException | None = None
-
-    @functools.cached_property
-    def hosts(self) -> list[str]:
-        """Each rank's host, on rank 0. Collective on first use."""
-        import socket
-
-        return self.comm.gather(socket.gethostname()) or [] if self.comm else [socket.gethostname()]
 
     def arrival(self) -> Callable[[], bool]:
         """Say that this rank has arrived; the function returned tells when all have."""
         return self.comm.Ibarrier().Test if self.comm else lambda: True
 
-    def settle(self, outcome: Outcome, *, arrived: Callable[[], bool] | None = None) -> Any:
-        """Rank 0's value on all ranks, or its error raised on all."""
-        if self.comm:
-            wait_until(arrived or self.arrival())
-            packed = Outcome.of(pack, outcome) if self.is_root else Outcome()
-            if packed.error:
-                outcome, packed = packed, Outcome(pack(packed))
-            message = self.comm.bcast(packed.value)
-            outcome = outcome if self.is_root else cloudpickle.loads(message)
-        self._shared_error = outcome.error
-        return outcome.result()
-
-    def share(self, function: Callable[[], T]) -> T:
-        """Run on rank 0 while the others sleep, and give all of them the result."""
-        return self.settle(Outcome.of(function) if self.is_root else Outcome())
-
-    def on_root(self, function: Callable[[], T]) -> T:
-        """Like `share`, but the result stays on rank 0. Others get None, which they must not use."""
-        outcome = Outcome.of(function) if self.is_root else Outcome()
-        self.settle(Outcome(error=outcome.error))
-        return outcome.value
-
-    def map(self, function: Callable[[Any], T], items: Sequence[Any] | None) -> list[T]:
-        """Deal rank 0's items out in turn. The results, in order, are on rank 0."""
-
-        def work(share: Sequence[Any]) -> list[T]:
-            results = []
-            for item in share:
-                stopping.check()
-                results.append(function(item))
-            return results
-
-        items = items or []
-        if not self.comm:
-            return self.on_root(lambda: work(items))
+    def meet(self) -> None:
         wait_until(self.arrival())
-        mine = self.comm.scatter(
-            [items[rank :: self.size] for rank in range(self.size)] if self.is_root else None
-        )
-        outcome = Outcome.of(work, mine)
-        wait_until(self.arrival())
-        outcomes = self.comm.gather(outcome)
 
-        def interleave() -> list[T]:
-            shares = [share.result() for share in outcomes]
-            return [shares[place % self.size][place // self.size] for place in range(len(items))]
+    def broadcast(self, message: Any = None) -> Any:
+        self.meet()
+        return self.comm.bcast(message) if self.comm else message
 
-        return self.on_root(interleave) or []
+    def scatter(self, shares: Sequence[Any] = ()) -> Any:
+        self.meet()
+        return self.comm.scatter(shares if self.is_root else None) if self.comm else shares[0]
+
+    def gather(self, value: Any) -> list[Any]:
+        """Each rank's value, on rank 0."""
+        self.meet()
+        return self.comm.gather(value) or [] if self.comm else [value]
 
     def abort(self, error: BaseException) -> NoReturn:
         """End all ranks, when they cannot be brought to a common point."""
@@ -110,8 +60,8 @@ class World:
         """An error that the other ranks do not know of would leave them waiting for ever."""
         try:
             yield
-        except (Exception, Stopped) as error:
-            if self.comm and error is not self._shared_error:
+        except BaseException as error:
+            if self.comm:
                 self.abort(error)
             raise
 
@@ -121,7 +71,7 @@ def _mpi_world() -> World:
     mpi = load_mpi()
     if mpi.COMM_WORLD.Get_size() > 1:
         world = World(mpi.COMM_WORLD.Dup())
-        wait_until(world.arrival())
+        world.meet()
         unlink_mpich_memory()
         return world
     for variable, size in launch.announced_sizes().items():
@@ -136,13 +86,3 @@ def _mpi_world() -> World:
 def connect() -> World:
     mpi = sys.modules.get("mpi4py.MPI")
     return _mpi_world() if launch.under_launcher() or (mpi and mpi.Is_initialized()) else World()
-
-
-@contextmanager
-def session(walltime: str | float | None = None) -> Iterator[World]:
-    """The frame of every job: signals become a clean stop, and no rank's error leaves a hang."""
-    reuse_freed_memory()
-    with stop_on_signals(None if walltime is None else parse_duration(walltime)):
-        world = connect()
-        with world.guard():
-            yield world

@@ -1,16 +1,16 @@
 """Posteriors from a table that exists, written to a folder."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from hpcabc.cluster.world import NOT_ROOT, World
+from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
 from hpcabc.fitting.estimator import (
     parameter_space,
 )
 from hpcabc.fitting.posteriors import infer_posteriors
-from hpcabc.fitting.reference import Reference, open_reference
-from hpcabc.formats.observations import Observation, observation_identity, read_observations
+from hpcabc.fitting.reference import open_reference
+from hpcabc.formats.observations import observation_identity, read_observations
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
@@ -20,52 +20,43 @@ from hpcabc.simulation.predictive import add_predictive_checks
 from hpcabc.simulation.provenance import check_same_model
 
 
-def options_for(job: Job | None, overrides: Mapping[str, Any]) -> InferenceOptions:
-    return (job.file.inference if job else InferenceOptions()).updated(overrides)
-
-
 def infer(
-    world: World,
+    executor: Executor,
     data: Any,
     observed: Any,
     options: InferenceOptions,
     output: Output,
+    parameters: Sequence[str],
+    prior: Prior | None,
+    job: Job | None,
     *,
-    parameters: Sequence[str] | None = None,
-    prior: Prior | None = None,
-    job: Job | None = None,
     overwrite: bool = False,
 ) -> Result:
     """`job` supplies a prior, an observation, and the simulator for a posterior predictive check."""
-
-    def check() -> tuple[Reference, list[Observation]]:
-        reference = open_reference(data, parameters, options, prior or (job.prior if job else None))
-        if options.round_count > reference.round:
-            raise InputError(
-                "Further rounds need new simulations, which infer cannot make. "
-                "Use `hpcabc run JOB --table TABLE`, "
-                "or one round (nch)."
-            )
-        if job and reference.descriptions[0].get("path"):
-            check_same_model(data, job)
-        if observed is None and not job:
-            raise InputError("There is no observation. Give --observed FILE.")
-        if options.predictive and not job:
-            raise InputError("A posterior predictive check needs the simulator. Add --job JOB.")
-        parameter_space(reference.source.parameter_names, reference.prior, options)
-        observations = read_observations(
-            job.observed if job and observed is None else observed, reference.source.statistic_names
+    reference = open_reference(data, parameters, options, prior or (job.prior if job else None))
+    if options.round_count > reference.round:
+        raise InputError(
+            "Further rounds need new simulations, which infer cannot make. "
+            "Use `hpcabc run JOB --table TABLE`, "
+            "or one round (nch)."
         )
-        reference.check_made_for(observations)
-        identity = {"table": reference.source.identity, "observations": observation_identity(observations)}
-        output.claim(
-            {**identity, "options": options.identity(), "prior": prior and prior.section}, overwrite=overwrite
-        )
-        return reference, observations
-
-    reference, observations = world.on_root(check) or NOT_ROOT
-    result = infer_posteriors(world, reference, observations, options, output.checkpoints)
+    if job and reference.descriptions[0].get("path"):
+        check_same_model(data, job)
+    if observed is None and not job:
+        raise InputError("There is no observation. Give --observed FILE.")
+    if options.predictive and not job:
+        raise InputError("A posterior predictive check needs the simulator. Add --job JOB.")
+    parameter_space(reference.source.parameter_names, reference.prior, options)
+    observations = read_observations(
+        job.observed if job and observed is None else observed, reference.source.statistic_names
+    )
+    reference.check_made_for(observations)
+    identity = {"table": reference.source.identity, "observations": observation_identity(observations)}
+    output.claim(
+        {**identity, "options": options.identity(), "prior": prior and prior.section}, overwrite=overwrite
+    )
+    result = infer_posteriors(executor, reference, observations, options, output.checkpoints)
     if job:
-        add_predictive_checks(world, job, result, options)
-    world.on_root(lambda: output.publish(result, report=options.report))
+        add_predictive_checks(executor, job, result, options.predictive)
+    output.publish(result, report=options.report)
     return result

@@ -1,26 +1,22 @@
-"""Everything about a run that can be found wrong before the first simulation."""
+"""All rounds of a job, after every check that can be made before the first simulation."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
+from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
 from hpcabc.fitting.preflight import check_inference
 from hpcabc.formats.observations import Observation, observation_identity
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
+from hpcabc.pipeline import Pipeline, Round
 from hpcabc.results.output import Output
+from hpcabc.results.result import Result
+from hpcabc.simulation.predictive import add_predictive_checks
 from hpcabc.simulation.provenance import check_same_model, claim, header_for
 from hpcabc.table.header import Header
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
-
-
-@dataclass(frozen=True)
-class RunPlan:
-    observations: list[Observation]
-    tables: list[Path]  # one for each round
-    simulations: int
-    simulate_first: bool
 
 
 def _first_fingerprint(header: Header) -> str | None:
@@ -28,7 +24,7 @@ def _first_fingerprint(header: Header) -> str | None:
     return header.changes[0]["earlier_fingerprint"] if header.changes else header.simulator_fingerprint
 
 
-def check_run(
+def _plan(
     job: Job,
     options: InferenceOptions,
     output: Output,
@@ -36,8 +32,8 @@ def check_run(
     *,
     allow_change: bool,
     overwrite: bool,
-) -> RunPlan:
-    """Ends by claiming the output folder."""
+) -> tuple[list[Observation], list[Round]]:
+    """The observations and the rounds. Ends by claiming the output folder."""
     header, simulations = header_for(job), job.file.table.simulations
     tables = [output.round_table(number + 1) for number in range(options.round_count)]
     given = None if first_table is None else check_same_model(first_table, job, allow_change=allow_change)
@@ -69,5 +65,32 @@ def check_run(
         "options": options.identity(),
     }
     output.claim(identity, overwrite=overwrite)
-    unfinished = given is not None and not given.complete and not options.partial
-    return RunPlan(observations, tables, simulations, given is None or unfinished)
+    rounds = [Round(table, simulations, options) for table in tables]
+    if given is not None and (given.complete or options.partial):
+        rounds[0] = Round(given.path, None, options)
+    return observations, rounds
+
+
+def run(
+    executor: Executor,
+    job: Job,
+    options: InferenceOptions,
+    output: Output,
+    first_table: Path | None,
+    *,
+    allow_change: bool,
+    overwrite: bool,
+) -> Result:
+    observations, rounds = _plan(
+        job, options, output, first_table, allow_change=allow_change, overwrite=overwrite
+    )
+    pipeline = Pipeline(executor, job, observations, output.checkpoints, allow_change)
+    if finished := output.finished_result(report=options.report):
+        for done, this in enumerate(rounds):  # which mends any table that has been damaged since
+            pipeline.simulate(this, pipeline.support(this, finished.rounds[:done]))
+        return finished
+    result = pipeline.run(rounds)
+    result.record = replace(result.record, command="run")
+    add_predictive_checks(executor, job, result, options.predictive)
+    output.publish(result, report=options.report)
+    return result

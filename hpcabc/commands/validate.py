@@ -1,24 +1,24 @@
 """Cross-validation: rows of the table stand in as observations, each left out of its own fit."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.scheduling import Scheduler
-from hpcabc.cluster.world import NOT_ROOT, World
 from hpcabc.diagnostics.calibration import CALIBRATED, assess, judge_posterior, recommend
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError
-from hpcabc.fitting.batches import Fits, run_fits
+from hpcabc.fitting.batches import Batches, SavedFit
 from hpcabc.fitting.estimator import Estimator, Pools, generator_for, prepare_estimator
-from hpcabc.fitting.reference import Reference, open_reference, scanning, settings_of
+from hpcabc.fitting.reference import open_reference
 from hpcabc.formats.observations import Observation, observation_identity, read_observations
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
 from hpcabc.results.output import Output
+from hpcabc.results.record import ValidationRecord
 from hpcabc.results.result import Validation
 from hpcabc.selection.nearest import Metric, observations_per_scan, select_nearest
 from hpcabc.selection.source import Chunk, Source
@@ -139,89 +139,48 @@ def _summarise(estimator: Estimator, verdicts: list[Any], found: Survey) -> tupl
 
 
 def validate(
-    world: World,
+    executor: Executor,
     data: Any,
     candidates: list[InferenceOptions],
     output: Output,
+    count: int | None,
+    observed: Any,
+    parameters: Sequence[str] | None,
+    prior: Prior | None,
     *,
-    count: int | None = None,
-    observed: Any = None,
-    parameters: Sequence[str] | None = None,
-    prior: Prior | None = None,
     overwrite: bool = False,
 ) -> Validation:
     """Over the whole prior, or near `observed`."""
     options = candidates[0]
+    reference = open_reference(data, parameters, options, prior)
+    source, names = reference.source, reference.source.statistic_names
+    near = [] if observed is None else read_observations(observed, names)
+    if len(near) > 1:
+        raise InputError(f"validate works near one observation, and there are {len(near)}. Give one.")
+    reference.check_made_for(near)
+    chosen = ["validate", count, prior and prior.section, *(one.identity() for one in candidates)]
+    identity = {"table": source.identity, "observations": observation_identity(near), "options": chosen}
+    output.claim(identity, overwrite=overwrite)
 
-    def check() -> tuple[Reference, list[Observation]]:
-        reference = open_reference(data, parameters, options, prior)
-        near = [] if observed is None else read_observations(observed, reference.source.statistic_names)
-        if len(near) > 1:
-            raise InputError(f"validate works near one observation, and there are {len(near)}. Give one.")
-        reference.check_made_for(near)
-        output.claim(identity(reference, near), overwrite=overwrite)
-        return reference, near
-
-    def identity(reference: Reference, near: list[Observation]) -> dict[str, Any]:
-        chosen = [
-            "validate",
-            count,
-            prior and prior.section,
-            *(candidate.identity() for candidate in candidates),
+    batches = Batches(executor, source, options.scheduler)
+    with batches.scanning() as scheduler:
+        found = survey(source, scheduler)
+        count = min(200, found.usable // 2) if count is None else count
+        rows = _pick_cases(source, found, scheduler, count, near, reference.seed_for(options))
+        estimators = [
+            prepare_estimator(reference, found, one, scheduler, len(rows), rows.rows) for one in candidates
         ]
-        return {
-            "table": reference.source.identity,
-            "observations": observation_identity(near),
-            "options": chosen,
-        }
+    judge, cases = _Judge(estimators), [rows.take(slice(at, at + 1)) for at in range(len(rows))]
+    per_scan = observations_per_scan(source, sum(one.size * len(one.metrics) for one in estimators))
+    saved = SavedFit(judge, output.checkpoints.within(identity))
+    verdicts = batches.fit("Validating", cases, judge.select, per_scan, saved)
 
-    reference, near = world.on_root(check) or NOT_ROOT
-
-    def prepare(scheduler: Scheduler) -> tuple[Fits[list[Any]], Survey]:
-        source, found = reference.source, survey(reference.source, scheduler)
-        wanted = min(200, found.usable // 2) if count is None else count
-        cases = _pick_cases(
-            source, found, scheduler, wanted, near, reference.seed if options.seed is None else options.seed
-        )
-        judge = _Judge(
-            [
-                prepare_estimator(reference, found, one, scheduler, len(cases), cases.rows)
-                for one in candidates
-            ]
-        )
-        return Fits(
-            "Validating",
-            source,
-            [cases.take(slice(at, at + 1)) for at in range(len(cases))],
-            observations_per_scan(source, sum(e.size * len(e.metrics) for e in judge.estimators)),
-            lambda scheduler, batch: judge.select(source, scheduler, batch),
-            judge,
-            output.checkpoints.within(identity(reference, near)),
-            lambda verdicts: json.dumps(verdicts).encode(),
-            json.loads,
-        ), found
-
-    fits, found = scanning(world, options, lambda: reference.source, prepare) or NOT_ROOT
-    verdicts = run_fits(world, options, fits)
-
-    def finish() -> Validation:
-        assert isinstance(fits.fit, _Judge)
-        estimators, source = fits.fit.estimators, reference.source
-        summaries = [
-            _summarise(e, [row[place] for row in verdicts], found) for place, e in enumerate(estimators)
-        ]
-        warnings = [
-            *reference.warnings,
-            *table_warnings(found, source.parameter_names, source.statistic_names),
-        ]
-        warnings += [text for _, texts in summaries for text in texts]
-        settings = settings_of("validate", options, reference, estimators[0].seed)
-        settings["near"] = (
-            dict(zip(source.statistic_names, near[0].values.tolist(), strict=True)) if near else None
-        )
-        assessed = [candidate for candidate, _ in summaries]
-        validation = Validation(assessed, recommend(assessed), warnings, settings)
-        output.publish(validation, report=options.report)
-        return validation
-
-    return world.on_root(finish)
+    summaries = [_summarise(one, [row[at] for row in verdicts], found) for at, one in enumerate(estimators)]
+    warnings = reference.warnings + table_warnings(found, source.parameter_names, names)
+    warnings += [text for _, texts in summaries for text in texts]
+    place = dict(zip(names, near[0].values.tolist(), strict=True)) if near else None
+    record = ValidationRecord(**vars(reference.record("validate", options)), near=place)
+    assessed = [candidate for candidate, _ in summaries]
+    validation = Validation(assessed, recommend(assessed), warnings, record)
+    output.publish(validation, report=options.report)
+    return validation

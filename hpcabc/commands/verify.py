@@ -2,16 +2,17 @@
 
 from pathlib import Path
 
-from hpcabc.cluster.world import World
+from hpcabc.cluster.executor import Executor
+from hpcabc.errors import HpcabcError
 from hpcabc.simulation.filling import find_damage
 from hpcabc.table.table import Table
 
 
-def find_problems(world: World, path: Path) -> list[str]:
-    """What is wrong with a table, on rank 0: nothing if the list is empty. Changes nothing."""
-    table = world.on_root(lambda: Table(path))
-    damage = find_damage(world, path, list(table.blocks.values()) if world.is_root else [])
-    if not world.is_root:
-        return []
-    gaps = [f"The table is unfinished: {table.describe_missing()}. `hpcabc simulate` makes them."]
-    return [*dict.fromkeys(damage.values()), *(gaps if table.missing else [])]
+def verify(executor: Executor, path: Path) -> None:
+    """Raise an error that lists all that is wrong with the table. Changes nothing."""
+    table = Table(path)
+    problems = list(dict.fromkeys(find_damage(executor, table, list(table.blocks.values())).values()))
+    if table.missing:
+        problems.append(f"The table is unfinished: {table.describe_missing()}. `hpcabc simulate` makes them.")
+    if problems:
+        raise HpcabcError("\n".join([f"{path} did not pass.", *problems]))

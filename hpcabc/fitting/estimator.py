@@ -166,7 +166,7 @@ def prepare_estimator(
         np.arange(len(found.scale)),
         {"mad": Metric(found.scale)},
         planned_size(options, usable, len(present), int(np.count_nonzero(found.scale)), observations),
-        reference.seed if options.seed is None else options.seed,
+        reference.seed_for(options),
         options.budget * min(1, _FULL_EFFORT_OBSERVATIONS / observations),
     )
     space.check_range(found.sample.usable().parameters[:, present])

@@ -1,8 +1,9 @@
 """Several tables, or one with labels, read as one source in which each row has its model."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
 from hpcabc.errors import InputError, listing
 from hpcabc.files import digest
@@ -15,10 +16,17 @@ from hpcabc.job.options import ChoiceOptions
 from hpcabc.selection.source import Source, table_source
 from hpcabc.table.table import Table
 
-Tables = Sequence[tuple[str | None, Path]]  # each with the name of its model, if one was given
+Tables = Any  # one table, a list of them, or a mapping from model names; in a list, a pair is (name, table)
 
 
-def _model_names(named: Tables, tables: list[Table]) -> list[list[str]]:
+def _named(tables: Tables) -> list[tuple[str | None, Any]]:
+    if isinstance(tables, Mapping):
+        return list(tables.items())
+    listed = [tables] if isinstance(tables, str | os.PathLike) else tables
+    return [one if isinstance(one, tuple) else (None, one) for one in listed]
+
+
+def _model_names(named: list[tuple[str | None, Any]], tables: list[Table]) -> list[list[str]]:
     """Each table's models: its labels, or one named after its file (its folder, where file names repeat)."""
     stems = [table.path.stem for table in tables]
     names = [
@@ -38,7 +46,8 @@ def _model_names(named: Tables, tables: list[Table]) -> list[list[str]]:
     return names
 
 
-def open_models(named: Tables, options: ChoiceOptions) -> Reference:
+def open_models(given: Tables, options: ChoiceOptions) -> Reference:
+    named = _named(given)
     tables = [Table(path) for _, path in named]
     names = _model_names(named, tables)
     models = [name for group in names for name in group]

@@ -1,18 +1,18 @@
 """Posteriors from a reference table, one for each observation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.scheduling import Scheduler
-from hpcabc.cluster.world import NOT_ROOT, World
 from hpcabc.diagnostics.fit import GoodnessOfFit, RangeCheck, misfit_warning
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError, listing
-from hpcabc.fitting.batches import Fits, run_fits
+from hpcabc.fitting.batches import Batches, SavedFit
 from hpcabc.fitting.estimator import (
     Estimate,
     Estimator,
@@ -20,16 +20,18 @@ from hpcabc.fitting.estimator import (
     generator_for,
     prepare_estimator,
 )
-from hpcabc.fitting.reference import Reference, scanning, settings_of
+from hpcabc.fitting.reference import Reference
 from hpcabc.formats.observations import Observation, observation_identity
 from hpcabc.inference.draws import equal_draws
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import InferenceOptions
 from hpcabc.results.output import Checkpoints
 from hpcabc.results.posterior import Posterior
+from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result, Simulated
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import observations_per_scan, rounded_like
+from hpcabc.selection.source import Source
 from hpcabc.selection.survey import survey
 
 _FEW_EFFECTIVE_ROWS = 50
@@ -49,6 +51,9 @@ class _PosteriorMaker:
     range_check: RangeCheck
     goodness: GoodnessOfFit | None
     table_warnings: list[str]
+
+    def select(self, source: Source, scheduler: Scheduler, batch: list[Observation]) -> Iterator[Pools]:
+        return self.estimator.select(source, scheduler, np.array([one.values for one in batch]))
 
     def __call__(self, observation: Observation, pools: Pools) -> Posterior:
         options, space = self.estimator.options, self.estimator.space
@@ -126,23 +131,21 @@ class _PosteriorMaker:
 
 
 def infer_posteriors(
-    world: World,
+    executor: Executor,
     reference: Reference,
     observations: Sequence[Observation],
     options: InferenceOptions,
     checkpoints: Checkpoints,
 ) -> Result:
-    """Collective. Only rank 0 needs `reference` and `observations`, and only it gets the result."""
-
-    def prepare(scheduler: Scheduler) -> tuple[Fits[Posterior], Result]:
-        source, good = reference.source, [one for one in observations if not one.problem]
+    source, good = reference.source, [one for one in observations if not one.problem]
+    batches, names = Batches(executor, source, options.scheduler), source.statistic_names
+    with batches.scanning() as scheduler:
         found = survey(source, scheduler)
         estimator = prepare_estimator(reference, found, options, scheduler, len(good))
-        sample, names = found.sample.usable(), source.statistic_names
-        warnings = [
-            *reference.warnings,
-            *table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1),
-        ]
+        sample = found.sample.usable()
+        warnings = reference.warnings + table_warnings(
+            found, source.parameter_names, names, whole_prior=reference.round == 1
+        )
         maker = _PosteriorMaker(
             estimator,
             names,
@@ -153,38 +156,25 @@ def infer_posteriors(
             GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 else None,
             warnings,
         )
-        fits = Fits(
-            "Fitting observations",
-            source,
-            good,
-            observations_per_scan(source, estimator.size * len(estimator.metrics)),
-            lambda scheduler, batch: estimator.select(
-                source, scheduler, np.array([one.values for one in batch])
-            ),
-            maker,
-            checkpoints.within([source.identity, options.identity(), observation_identity(good)]),
-            Posterior.to_bytes,
-            Posterior.from_bytes,
-        )
-        shown = sample.take(slice(max(100, min(_PLOTTED_ROWS, _PLOTTED_VALUES // len(names)))))
-        settings = settings_of("infer", options, reference, estimator.seed)
-        settings |= {"usable_rows": found.usable, "failed_rows": found.failed, "table_warnings": warnings}
-        settings["fitted_statistics"] = [names[place] for place in estimator.statistic_columns]
-        return fits, Result(
-            [], Simulated(names, shown.parameters[:, estimator.parameter_columns], shown.statistics), settings
-        )
+    checkpoints = checkpoints.within([source.identity, options.identity(), observation_identity(good)])
+    saved = SavedFit(maker, checkpoints, Posterior.to_bytes, Posterior.from_bytes)
+    per_scan = observations_per_scan(source, estimator.size * len(estimator.metrics))
+    fitted = batches.fit("Fitting observations", good, maker.select, per_scan, saved)
+    if all(posterior.error for posterior in fitted):
+        raise InputError(fitted[0].error)
 
-    fits, result = scanning(world, options, lambda: reference.source, prepare) or NOT_ROOT
-    posteriors = run_fits(world, options, fits)
-
-    def collect() -> Result:
-        if all(posterior.error for posterior in posteriors):
-            raise InputError(posteriors[0].error)
-        made, names = iter(posteriors), posteriors[0].parameter_names
-        result.observations += [
-            Posterior.failed(one.name, options.method, names, one.problem) if one.problem else next(made)
-            for one in observations
-        ]
-        return result
-
-    return world.on_root(collect)
+    made, parameters = iter(fitted), estimator.space.names
+    posteriors = [
+        Posterior.failed(one.name, options.method, parameters, one.problem) if one.problem else next(made)
+        for one in observations
+    ]
+    shown = sample.take(slice(max(100, min(_PLOTTED_ROWS, _PLOTTED_VALUES // len(names)))))
+    record = FitRecord(
+        **vars(reference.record("infer", options)),
+        usable_rows=found.usable,
+        failed_rows=found.failed,
+        table_warnings=warnings,
+        fitted_statistics=[names[place] for place in estimator.statistic_columns],
+    )
+    simulated = Simulated(names, shown.parameters[:, estimator.parameter_columns], shown.statistics)
+    return Result(posteriors, simulated, record)

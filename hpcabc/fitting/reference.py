@@ -2,29 +2,24 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from hpcabc import stopping
-from hpcabc.cluster.launch import usable_cores
-from hpcabc.cluster.scheduling import Scheduler, with_scheduler
-from hpcabc.cluster.world import World
 from hpcabc.errors import InputError, listing
 from hpcabc.formats.frames import object_columns
 from hpcabc.formats.names import choose_columns, require_distinct
 from hpcabc.formats.observations import Observation
-from hpcabc.inference.threads import allowing_threads, serial_libraries
 from hpcabc.job.options import FitOptions, InferenceOptions
 from hpcabc.priors.prior import Prior
+from hpcabc.results.record import Record
 from hpcabc.rows import Rows
 from hpcabc.selection.source import Source, array_source, table_source
 from hpcabc.table.header import now, software_versions
 from hpcabc.table.table import Table
 
-T = TypeVar("T")
 MOST_KEPT_ROWS = 5_000_000
 _MOST_KEPT_VALUES = 200_000_000
 _DEFAULT_KEPT_IN_ALL = 10_000_000  # over all observations, whose samples rank 0 holds together
@@ -41,6 +36,21 @@ class Reference:
     made_for: dict[str, float] | None = None  # the observation of a later round's table
     warnings: list[str] = field(default_factory=list)
     descriptions: list[dict[str, Any]] = field(default_factory=list)
+
+    def seed_for(self, options: FitOptions) -> int:
+        return self.seed if options.seed is None else options.seed
+
+    def record(self, command: str, options: FitOptions) -> Record:
+        return Record(
+            command,
+            options.model_dump(mode="json", exclude={"scheduler", "report"})
+            | {"seed": self.seed_for(options)},
+            self.source.statistic_names,
+            self.prior.section if self.prior else None,
+            self.descriptions,
+            software_versions("dask", "torch", "scikit-learn"),
+            now(),
+        )
 
     def check_made_for(self, observations: Sequence[Observation]) -> None:
         if self.made_for is None:
@@ -161,28 +171,3 @@ def kept_count(options: FitOptions, method: str, usable: int, width: int, observ
             f"{size:,} rows would be kept, over the limit of {limit:,}. Lower tolerance or keep."
         )
     return size
-
-
-def scanning(
-    world: World, options: FitOptions, source: Callable[[], Source], body: Callable[[Scheduler], T]
-) -> T:
-    """Run a Dask stage on rank 0, where a stop may cut it short. Collective."""
-
-    def run(scheduler: Scheduler) -> T:
-        with stopping.interruptible(), serial_libraries(), allowing_threads(usable_cores()):
-            return body(scheduler)
-
-    return with_scheduler(world, options.scheduler, lambda: source().nbytes, run)
-
-
-def settings_of(command: str, options: FitOptions, reference: Reference, seed: int) -> dict[str, Any]:
-    """Enough for a methods section."""
-    return {
-        "command": command,
-        "options": options.model_dump(mode="json", exclude={"scheduler", "report"}) | {"seed": seed},
-        "statistics": reference.source.statistic_names,
-        "prior": reference.prior and reference.prior.section,
-        "tables": reference.descriptions,
-        "versions": software_versions("dask", "torch", "scikit-learn"),
-        "created": now(),
-    }

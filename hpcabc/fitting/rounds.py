@@ -7,25 +7,26 @@ import numpy as np
 from hpcabc import stopping, weighted
 from hpcabc.diagnostics.agreement import compare_rounds
 from hpcabc.diagnostics.fit import misfit_warning
-from hpcabc.errors import listing
+from hpcabc.errors import listing, log
 from hpcabc.fitting.estimator import generator_for
 from hpcabc.inference.support import estimate_support
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.priors.prior import Prior
-from hpcabc.priors.support import Restriction, Support
+from hpcabc.priors.support import Restriction
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
 from hpcabc.results.result import Result
 
 _TOLERATED_SPILL = 0.02
 
 
-def next_restriction(prior: Prior, result: Result, number: int) -> Restriction:
-    """The support of the posterior so far, for round `number`."""
+def next_restriction(prior: Prior, earlier: list[Result]) -> Restriction:
+    """The support of the last posterior, for the round that follows."""
     import sklearn.svm  # noqa: F401 (loads the BLAS that the next line must limit)
 
-    posterior = result[0]
+    posterior, number = earlier[-1][0], len(earlier) + 1
+    log.info(f"Estimating the support for round {number}")
     with stopping.interruptible(), serial_libraries():
-        rng = generator_for(result.settings["options"]["seed"], number)
+        rng = generator_for(earlier[-1].record.seed, number)
         support = estimate_support(prior, posterior.adjusted, posterior.weights, rng)
     return Restriction(number, support, posterior.observed)
 
@@ -43,10 +44,12 @@ def _pool(posteriors: list[Posterior], seed: int) -> Posterior:
     return replace(last, **arrays, draws=draws)  # type: ignore[arg-type]
 
 
-def combine_rounds(rounds: list[Result], support: Support, prior: Prior) -> Result:
-    """The last round, pooled with those that agree with it. `support` is the last round's."""
-    first, last = rounds[0][0], rounds[-1][0]
-    seed = rounds[-1].settings["options"]["seed"]
+def combine_rounds(rounds: list[Result], restriction: Restriction | None, prior: Prior) -> Result:
+    """The last round, pooled with those that agree with it. `restriction` is the last round's."""
+    if restriction is None:
+        return rounds[0]
+    first, last, support = rounds[0][0], rounds[-1][0], restriction.support
+    seed = rounds[-1].record.seed
     verdicts = [
         compare_rounds(last.parameter_names, one[0].adjusted, one[0].weights, last.adjusted, last.weights)
         for one in rounds[:-1]
@@ -55,7 +58,7 @@ def combine_rounds(rounds: list[Result], support: Support, prior: Prior) -> Resu
     final = _pool([rounds[place][0] for place in pooled], seed)
 
     carried = [
-        *rounds[0].settings["table_warnings"],
+        *rounds[0].record.table_warnings,
         *misfit_warning(first.details.get("goodness_of_fit", {"p_value": 1})),
     ]
     final.warnings = [*last.warnings, *(f"Round 1: {text}" for text in carried if text not in last.warnings)]
@@ -79,5 +82,5 @@ def combine_rounds(rounds: list[Result], support: Support, prior: Prior) -> Resu
         "support_prior_mass": support.volume(generator_for(seed)),
         "estimates": [one[0].estimates() for one in rounds],
     }
-    settings = rounds[-1].settings | {"tables": [table for one in rounds for table in one.settings["tables"]]}
-    return Result([final], rounds[0].simulated, settings, rounds)
+    record = replace(rounds[-1].record, tables=[table for one in rounds for table in one.record.tables])
+    return Result([final], rounds[0].simulated, record, rounds)

@@ -1,6 +1,7 @@
 """An output folder: who owns it, the work saved in it so far, and the finished files."""
 
 import json
+import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any
 from hpcabc.errors import InputError, listing
 from hpcabc.files import digest, remove, write_atomically
 from hpcabc.results import storage
-from hpcabc.results.reporting import Reporter, report_here
+from hpcabc.results.reporting import begin_report
 from hpcabc.results.result import AnyResult
 
 _OWNER = ".hpcabc-owner.json"
@@ -44,9 +45,8 @@ class Checkpoints:
 class Output:
     """With no folder, results are only returned."""
 
-    def __init__(self, folder: Path | None, reporter: Reporter = report_here) -> None:
-        self._reporter = reporter
-        self.folder = folder and folder.absolute()
+    def __init__(self, folder: str | os.PathLike[str] | None) -> None:
+        self.folder = None if folder is None else Path(folder).absolute()
         self.checkpoints = Checkpoints(self.folder and self.folder / _WORK)
 
     def claim(self, identity: dict[str, Any], *, overwrite: bool) -> None:
@@ -91,10 +91,8 @@ class Output:
                 return storage.load(self.folder)
         return None
 
-    def publish(self, result: AnyResult, *, report: bool, command: str | None = None) -> None:
-        if command:
-            result.settings["command"] = command
+    def publish(self, result: AnyResult, *, report: bool) -> None:
         if self.folder is None:
             return
-        storage.save(result, self.folder, self._reporter(result) if report else None)
+        storage.save(result, self.folder, begin_report(result) if report else None)
         remove(self.folder / _WORK)

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from hpcabc.errors import listing
 from hpcabc.results import plots, tables
 from hpcabc.results.posterior import Posterior
+from hpcabc.results.record import Record
 from hpcabc.results.result import AnyResult, Choice, Result, Validation
 
 _DETAILED_OBSERVATIONS = 3
@@ -190,7 +191,7 @@ def _choice_blocks(choice: Choice) -> list[_Block]:
 
 
 def _validation_blocks(validation: Validation) -> list[_Block]:
-    place = "near the observation" if validation.settings["near"] else "from the whole prior"
+    place = "near the observation" if validation.record.near else "from the whole prior"
     text = (
         f"{validation.candidates[0]['pseudo_observations']:,} pseudo-observations {place}. "
         "The error is the median's mean squared error "
@@ -210,20 +211,20 @@ def _validation_blocks(validation: Validation) -> list[_Block]:
     ]
 
 
-def _settings_block(settings: dict[str, Any]) -> _Block:
+def _settings_block(record: Record) -> _Block:
     def plain(value: Any) -> str:
         return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
     options = (
-        f"{key} = {plain(value)}" for key, value in settings["options"].items() if value not in (None, [], {})
+        f"{key} = {plain(value)}" for key, value in record.options.items() if value not in (None, [], {})
     )
     rows = [
         ["setting", "value"],
         ["options", ", ".join(options)],
-        ["statistics", listing(settings["statistics"], 300)],
+        ["statistics", listing(record.statistics, 300)],
     ]
-    rows += [[f"prior: {name}", plain(entry)] for name, entry in (settings["prior"] or {}).items()]
-    for table in settings["tables"]:
+    rows += [[f"prior: {name}", plain(entry)] for name, entry in (record.prior or {}).items()]
+    for table in record.tables:
         model = f", seed {table['seed']}, model {plain(table['job']['model'])}" if table.get("job") else ""
         rows.append(
             [
@@ -231,7 +232,7 @@ def _settings_block(settings: dict[str, Any]) -> _Block:
                 f"{table.get('path', 'arrays')}: {table['rows']:,} {table['origin']} rows{model}",
             ]
         )
-    rows.append(["software", ", ".join(" ".join(item) for item in settings["versions"].items())])
+    rows.append(["software", ", ".join(" ".join(item) for item in record.versions.items())])
     text = (
         "Method: Blum and François (2010), Non-linear regression models for Approximate Bayesian Computation."
     )
@@ -265,9 +266,9 @@ def render(result: AnyResult) -> str:
     return _template().render(
         title=title,
         blocks=blocks,
-        settings=_settings_block(result.settings),
-        command=result.settings["command"],
-        created=result.settings["created"],
+        settings=_settings_block(result.record),
+        command=result.record.command,
+        created=result.record.created,
         warnings=found[:_SHOWN_WARNINGS],
         more_warnings=found[_SHOWN_WARNINGS:],
     )

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import partial
 from typing import TYPE_CHECKING
 
 from hpcabc.cluster.child import Child, ChildDied
@@ -12,13 +14,13 @@ if TYPE_CHECKING:
     from hpcabc.results.result import AnyResult
 
 _MOST_SENT_BYTES = 50_000_000  # a larger result is not worth a copy
-Reporter = Callable[["AnyResult"], Callable[[], str]]  # begins a page, and gives a way to wait for it
+_renderer: ContextVar[Child | None] = ContextVar("renderer", default=None)
 
 
-def report_here(result: "AnyResult") -> Callable[[], str]:
+def _render(result: "AnyResult") -> str:
     from hpcabc.results.report import render  # matplotlib is slow to import
 
-    return lambda: render(result)
+    return render(result)
 
 
 class _Renderer:
@@ -29,36 +31,38 @@ class _Renderer:
         warm_up()
 
     def __call__(self, result: "AnyResult") -> str:
-        return report_here(result)()
+        return _render(result)
 
     def close(self) -> None:
         """There is nothing to release."""
 
 
 @contextmanager
-def early_reporter(*, wanted: bool) -> Iterator[Reporter]:
-    """Enter this before importing anything slow. Without a spare core, reports are drawn here."""
-    if not wanted or usable_cores() < 2 or under_launcher():
-        yield report_here
-        return
-    child = Child(_Renderer)
-
-    def begin(result: "AnyResult") -> Callable[[], str]:
-        from hpcabc.results.result import Result
-
-        if isinstance(result, Result) and sum(one.nbytes for one in result) > _MOST_SENT_BYTES:
-            return report_here(result)
-        child.send(result)
-
-        def page() -> str:
-            with suppress(ChildDied):
-                child.wait_until_ready()
-                return child.receive()
-            return report_here(result)()
-
-        return page
-
+def early_reporter(*, wanted: bool) -> Iterator[None]:
+    """Enter this before importing anything slow. Without a spare core, reports are drawn in this process."""
+    child = Child(_Renderer) if wanted and usable_cores() > 1 and not under_launcher() else None
+    token = _renderer.set(child)
     try:
-        yield begin
+        yield
     finally:
-        child.finish()  # not killed: that could leave matplotlib's font cache locked
+        _renderer.reset(token)
+        if child:
+            child.finish()  # not killed: that could leave matplotlib's font cache locked
+
+
+def begin_report(result: "AnyResult") -> Callable[[], str]:
+    """Begin a page, and return a way to wait for it."""
+    from hpcabc.results.result import Result
+
+    child = _renderer.get()
+    if not child or (isinstance(result, Result) and sum(one.nbytes for one in result) > _MOST_SENT_BYTES):
+        return partial(_render, result)
+    child.send(result)
+
+    def page() -> str:
+        with suppress(ChildDied):
+            child.wait_until_ready()
+            return child.receive()
+        return _render(result)
+
+    return page

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.results.posterior import Posterior
+from hpcabc.results.record import FitRecord, Record, ValidationRecord
 from hpcabc.rows import Array
 
 if TYPE_CHECKING:
@@ -35,13 +36,22 @@ class Simulated:
     statistics: Array
 
 
+class _Answer:
+    record: Record
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options, tables and software versions, as summary.json has them."""
+        return vars(self.record)
+
+
 @dataclass
-class Result:
+class Result(_Answer):
     """Posteriors, one for each observation: `result[0]` or `result["Hausa"]`."""
 
     observations: list[Posterior]
     simulated: Simulated
-    settings: dict[str, Any]
+    record: FitRecord
     rounds: list["Result"] = field(default_factory=list)  # each round alone, if there were several
 
     def __repr__(self) -> str:
@@ -85,11 +95,11 @@ class Result:
 
 
 @dataclass
-class Choice:
+class Choice(_Answer):
     """Model probabilities. Each observation is its entry in summary.json."""
 
     observations: list[dict[str, Any]]
-    settings: dict[str, Any]
+    record: Record
     confusion: dict[str, Any] | None = None
 
     def all_warnings(self) -> list[str]:
@@ -114,19 +124,20 @@ class Choice:
 
 
 @dataclass
-class Validation:
+class Validation(_Answer):
     """Cross-validation. Each of `candidates` is one method at one tolerance."""
 
     candidates: list[dict[str, Any]]
     recommendation: str
     warnings: list[str]
-    settings: dict[str, Any]
+    record: ValidationRecord
 
     def all_warnings(self) -> list[str]:
         return self.warnings
 
     def summary(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "observations": [], **vars(self)}
+        own = {key: getattr(self, key) for key in ("candidates", "recommendation", "warnings", "settings")}
+        return {"format_version": FORMAT_VERSION, "observations": [], **own}
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each candidate and parameter."""

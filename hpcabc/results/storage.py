@@ -14,6 +14,7 @@ from hpcabc.errors import InputError
 from hpcabc.files import publishing, remove, write_atomically
 from hpcabc.formats.names import spreadsheet_safe
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
+from hpcabc.results.record import FitRecord, Record, ValidationRecord
 from hpcabc.results.result import FORMAT_VERSION, AnyResult, Choice, Result, Simulated, Validation
 from hpcabc.rows import Array
 from hpcabc.table.chunks import create_array
@@ -116,7 +117,7 @@ def _read_group(path: Path) -> Result:
         attributes["statistic_names"], arrays["table_parameters"], arrays["table_statistics"]
     )
     rounds = [_read_group(path / f"round-{number + 1}") for number in range(attributes["rounds"])]
-    return Result(posteriors, simulated, attributes["settings"], rounds)
+    return Result(posteriors, simulated, FitRecord.from_settings(attributes["settings"]), rounds)
 
 
 def load(folder: str | os.PathLike[str]) -> AnyResult:
@@ -128,12 +129,12 @@ def load(folder: str | os.PathLike[str]) -> AnyResult:
     try:
         summary = json.loads((path / SUMMARY).read_bytes())
         check_version(summary["format_version"], FORMAT_VERSION, path)
-        if summary["settings"]["command"] == "choose":
-            return Choice(summary["observations"], summary["settings"], summary.get("confusion"))
-        if summary["settings"]["command"] == "validate":
-            return Validation(
-                *(summary[key] for key in ("candidates", "recommendation", "warnings", "settings"))
-            )
+        settings = summary["settings"]
+        if settings["command"] == "choose":
+            return Choice(summary["observations"], Record.from_settings(settings), summary.get("confusion"))
+        if settings["command"] == "validate":
+            own = summary["candidates"], summary["recommendation"], summary["warnings"]
+            return Validation(*own, ValidationRecord.from_settings(settings))
         return _read_group(path / SAMPLES)
     except InputError:
         raise

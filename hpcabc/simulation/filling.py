@@ -1,13 +1,13 @@
 """Creating, resuming, repairing and extending a reference table."""
 
 import re
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from hpcabc.cluster.dispatch import dispatch
+from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.progress import Progress
-from hpcabc.cluster.world import World
 from hpcabc.errors import DamagedTableError, HpcabcError, InputError, log
 from hpcabc.job.loading import Job
 from hpcabc.priors.support import Restriction
@@ -68,16 +68,16 @@ def _open_for_job(
     return Table(path)
 
 
-def find_damage(world: World, path: Path, states: list[BlockState]) -> dict[Path, str]:
-    """Check rank 0's list of blocks against their checksums, spread over the ranks."""
-    stores: list[Store] = []
+def find_damage(executor: Executor, table: Table, states: list[BlockState]) -> dict[Path, str]:
+    """Check blocks against their checksums, spread over the ranks."""
+    path, stores = table.path, list[Store]()
 
     def check(state: BlockState) -> dict[Path, str]:
-        if not stores:
+        if not stores:  # opened on each rank, so that one which cannot see the table finds no "damage"
             stores.append(Store(path))
         return stores[0].damage(state)
 
-    return {file: why for found in world.map(check, states) for file, why in found.items()}
+    return {file: why for found in executor.map(check, states) for file, why in found.items()}
 
 
 def _blocks_within(table: Table, spans: list[Span]) -> list[BlockState]:
@@ -111,46 +111,30 @@ def _close(path: Path, own_rows: list[Span]) -> Table:
 
 
 def fill_table(
-    world: World,
+    executor: Executor,
     job: Job,
     path: Path,
-    *,
     simulations: int | None = None,
+    *,
     part: Part = Part(),
     restriction: Restriction | None = None,
     allow_change: bool = False,
 ) -> Table:
-    """Simulate whatever the table lacks. Collective; the table is returned on rank 0."""
-    own_rows: list[Span] = []
-
-    def prepare() -> Table:
-        table = _open_for_job(job, path, simulations, restriction, allow_change)
-        lanes = part.lanes(table)
-        if lanes.parts > 1:
-            table.store.ledger.add_lanes(lanes)
-        own_rows.extend(lanes.rows_of(part.lane, len(table)))
-        return table
-
-    table = world.on_root(prepare)
-    damage = find_damage(world, path, _blocks_within(table, own_rows) if world.is_root else [])
-
-    def plan() -> tuple[Table, list[Span]]:
-        for file, why in damage.items():
-            if file.exists():  # otherwise another job has just assembled it
-                log.warning(f"{why.split('. Run')[0]}; simulating it again.")
-                file.unlink(missing_ok=True)
-        current = Table(path) if damage else table
-        return current, missing_within(current, own_rows)
-
-    table, todo = world.on_root(plan) or (table, [])
-    recipe = world.share(lambda: recipe_of(table.header, table.store.dtype) if todo else None)
-    if recipe:
-        total = count(own_rows)
-        progress = world.on_root(lambda: Progress(f"Simulating {path.name}", total, total - count(todo)))
-        queue = world.on_root(lambda: TableQueue(table, todo, world.size, progress))
-        try:
-            dispatch(world, queue, TableWorker, job, recipe, path.absolute(), world.size)
-        finally:
-            if world.is_root:
-                progress.close()
-    return world.on_root(lambda: _close(path, own_rows))
+    """Simulate whatever the table lacks."""
+    table = _open_for_job(job, path, simulations, restriction, allow_change)
+    lanes = part.lanes(table)
+    if lanes.parts > 1:
+        table.store.ledger.add_lanes(lanes)
+    own_rows = lanes.rows_of(part.lane, len(table))
+    damage = find_damage(executor, table, _blocks_within(table, own_rows))
+    for file, why in damage.items():
+        if file.exists():  # otherwise another job has just assembled it
+            log.warning(f"{why.split('. Run')[0]}; simulating it again.")
+            file.unlink(missing_ok=True)
+    table = Table(path) if damage else table
+    if todo := missing_within(table, own_rows):
+        total, recipe = count(own_rows), recipe_of(table.header, table.store.dtype)
+        with closing(Progress(f"Simulating {path.name}", total, total - count(todo))) as progress:
+            queue = TableQueue(table, todo, executor.size, progress)
+            dispatch(executor, queue, TableWorker, job, recipe, path.absolute(), executor.size)
+    return _close(path, own_rows)

@@ -1,16 +1,14 @@
 """Posterior predictive checks: simulating data from the posterior, spread over the ranks."""
 
-from contextlib import ExitStack
-from functools import cache
+from dataclasses import dataclass
 
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.cluster.world import World
+from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.fit import predictive_check
 from hpcabc.errors import SimulatorError
 from hpcabc.job.loading import Job
-from hpcabc.job.options import InferenceOptions
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Result
 from hpcabc.rows import Array, finite_rows, split
@@ -23,52 +21,45 @@ _ROWS_A_TASK = 4
 _NO_ROUND = 0  # so that these simulations share no noise with any table's
 
 
-def add_predictive_checks(world: World, job: Job, result: Result, options: InferenceOptions) -> None:
-    """Collective. Adds to the details and warnings of rank 0's posteriors."""
+@dataclass
+class _Predictor:
+    """Builds its simulator on the rank that uses it."""
 
-    def plan() -> list[tuple[int, Array, Call]]:
-        affordable = (
-            result.settings["usable_rows"] * _DEFAULT_SHARE_OF_TABLE / len(result) >= _DEFAULT_SIMULATIONS
-        )
-        size = _DEFAULT_SIMULATIONS * affordable if options.predictive is None else options.predictive
-        seed, tasks = result.settings["options"]["seed"], []
-        for place, posterior in enumerate(result):
-            if size and not posterior.error:
-                drawn = posterior.adjusted[
-                    weighted.resample(posterior.weights, size, np.random.default_rng(seed))
-                ]
-                tasks += [
-                    (place, drawn[a:b], Call(seed, _NO_ROUND, a)) for a, b in split((0, size), _ROWS_A_TASK)
-                ]
-        return tasks
+    job: Job
+    names: list[str]  # of the statistics wanted
+    ranks: int
+    maker: RowMaker | None = None
 
-    with ExitStack() as stack:
+    def __call__(self, task: tuple[Array, Call]) -> Array:
+        self.maker = self.maker or RowMaker(self.job, Recipe([]), ranks=self.ranks)
+        columns = [self.maker.simulator.statistic_names.index(name) for name in self.names]
+        try:
+            return self.maker.simulate_at(*task).statistics[:, columns]
+        except SimulatorError:  # reported later, and no reason to lose the posterior
+            return np.full((len(task[0]), len(columns)), np.nan)
 
-        @cache
-        def maker() -> RowMaker:
-            made = RowMaker(job, Recipe([]), ranks=world.size)
-            stack.callback(made.simulator.close)
-            return made
+    def close(self) -> None:
+        if self.maker:
+            self.maker.simulator.close()
 
-        def simulate(task: tuple[int, Array, Call]) -> tuple[list[str], Array]:
-            names = maker().simulator.statistic_names
-            try:
-                return names, maker().simulate_at(task[1], task[2]).statistics
-            except SimulatorError:  # reported below, and no reason to lose the posterior
-                return names, np.full((len(task[1]), len(names)), np.nan)
 
-        tasks = world.on_root(plan)
-        simulated = world.map(simulate, tasks)
-
-    def record() -> None:
-        by_observation: dict[int, list[Array]] = {}
-        for task, (_, statistics) in zip(tasks, simulated, strict=True):
-            by_observation.setdefault(task[0], []).append(statistics)
-        for place, parts in by_observation.items():
-            columns = [simulated[0][0].index(name) for name in result[place].observed]
-            _record(result[place], np.concatenate(parts)[:, columns])
-
-    world.on_root(record)
+def add_predictive_checks(executor: Executor, job: Job, result: Result, size: int | None) -> None:
+    """Add to each posterior's details and warnings, from `size` simulations or the default number."""
+    record, good = result.record, [posterior for posterior in result if not posterior.error]
+    if size is None:
+        affordable = record.usable_rows * _DEFAULT_SHARE_OF_TABLE / len(result) >= _DEFAULT_SIMULATIONS
+        size = _DEFAULT_SIMULATIONS * affordable
+    if not size:
+        return
+    spans, tasks = list(split((0, size), _ROWS_A_TASK)), []
+    for posterior in good:
+        drawn = posterior.adjusted[
+            weighted.resample(posterior.weights, size, np.random.default_rng(record.seed))
+        ]
+        tasks += [(drawn[start:stop], Call(record.seed, _NO_ROUND, start)) for start, stop in spans]
+    simulated = iter(executor.map(_Predictor(job, record.statistics, executor.size), tasks))
+    for posterior in good:
+        _record(posterior, np.concatenate([next(simulated) for _ in spans]))
 
 
 def _record(posterior: Posterior, statistics: Array) -> None:

@@ -11,6 +11,7 @@ from hpcabc.job.loading import Job
 from hpcabc.priors.support import Restriction, Support
 from hpcabc.simulators.maker import Recipe, build_simulator
 from hpcabc.table.header import Header, now
+from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
 
 
@@ -48,9 +49,9 @@ def recipe_of(header: Header, dtype: str) -> Recipe:
     return Recipe(header.streams, header.round, support, header.batch_size, dtype)
 
 
-def stored_restriction(table: Table) -> Restriction | None:
-    header = table.header
-    if header.support is None or header.observation is None:
+def stored_restriction(path: Path) -> Restriction | None:
+    header = None if is_vacant(path) else Table(path).header
+    if header is None or header.support is None or header.observation is None:
         return None
     return Restriction(header.round, Support.from_lists(header.support), header.observation)
 

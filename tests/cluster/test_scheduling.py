@@ -62,9 +62,9 @@ def test_large_tables_on_several_nodes_use_the_ranks():
 
 IN_RANKS = """
 import os, psutil, distributed
-from hpcabc import HpcabcError
-from hpcabc.cluster.scheduling import with_scheduler
-from hpcabc.cluster.world import session
+from hpcabc.cluster.scheduling import open_scheduler
+from hpcabc.cluster.executor import lead
+from hpcabc.cluster.world import connect
 
 def inspect(scheduler):
     client = scheduler.client
@@ -81,14 +81,18 @@ def new_ports():
     listening = [c.laddr for c in psutil.Process().net_connections() if c.status == "LISTEN"]
     return [address.ip for address in listening if str(address.port) not in known]
 
-with session() as world:
-    os.environ["PORTS_OF_MPI"] = " ".join(str(c.laddr.port) for c in psutil.Process().net_connections())
-    assert not with_scheduler(world, "threads", int, lambda scheduler: new_ports())
+def work(executor):
+    with open_scheduler(executor, "threads", 0):
+        assert not new_ports()
     try:
-        with_scheduler(world, "ranks", int, inspect)
-    except HpcabcError as error:
-        assert "ZeroDivisionError" in str(error), error
-        print(world.map(lambda item: world.rank, [0, 1]), new_ports())
+        with open_scheduler(executor, "ranks", 0) as scheduler:
+            inspect(scheduler)
+    except ZeroDivisionError:
+        print(executor.map(lambda item: (connect().rank, new_ports()), [0, 1]))
+
+connect()
+os.environ["PORTS_OF_MPI"] = " ".join(str(c.laddr.port) for c in psutil.Process().net_connections())
+lead(work)
 """
 
 
@@ -102,4 +106,4 @@ def test_our_cluster_is_private_and_the_ranks_return_to_mpi_after_it_fails(tmp_p
         timeout=200,
     )
     assert done.returncode == 0, done.stderr
-    assert "[0, 1] []" in done.stdout
+    assert done.stdout == "[(0, []), (1, [])]\n"

@@ -125,10 +125,10 @@ def test_a_second_process_draws_the_same_page_and_may_die(tmp_path, monkeypatch,
     monkeypatch.setattr(reporting, "usable_cores", lambda: 2)
     monkeypatch.setattr(report, "render", lambda result: drawn_here.append(1) or expected)
     others = psutil.Process().children()
-    with reporting.early_reporter(wanted=True) as reporter:
+    with reporting.early_reporter(wanted=True):
         (child,) = set(psutil.Process().children()) - set(others)
         if killed:
             child.kill()
-        assert reporter(result)() == expected
+        assert reporting.begin_report(result)() == expected
     assert bool(drawn_here) == killed
     assert not child.is_running()

@@ -100,7 +100,9 @@ def test_a_job_killed_outright_starts_again_on_the_same_node(slurm, tmp_path):
 import os
 from hpcabc.cluster.world import connect
 world = connect()
-world.share(lambda: print("connected", world.size, os.environ["PMI_JOBID"], flush=True))
+if world.is_root:
+    print("connected", world.size, os.environ["PMI_JOBID"], flush=True)
+world.meet()
 if "SLURM_RESTART_COUNT" not in os.environ:
     os.kill(os.getpid(), 9)""")
     step = f"timeout 60 srun --mpi=pmi2 --kill-on-bad-exit=1 {sys.executable} ranks.py"

@@ -1,0 +1,34 @@
+"""Running a command's body once, however many processes the launcher started."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from hpcabc import stopping
+
+Body = Callable[..., None]
+
+
+def once(body: Body) -> Body:
+    """For a command that one process does, and that a stop may cut short anywhere."""
+
+    @functools.wraps(body)
+    def command(**given: Any) -> None:
+        from hpcabc.cluster.executor import lead
+
+        lead(lambda _: stopping.interruptible()(body)(**given))
+
+    return command
+
+
+def with_api(body: Body) -> Body:
+    """For a command that calls the Python interface, which it is given first. It takes `--walltime`."""
+
+    @functools.wraps(body)
+    def command(walltime: str | None, **given: Any) -> None:
+        from hpcabc import api  # in all processes at once, so that none has to catch up when work comes
+        from hpcabc.cluster.executor import lead
+
+        lead(lambda _: body(api, **given), walltime)
+
+    return command

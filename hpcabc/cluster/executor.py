@@ -1,0 +1,134 @@
+"""Rank 0 runs a job as ordinary code, and the other ranks sleep until it has an order for them."""
+
+import functools
+import socket
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import cloudpickle
+
+from hpcabc import stopping
+from hpcabc.cluster.child import pack
+from hpcabc.cluster.outcome import Outcome
+from hpcabc.cluster.runtime import reuse_freed_memory
+from hpcabc.cluster.signals import parse_duration, stop_on_signals
+from hpcabc.cluster.world import World, connect
+
+T = TypeVar("T")
+_TASKS_PER_RANK = 16  # between two reports of progress
+_current: ContextVar["Executor | None"] = ContextVar("executor", default=None)
+
+
+def _work_through(function: Callable[[], Callable[[Any], T]], items: Sequence[Any]) -> list[T]:
+    results = []
+    for item in items:
+        stopping.check()
+        results.append(function()(item))
+    return results
+
+
+def _serve_map(world: World, packed: bytes) -> None:
+    # Unpacked only by ranks that get a task, since that may import torch.
+    function = functools.cache(functools.partial(cloudpickle.loads, packed))
+    while (share := world.scatter()) is not None:
+        world.gather(Outcome.of(_work_through, function, share))
+    if function.cache_info().currsize and hasattr(function(), "close"):
+        function().close()
+
+
+def _name_host(world: World) -> list[str]:
+    return world.gather(socket.gethostname())
+
+
+class Executor:
+    """The job's processes, whether one or many, as the code on rank 0 sees them."""
+
+    def __init__(self, world: World | None = None) -> None:
+        self._world = world or World()
+
+    @property
+    def size(self) -> int:
+        return self._world.size
+
+    def count_hosts(self) -> int:
+        with self.ordering(_name_host) as world:
+            return len(set(_name_host(world)))
+
+    @contextmanager
+    def ordering(self, duty: Callable[..., object], *arguments: Any, guarded: bool = True) -> Iterator[World]:
+        """The other ranks call `duty(world, *arguments)` while the body does rank 0's part in it.
+
+        An error in the body would leave them out of step, so it aborts the job, unless the body sees to
+        that itself and is not `guarded`. Work that the body hands to this executor stays on rank 0.
+        """
+        world, order = self._world, pack((duty, arguments)) if self.size > 1 else b""
+        self._world = World()
+        try:
+            with stopping.interruptible(False), world.guard() if guarded else nullcontext():
+                world.broadcast(order)
+                yield world
+        finally:
+            self._world = world
+
+    def map(
+        self, function: Callable[[Any], T], items: Sequence[Any], advance: Callable[[int], None] | None = None
+    ) -> list[T]:
+        """Deal the items to the ranks in turn, and return their results in order.
+
+        `advance` is told how many more are done. A function that has a `close` is closed on every rank.
+        """
+        executor, results = self if len(items) > 1 else Executor(), []
+        size, outcomes = executor.size, list[Outcome]()
+        step = _TASKS_PER_RANK * size if advance else max(1, len(items))
+        with executor.ordering(_serve_map, pack(function) if size > 1 else b"") as world:
+            for part in (items[start : start + step] for start in range(0, len(items), step)):
+                share = world.scatter([part[rank::size] for rank in range(size)])
+                outcomes = world.gather(Outcome.of(_work_through, lambda: function, share))
+                if any(outcome.error for outcome in outcomes):
+                    break
+                results += [outcomes[place % size].value[place // size] for place in range(len(part))]
+                if advance:
+                    advance(len(part))
+            world.scatter([None] * size)
+        if hasattr(function, "close"):
+            function.close()
+        for outcome in outcomes:
+            outcome.result()
+        return results
+
+
+def _serve(world: World) -> Outcome:
+    while not isinstance(order := cloudpickle.loads(world.broadcast()), Outcome):
+        duty, arguments = order
+        duty(world, *arguments)
+    return order
+
+
+def _dismiss(world: World, outcome: Outcome) -> Outcome:
+    packed = Outcome.of(pack, outcome) if world.size > 1 else Outcome(b"")
+    world.broadcast(pack(packed) if packed.error else packed.value)
+    return packed if packed.error else outcome
+
+
+def lead(work: Callable[[Executor], T], walltime: str | float | None = None) -> T:
+    """Every rank calls this. Rank 0 does the work, and all get its result or its error.
+
+    Signals and the wall time become a clean stop. A call from within the work, or from within one of its
+    tasks, is part of the same job.
+    """
+    stoppable = stop_on_signals(None if walltime is None else parse_duration(walltime))
+    if executor := _current.get():
+        with nullcontext() if walltime is None else stoppable:
+            return work(executor)
+    reuse_freed_memory()
+    with stoppable:
+        world = connect()
+        token = _current.set(executor := Executor(world if world.is_root else None))
+        try:
+            with world.guard():
+                outcome = _dismiss(world, Outcome.of(work, executor)) if world.is_root else _serve(world)
+        finally:
+            _current.reset(token)
+    return outcome.result()

@@ -1,0 +1,167 @@
+"""The probabilities of models at an observation, with their Bayes factors and warnings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcabc import stopping, weighted
+from hpcabc.cluster.scheduling import Scheduler
+from hpcabc.diagnostics.fit import GoodnessOfFit, RangeCheck, misfit_warning
+from hpcabc.diagnostics.table_checks import failure_warning
+from hpcabc.errors import InputError, listing, suggestion
+from hpcabc.fitting.estimator import generator_for
+from hpcabc.fitting.reference import (
+    Reference,
+    kept_count,
+)
+from hpcabc.formats.observations import Observation
+from hpcabc.inference.adjustment import rows_needed, too_few_rows
+from hpcabc.inference.classes import class_probabilities
+from hpcabc.inference.threads import serial_libraries
+from hpcabc.job.options import ChoiceOptions
+from hpcabc.rows import Array
+from hpcabc.selection.nearest import (
+    Metric,
+    Neighbourhood,
+    rounded_like,
+    select_nearest,
+)
+from hpcabc.selection.source import Source
+from hpcabc.selection.survey import Survey
+
+
+def prior_probabilities(given: Mapping[str, float], models: list[str]) -> Array:
+    for name in given:
+        if name not in models:
+            raise InputError(
+                f"A prior probability is given for the unknown model '{name}'. {suggestion(name, models)}"
+            )
+    if given and (missing := [name for name in models if name not in given]):
+        raise InputError(f"Give a prior probability for {listing(missing)} too, or for no model.")
+    shares = np.array([given.get(name, 1.0) for name in models])
+    return shares / shares.sum()
+
+
+@dataclass(frozen=True)
+class Case:
+    observation: Observation
+    row: int | None = None  # a pseudo-observation's own, which is left out
+    model: int = 0
+
+
+@dataclass(frozen=True)
+class Chooser:
+    options: ChoiceOptions
+    models: list[str]
+    prior: Array
+    rows: Array  # usable, of each model
+    size: int
+    metric: Metric
+    dtype: str
+    range_check: RangeCheck
+    goodness: dict[str, GoodnessOfFit]
+    warnings: list[str]
+
+    def select(self, source: Source, scheduler: Scheduler, batch: list[Case]) -> list[Neighbourhood]:
+        values = np.array([item.observation.values for item in batch])
+        return select_nearest(
+            source, scheduler, self.metric, values, self.size + 1, self.options.chosen_kernel
+        )
+
+    def __call__(self, item: Case, pool: Neighbourhood) -> dict[str, Any]:
+        near = pool.narrowed(self.size, self.options.chosen_kernel, among=pool.kept.rows != item.row)
+        observed, kept = rounded_like(item.observation.values, self.dtype), near.kept
+        with stopping.interruptible(), serial_libraries():
+            rng = generator_for(self.options.seed or 0, observed)
+            data = (kept.models, len(self.models), kept.statistics, near.weights, observed)
+            shares = class_probabilities(*data, method=self.options.method, options=self.options, rng=rng)
+        # Dividing by the tables' sizes leaves the evidence, whatever those sizes are.
+        evidence = shares / self.rows
+        probabilities = dict(
+            zip(self.models, (evidence * self.prior / (evidence @ self.prior)).tolist(), strict=True)
+        )
+        entry = {
+            "name": item.observation.name,
+            "method": self.options.method,
+            "kept": len(kept),
+            "models": probabilities,
+        }
+        if item.row is not None:
+            return entry
+        by_name = dict(zip(self.models, evidence.tolist(), strict=True))
+        counts = dict(
+            zip(
+                self.models,
+                np.bincount(kept.models, near.weights > 0, len(self.models)).astype(int).tolist(),
+                strict=True,
+            )
+        )
+        fits = {name: test(observed) for name, test in self.goodness.items()}
+        return entry | {
+            "effective_sample_size": weighted.effective_size(near.weights),
+            "warnings": self._warnings(
+                observed, near, counts, fits, max(probabilities, key=lambda name: probabilities[name])
+            ),
+            "parameters": {},
+            "bayes_factors": {
+                a: {b: by_name[a] / by_name[b] if by_name[b] else None for b in by_name} for a in by_name
+            },
+            "kept_by_model": counts,
+            "goodness_of_fit": fits,
+            "observed": dict(zip(self.range_check.names, item.observation.values.tolist(), strict=True)),
+        }
+
+    def _warnings(
+        self, observed: Array, near: Neighbourhood, counts: dict[str, int], fits: dict[str, Any], best: str
+    ) -> list[str]:
+        warnings = self.range_check(observed, near.kept.statistics, self.options.method != "rejection")
+        if best in fits:
+            warnings += misfit_warning(fits[best], f"Even the most probable model, {best},")
+        for name, count in counts.items():
+            if count < 10:
+                effect = (
+                    "is reported as 0, but may only be small"
+                    if not count
+                    else "and its Bayes factors are rough"
+                )
+                warnings.append(
+                    f"The model {name} has {count or 'no'} kept rows, so its probability {effect}. "
+                    "Keep more rows to measure it."
+                )
+        return [*warnings, *self.warnings]
+
+
+def prepare_chooser(reference: Reference, found: Survey, options: ChoiceOptions) -> Chooser:
+    source = reference.source
+    models, names = source.model_names, source.statistic_names
+    if empty := [name for name, rows in zip(models, found.succeeded, strict=True) if not rows]:
+        raise InputError(
+            f"No usable row is left of the model {listing(empty)}. Check --where and --statistics."
+        )
+    size = kept_count(options, options.method, found.usable, len(names))
+    if size < rows_needed(options.method, len(names)):
+        raise too_few_rows(options.method, size, len(names))
+    warnings = [*reference.warnings, *failure_warning(found, [])]
+    if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
+        rates = listing(f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True))
+        warnings.append(
+            f"The models fail at different rates ({rates}). Each is judged on its successful rows alone."
+        )
+    sample = found.sample.usable()
+    samples = {name: sample.statistics[sample.models == code] for code, name in enumerate(models)}
+    goodness = {name: GoodnessOfFit(values, names) for name, values in samples.items() if len(values) >= 30}
+    prior = prior_probabilities(options.model_prior, models)
+    return Chooser(
+        options,
+        models,
+        prior,
+        found.succeeded,
+        size,
+        Metric(found.scale),
+        source.dtype,
+        RangeCheck(names, found.statistic_range),
+        goodness,
+        warnings,
+    )
