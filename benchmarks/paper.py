@@ -5,8 +5,9 @@ mpiexec -n 2 python benchmarks/paper.py [--share 0.3 | --quick] [--out FOLDER]
 
 import argparse
 import json
+import tempfile
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,19 +16,13 @@ from references import infinite_sites_posterior
 from scipy import stats
 
 from hpcabc import weighted
-from hpcabc.cluster.scheduling import Scheduler
-from hpcabc.cluster.world import session
-from hpcabc.diagnostics.agreement import compare_rounds
-from hpcabc.fitting.estimator import prepare_estimator
-from hpcabc.fitting.reference import Reference
+from hpcabc.cluster.executor import Executor, lead
 from hpcabc.formats.observations import read_observations
-from hpcabc.inference.support import estimate_support
-from hpcabc.job.loading import load_job
+from hpcabc.job.loading import load_job, read_toml
 from hpcabc.job.options import InferenceOptions
+from hpcabc.pipeline import Pipeline, Round
+from hpcabc.results.output import Checkpoints
 from hpcabc.results.posterior import QUANTILES
-from hpcabc.rows import Rows, split
-from hpcabc.selection.source import array_source
-from hpcabc.selection.survey import survey
 from hpcabc.simulators.builtin import BUILTINS
 
 JOBS = Path(__file__).parents[1] / "jobs"
@@ -35,92 +30,78 @@ FIRST_ROUND_TOLERANCE = 0.75
 EXPANSION_TRUTH = [18_000, 1500, 0.0012]
 
 
-class Example:
-    """One of the ready jobs, run in memory: thousands of small tables need not be written."""
+class Replicate:
+    """One of the ready jobs under a seed of its own. Its tables and fits last as long as the `with` block."""
 
-    def __init__(self, name, default_networks=False, **options):
-        job = load_job(JOBS / name / "paper.toml")
-        self.prior, self.builtin = job.prior, BUILTINS[name]
-        self.model_options = job.file.model.options | options
-        self.names = self.builtin.statistic_names(self.model_options)
-        observed = JOBS / name / f"observed-{options['statistics']}.csv" if options else job.observed
-        self.observed = read_observations(observed, self.names)[0].values
-        self.options = InferenceOptions() if default_networks else job.file.inference
+    def __init__(self, name, seed, *, default_networks=False, statistics=None, truth=None):
+        path = JOBS / name / "paper.toml"
+        content = read_toml(path) | {"seed": seed}
+        if statistics:
+            content["model"]["options"]["statistics"] = statistics
+            content["observed"] = f"observed-{statistics}.csv"
+        job, builtin = replace(load_job(content), folder=path.parent), BUILTINS[name]
+        observed, options = job.observed, job.file.model.options
+        if truth:
+            observed = builtin.function(
+                job.prior.columns(np.array([truth])), np.random.default_rng(seed), **options
+            )
+        self._temporary = tempfile.TemporaryDirectory()
+        self._folder = Path(self._temporary.name)
+        self._options = InferenceOptions() if default_networks else job.file.inference
+        observations = read_observations(observed, builtin.statistic_names(options))
+        self.pipeline = Pipeline(Executor(), job, observations, Checkpoints(self._folder / "fits"))
 
-    def statistics(self, parameters, rng):
-        batches = (
-            self.prior.columns(parameters[a:b])
-            for a, b in split((0, len(parameters)), self.builtin.batch_size)
-        )
-        return np.vstack([self.builtin.function(batch, rng, **self.model_options) for batch in batches])
+    def __enter__(self):
+        return self
 
-    def table(self, rows, rng, after=None):
-        """With `after`, from the support of that posterior."""
-        support = after and estimate_support(self.prior, after.values, after.weights, rng)
-        parameters = self.prior.draw(rows, rng, support)
-        return Rows(parameters, self.statistics(parameters, rng))
+    def __exit__(self, *_):
+        self._temporary.cleanup()
 
-    def fit(self, table, method, tolerance, observed=None, **options):
-        observed = self.observed if observed is None else observed
-        source, scheduler = array_source(table, (self.prior.names, self.names)), Scheduler()
-        chosen = self.options.updated({"method": method, "tolerance": tolerance, **options})
-        estimator = prepare_estimator(
-            Reference(source, self.prior), survey(source, scheduler), chosen, scheduler, 1
-        )
-        return estimator(observed, next(estimator.select(source, scheduler, observed[None]))).adjusted
+    def round(self, table, simulations, **options):
+        """Rounds that name the same table share it."""
+        return Round(self._folder / table, simulations, self._options.updated({"draws": 1, **options}))
 
 
-example = cache(Example)
-
-
-def quantiles(posterior):
+def quantiles(result):
     """Parameters by the five levels."""
-    return weighted.quantiles(posterior.values, posterior.weights, QUANTILES).T
+    return weighted.quantiles(result[0].adjusted, result[0].weights, QUANTILES).T
 
 
-def pooled_if_they_agree(names, first, last):
-    """As `hpcabc run` does."""
-    if not compare_rounds(names, first.values, first.weights, last.values, last.weights).agree:
-        return last
-    weights = weighted.pooled([first.weights, last.weights])
-    return replace(last, values=np.vstack([first.values, last.values]), weights=weights)
-
-
-def compare_methods(model, methods, tolerances, seed, *, new_data=False):
+def compare_methods(name, methods, tolerances, seed, **choices):
     """One replicate of 2,000 simulations for each method: methods by tolerances by parameters by levels."""
-    rng = np.random.default_rng(seed)
-    observed = model.statistics(np.array([EXPANSION_TRUTH]), rng)[0] if new_data else None
-    table = model.table(2000, rng)
-    if "anch" in methods:
-        first = model.fit(table.slice(0, 1000), "nch", FIRST_ROUND_TOLERANCE, observed)
-        second = model.table(1000, rng, first)
+    with Replicate(name, seed, **choices) as one:
 
-    def one(method, tolerance):
-        if method != "anch":
-            return quantiles(model.fit(table, method, tolerance, observed))
-        # The paper's rejection-free variant has no weights either.
-        last = model.fit(second, method, tolerance, observed, kernel="uniform" if tolerance == 1 else None)
-        return quantiles(pooled_if_they_agree(model.prior.names, first, last))
+        def rounds(method, tolerance):
+            if method != "anch":
+                return [one.round("whole", 2000, method=method, tolerance=tolerance)]
+            # The paper's rejection-free variant has no weights either.
+            kernel = "uniform" if tolerance == 1 else None
+            return [
+                one.round("first", 1000, method=method, tolerance=FIRST_ROUND_TOLERANCE),
+                one.round("second", 1000, method=method, tolerance=tolerance, kernel=kernel),
+            ]
 
-    return [[one(method, tolerance) for tolerance in tolerances] for method in methods]
+        return [
+            [quantiles(one.pipeline.run(rounds(method, tolerance))) for tolerance in tolerances]
+            for method in methods
+        ]
 
 
 def both_steps(seed):
-    model, rng = example("infinite_sites"), np.random.default_rng(seed)
-    first = model.fit(model.table(200, rng), "nch", 0.85)
-    return quantiles(first), quantiles(model.fit(model.table(200, rng, first), "nch", 0.85))
+    with Replicate("infinite_sites", seed) as one:
+        rounds = [one.round(table, 200, method="anch", tolerance=0.85) for table in ("first", "second")]
+        return list(map(quantiles, one.pipeline.run(rounds).rounds))
 
 
 def exact_matches(seed, rows):
-    return np.count_nonzero(
-        example("infinite_sites").table(rows, np.random.default_rng(seed)).statistics == 10
-    )
+    with Replicate("infinite_sites", seed) as one:
+        table = one.pipeline.simulate(one.round("whole", rows), None)
+        return sum(np.count_nonzero(part.statistics == 10) for part in table.read_all())
 
 
 def queue_posterior(statistics, rows):
-    model, rng = example("queue", statistics=statistics), np.random.default_rng(statistics)
-    posterior = model.fit(model.table(rows, rng), "nch", 0.5)
-    return posterior.values[weighted.resample(posterior.weights, 3000, rng)]
+    with Replicate("queue", statistics, statistics=statistics) as one:
+        return one.pipeline.run([one.round("whole", rows, method="nch", tolerance=0.5, draws=3000)])[0].draws
 
 
 def variance_ratios(before, after):
@@ -137,13 +118,11 @@ def example_1(replicate, out, arguments):
     exact, chance = infinite_sites_posterior(QUANTILES)
     tolerances = [0.25, 1] if arguments.quick else arguments.tolerances
     methods = ["rejection", "loclinear", "nch", "anch"]
-    model = example("infinite_sites", default_networks=arguments.default_networks)
-    runs = replicate(partial(compare_methods, model, methods, tolerances), 150, always=True)
+    compare = partial(compare_methods, "infinite_sites", default_networks=arguments.default_networks)
+    runs = replicate(partial(compare, methods, tolerances), 150, always=True)
     steps = replicate(both_steps, 100, always=True)
     rows = 10_000 if arguments.quick else 100_000
     matches = replicate(partial(exact_matches, rows=rows), 100, always=True)
-    if runs is None:
-        return None
     errors = np.median(np.abs(runs[:, :, :, 0] / exact - 1), axis=0).sum(axis=-1)
     paper_figures.errors(tolerances, dict(zip(methods, errors, strict=True))).savefig(out / "figure-1.png")
     return {
@@ -160,12 +139,10 @@ def example_1(replicate, out, arguments):
 
 
 def example_2(replicate, out, arguments):
-    model = example("expansion", default_networks=arguments.default_networks)
+    compare = partial(compare_methods, "expansion", default_networks=arguments.default_networks)
     tolerances, methods = [0.75] if arguments.quick else [0.05, 0.25, 0.5, 0.75], ["loclinear", "nch", "anch"]
-    data_sets = replicate(partial(compare_methods, model, methods, tolerances, new_data=True), 100)
-    runs = replicate(partial(compare_methods, model, methods[1:], [0.75]), 100)
-    if runs is None:
-        return None
+    data_sets = replicate(partial(compare, methods, tolerances, truth=EXPANSION_TRUTH), 100)
+    runs = replicate(partial(compare, methods[1:], [0.75]), 100)
     medians = np.median(data_sets, axis=0)
     paper_figures.median_quantiles(
         tolerances, dict(zip(methods, medians, strict=True)), EXPANSION_TRUTH
@@ -182,17 +159,8 @@ def example_3(replicate, out, arguments):
     sizes, rows = [5, 10, 20], 1000 if arguments.quick else 10_000
     draws = replicate(partial(queue_posterior, rows=rows), sizes)
     tolerances, methods = [0.5] if arguments.quick else [0.1, 0.5, 0.9], ["loclinear", "nch", "anch"]
-    runs = replicate(
-        partial(
-            compare_methods,
-            example("queue", default_networks=arguments.default_networks),
-            methods,
-            tolerances,
-        ),
-        100,
-    )
-    if runs is None:
-        return None
+    compare = partial(compare_methods, "queue", default_networks=arguments.default_networks)
+    runs = replicate(partial(compare, methods, tolerances), 100)
     rate = runs[:, :, :, 2]
     paper_figures.histograms(dict(zip(sizes, draws, strict=True)), [1, 5, 0.2]).savefig(out / "figure-3.png")
     paper_figures.boxes(tolerances, dict(zip(methods, rate.swapaxes(0, 1), strict=True)), 0.2).savefig(
@@ -226,29 +194,24 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a few replicates, to see that it runs")
     parser.add_argument("--default-networks", action="store_true", help="hpcabc's, not the paper's")
     arguments = parser.parse_args()
-    with session() as world:
+    lead(partial(reproduce, arguments))
 
-        def replicate(function, cases, always=False):
-            """`cases` is a list, or the paper's number of replicates."""
-            if isinstance(cases, int):
-                cases = range(
-                    (20 if always else 2)
-                    if arguments.quick
-                    else round(cases * (1 if always else arguments.share))
-                )
-            results = world.map(function, cases)
-            return np.array(results) if world.is_root else None
 
-        arguments.out.mkdir(parents=True, exist_ok=True)
-        for number in arguments.examples:
-            if found := (example_1, example_2, example_3)[number - 1](replicate, arguments.out, arguments):
-                (arguments.out / f"example-{number}.json").write_text(json.dumps(found))
-                print(
-                    f"Example {number}",
-                    *(f"  {key}: {value}" for key, value in found.items()),
-                    sep="\n",
-                    flush=True,
-                )
+def reproduce(arguments, executor):
+    def replicate(function, cases, always=False):
+        """`cases` is a list, or the paper's number of replicates."""
+        if isinstance(cases, int):
+            quick, share = (20, 1) if always else (2, arguments.share)
+            cases = range(quick if arguments.quick else round(cases * share))
+        return np.array(executor.map(function, cases))
+
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for number in arguments.examples:
+        found = (example_1, example_2, example_3)[number - 1](replicate, arguments.out, arguments)
+        (arguments.out / f"example-{number}.json").write_text(json.dumps(found))
+        print(
+            f"Example {number}", *(f"  {key}: {value}" for key, value in found.items()), sep="\n", flush=True
+        )
 
 
 if __name__ == "__main__":
