@@ -6,8 +6,9 @@ import click
 from hpcabc.cli import options
 from hpcabc.cli.printing import show_table, warn
 from hpcabc.cli.running import once
+from hpcabc.formats.readers import READERS
 
-_COLUMNS: dict[str, Any] = {"multiple": True, "callback": options.comma_list, "metavar": "COLUMNS"}
+_COLUMNS: dict[str, Any] = options.SEVERAL | {"metavar": "COLUMNS"}
 
 
 @click.command("import")
@@ -23,7 +24,7 @@ _COLUMNS: dict[str, Any] = {"multiple": True, "callback": options.comma_list, "m
     metavar="FILE",
     help="Parameters, if FILES hold only statistics.",
 )
-@click.option("--format", help="text, abctoolbox, msabc, diyabc, r, parquet or numpy; detected by default.")
+@click.option("--format", help=f"One of {', '.join(READERS)}; detected by default.")
 @click.option(
     "--dtype", type=click.Choice(["float64", "float32"]), default="float64", help="How numbers are stored."
 )

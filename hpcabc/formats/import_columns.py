@@ -51,7 +51,7 @@ def _open_all(locations: Sequence[str], named_format: str | None) -> list[Sheet]
         and len(files) == len(binaries) + 1
         and format_of(Path(binaries[0]), named_format) == "diyabc"
     ):
-        header = next(Path(file) for file in files if file not in binaries)
+        header = next(file for file in files if file not in binaries)
         return [open_sheet(file, named_format, header=header) for file in binaries]
     return [open_sheet(file, named_format) for file in files]
 

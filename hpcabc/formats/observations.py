@@ -18,6 +18,8 @@ from hpcabc.formats.layout import detect_layout, is_blank, is_comment, numbered_
 from hpcabc.formats.names import NameIndex, clean, require_distinct
 from hpcabc.formats.numbers import parse_number
 from hpcabc.formats.opening import format_of, open_sheet, split_member
+from hpcabc.formats.readers.r import read_r_objects
+from hpcabc.formats.workbooks import workbook_text
 from hpcabc.rows import Array
 
 _NAME_COLUMNS = ("", "name", "observation", "id", "population", "sample")
@@ -129,9 +131,9 @@ def _from_file(location: str | Path, wanted: Sequence[str]) -> _Grid:
     path, member = split_member(location)
     kind = format_of(path)
     if kind is None or kind == "excel":
-        return _from_text(frames.workbook_text(path, member) if kind else read_text(path), path, wanted)
+        return _from_text(workbook_text(path, member) if kind else read_text(path), path, wanted)
     if kind == "r":
-        objects = frames.read_r_objects(path)
+        objects = read_r_objects(path)
         if member in objects or len(objects) == 1:
             return _from_object(
                 objects[member] if member in objects else objects.popitem()[1], wanted, str(path)

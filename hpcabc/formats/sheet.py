@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from hpcabc.rows import Array
@@ -21,3 +22,12 @@ class Sheet:
     statistics: list[str] | None = None
     model_column: str | None = None
     model_priors: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Reader:
+    open: Callable[
+        [Path, str | None], Sheet
+    ]  # given the file, and the part of it or companion to it, if named
+    suffixes: tuple[str, ...] = ()
+    dialect: Callable[[Sheet], Sheet | None] = lambda sheet: None  # its reading of text that it recognises

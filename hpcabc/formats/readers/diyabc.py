@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcabc.errors import InputError
 from hpcabc.formats.decoding import read_text, require_file
-from hpcabc.formats.sheet import Batch, Sheet
+from hpcabc.formats.sheet import Batch, Reader, Sheet
 
 _PRIOR = re.compile(r"\s*(\S+)\s+[NTA]\s+(\w\w)\[\s*([-+\d.eE]+)\s*,\s*([-+\d.eE]+)\s*,.*\]\s*")
 _CONDITION = re.compile(r"\s*(\w+)\s*([<>]=?)\s*(\w+)\s*")
@@ -61,9 +61,9 @@ def _find_header(binary: Path) -> Path:
     raise InputError(f"{binary} needs its headerRF.txt. Put that beside it, or name both files.")
 
 
-def open_diyabc(binary: Path, header_file: Path | None = None) -> Sheet:
+def open_diyabc(binary: Path, header_name: str | None) -> Sheet:
     require_file(binary)
-    header_file = header_file or _find_header(binary)
+    header_file = Path(header_name) if header_name else _find_header(binary)
     header = _read_header(header_file)
     mismatch = InputError(
         f"{binary} does not fit the scenarios of {header_file}. Use the header that made it."
@@ -112,3 +112,6 @@ def open_diyabc(binary: Path, header_file: Path | None = None) -> Sheet:
 
     priors = {str(number): prior for number, prior in enumerate(header.priors, 1) if prior}
     return Sheet(str(binary), names, read, frozenset(), True, parameters, statistics, "scenario", priors)
+
+
+ENTRY = Reader(open_diyabc, (".bin",))
