@@ -18,9 +18,9 @@ import hpcabc
 from hpcabc import weighted
 from hpcabc.cluster.launch import usable_cores
 from hpcabc.cluster.runtime import reuse_freed_memory
-from hpcabc.inference.location_scale import fit_nch
+from hpcabc.inference.methods.nch import Nch
+from hpcabc.inference.networks.options import NetworkOptions
 from hpcabc.inference.threads import allowing_threads
-from hpcabc.job.options import InferenceOptions
 from hpcabc.selection.nearest import Metric
 
 LIBRARIES = "zarr, dask, pydantic.main, matplotlib.figure"
@@ -39,9 +39,9 @@ def _our_nch(line, statistics, weights, held_out):
     """With the size and the most iterations of R's networks."""
     importlib.import_module("torch")
     reuse_freed_memory()
-    options = InferenceOptions(hidden_units=5, linear_term=False, iterations=500)
+    nch = Nch(NetworkOptions(hidden_units=5, linear_term=False, iterations=500))
     with threadpool_limits(1), allowing_threads(usable_cores()):
-        seconds, fit = timed(lambda: fit_nch(line, statistics, weights, options, np.random.default_rng(1)))
+        seconds, fit = timed(lambda: nch.fit(line, statistics, weights, np.random.default_rng(1)))
     return seconds, (fit.location(held_out), 2 * fit.log_scale(held_out))
 
 

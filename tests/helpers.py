@@ -20,6 +20,8 @@ BIN = Path(sys.executable).parent
 HPCABC, MPIEXEC = str(BIN / "hpcabc"), str(BIN / "mpiexec")
 UNIT = {"distribution": "uniform", "low": 0, "high": 1}
 LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+# The fitted location adds an error about as large as the sampling error, so allow for both.
+LIMIT = 4 * 2**0.5
 
 
 def command(*arguments, ranks=None):

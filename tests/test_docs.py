@@ -47,10 +47,8 @@ def test_the_documented_prior_is_valid():
 def test_every_command_and_key_is_documented():
     manual = "".join(page.read_text() for page in PAGES).replace("-", "_")
     keys = [
-        key
-        for section in (InferenceOptions, ModelSection, TableSection, SlurmSection)
-        for key in section.model_fields
-    ]
+        key for section in (ModelSection, TableSection, SlurmSection) for key in section.model_fields
+    ] + list(vars(InferenceOptions()))
     assert [
         name
         for name in (*commands.commands, *keys)

@@ -6,6 +6,7 @@ import click
 from hpcabc.cli import options
 from hpcabc.cli.printing import show
 from hpcabc.cli.running import with_api
+from hpcabc.job.options import ChoiceOptions
 
 
 def _named(text: str) -> tuple[str | None, Path]:
@@ -17,16 +18,11 @@ def _named(text: str) -> tuple[str | None, Path]:
 @click.argument("tables", nargs=-1, required=True, metavar="[NAME=]TABLE...")
 @click.option("--observed", metavar="FILE", help="One observation on each row.")
 @options.output
-@click.option("--method", help="neuralnet (the default), mnlogistic or rejection.")
-@click.option(
-    "--model-prior", multiple=True, callback=options.pairs, metavar="NAME=P", help="Equal by default."
-)
 @click.option("--validate", is_flag=True, help="Add a cross-validated confusion matrix.")
 @click.option(
     "--count", type=click.IntRange(1), metavar="N", help="Pseudo-observations of each model for it (100)."
 )
-@options.size
-@options.fitting
+@options.flags_of(ChoiceOptions)
 @with_api
 def choose(api: Any, tables: tuple[str, ...], validate: bool, count: int | None, **given: Any) -> None:
     """Model probabilities and Bayes factors."""

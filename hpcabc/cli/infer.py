@@ -6,6 +6,7 @@ from hpcabc.cli import options
 from hpcabc.cli.printing import show
 from hpcabc.cli.running import with_api
 from hpcabc.cluster.runtime import collect_garbage_rarely
+from hpcabc.job.options import InferenceOptions
 
 
 @click.command()
@@ -16,8 +17,7 @@ from hpcabc.cluster.runtime import collect_garbage_rarely
 )
 @options.output
 @options.prior
-@options.model
-@options.inference
+@options.flags_of(InferenceOptions)
 def infer(**given: Any) -> None:
     """Posteriors from a table, one for each observation."""
     from hpcabc.results.reporting import early_reporter

@@ -5,6 +5,7 @@ import click
 from hpcabc.cli import options
 from hpcabc.cli.printing import show
 from hpcabc.cli.running import with_api
+from hpcabc.job.options import InferenceOptions
 
 
 @click.command()
@@ -12,7 +13,7 @@ from hpcabc.cli.running import with_api
 @click.option("--table", type=options.PATH, help="Reuse this first-round table.")
 @options.output
 @options.allow_change
-@options.inference
+@options.flags_of(InferenceOptions, without=["model"])
 @with_api
 def run(api: Any, **given: Any) -> None:
     """Simulate and infer: all rounds of a job."""

@@ -56,9 +56,7 @@ class _Judge:
         observed, verdicts = case.statistics[0].astype(float), []
         for estimator, found in zip(self.estimators, pools, strict=True):
             others = {
-                name: pool.narrowed(
-                    estimator.size, estimator.options.chosen_kernel, among=pool.kept.rows != case.rows[0]
-                )
+                name: pool.narrowed(estimator.size, estimator.kernel, among=pool.kept.rows != case.rows[0])
                 for name, pool in found.items()
             }
             try:
@@ -110,8 +108,10 @@ def _pick_cases(
     return rows.take(generator_for(seed).permutation(len(rows))[:count])
 
 
-def _summarise(estimator: Estimator, verdicts: list[Any], found: Survey) -> tuple[dict[str, Any], list[str]]:
-    options, errors = estimator.options, [verdict for verdict in verdicts if isinstance(verdict, str)]
+def _summarise(
+    estimator: Estimator, options: InferenceOptions, verdicts: list[Any], found: Survey
+) -> tuple[dict[str, Any], list[str]]:
+    errors = [verdict for verdict in verdicts if isinstance(verdict, str)]
     if len(verdicts) - len(errors) < _LEAST_PSEUDO_OBSERVATIONS:
         raise InputError(errors[0])
     table = np.array([verdict for verdict in verdicts if not isinstance(verdict, str)])
@@ -128,7 +128,7 @@ def _summarise(estimator: Estimator, verdicts: list[Any], found: Survey) -> tupl
         "method": options.method,
         "kept": estimator.size,
         "tolerance": options.tolerance or estimator.size / found.usable,
-        "default_size": options.keep is None and options.tolerance is None,
+        "default_size": not options.fixed_size,
         "pseudo_observations": len(table),
         "calibrated": all(one["verdict"] == CALIBRATED for one in parameters.values()),
         "parameters": parameters,
@@ -175,7 +175,10 @@ def validate(
     saved = SavedFit(judge, output.checkpoints.within(identity))
     verdicts = batches.fit("Validating", cases, judge.select, per_scan, saved)
 
-    summaries = [_summarise(one, [row[at] for row in verdicts], found) for at, one in enumerate(estimators)]
+    summaries = [
+        _summarise(one, candidates[at], [row[at] for row in verdicts], found)
+        for at, one in enumerate(estimators)
+    ]
     warnings = reference.warnings + table_warnings(found, source.parameter_names, names)
     warnings += [text for _, texts in summaries for text in texts]
     place = dict(zip(names, near[0].values.tolist(), strict=True)) if near else None

@@ -5,10 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcabc.inference.adjustment import FITTERS, Adjusted, Problem, adjust, rows_needed
-from hpcabc.inference.location_scale import Adjuster, fit_constant
+from hpcabc.inference.adjustment import Adjusted, Problem, adjust
+from hpcabc.inference.method import Adjuster, Method
+from hpcabc.inference.methods.auto import Auto
+from hpcabc.inference.methods.flow import Flow
+from hpcabc.inference.methods.nch import Nch
+from hpcabc.inference.methods.rejection import Rejection
+from hpcabc.inference.methods.ridge import Ridge
 from hpcabc.inference.scoring import log_losses
-from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array, scramble
 from hpcabc.selection.nearest import Neighbourhood
@@ -44,7 +48,7 @@ class SharedFlow:
 
     @staticmethod
     def train(
-        sample: Chunk, space: ParameterSpace, options: InferenceOptions, rng: np.random.Generator
+        sample: Chunk, space: ParameterSpace, auto: Auto, rng: np.random.Generator
     ) -> "SharedFlow | None":
         from hpcabc.inference.networks.flow import start_flow
 
@@ -55,8 +59,8 @@ class SharedFlow:
         if not problem.fitted or not problem.varying.any():
             return None
         data, held_out = (problem.responses, problem.inputs), is_held_out(sample.rows)
-        flow = start_flow(*data, weights * ~held_out, options.device, rng)
-        flow = flow.trained(*data, weights, held_out, _SHARED_EFFORT * options.budget, rng)
+        flow = start_flow(*data, weights * ~held_out, auto.network.device, rng)
+        flow = flow.trained(*data, weights, held_out, _SHARED_EFFORT * auto.budget, rng)
         return SharedFlow(flow, problem.fitted, problem.varying)
 
     def fits(self, problem: Problem) -> bool:
@@ -68,16 +72,15 @@ class SharedFlow:
 
 @dataclass(frozen=True)
 class _Candidate:
-    method: str
-    variance_correction: bool
+    method: Method
     distance: str
     size: int
     losses: Array  # one for each judge
     flow: "FlowMap | None" = None
 
     def describe(self) -> dict[str, Any]:
-        chosen = {key: getattr(self, key) for key in ("method", "variance_correction", "distance")}
-        return {**chosen, "kept": self.size, "score": float(self.losses.mean())}
+        chosen = {"method": self.method.name, "variance_correction": self.method == Ridge(True)}
+        return {**chosen, "distance": self.distance, "kept": self.size, "score": float(self.losses.mean())}
 
 
 class _Contest:
@@ -88,10 +91,11 @@ class _Contest:
         pools: dict[str, Neighbourhood],
         observed: Array,
         space: ParameterSpace,
-        options: InferenceOptions,
+        auto: Auto,
         rng: np.random.Generator,
     ) -> None:
-        self._pools, self._options, self._rng = pools, options, rng
+        self._pools, self.auto, self._rng = pools, auto, rng
+        self.kernel = auto.kernel or auto.default_kernel
         joined = Chunk.join([pool.kept for pool in pools.values()])
         rows = joined.take(np.unique(joined.rows, return_index=True)[1])
         self._rows, self._held_out = rows.rows, is_held_out(rows.rows)
@@ -111,26 +115,19 @@ class _Contest:
         return np.searchsorted(self._rows, rows)
 
     def _training(self, distance: str, size: int) -> tuple[Problem, Array, Array]:
-        near = self._pools[distance].narrowed(size, self._options.chosen_kernel)
+        near = self._pools[distance].narrowed(size, self.kernel)
         index = self.positions(near.kept.rows)
         return self.problem.take(index), near.weights, self._held_out[index]
 
     def _judge(self, adjuster: Adjuster, weights: Array) -> Array:
         return log_losses(adjuster, weights, self.judges.responses, self.judges.inputs)
 
-    def enter(self, method: str, distance: str, size: int, *, variance_correction: bool = False) -> None:
+    def enter(self, method: Method, distance: str, size: int) -> None:
         problem, weights, held_out = self._training(distance, size)
         problem, weights = problem.take(~held_out), weights[~held_out]
-        if np.count_nonzero(weights) >= max(10, 2 * rows_needed(method, problem.inputs.shape[1])):
-            options = self._options.model_copy(
-                update={"method": method, "variance_correction": variance_correction}
-            )
-            adjuster = FITTERS.get(method, fit_constant)(
-                problem.responses, problem.inputs, weights, options, self._rng
-            )
-            self.candidates.append(
-                _Candidate(method, variance_correction, distance, size, self._judge(adjuster, weights))
-            )
+        if np.count_nonzero(weights) >= max(10, 2 * method.rows_needed(problem.inputs.shape[1])):
+            adjuster = method.fit(problem.responses, problem.inputs, weights, self._rng)
+            self.candidates.append(_Candidate(method, distance, size, self._judge(adjuster, weights)))
 
     def enter_flow(
         self, start: "FlowMap | None", distance: str, size: int, effort: float
@@ -142,11 +139,11 @@ class _Contest:
         if np.count_nonzero(weights * held_out) < 30:
             return start
         data = problem.responses, problem.inputs
-        flow = start or start_flow(*data, weights * ~held_out, self._options.device, self._rng)
+        flow = start or start_flow(*data, weights * ~held_out, self.auto.network.device, self._rng)
         if effort:
             flow = flow.trained(*data, weights, held_out, effort, self._rng, refining=start is not None)
         losses = self._judge(flow.at_rows(*data), weights)
-        self.candidates.append(_Candidate("flow", False, distance, size, losses, flow))
+        self.candidates.append(_Candidate(Flow(self.auto.network, effort), distance, size, losses, flow))
         return flow
 
     def leader(self) -> _Candidate:
@@ -158,23 +155,21 @@ class _Contest:
         gaps = [(candidate, candidate.losses - best) for candidate in self.candidates]
         # One wild row gives a bad candidate a huge standard error, so the tolerance has a ceiling.
         close = [c for c, gap in gaps if gap.mean() <= np.clip(gap.std() / np.sqrt(len(gap)), *_SAME_SCORE)]
-        return min(close, key=lambda c: (_SIMPLEST_FIRST.index(c.method), -c.size, c.losses.mean()))
+        return min(close, key=lambda c: (_SIMPLEST_FIRST.index(c.method.name), -c.size, c.losses.mean()))
 
 
-def _hold_contest(
-    contest: _Contest, distances: list[str], shared: SharedFlow | None, effort: float, fixed_size: bool
-) -> None:
-    whole = contest.pool_size
+def _hold_contest(contest: _Contest, distances: list[str], shared: SharedFlow | None, effort: float) -> None:
+    whole, fixed_size, nch = contest.pool_size, contest.auto.fixed_size, Nch(contest.auto.network)
     sizes = [whole] if fixed_size else [size for size in (whole, whole // 3, whole // 10) if size >= 50]
     for distance in distances:
-        contest.enter("rejection", distance, sizes[-1])
+        contest.enter(Rejection(), distance, sizes[-1])
         for size in sizes:
-            contest.enter("ridge", distance, size)
-            contest.enter("ridge", distance, size, variance_correction=True)
+            contest.enter(Ridge(variance_correction=False), distance, size)
+            contest.enter(Ridge(variance_correction=True), distance, size)
     distance = contest.leader().distance if contest.candidates else distances[0]
     flow = shared.flow if shared and shared.fits(contest.problem) else None
     if effort >= _LEAST_LOCAL_EFFORT or flow is None:
-        contest.enter("nch", distance, whole if fixed_size else min(whole, _MOST_NCH_ROWS))
+        contest.enter(nch, distance, whole if fixed_size else min(whole, _MOST_NCH_ROWS))
     if flow is not None and effort < _LEAST_LOCAL_EFFORT:
         contest.enter_flow(flow, distance, whole, 0)
     elif whole >= LEAST_ROWS_TO_LEARN and effort >= _LEAST_LOCAL_EFFORT:
@@ -184,25 +179,25 @@ def _hold_contest(
     # If a narrow linear fit still leads, the wide fits were spread too thin: give the networks its rows.
     if effort >= _LEAST_LOCAL_EFFORT and contest.candidates:
         leader = contest.leader()
-        if leader.method == "ridge" and leader.size < min(whole, _MOST_NCH_ROWS):
-            contest.enter("nch", leader.distance, leader.size)
+        if isinstance(leader.method, Ridge) and leader.size < min(whole, _MOST_NCH_ROWS):
+            contest.enter(nch, leader.distance, leader.size)
 
 
 def choose_and_adjust(
     pools: dict[str, Neighbourhood],
     observed: Array,
     space: ParameterSpace,
-    options: InferenceOptions,
+    auto: Auto,
     shared: SharedFlow | None,
     effort: float,
     rng: np.random.Generator,
 ) -> tuple[Neighbourhood, Adjusted, dict[str, Any]]:
     """`pools` are the nearest rows by each distance. Returns the kept rows, their adjustment and why."""
     distance, pool = next(iter(pools.items()))
-    fixed_size = options.keep is not None or options.tolerance is not None
+    fixed_size = auto.fixed_size
 
     def plain_rejection(size: int, reason: str) -> tuple[Neighbourhood, Adjusted, dict[str, Any]]:
-        near = pool.narrowed(size, options.kernel or "uniform")
+        near = pool.narrowed(size, auto.kernel or "uniform")
         values = near.kept.parameters.astype(float)
         choice = {
             "method": "rejection",
@@ -221,9 +216,9 @@ def choose_and_adjust(
     few = len(pool.kept) if fixed_size else max(min(10, len(pool.kept)), round(2 * len(pool.kept) ** 0.5))
     if len(pool.kept) < _LEAST_ROWS_TO_CHOOSE or np.count_nonzero(is_held_out(pool.kept.rows)) < 5:
         return plain_rejection(few, "there are too few rows to fit and compare adjustments")
-    contest = _Contest(pools, observed, space, options, rng)
+    contest = _Contest(pools, observed, space, auto, rng)
     if contest.problem.fitted and contest.problem.varying.any():
-        _hold_contest(contest, list(pools), shared, effort, fixed_size)
+        _hold_contest(contest, list(pools), shared, effort)
     if contest.candidates:
         winner, judges = contest.winner(), len(contest.judges.responses)
         reason = (
@@ -232,19 +227,16 @@ def choose_and_adjust(
         )
     else:
         size = len(pool.kept) if fixed_size else min(len(pool.kept), _MOST_NCH_ROWS)
-        enough = np.count_nonzero(pool.narrowed(size, options.chosen_kernel).weights) >= 20
-        winner = _Candidate("nch" if enough else "rejection", False, distance, size, np.zeros(1))
+        enough = np.count_nonzero(pool.narrowed(size, contest.kernel).weights) >= 20
+        winner = _Candidate(Nch(auto.network) if enough else Rejection(), distance, size, np.zeros(1))
         reason = "no continuous parameter could be scored"
-    near = pools[winner.distance].narrowed(winner.size, options.chosen_kernel)
+    near = pools[winner.distance].narrowed(winner.size, contest.kernel)
     solved = None
     if winner.flow:
         problem = contest.problem.take(contest.positions(near.kept.rows))
         solved = problem, winner.flow.at_rows(problem.responses, problem.inputs)
-    options = options.model_copy(
-        update={"method": winner.method, "variance_correction": winner.variance_correction}
-    )
     adjusted = adjust(
-        near.kept.parameters, near.kept.statistics, near.weights, observed, space, options, rng, solved
+        near.kept.parameters, near.kept.statistics, near.weights, observed, space, winner.method, rng, solved
     )
     return (
         near,

@@ -17,8 +17,9 @@ from hpcabc.fitting.reference import (
     kept_count,
 )
 from hpcabc.formats.observations import Observation
-from hpcabc.inference.adjustment import rows_needed, too_few_rows
+from hpcabc.inference.choice import CLASSIFIERS
 from hpcabc.inference.classes import class_probabilities
+from hpcabc.inference.method import Classifier
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import ChoiceOptions
 from hpcabc.rows import Array
@@ -53,7 +54,9 @@ class Case:
 
 @dataclass(frozen=True)
 class Chooser:
-    options: ChoiceOptions
+    classifier: Classifier
+    kernel: str
+    seed: int
     models: list[str]
     prior: Array
     rows: Array  # usable, of each model
@@ -66,17 +69,15 @@ class Chooser:
 
     def select(self, source: Source, scheduler: Scheduler, batch: list[Case]) -> list[Neighbourhood]:
         values = np.array([item.observation.values for item in batch])
-        return select_nearest(
-            source, scheduler, self.metric, values, self.size + 1, self.options.chosen_kernel
-        )
+        return select_nearest(source, scheduler, self.metric, values, self.size + 1, self.kernel)
 
     def __call__(self, item: Case, pool: Neighbourhood) -> dict[str, Any]:
-        near = pool.narrowed(self.size, self.options.chosen_kernel, among=pool.kept.rows != item.row)
+        near = pool.narrowed(self.size, self.kernel, among=pool.kept.rows != item.row)
         observed, kept = rounded_like(item.observation.values, self.dtype), near.kept
         with stopping.interruptible(), serial_libraries():
-            rng = generator_for(self.options.seed or 0, observed)
+            rng = generator_for(self.seed, observed)
             data = (kept.models, len(self.models), kept.statistics, near.weights, observed)
-            shares = class_probabilities(*data, method=self.options.method, options=self.options, rng=rng)
+            shares = class_probabilities(*data, self.classifier, rng)
         # Dividing by the tables' sizes leaves the evidence, whatever those sizes are.
         evidence = shares / self.rows
         probabilities = dict(
@@ -84,7 +85,7 @@ class Chooser:
         )
         entry = {
             "name": item.observation.name,
-            "method": self.options.method,
+            "method": self.classifier.name,
             "kept": len(kept),
             "models": probabilities,
         }
@@ -116,7 +117,7 @@ class Chooser:
     def _warnings(
         self, observed: Array, near: Neighbourhood, counts: dict[str, int], fits: dict[str, Any], best: str
     ) -> list[str]:
-        warnings = self.range_check(observed, near.kept.statistics, self.options.method != "rejection")
+        warnings = self.range_check(observed, near.kept.statistics, self.classifier.adjusts)
         if best in fits:
             warnings += misfit_warning(fits[best], f"Even the most probable model, {best},")
         for name, count in counts.items():
@@ -140,9 +141,8 @@ def prepare_chooser(reference: Reference, found: Survey, options: ChoiceOptions)
         raise InputError(
             f"No usable row is left of the model {listing(empty)}. Check --where and --statistics."
         )
-    size = kept_count(options, options.method, found.usable, len(names))
-    if size < rows_needed(options.method, len(names)):
-        raise too_few_rows(options.method, size, len(names))
+    classifier = options.build(CLASSIFIERS[options.method])
+    size = kept_count(options, classifier, found.usable, 0, len(names))
     warnings = [*reference.warnings, *failure_warning(found, [])]
     if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
         rates = listing(f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True))
@@ -154,7 +154,9 @@ def prepare_chooser(reference: Reference, found: Survey, options: ChoiceOptions)
     goodness = {name: GoodnessOfFit(values, names) for name, values in samples.items() if len(values) >= 30}
     prior = prior_probabilities(options.model_prior, models)
     return Chooser(
-        options,
+        classifier,
+        options.kernel or classifier.default_kernel,
+        reference.seed_for(options),
         models,
         prior,
         found.succeeded,

@@ -11,7 +11,10 @@ from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.errors import InputError
 from hpcabc.fitting.auto import LEAST_ROWS_TO_LEARN, SharedFlow, choose_and_adjust
 from hpcabc.fitting.reference import Reference, kept_count
-from hpcabc.inference.adjustment import Adjusted, adjust, rows_needed, too_few_rows
+from hpcabc.inference.adjustment import Adjusted, adjust
+from hpcabc.inference.method import Method
+from hpcabc.inference.methods import METHODS
+from hpcabc.inference.methods.auto import Auto
 from hpcabc.inference.projection import learn_projection
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import InferenceOptions
@@ -37,18 +40,8 @@ def generator_for(seed: int, *keys: Array | float) -> np.random.Generator:
 
 def parameter_space(names: Sequence[str], prior: Prior | None, options: InferenceOptions) -> ParameterSpace:
     return ParameterSpace(
-        names, prior, options.transform, options.bounds, probit=options.method in ("flow", "auto")
+        names, prior, options.transform, options.bounds, probit=METHODS[options.method].probit
     )
-
-
-def planned_size(
-    options: InferenceOptions, usable: int, parameters: int, statistics: int, observations: int
-) -> int:
-    """How many rows will be kept; an error if they are too few for the method."""
-    size = kept_count(options, options.method, usable, parameters + statistics, observations)
-    if size < rows_needed(options.method, statistics):
-        raise too_few_rows(options.method, size, statistics)
-    return size
 
 
 @dataclass(frozen=True)
@@ -60,7 +53,8 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Estimator:
-    options: InferenceOptions
+    method: Method
+    kernel: str
     space: ParameterSpace
     parameter_columns: Array  # the source's parameters that this model has
     statistic_columns: Array  # the statistics that the regressions see
@@ -74,7 +68,7 @@ class Estimator:
         self, source: Source, scheduler: Scheduler, observed: Array, *, spare: int = 0
     ) -> Iterator[Pools]:
         found = [
-            select_nearest(source, scheduler, m, observed, self.size + spare, self.options.chosen_kernel)
+            select_nearest(source, scheduler, m, observed, self.size + spare, self.kernel)
             for m in self.metrics.values()
         ]
         return (dict(zip(self.metrics, near, strict=True)) for near in zip(*found, strict=True))
@@ -98,26 +92,31 @@ class Estimator:
         self.space.check_range(near.kept.parameters)
         observed = observed[self.statistic_columns]
         with stopping.interruptible(), serial_libraries():
-            if self.options.method == "auto":
+            if isinstance(self.method, Auto):
                 return Estimate(
                     *choose_and_adjust(
-                        narrowed, observed, self.space, self.options, self.shared, self.effort, rng
+                        narrowed, observed, self.space, self.method, self.shared, self.effort, rng
                     )
                 )
             kept = near.kept
             return Estimate(
                 near,
                 adjust(
-                    kept.parameters, kept.statistics, near.weights, observed, self.space, self.options, rng
+                    kept.parameters, kept.statistics, near.weights, observed, self.space, self.method, rng
                 ),
             )
 
 
 def _learn(
-    estimator: Estimator, source: Source, found: Survey, scheduler: Scheduler, left_out: Array
+    estimator: Estimator,
+    options: InferenceOptions,
+    source: Source,
+    found: Survey,
+    scheduler: Scheduler,
+    left_out: Array,
 ) -> Estimator:
     """Add the learned distance and, for `auto`, the shared flow."""
-    options, rng = estimator.options, generator_for(estimator.seed)
+    rng = generator_for(estimator.seed)
     wanted = min(
         round(_LEARNING_ROWS * max(1, options.budget)), _LEARNING_VALUES // len(source.statistic_names)
     )
@@ -133,9 +132,10 @@ def _learn(
             informative = np.isin(np.arange(len(found.scale)), projection.columns)
             metrics = {"mad": Metric(found.scale * informative), **metrics}
         estimator = replace(estimator, metrics=metrics, statistic_columns=projection.columns)
-    if options.method == "auto":
+    if isinstance(estimator.method, Auto):
         estimator = replace(
-            estimator, shared=SharedFlow.train(estimator.narrow(sample), estimator.space, options, rng)
+            estimator,
+            shared=SharedFlow.train(estimator.narrow(sample), estimator.space, estimator.method, rng),
         )
     return estimator
 
@@ -159,13 +159,15 @@ def prepare_estimator(
         )
     space = parameter_space([source.parameter_names[place] for place in present], reference.prior, options)
     usable = found.usable - (left_out is not None)
+    method = options.build(METHODS[options.method])
     estimator = Estimator(
-        options,
+        method,
+        options.kernel or method.default_kernel,
         space,
         present,
         np.arange(len(found.scale)),
         {"mad": Metric(found.scale)},
-        planned_size(options, usable, len(present), int(np.count_nonzero(found.scale)), observations),
+        kept_count(options, method, usable, len(present), int(np.count_nonzero(found.scale)), observations),
         reference.seed_for(options),
         options.budget * min(1, _FULL_EFFORT_OBSERVATIONS / observations),
     )
@@ -174,7 +176,7 @@ def prepare_estimator(
     if options.distance == "learned" and usable - len(left_out) < 100:
         raise InputError("A learned distance needs at least 100 rows. Simulate more, or use --distance mad.")
     if options.distance == "learned" or (
-        options.method == "auto" and usable - len(left_out) >= LEAST_ROWS_TO_LEARN
+        isinstance(method, Auto) and usable - len(left_out) >= LEAST_ROWS_TO_LEARN
     ):
-        return _learn(estimator, source, found, scheduler, left_out)
+        return _learn(estimator, options, source, found, scheduler, left_out)
     return estimator

@@ -44,6 +44,7 @@ class _PosteriorMaker:
     """An estimate with its draws and all that must be said of it."""
 
     estimator: Estimator
+    draws: int
     statistic_names: list[str]
     dtype: str
     round: int
@@ -56,12 +57,12 @@ class _PosteriorMaker:
         return self.estimator.select(source, scheduler, np.array([one.values for one in batch]))
 
     def __call__(self, observation: Observation, pools: Pools) -> Posterior:
-        options, space = self.estimator.options, self.estimator.space
+        method, space = self.estimator.method.name, self.estimator.space
         observed = rounded_like(observation.values, self.dtype)
         try:
             estimate = self.estimator(observed, pools)
         except InputError as error:
-            return Posterior.failed(observation.name, options.method, space.names, str(error))
+            return Posterior.failed(observation.name, method, space.names, str(error))
         near, adjusted = estimate.near, estimate.adjusted
         weights = adjusted.weights / adjusted.weights.sum()
         details: dict[str, Any] = {"radius": float(near.distances.max())}
@@ -69,7 +70,7 @@ class _PosteriorMaker:
             draws = equal_draws(
                 adjusted.values,
                 weights,
-                options.draws,
+                self.draws,
                 space,
                 generator_for(self.estimator.seed, observed, 1),
                 adjusted.redraw,
@@ -80,7 +81,7 @@ class _PosteriorMaker:
             details["auto"] = estimate.choice
         return Posterior(
             observation.name,
-            options.method,
+            method,
             space.names,
             dict(zip(self.statistic_names, observation.values.tolist(), strict=True)),
             adjusted.values,
@@ -148,6 +149,7 @@ def infer_posteriors(
         )
         maker = _PosteriorMaker(
             estimator,
+            options.draws,
             names,
             source.dtype,
             reference.round,

@@ -5,9 +5,10 @@ import numpy as np
 from hpcabc.cluster.scheduling import choose_scheduler
 from hpcabc.errors import InputError
 from hpcabc.expressions import Expression
-from hpcabc.fitting.estimator import parameter_space, planned_size
-from hpcabc.fitting.reference import chosen_statistics
+from hpcabc.fitting.estimator import parameter_space
+from hpcabc.fitting.reference import chosen_statistics, kept_count
 from hpcabc.formats.observations import Observation, read_observations
+from hpcabc.inference.methods import METHODS
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
 from hpcabc.table.header import Header
@@ -27,7 +28,14 @@ def check_inference(job: Job, header: Header, options: InferenceOptions, rows: i
     parameter_space(job.prior.names, job.prior, options).check_range(
         job.prior.draw(1000, np.random.default_rng(0))
     )
-    planned_size(options, rows, len(job.prior.names), len(statistics), len(observations))
+    kept_count(
+        options,
+        options.build(METHODS[options.method]),
+        rows,
+        len(job.prior.names),
+        len(statistics),
+        len(observations),
+    )
     for text in options.where:
         Expression(text, [*header.parameter_names, *header.statistic_names], condition=True)
     choose_scheduler(options.scheduler, 1, 0)

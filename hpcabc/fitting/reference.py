@@ -12,6 +12,7 @@ from hpcabc.errors import InputError, listing
 from hpcabc.formats.frames import object_columns
 from hpcabc.formats.names import choose_columns, require_distinct
 from hpcabc.formats.observations import Observation
+from hpcabc.inference.method import LocalFit
 from hpcabc.job.options import FitOptions, InferenceOptions
 from hpcabc.priors.prior import Prior
 from hpcabc.results.record import Record
@@ -23,8 +24,6 @@ from hpcabc.table.table import Table
 MOST_KEPT_ROWS = 5_000_000
 _MOST_KEPT_VALUES = 200_000_000
 _DEFAULT_KEPT_IN_ALL = 10_000_000  # over all observations, whose samples rank 0 holds together
-# Rows kept by default, over the square root of the table's size. A more flexible fit affords more.
-_DEFAULT_KEPT = {"rejection": 2, "loclinear": 8, "ridge": 8, "mnlogistic": 8, "flow": 150, "auto": 150}
 
 
 @dataclass(frozen=True)
@@ -43,8 +42,7 @@ class Reference:
     def record(self, command: str, options: FitOptions) -> Record:
         return Record(
             command,
-            options.model_dump(mode="json", exclude={"scheduler", "report"})
-            | {"seed": self.seed_for(options)},
+            options.stored() | {"seed": self.seed_for(options)},
             self.source.statistic_names,
             self.prior.section if self.prior else None,
             self.descriptions,
@@ -153,7 +151,16 @@ def open_reference(
     return Reference(source, prior, descriptions=[{"rows": len(rows), "origin": "arrays"}])
 
 
-def kept_count(options: FitOptions, method: str, usable: int, width: int, observations: int = 1) -> int:
+def kept_count(
+    options: FitOptions,
+    method: LocalFit,
+    usable: int,
+    parameters: int,
+    statistics: int,
+    observations: int = 1,
+) -> int:
+    """How many rows will be kept; an error if they are too few for the method."""
+    width = parameters + statistics
     if options.keep is not None:
         if options.keep > usable:
             raise InputError(
@@ -163,11 +170,15 @@ def kept_count(options: FitOptions, method: str, usable: int, width: int, observ
     elif options.tolerance is not None:
         size = max(1, math.ceil(round(options.tolerance * usable, 6)))
     else:
-        factor = _DEFAULT_KEPT.get(method, 20)
-        size = min(round(factor * math.sqrt(usable)), 100_000, usable if factor > 100 else (usable + 1) // 2)
+        size = min(
+            round(method.kept_per_root * math.sqrt(usable)),
+            100_000,
+            math.ceil(usable * method.most_kept_share),
+        )
         size = min(size, _MOST_KEPT_VALUES // 4 // width, max(2000, _DEFAULT_KEPT_IN_ALL // observations))
     if size > (limit := min(MOST_KEPT_ROWS, _MOST_KEPT_VALUES // width)):
         raise InputError(
             f"{size:,} rows would be kept, over the limit of {limit:,}. Lower tolerance or keep."
         )
+    method.require_rows(size, statistics)
     return size

@@ -1,39 +1,18 @@
 """From kept rows to a weighted posterior sample, around whichever regression is chosen."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.errors import InputError
 from hpcabc.inference.classes import class_probabilities
 from hpcabc.inference.draws import Redraw
 from hpcabc.inference.linear import fit_linear
-from hpcabc.inference.location_scale import Adjuster, fit_local_linear, fit_nch
-from hpcabc.job.options import InferenceOptions
+from hpcabc.inference.method import Adjuster, Method
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
 
-Fitter = Callable[[Array, Array, Array, InferenceOptions, np.random.Generator], Adjuster]
-
-
-def _fit_flow(
-    parameters: Array, statistics: Array, weights: Array, options: InferenceOptions, rng: np.random.Generator
-) -> Adjuster:
-    from hpcabc.inference.networks.flow import fit_flow  # torch takes seconds to import
-
-    return fit_flow(parameters, statistics, weights, options, rng)
-
-
-FITTERS: dict[str, Fitter] = {
-    "loclinear": fit_local_linear,
-    "ridge": fit_local_linear,
-    "nch": fit_nch,
-    "anch": fit_nch,
-    "flow": _fit_flow,
-}
 _EXACT = 1e-9  # a residual below this share of a parameter's spread is rounding
 
 
@@ -44,22 +23,6 @@ class Adjusted:
     residuals: Array  # NaN for a parameter that no regression was fitted to
     warnings: list[str] = field(default_factory=list)
     redraw: Redraw | None = None
-
-
-def rows_needed(method: str, statistics: int) -> int:
-    """The fewest rows with weight that a method can be fitted on."""
-    if method in ("rejection", "auto"):
-        return 1
-    if method == "loclinear":
-        return statistics + 3
-    return {"ridge": 10, "mnlogistic": statistics + 3, "flow": 100}.get(method, 20)
-
-
-def too_few_rows(method: str, have: int, statistics: int) -> InputError:
-    return InputError(
-        f"Too few kept rows for {method}: {have} have weight, and a fit on {statistics} statistics needs at "
-        f"least {rows_needed(method, statistics)}. Raise tolerance or keep, simulate more, or use rejection."
-    )
 
 
 def _pinned(parameters: Array, statistics: Array, weights: Array, observed: Array) -> dict[int, float]:
@@ -125,16 +88,13 @@ def _reweigh_categories(
     statistics: Array,
     weights: Array,
     observed: Array,
-    options: InferenceOptions,
+    method: Method,
     rng: np.random.Generator,
 ) -> Array:
     """Give each combination of categories its probability from a softmax regression."""
     _, labels = np.unique(np.column_stack(list(problem.labels.values())), axis=0, return_inverse=True)
-    method = "mnlogistic" if options.method in ("loclinear", "ridge") else "neuralnet"
     classes = labels.max() + 1
-    wanted = class_probabilities(
-        labels, classes, statistics, weights, observed, method=method, options=options, rng=rng
-    )
+    wanted = class_probabilities(labels, classes, statistics, weights, observed, method.classifier(), rng)
     return weights * (wanted / np.maximum(np.bincount(labels, weights, classes), 1e-300))[labels]
 
 
@@ -176,7 +136,7 @@ def adjust(
     weights: Array,
     observed: Array,
     space: ParameterSpace,
-    options: InferenceOptions,
+    method: Method,
     rng: np.random.Generator,
     solved: tuple[Problem, Adjuster] | None = None,
 ) -> Adjusted:
@@ -187,32 +147,22 @@ def adjust(
     original = parameters = parameters.astype(float)
     statistics = statistics.astype(float)
     adjusted = Adjusted(original, weights, np.full(parameters.shape, np.nan))
-    if options.method == "rejection" or (np.ptp(statistics[weights > 0], axis=0) == 0).all():
+    if not method.adjusts or (np.ptp(statistics[weights > 0], axis=0) == 0).all():
         return adjusted
     problem = solved[0] if solved else Problem.pose(parameters, statistics, weights, observed, space, rng)
     inputs = problem.inputs.shape[1]
-    if np.count_nonzero(weights) < rows_needed(options.method, inputs):
-        raise too_few_rows(options.method, int(np.count_nonzero(weights)), inputs)
+    method.require_rows(int(np.count_nonzero(weights)), inputs)
     line = np.zeros((len(parameters), len(space.free)))
     if problem.fitted:
-        adjuster = (
-            solved[1]
-            if solved
-            else FITTERS[options.method](problem.responses, problem.inputs, weights, options, rng)
-        )
+        adjuster = solved[1] if solved else method.fit(problem.responses, problem.inputs, weights, rng)
         line[:, [space.free.index(name) for name in problem.fitted]] = adjuster.place(
             adjuster.residuals, problem.at
         )
         adjusted.residuals[:, [space.names.index(name) for name in problem.fitted]] = adjuster.residuals
-        if options.method == "flow":
+        if method.normal_residuals:
             adjusted.redraw = _flow_redraw(adjuster, problem, weights, space)
     adjusted.values = space.from_line(line, parameters, problem.pinned)
     if problem.labels:
-        adjusted.weights = _reweigh_categories(problem, statistics, weights, observed, options, rng)
-    if options.method == "loclinear" and weighted.effective_size(weights) < 10 * inputs:
-        adjusted.warnings.append(
-            f"loclinear fitted {inputs} statistics on an effective "
-            f"{weighted.effective_size(weights):.0f} rows, "
-            "so the posterior is too narrow. Keep more rows, or use ridge or nch."
-        )
+        adjusted.weights = _reweigh_categories(problem, statistics, weights, observed, method, rng)
+    adjusted.warnings += method.cautions(weights, inputs)
     return _within_prior(adjusted, original, space)

@@ -2,37 +2,8 @@
 
 import numpy as np
 
-from hpcabc import weighted
-from hpcabc.inference.inputs import InputScaling
-from hpcabc.job.options import FitOptions
+from hpcabc.inference.method import Classifier
 from hpcabc.rows import Array
-
-
-def _logistic(labels: Array, statistics: Array, weights: Array, observed: Array) -> Array:
-    """Beaumont's weighted multinomial logistic regression."""
-    from sklearn.linear_model import LogisticRegression
-
-    centre, spread = weighted.mean(statistics, weights), weighted.sd(statistics, weights)
-    # The faint penalty matters only where classes separate perfectly, and keeps that fit finite.
-    model = LogisticRegression(C=100, tol=1e-7, max_iter=2000)
-    model.fit((statistics - centre) / spread, labels, sample_weight=weights / weights.mean())
-    return model.predict_proba((observed[None] - centre) / spread)[0]
-
-
-def _neural(
-    labels: Array,
-    statistics: Array,
-    weights: Array,
-    observed: Array,
-    options: FitOptions,
-    rng: np.random.Generator,
-) -> Array:
-    from hpcabc.inference.networks.ensemble import train_ensemble
-
-    scaling = InputScaling.fit(statistics)
-    targets = np.eye(labels.max() + 1)[labels]
-    ensemble = train_ensemble(scaling(statistics), targets, weights, options, rng, softmax=True)
-    return ensemble(scaling(observed[None]))[0]
 
 
 def class_probabilities(
@@ -41,9 +12,7 @@ def class_probabilities(
     statistics: Array,
     weights: Array,
     observed: Array,
-    *,
-    method: str,
-    options: FitOptions,
+    classifier: Classifier,
     rng: np.random.Generator,
 ) -> Array:
     """Under the class frequencies of the table. A class with no weight among the rows gets 0."""
@@ -55,7 +24,7 @@ def class_probabilities(
     shares = np.bincount(labels, weights, classes) / weights.sum()
     present, labels = np.unique(labels, return_inverse=True)
     varying = np.ptp(statistics, axis=0) > 0
-    if method != "rejection" and len(present) > 1 and varying.any():
+    if classifier.adjusts and len(present) > 1 and varying.any():
         data = (labels, statistics[:, varying], weights, observed[varying])
-        shares[present] = _logistic(*data) if method == "mnlogistic" else _neural(*data, options, rng)
+        shares[present] = classifier.predict(*data, rng)
     return shares / shares.sum()

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcabc.inference.dependence import critical_value, rank_features, related_statistics
 from hpcabc.inference.inputs import InputScaling
-from hpcabc.job.options import FitOptions
+from hpcabc.inference.networks.options import NetworkOptions
 from hpcabc.rows import Array
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def learn_projection(
     related = related_statistics(all_targets, statistics, _FALSE_ALARMS)
     rows = slice(min(_MOST_ROWS, _MOST_VALUES // statistics.shape[1]))
     targets, statistics = all_targets[rows], statistics[rows].astype(float)
-    options = FitOptions(networks=2, hidden_units=24, weight_decay=0.3, iterations=120, device=device)
+    options = NetworkOptions(networks=2, hidden_units=24, weight_decay=0.3, iterations=120, device=device)
 
     def train(columns: Array) -> tuple[InputScaling, Array, "Ensemble"]:
         scaling = InputScaling.fit(statistics[:, columns])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.inference.location_scale import Adjuster
+from hpcabc.inference.method import Adjuster
 from hpcabc.rows import Array
 
 _DEGREES_OF_FREEDOM = (4, 10, 1000)

@@ -1,105 +1,140 @@
-"""Inference options: one definition for the job file, the command line and Python."""
+"""Inference options, each declared once for the job file, the command line and Python."""
 
+import json
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import Field, FiniteFloat, field_validator, model_validator
+from hpcabc.declaring import Count, Finite, Rule, Seed, option
+from hpcabc.inference.choice import CLASSIFIERS
+from hpcabc.inference.methods import METHODS
+from hpcabc.inference.networks.options import NetworkOptions
 
-from hpcabc.job.validation import Count, Section, Seed, validate
+if TYPE_CHECKING:
+    MethodName = str
+    ClassifierName = str
+else:
+    MethodName, ClassifierName = Literal[*METHODS], Literal[*CLASSIFIERS]
 
-Method = Literal["rejection", "loclinear", "ridge", "nch", "anch", "flow", "auto"]
-ChoiceMethod = Literal["rejection", "mnlogistic", "neuralnet"]
+T = TypeVar("T")
 Kernel = Literal["epanechnikov", "uniform", "triangular", "biweight", "gaussian"]
 
 
-class FitOptions(Section):
+def _one_or_many(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+def _split_at_commas(value: object) -> object:
+    return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+
+
+def _split_at_colon(value: object) -> object:
+    return value.split(":") if isinstance(value, str) else value
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SelectionOptions:
+    method: str
+    tolerance: Annotated[float, Rule(gt=0, le=1)] | None = option(
+        None, "FRACTION", "Share of the rows to keep."
+    )
+    keep: Count | None = option(None, "COUNT", "Number of rows to keep.")
+    kernel: Kernel | None = option(None, "NAME", "How the kept rows are weighted by their distance.")
+    statistics: Annotated[list[str], Rule(_split_at_commas, min_length=1)] | None = option(
+        None, "A,B", "Use only these statistics."
+    )
+    where: Annotated[list[str], Rule(_one_or_many)] = option(
+        list, "CONDITION", "Use only such rows: 'theta < 10'."
+    )
+    partial: bool = option(False, "", "Use an unfinished table.")
+    seed: Seed | None = option(None, "N", "For the fits and draws; by default the table's.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(NetworkOptions, _SelectionOptions):
     """What parameter inference and model choice share."""
 
-    method: str = "nch"
-    tolerance: Annotated[float, Field(gt=0, le=1)] | None = None
-    keep: Count | None = None
-    kernel: Kernel | None = None
-    statistics: Annotated[list[str], Field(min_length=1)] | None = None
-    where: list[str] = Field(default_factory=list)
-    partial: bool = False
-    seed: Seed | None = None
-    networks: Annotated[int, Field(ge=2, le=1000)] = 10
-    hidden_units: Annotated[int, Field(ge=1, le=1024)] = 16
-    activation: Literal["tanh", "logistic"] = "tanh"
-    weight_decay: Annotated[FiniteFloat, Field(ge=0)] = 0.01
-    linear_term: bool = True
-    iterations: Count = 300
-    device: str = "cpu"
-    scheduler: str = "auto"
-    report: bool = True
+    scheduler: str = option(
+        "auto", "WHERE", "Where Dask runs: threads, ranks, an address or a scheduler file."
+    )
+    report: bool = option(True, "", "Write report.html.")
 
-    @field_validator("where", mode="before")
-    @classmethod
-    def _one_or_many(cls, value: object) -> object:
-        return [value] if isinstance(value, str) else value
-
-    @field_validator("statistics", mode="before")
-    @classmethod
-    def _as_on_the_command_line(cls, value: object) -> object:
-        return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
-
-    @model_validator(mode="after")
-    def _one_size(self) -> Self:
+    def __post_init__(self) -> None:
         if self.tolerance is not None and self.keep is not None:
             raise ValueError("give either tolerance or keep, not both")
-        return self
+
+    def build(self, kind: type[T]) -> T:
+        """A method, or another dataclass, with just the options that its fields name."""
+        return kind(**{field.name: getattr(self, field.name) for field in fields(kind)})  # type: ignore[arg-type]
 
     @property
-    def chosen_kernel(self) -> str:
-        return self.kernel or ("uniform" if self.method == "rejection" else "epanechnikov")
+    def network(self) -> NetworkOptions:
+        return self.build(NetworkOptions)
+
+    @property
+    def fixed_size(self) -> bool:
+        return self.keep is not None or self.tolerance is not None
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
         """These options with some replaced; None means not given."""
+        from hpcabc.job.validation import validate  # pydantic is too slow for --help
+
         given = {key: value for key, value in overrides.items() if value is not None}
-        current = self.model_dump(exclude_unset=True)
-        if given.keys() & {"tolerance", "keep"}:
-            current.pop("tolerance", None)
-            current.pop("keep", None)
-        return validate(type(self), current | given, "the options")
+        sizes = dict.fromkeys(("tolerance", "keep")) if given.keys() & {"tolerance", "keep"} else {}
+        return validate(type(self), vars(self) | sizes | given, "the options")
+
+    def stored(self) -> dict[str, Any]:
+        """The options that can change a result, as JSON has them."""
+        kept = {key: value for key, value in vars(self).items() if key not in ("scheduler", "report")}
+        return json.loads(json.dumps(kept))
 
     def identity(self) -> dict[str, Any]:
-        """The options that can change a result."""
-        return self.model_dump(mode="json", exclude={"scheduler", "report"}, exclude_defaults=True)
+        """Without the defaults, so that a new option does not make an unfinished run another job's."""
+        defaults = type(self)().stored()  # type: ignore[call-arg]
+        return {key: value for key, value in self.stored().items() if value != defaults[key]}
 
 
+@dataclass(frozen=True, kw_only=True)
 class InferenceOptions(FitOptions):
-    method: Method = "auto"
-    rounds: Annotated[int, Field(ge=1, le=100)] | None = None
-    transform: dict[str, Literal["none", "log", "logit"]] = Field(default_factory=dict)
-    bounds: dict[str, tuple[FiniteFloat, FiniteFloat]] = Field(default_factory=dict)
-    variance_correction: bool = False
-    distance: Literal["mad", "learned"] | None = None
-    budget: Annotated[FiniteFloat, Field(ge=0.01, le=1000)] = 1.0
-    predictive: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
-    model: str | None = None
-    draws: Annotated[int, Field(ge=1, le=10_000_000)] = 1000
+    method: MethodName = option("auto", "NAME", "How the kept rows become a posterior.")
+    rounds: Annotated[int, Rule(ge=1, le=100)] | None = option(None, "N", "Rounds of simulation.")
+    transform: dict[str, Literal["none", "log", "logit"]] = option(
+        dict, "NAME=log", "Adjust a parameter on the log scale, or with none on its own."
+    )
+    bounds: dict[str, Annotated[tuple[Finite, Finite], Rule(_split_at_colon)]] = option(
+        dict, "NAME=LOW:HIGH", "Adjust a parameter between these bounds."
+    )
+    variance_correction: bool = option(False, "", "Let loclinear and ridge adjust the spread too.")
+    distance: Literal["mad", "learned"] | None = option(
+        None, "NAME", "Between scaled statistics, or between what networks predict from them."
+    )
+    budget: Annotated[Finite, Rule(ge=0.01, le=1000)] = option(
+        1.0, "FACTOR", "More (2) or less (0.5) training for auto and flow."
+    )
+    predictive: Annotated[int, Rule(ge=0, le=1_000_000)] | None = option(
+        None, "N", "Simulations for the posterior predictive check."
+    )
+    model: str | None = option(None, "NAME", "Estimate within this model of a table with labels.")
+    draws: Annotated[int, Rule(ge=1, le=10_000_000)] = option(
+        1000, "N", "Equally weighted draws for each observation."
+    )
 
-    @field_validator("bounds", mode="before")
-    @classmethod
-    def _split_bounds(cls, value: object) -> object:
-        if not isinstance(value, Mapping):
-            return value
-        return {name: pair.split(":") if isinstance(pair, str) else pair for name, pair in value.items()}
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def __post_init__(self) -> None:
+        super().__post_init__()
         for name, (low, high) in self.bounds.items():
             if low >= high:
                 raise ValueError(f"the bounds of '{name}' must be LOW:HIGH with LOW below HIGH")
-        if self.method == "anch" and self.rounds == 1:
-            raise ValueError("anch has at least two rounds; use nch for one")
-        return self
+        if self.rounds and self.rounds < (least := METHODS[self.method].least_rounds):
+            raise ValueError(f"{self.method} has at least {least} rounds; use nch for one")
 
     @property
     def round_count(self) -> int:
-        return self.rounds or (2 if self.method == "anch" else 1)
+        return self.rounds or METHODS[self.method].least_rounds
 
 
+@dataclass(frozen=True, kw_only=True)
 class ChoiceOptions(FitOptions):
-    method: ChoiceMethod = "neuralnet"
-    model_prior: dict[str, Annotated[FiniteFloat, Field(gt=0)]] = Field(default_factory=dict)
+    method: ClassifierName = option("neuralnet", "NAME", "How the kept rows become probabilities.")
+    model_prior: dict[str, Annotated[Finite, Rule(gt=0)]] = option(
+        dict, "NAME=P", "The models' prior probabilities; equal by default."
+    )

@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, FiniteFloat, field_validator, model_validator
 
+from hpcabc.declaring import Count, Seed
 from hpcabc.job.options import InferenceOptions
-from hpcabc.job.validation import Count, Section, Seed
+from hpcabc.job.validation import Section
 
 
 class ModelSection(Section):

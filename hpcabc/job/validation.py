@@ -1,60 +1,57 @@
 """Pydantic's findings, put as one message with cause and remedy."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, TypeVar, get_args
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
 from hpcabc.errors import InputError, suggestion
-
-
-def _not_true_or_false(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("give a number, not true or false")
-    return value
-
-
-Count = Annotated[int, BeforeValidator(_not_true_or_false), Field(ge=1, le=10**13)]
-Seed = Annotated[int, BeforeValidator(_not_true_or_false), Field(ge=0, lt=2**64)]
 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, protected_namespaces=(), defer_build=True)
 
 
-S = TypeVar("S", bound=Section)
+S = TypeVar("S")
+_UNKNOWN = ("extra_forbidden", "unexpected_keyword_argument")
 
 
-def _subsections(section: type[Section]) -> dict[str, type[Section]]:
-    return {
-        name: kind
-        for name, field in section.model_fields.items()
-        for kind in (field.annotation, *get_args(field.annotation))
-        if isinstance(kind, type) and not get_args(kind) and issubclass(kind, Section)
-    }
+def _keys(section: Any) -> dict[str, Any]:
+    """With their types; none for what is no section."""
+    if is_dataclass(section):
+        return {field.name: field.type for field in fields(section)}
+    return {name: field.annotation for name, field in getattr(section, "model_fields", {}).items()}
 
 
-def _unknown_key(root: type[Section], place: Sequence[Any]) -> str:
+@functools.cache
+def _checker(section: Any) -> TypeAdapter[Any]:
+    """Of a tuple of one, since pydantic takes no settings for a bare dataclass."""
+    return TypeAdapter(tuple[section], config=ConfigDict(extra="forbid", protected_namespaces=()))
+
+
+def _unknown_key(root: type, place: Sequence[Any]) -> str:
     *parents, key = map(str, place)
     section = root
     for parent in parents:
-        section = _subsections(section)[parent]
-    homes = [f"under [{name}]" for name, kind in _subsections(root).items() if key in kind.model_fields]
-    if key in root.model_fields:
+        section = _keys(section)[parent]
+    homes = [f"under [{name}]" for name, kind in _keys(root).items() if key in _keys(kind)]
+    if key in _keys(root):
         homes.insert(0, "at the top, before any [section]")
-    remedy = f"It belongs {homes[0]}." if homes else suggestion(key, section.model_fields)
+    remedy = f"It belongs {homes[0]}." if homes else suggestion(key, _keys(section))
     return f"unknown key '{'.'.join([*parents, key])}'. {remedy}"
 
 
 def validate(section: type[S], content: Mapping[str, Any], source: str) -> S:
     try:
-        return section.model_validate(content)
+        return _checker(section).validate_python([content])[0]  # type: ignore[arg-type]
     except ValidationError as error:
         # A misspelt key also makes the right one missing; the misspelling is the cause.
-        problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-    key = ".".join(str(part) for part in problem["loc"] if "[" not in str(part))
-    if problem["type"] == "extra_forbidden":
-        cause = _unknown_key(section, problem["loc"])
+        problem = min(error.errors(), key=lambda found: found["type"] not in _UNKNOWN)
+    key = ".".join(str(part) for part in problem["loc"][1:] if "[" not in str(part))
+    if problem["type"] in _UNKNOWN:
+        cause = _unknown_key(section, problem["loc"][1:])
     elif problem["type"] == "missing":
         cause = f"'{key}' is missing. Add it."
     elif problem["type"] == "value_error":

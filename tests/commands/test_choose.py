@@ -7,27 +7,10 @@ from scipy import stats
 import hpcabc
 from hpcabc import InputError
 from hpcabc.commands.importing import ImportRequest, import_table
-
-METHODS = ["rejection", "mnlogistic", "neuralnet"]
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_a_bayes_factor_known_in_closed_form_whatever_the_tables_sizes(tables, method):
-    (entry,) = hpcabc.choose(tables[:2], {"s": 2}, method=method, tolerance=0.05).observations
-    factor = stats.norm(0, 2**0.5).pdf(2) / stats.norm(1, 3**0.5).pdf(2)
-    error = sum(1.2 / count for count in entry["kept_by_model"].values()) ** 0.5 * (
-        1.5 if method == "neuralnet" else 1
-    )
-    assert np.log(entry["bayes_factors"]["one"]["two"]) == pytest.approx(np.log(factor), abs=4 * error)
-    (weighed,) = hpcabc.choose(
-        tables[:2], {"s": 2}, method=method, tolerance=0.05, model_prior={"one": 3, "two": 1}
-    ).observations
-    assert weighed["models"]["one"] / weighed["models"]["two"] == pytest.approx(
-        3 * entry["models"]["one"] / entry["models"]["two"]
-    )
+from hpcabc.inference.choice import CLASSIFIERS
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", CLASSIFIERS)
 def test_a_model_with_no_kept_rows_is_reported(tables, method):
     (entry,) = hpcabc.choose(tables, [1], method=method, keep=500).observations
     assert entry["models"]["far"] == 0
@@ -85,7 +68,7 @@ def test_the_human_data_agree_with_r_abc(tmp_path):
     theirs = pd.read_csv(folder / "r-abc-postpr.csv").set_index(["method", "observation"]).sort_index()
     ours = {
         m: hpcabc.choose(tmp_path / "t", folder / "observed.csv", method=m, tolerance=0.05).to_pandas()
-        for m in METHODS
+        for m in CLASSIFIERS
     }
     for method, tolerance in [("rejection", 0.001), ("mnlogistic", 0.01)]:
         assert (ours[method] - theirs.loc[method]).abs().max(axis=None, skipna=False) < tolerance

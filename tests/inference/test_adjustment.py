@@ -1,9 +1,10 @@
-"""Every method faces known answers, and rejection at a wide tolerance is the control that must fail."""
+"""Known answers that set the methods apart, and awkward tables."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import (
+    LIMIT,
     UNIT,
     batched_job,
     normal_model,
@@ -19,16 +20,6 @@ import hpcabc
 from hpcabc import InputError
 
 ADJUSTING = ["loclinear", "ridge", "nch"]
-# The fitted location adds an error about as large as the sampling error, so allow for both.
-LIMIT = 4 * 2**0.5
-
-
-@pytest.mark.parametrize("method", [*ADJUSTING, "flow", "auto", "rejection"])
-def test_the_normal_posterior(method):
-    posterior = hpcabc.infer(normal_model(), {"s": 1.5}, method=method, tolerance=0.8, budget=0.1)[0]
-    error = quantile_error(posterior, stats.norm(0.75, 0.5**0.5).cdf, "x")
-    assert (error > LIMIT) == (method == "rejection")
-    assert not posterior.warnings
 
 
 def test_rejection_is_unweighted_unless_a_kernel_is_named():
@@ -156,24 +147,6 @@ def test_without_a_prior_leaving_the_tables_range_is_a_warning():
     data = ({"x": x}, {"s": rng.normal(x, 0.2)})
     assert "leave the table's range of x" in hpcabc.infer(data, [0], method="loclinear")[0].warnings[0]
     assert not hpcabc.infer(data, [0], method="loclinear", bounds={"x": (0, 1)})[0].warnings
-
-
-@pytest.mark.parametrize("method", [*ADJUSTING, "auto"])
-def test_draws_are_distinct_whole_where_the_prior_is_and_meet_constraints(tmp_path, method):
-    prior = {
-        "n": {"distribution": "integer", "low": 1, "high": 6},
-        "t1": UNIT,
-        "t2": UNIT,
-        "gap": {"expression": "t2 - t1"},
-        "c": 2.5,
-        "constraints": ["t1 < t2"],
-    }
-    job = batched_job(prior=prior, statistics=["sn", "s1", "s2", "sgap", "sc"], simulations=900)
-    table = hpcabc.simulate(job, tmp_path / "t")
-    n, t1, t2, gap, c = hpcabc.infer(table, [6, 0.8, 0.2, 0, 2.5], method=method, draws=5000)[0].draws.T
-    assert set(n) <= {1, 2, 3, 4, 5, 6}
-    assert ((t1 > 0) & (t1 < t2) & (t2 < 1) & (gap == t2 - t1) & (c == 2.5)).all()
-    assert len(set(t1)) == 5000
 
 
 def test_many_draws_in_many_dimensions_are_no_twins_and_keep_the_marginals():

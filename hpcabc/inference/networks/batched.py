@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hpcabc.inference.networks.options import NetworkOptions
 from hpcabc.inference.networks.torch_setup import checked_device
 from hpcabc.inference.threads import allowed_threads
-from hpcabc.job.options import FitOptions
 from hpcabc.rows import Array
 
 _MOST_THREADS = 4  # more would only queue for the interpreter
@@ -33,7 +33,7 @@ class Networks:
     One matrix product serves the first layer of all networks. Activations are networks by units by rows.
     """
 
-    def __init__(self, inputs: int, outputs: int, options: FitOptions) -> None:
+    def __init__(self, inputs: int, outputs: int, options: NetworkOptions) -> None:
         self.size, self.hidden, self.outputs = options.networks, options.hidden_units, outputs
         self.inputs = inputs + 1
         self.logistic = options.activation == "logistic"

@@ -9,9 +9,9 @@ from torch import Tensor
 from hpcabc import weighted
 from hpcabc.inference.linear import fit_linear
 from hpcabc.inference.networks.batched import Loss, Networks
+from hpcabc.inference.networks.options import NetworkOptions
 from hpcabc.inference.networks.quasi_newton import minimise
 from hpcabc.inference.networks.torch_setup import one_thread
-from hpcabc.job.options import FitOptions
 from hpcabc.rows import Array
 
 _FOLDS = 5  # each network leaves out one of these, so every row is out of some bags
@@ -79,7 +79,7 @@ def train_ensemble(
     inputs: Array,
     targets: Array,
     weights: Array,
-    options: FitOptions,
+    options: NetworkOptions,
     rng: np.random.Generator,
     *,
     softmax: bool = False,

@@ -14,7 +14,6 @@ from hpcabc.inference.networks.flow_gradient import FlatFlow
 from hpcabc.inference.networks.flow_network import FlowNetwork
 from hpcabc.inference.networks.flow_training import MOST_JUDGES, train
 from hpcabc.inference.networks.torch_setup import checked_device, one_thread
-from hpcabc.job.options import InferenceOptions
 from hpcabc.rows import Array
 
 _INVERTED_ROWS = 4096
@@ -90,10 +89,10 @@ def start_flow(
 
 
 def fit_flow(
-    parameters: Array, statistics: Array, weights: Array, options: InferenceOptions, rng: np.random.Generator
+    parameters: Array, statistics: Array, weights: Array, device: str, effort: float, rng: np.random.Generator
 ) -> FlowMap:
     held_out = rng.permutation(len(weights)) < min(MOST_JUDGES, len(weights) * 0.15)
-    flow = start_flow(parameters, statistics, weights, options.device, rng)
-    return flow.trained(parameters, statistics, weights, held_out, options.budget, rng).at_rows(
+    flow = start_flow(parameters, statistics, weights, device, rng)
+    return flow.trained(parameters, statistics, weights, held_out, effort, rng).at_rows(
         parameters, statistics
     )

@@ -7,11 +7,11 @@ from helpers import (
 
 import hpcabc
 from hpcabc.inference.inputs import scaling_to_predict
-from hpcabc.inference.location_scale import fit_nch
+from hpcabc.inference.methods.nch import Nch
 from hpcabc.inference.networks.batched import Loss, Networks
+from hpcabc.inference.networks.options import NetworkOptions
 from hpcabc.inference.networks.quasi_newton import minimise
 from hpcabc.inference.threads import allowing_threads
-from hpcabc.job.options import FitOptions
 
 
 def test_out_of_bag_residuals_do_not_shrink_the_posterior():
@@ -29,7 +29,7 @@ def test_out_of_bag_residuals_do_not_shrink_the_posterior():
 @pytest.mark.parametrize("softmax", [False, True])
 def test_the_hand_written_gradient_is_the_losss(activation, softmax):
     rng = np.random.default_rng(1)
-    networks = Networks(3, 2, FitOptions(networks=2, hidden_units=4, activation=activation))
+    networks = Networks(3, 2, NetworkOptions(networks=2, hidden_units=4, activation=activation))
     networks.tile_rows = 16
     loss = Loss(
         networks,
@@ -52,9 +52,11 @@ def test_a_fit_does_not_depend_on_the_number_of_threads():
 
     def residuals(threads):
         with allowing_threads(threads):
-            return fit_nch(
-                parameters, statistics, np.ones(8000), FitOptions(iterations=20), np.random.default_rng(1)
-            ).residuals
+            return (
+                Nch(NetworkOptions(iterations=20))
+                .fit(parameters, statistics, np.ones(8000), np.random.default_rng(1))
+                .residuals
+            )
 
     np.testing.assert_array_equal(residuals(1), residuals(3))
 

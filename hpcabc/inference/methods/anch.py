@@ -1,0 +1,10 @@
+"""The adaptive form of `nch`: a second round draws from the support of the first one's posterior."""
+
+from hpcabc.inference.methods.nch import Nch
+
+
+class AdaptiveNch(Nch):
+    least_rounds = 2
+
+
+ENTRY = AdaptiveNch

@@ -1,0 +1,21 @@
+"""Whichever method scores best on held-out rows. `fitting.auto` holds the contest, since it selects rows."""
+
+from dataclasses import dataclass
+
+from hpcabc.inference.method import Method
+from hpcabc.inference.networks.options import NetworkOptions
+
+
+@dataclass(frozen=True)
+class Auto(Method):
+    network: NetworkOptions
+    budget: float
+    kernel: str | None
+    fixed_size: bool
+    kept_per_root, most_kept_share, probit = 150, 1, True
+
+    def rows_needed(self, statistics: int) -> int:
+        return 1
+
+
+ENTRY = Auto

@@ -1,0 +1,31 @@
+"""Adjustment by a conditional normalising flow, which also follows changes of shape."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcabc.inference.choice.neuralnet import NeuralNet
+from hpcabc.inference.method import Adjuster, Classifier, Method
+from hpcabc.inference.networks.options import NetworkOptions
+from hpcabc.rows import Array
+
+
+@dataclass(frozen=True)
+class Flow(Method):
+    network: NetworkOptions
+    budget: float
+    kept_per_root, most_kept_share, probit, normal_residuals = 150, 1, True, True
+
+    def rows_needed(self, statistics: int) -> int:
+        return 100
+
+    def fit(self, parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator) -> Adjuster:
+        from hpcabc.inference.networks.flow import fit_flow
+
+        return fit_flow(parameters, statistics, weights, self.network.device, self.budget, rng)
+
+    def classifier(self) -> Classifier:
+        return NeuralNet(self.network)
+
+
+ENTRY = Flow

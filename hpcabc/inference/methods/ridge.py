@@ -1,0 +1,26 @@
+"""Linear regression with a penalty, and residuals from leaving each row out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcabc.inference.location_scale import LocationScale, fit_local_linear
+from hpcabc.inference.method import Method
+from hpcabc.rows import Array
+
+
+@dataclass(frozen=True)
+class Ridge(Method):
+    variance_correction: bool
+    kept_per_root = 8
+
+    def rows_needed(self, statistics: int) -> int:
+        return 10
+
+    def fit(
+        self, parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator
+    ) -> LocationScale:
+        return fit_local_linear(parameters, statistics, weights, ridge=True, scaled=self.variance_correction)
+
+
+ENTRY = Ridge
