@@ -9,11 +9,19 @@ from hpcabc.version import __version__
 if TYPE_CHECKING:
     from hpcabc.api import choose, infer, load_result, open_table, run, simulate, validate
     from hpcabc.results import plots
+    from hpcabc.results.posterior import Posterior
+    from hpcabc.results.result import Choice, Result, Validation
+    from hpcabc.table.table import Table
 
 __all__ = [
+    "Choice",
     "HpcabcError",
     "InputError",
+    "Posterior",
+    "Result",
     "Stopped",
+    "Table",
+    "Validation",
     "__version__",
     "choose",
     "infer",

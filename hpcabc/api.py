@@ -1,26 +1,59 @@
 """The Python interface. Under an MPI launcher every rank makes the same call, and each gets the result."""
 
+import functools
+import inspect
 import os
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 from hpcabc.cluster.executor import Executor, lead
-from hpcabc.errors import warning_log
+from hpcabc.declaring import explain_option
+from hpcabc.errors import InputError, suggestion, warning_log
 from hpcabc.job.loading import JobLike, load_job, load_prior
-from hpcabc.job.options import ChoiceOptions, InferenceOptions
+from hpcabc.job.options import ChoiceOptions, InferenceOptions, Kernel
 from hpcabc.results import storage
 from hpcabc.results.output import Output
+from hpcabc.results.posterior import Posterior as Posterior
 from hpcabc.results.result import AnyResult, Choice, Result, Validation
 from hpcabc.simulation.filling import Part, fill_table
 from hpcabc.table.table import Table
 
 PathLike = str | os.PathLike[str]
 R = TypeVar("R", bound=AnyResult)
+P = ParamSpec("P")
 
 
 def _several(value: Any) -> list[Any]:
     return [] if value is None else [value] if isinstance(value, str | int | float) else list(value)
+
+
+def _given(kind: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {field.name: arguments[field.name] for field in fields(kind)}
+
+
+def _taking(kind: type) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """List these options in the docstring, and answer a misspelt keyword with a suggestion."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        lines = (f"{one.name}: {explain_option(one)}" for one in fields(kind))
+        listed = "\n".join(
+            textwrap.fill(line, 100, initial_indent=" " * 6, subsequent_indent=" " * 10) for line in lines
+        )
+        function.__doc__ = (function.__doc__ or "").replace("    {options}", listed)
+        known = inspect.signature(function).parameters
+
+        @functools.wraps(function)
+        def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
+            for name in keywords.keys() - known.keys():
+                raise InputError(f"In the options: unknown key '{name}'. {suggestion(name, known)}")
+            return function(*arguments, **keywords)
+
+        return checked
+
+    return decorate
 
 
 def _answer(work: Callable[[Executor], R], walltime: str | float | None) -> R:
@@ -44,7 +77,22 @@ def simulate(
     allow_change: bool = False,
     walltime: str | float | None = None,
 ) -> Table:
-    """Create, resume, repair or extend a table. `job` is a job file, or a mapping with the same keys."""
+    """Create, resume, repair or extend a table.
+
+    `job` is a job file, or a mapping with the same keys. `simulations` replaces the job's number of rows,
+    and `part` is (I, N) or "I/N" for one of N independent jobs. `walltime` is seconds, or text like "12h".
+
+    >>> import hpcabc
+    >>> job = {
+    ...     "model": {"simulator": "infinite_sites"},
+    ...     "prior": {"theta": {"distribution": "uniform", "low": 0, "high": 10}},
+    ...     "table": {"simulations": 5000},
+    ...     "observed": {"segregating_sites": 10},
+    ... }
+    >>> table = hpcabc.simulate(job, "table.zarr")
+    >>> len(table), table.complete
+    (5000, True)
+    """
 
     def work(executor: Executor) -> Table:
         loaded, share = load_job(job), Part.parse(part)
@@ -53,6 +101,7 @@ def simulate(
     return lead(work, walltime)
 
 
+@_taking(InferenceOptions)
 def run(
     job: JobLike,
     out: PathLike,
@@ -61,9 +110,52 @@ def run(
     allow_change: bool = False,
     overwrite: bool = False,
     walltime: str | float | None = None,
-    **options: Any,
+    method: str | None = None,
+    tolerance: float | None = None,
+    keep: int | None = None,
+    kernel: Kernel | None = None,
+    statistics: str | Sequence[str] | None = None,
+    where: str | Sequence[str] | None = None,
+    partial: bool | None = None,
+    seed: int | None = None,
+    networks: int | None = None,
+    hidden_units: int | None = None,
+    activation: Literal["tanh", "logistic"] | None = None,
+    weight_decay: float | None = None,
+    linear_term: bool | None = None,
+    iterations: int | None = None,
+    device: str | None = None,
+    scheduler: str | None = None,
+    report: bool | None = None,
+    rounds: int | None = None,
+    transform: Mapping[str, Literal["none", "log", "logit"]] | None = None,
+    bounds: Mapping[str, tuple[float, float] | str] | None = None,
+    variance_correction: bool | None = None,
+    distance: Literal["mad", "learned"] | None = None,
+    budget: float | None = None,
+    predictive: int | None = None,
+    model: str | None = None,
+    draws: int | None = None,
 ) -> Result:
-    """All rounds of a job. `options` replace those of its [inference] section."""
+    """Simulate and infer: all rounds of a job, with their tables and results in the folder `out`.
+
+    `table` is a first-round table to reuse. The same call resumes a run that was stopped.
+
+    An option that is None takes its value from the job's [inference] section, or else its default:
+    {options}
+
+    >>> import hpcabc
+    >>> job = {
+    ...     "model": {"simulator": "infinite_sites"},
+    ...     "prior": {"theta": {"distribution": "uniform", "low": 0, "high": 10}},
+    ...     "table": {"simulations": 5000},
+    ...     "observed": {"segregating_sites": 10},
+    ... }
+    >>> result = hpcabc.run(job, "results", method="ridge", rounds=2)
+    >>> round(result[0].estimates()["theta"]["quantiles"]["0.5"])
+    2
+    """
+    options = _given(InferenceOptions, locals())
 
     def work(executor: Executor) -> Result:
         from hpcabc.commands.run import run
@@ -77,6 +169,7 @@ def run(
     return _answer(work, walltime)
 
 
+@_taking(InferenceOptions)
 def infer(
     table: Any = None,
     observed: Any = None,
@@ -87,14 +180,53 @@ def infer(
     job: JobLike | None = None,
     overwrite: bool = False,
     walltime: str | float | None = None,
-    **options: Any,
+    method: str | None = None,
+    tolerance: float | None = None,
+    keep: int | None = None,
+    kernel: Kernel | None = None,
+    statistics: Any = None,
+    where: str | Sequence[str] | None = None,
+    partial: bool | None = None,
+    seed: int | None = None,
+    networks: int | None = None,
+    hidden_units: int | None = None,
+    activation: Literal["tanh", "logistic"] | None = None,
+    weight_decay: float | None = None,
+    linear_term: bool | None = None,
+    iterations: int | None = None,
+    device: str | None = None,
+    scheduler: str | None = None,
+    report: bool | None = None,
+    rounds: int | None = None,
+    transform: Mapping[str, Literal["none", "log", "logit"]] | None = None,
+    bounds: Mapping[str, tuple[float, float] | str] | None = None,
+    variance_correction: bool | None = None,
+    distance: Literal["mad", "learned"] | None = None,
+    budget: float | None = None,
+    predictive: int | None = None,
+    model: str | None = None,
+    draws: int | None = None,
 ) -> Result:
-    """A posterior for each observation.
+    """A posterior for each observation, which is also written to the folder `out` if there is one.
 
     `table` is a table or its path; or a pair (parameters, statistics) of arrays or data frames; or
     one data frame, with `parameters` naming its parameter columns. The pair may also be passed as
     `parameters=` and `statistics=`. `observed` is a file, a mapping, a data frame or an array.
+    `prior` gives the parameters' ranges, and `job` also gives the simulator for a predictive check.
+
+    An option that is None takes its value from the job, or else its default:
+    {options}
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> result = hpcabc.infer(rows, {"s": 2.0}, method="ridge")
+    >>> round(result[0].estimates()["x"]["mean"])
+    1
     """
+    options = _given(InferenceOptions, locals())
     if table is None:
         table, parameters = (parameters, options.pop("statistics", None)), None
 
@@ -109,17 +241,52 @@ def infer(
     return _answer(work, walltime)
 
 
+@_taking(ChoiceOptions)
 def choose(
-    tables: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
+    tables: PathLike | Sequence[PathLike] | Mapping[str, Any],
     observed: Any = None,
     out: PathLike | None = None,
     *,
     validate: bool | int = False,
     overwrite: bool = False,
     walltime: str | float | None = None,
-    **options: Any,
+    method: str | None = None,
+    tolerance: float | None = None,
+    keep: int | None = None,
+    kernel: Kernel | None = None,
+    statistics: str | Sequence[str] | None = None,
+    where: str | Sequence[str] | None = None,
+    partial: bool | None = None,
+    seed: int | None = None,
+    networks: int | None = None,
+    hidden_units: int | None = None,
+    activation: Literal["tanh", "logistic"] | None = None,
+    weight_decay: float | None = None,
+    linear_term: bool | None = None,
+    iterations: int | None = None,
+    device: str | None = None,
+    scheduler: str | None = None,
+    report: bool | None = None,
+    model_prior: Mapping[str, float] | None = None,
 ) -> Choice:
-    """Model probabilities. `validate` adds a confusion matrix, from that many (or 100) rows of each model."""
+    """Model probabilities and Bayes factors, for each observation.
+
+    `tables` is a list of tables, or one with model labels, or a mapping from model names to tables or to
+    arrays or data frames of statistics. `validate` adds a confusion matrix, from that many (or 100) rows
+    of each model.
+
+    An option that is None takes its default:
+    {options}
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> models = {"calm": rng.normal(0, 1, 5000), "wild": rng.normal(0, 3, 5000)}
+    >>> choice = hpcabc.choose(models, {"s": 3.0}, method="mnlogistic")
+    >>> choice.observations[0]["models"]["wild"] > 0.9
+    True
+    """
+    options = _given(ChoiceOptions, locals())
 
     def work(executor: Executor) -> Choice:
         from hpcabc.commands.choose import PSEUDO_OBSERVATIONS, choose
@@ -131,6 +298,7 @@ def choose(
     return _answer(work, walltime)
 
 
+@_taking(InferenceOptions)
 def validate(
     table: Any,
     out: PathLike | None = None,
@@ -144,14 +312,53 @@ def validate(
     prior: JobLike | None = None,
     overwrite: bool = False,
     walltime: str | float | None = None,
-    **options: Any,
+    kernel: Kernel | None = None,
+    statistics: str | Sequence[str] | None = None,
+    where: str | Sequence[str] | None = None,
+    partial: bool | None = None,
+    seed: int | None = None,
+    networks: int | None = None,
+    hidden_units: int | None = None,
+    activation: Literal["tanh", "logistic"] | None = None,
+    weight_decay: float | None = None,
+    linear_term: bool | None = None,
+    iterations: int | None = None,
+    device: str | None = None,
+    scheduler: str | None = None,
+    report: bool | None = None,
+    rounds: int | None = None,
+    transform: Mapping[str, Literal["none", "log", "logit"]] | None = None,
+    bounds: Mapping[str, tuple[float, float] | str] | None = None,
+    variance_correction: bool | None = None,
+    distance: Literal["mad", "learned"] | None = None,
+    budget: float | None = None,
+    predictive: int | None = None,
+    model: str | None = None,
+    draws: int | None = None,
 ) -> Validation:
-    """Cross-validate each method at each tolerance on `count` rows: any, or those near `observed`."""
+    """Cross-validate each method at each tolerance on `count` rows: any, or those near `observed`.
+
+    `table` is as for `infer`. `method`, `tolerance` and `keep` may be lists. Without `method`, it compares
+    rejection, loclinear and nch.
+
+    An option that is None takes its default:
+    {options}
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> validation = hpcabc.validate(rows, method=["rejection", "ridge"], tolerance=0.9, observed=[2])
+    >>> [candidate["calibrated"] for candidate in validation.candidates]
+    [False, True]
+    """
+    options = _given(InferenceOptions, locals())
+    compared = [_several(options.pop(name)) for name in ("method", "tolerance", "keep")]
 
     def work(executor: Executor) -> Validation:
         from hpcabc.commands.validate import candidate_options, validate
 
-        compared = _several(method), _several(tolerance), _several(keep)
         candidates = candidate_options(InferenceOptions().updated(options), *compared)
         given = count, observed, parameters, load_prior(prior)
         return validate(executor, table, candidates, Output(out), *given, overwrite=overwrite)
@@ -160,10 +367,32 @@ def validate(
 
 
 def open_table(path: PathLike) -> Table:
-    """A table on disk, finished or not."""
+    """A table on disk, finished or not.
+
+    >>> import hpcabc
+    >>> job = {
+    ...     "model": {"simulator": "infinite_sites"},
+    ...     "prior": {"theta": {"distribution": "uniform", "low": 0, "high": 10}},
+    ...     "table": {"simulations": 5000},
+    ...     "observed": {"segregating_sites": 10},
+    ... }
+    >>> _ = hpcabc.simulate(job, "table.zarr")
+    >>> hpcabc.open_table("table.zarr").to_pandas().shape
+    (5000, 2)
+    """
     return Table(path)
 
 
 def load_result(folder: PathLike) -> AnyResult:
-    """What `run`, `infer`, `choose` or `validate` wrote to a folder."""
+    """What `run`, `infer`, `choose` or `validate` wrote to a folder.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> _ = hpcabc.infer(rows, {"s": 2.0}, "results", method="ridge")
+    >>> hpcabc.load_result("results")[0].observed
+    {'s': 2.0}
+    """
     return storage.load(folder)

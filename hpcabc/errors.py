@@ -9,13 +9,26 @@ warning_log = log.getChild("warnings")  # of results; the command line prints th
 
 
 class HpcabcError(Exception):
-    """A failure whose message gives the cause and the remedy."""
+    """A failure whose message gives the cause and the remedy.
+
+    >>> import hpcabc
+    >>> issubclass(hpcabc.InputError, hpcabc.HpcabcError)
+    True
+    """
 
     exit_code = 1
 
 
 class InputError(HpcabcError, ValueError):
-    """A job, file or option that cannot be used as it is."""
+    """A job, file or option that cannot be used as it is.
+
+    >>> import hpcabc
+    >>> try:
+    ...     hpcabc.open_table("absent.zarr")
+    ... except hpcabc.InputError as error:
+    ...     print(error)
+    There is no reference table at absent.zarr. Check the path.
+    """
 
     exit_code = 2
 
@@ -32,6 +45,19 @@ class Stopped(BaseException):
     """A signal or the wall time ended the work cleanly; the same call resumes it.
 
     Not an `Exception`, so that a simulator's own `except Exception` cannot swallow it.
+
+    >>> import hpcabc
+    >>> job = {
+    ...     "model": {"simulator": "infinite_sites"},
+    ...     "prior": {"theta": {"distribution": "uniform", "low": 0, "high": 10}},
+    ...     "table": {"simulations": 5000},
+    ...     "observed": {"segregating_sites": 10},
+    ... }
+    >>> try:
+    ...     hpcabc.simulate(job, "table.zarr", simulations=10**9, walltime=0.5)
+    ... except hpcabc.Stopped as stop:
+    ...     print("Stopped by", stop)
+    Stopped by the wall-time budget
     """
 
     exit_code = 75

@@ -1,4 +1,4 @@
-"""Several tables, or one with labels, read as one source in which each row has its model."""
+"""Several tables or arrays, or one table with labels, read as one source in which each row has its model."""
 
 import os
 from collections.abc import Mapping
@@ -9,32 +9,52 @@ from hpcabc.errors import InputError, listing
 from hpcabc.files import digest
 from hpcabc.fitting.reference import (
     Reference,
+    as_matrix,
     chosen_statistics,
     describe_table,
+    named_columns,
 )
 from hpcabc.job.options import ChoiceOptions
-from hpcabc.selection.source import Source, table_source
+from hpcabc.rows import Rows
+from hpcabc.selection.source import Source, array_source, table_source
 from hpcabc.table.table import Table
 
 Tables = Any  # one table, a list of them, or a mapping from model names; in a list, a pair is (name, table)
 
 
-def _named(tables: Tables) -> list[tuple[str | None, Any]]:
-    if isinstance(tables, Mapping):
-        return list(tables.items())
-    listed = [tables] if isinstance(tables, str | os.PathLike) else tables
-    return [one if isinstance(one, tuple) else (None, one) for one in listed]
+Opened = Table | dict[str, Any]  # a table, or columns of statistics by name
 
 
-def _model_names(named: list[tuple[str | None, Any]], tables: list[Table]) -> list[list[str]]:
+def _open(given: Tables) -> list[tuple[str | None, Opened]]:
+    listed = (
+        given.items()
+        if isinstance(given, Mapping)
+        else [given]
+        if isinstance(given, str | os.PathLike)
+        else given
+    )
+    named = [one if isinstance(one, tuple) and len(one) == 2 else (None, one) for one in listed]
+    if any(name is None and not isinstance(one, str | os.PathLike) for name, one in named):
+        raise InputError(
+            'Arrays need the names of their models. Give a mapping: {"first": ..., "second": ...}.'
+        )
+    return [
+        (name, Table(one) if isinstance(one, str | os.PathLike) else named_columns(one, "s"))
+        for name, one in named
+    ]
+
+
+def _model_names(named: list[tuple[str | None, Opened]]) -> list[list[str]]:
     """Each table's models: its labels, or one named after its file (its folder, where file names repeat)."""
-    stems = [table.path.stem for table in tables]
+    paths = [one.path for _, one in named if isinstance(one, Table)]
+    stems = [path.stem for path in paths]
+    by_path = {path: path.stem if stems.count(path.stem) == 1 else path.parent.name for path in paths}
     names = [
-        table.model_names or [given or (stem if stems.count(stem) == 1 else table.path.parent.name)]
-        for (given, _), table, stem in zip(named, tables, stems, strict=True)
+        one.model_names or [given or by_path[one.path]] if isinstance(one, Table) else [str(given)]
+        for given, one in named
     ]
     flat = [name for group in names for name in group]
-    if len(set(flat)) < len(flat) or len({table.path.resolve() for table in tables}) < len(tables):
+    if len(set(flat)) < len(flat) or len({path.resolve() for path in paths}) < len(paths):
         raise InputError(
             f"A model appears twice among {listing(flat)}. Name tables as NAME=PATH, "
             "or merge those of one model."
@@ -46,37 +66,48 @@ def _model_names(named: list[tuple[str | None, Any]], tables: list[Table]) -> li
     return names
 
 
-def open_models(given: Tables, options: ChoiceOptions) -> Reference:
-    named = _named(given)
-    tables = [Table(path) for _, path in named]
-    names = _model_names(named, tables)
-    models = [name for group in names for name in group]
-    statistics = chosen_statistics(options.statistics, tables[0].statistic_names)
-    sources: list[Source] = []
-    descriptions, warnings = [], []
-    for table, own in zip(tables, names, strict=True):
-        if table.header.round > 1:
-            raise InputError(
-                f"{table.path} covers only part of its prior, which would inflate its model. Use round 1."
-            )
-        if not options.statistics and set(table.statistic_names) != set(statistics):
-            odd = sorted(set(table.statistic_names) ^ set(statistics))
-            raise InputError(
-                f"The tables differ in the statistics {listing(odd)}. Name shared ones with --statistics."
-            )
-        source = table_source(
-            table,
-            statistics=statistics,
-            parameters=[],
-            where=options.where,
-            partial=options.partial,
-            labels=tuple(map(models.index, own)),
-            first_row=sum(map(len, tables[: len(sources)])),
+def _statistic_names(one: Opened) -> list[str]:
+    return one.statistic_names if isinstance(one, Table) else list(one)
+
+
+def _read(
+    one: Opened, statistics: list[str], options: ChoiceOptions, **place: Any
+) -> tuple[Source, dict[str, Any], list[str]]:
+    """The rows, their description and their warnings. `place` is their labels and first row among all."""
+    own = _statistic_names(one)
+    if odd := sorted(set(statistics) - set(own) if options.statistics else set(statistics) ^ set(own)):
+        raise InputError(
+            f"The tables differ in the statistics {listing(odd)}. Name shared ones with --statistics."
         )
-        description, inherited = describe_table(table, source)
+    if not isinstance(one, Table):
+        values = as_matrix(one[name] for name in statistics)
+        source = array_source(Rows(values[:, :0], values), ([], statistics), where=options.where, **place)
+        return source, {"rows": len(values), "origin": "arrays"}, []
+    if one.header.round > 1:
+        raise InputError(
+            f"{one.path} covers only part of its prior, which would inflate its model. Use round 1."
+        )
+    source = table_source(
+        one, statistics=statistics, parameters=[], where=options.where, partial=options.partial, **place
+    )
+    description, warnings = describe_table(one, source)
+    return source, description, [f"{one.path.name}: {text}" for text in warnings]
+
+
+def open_models(given: Tables, options: ChoiceOptions) -> Reference:
+    named = _open(given)
+    names, first = _model_names(named), named[0][1]
+    models = [name for group in names for name in group]
+    statistics = chosen_statistics(options.statistics, _statistic_names(first))
+    sources, descriptions, warnings, rows = [], [], [], 0
+    for (_, one), own in zip(named, names, strict=True):
+        source, description, inherited = _read(
+            one, statistics, options, labels=tuple(map(models.index, own)), first_row=rows
+        )
+        rows += len(one) if isinstance(one, Table) else source.rows
         sources.append(source)
         descriptions.append(description | {"models": own})
-        warnings += [f"{table.path.name}: {text}" for text in inherited]
+        warnings += inherited
     identity = digest([source.identity for source in sources])
     joined = replace(
         sources[0],
@@ -85,6 +116,8 @@ def open_models(given: Tables, options: ChoiceOptions) -> Reference:
         rows=sum(source.rows for source in sources),
         dtype=min(source.dtype for source in sources),
         identity=identity,
-        cache_file=tables[0].store.ledger.cache_path(tables[0].digest, identity),
+        cache_file=first.store.ledger.cache_path(first.digest, identity)
+        if isinstance(first, Table)
+        else None,
     )
     return Reference(joined, warnings=warnings, descriptions=descriptions)

@@ -26,9 +26,9 @@ from hpcabc.inference.draws import equal_draws
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import InferenceOptions
 from hpcabc.results.output import Checkpoints
-from hpcabc.results.posterior import Posterior
+from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord
-from hpcabc.results.result import Result, Simulated
+from hpcabc.results.result import Result
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import observations_per_scan, rounded_like
 from hpcabc.selection.source import Source

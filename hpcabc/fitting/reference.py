@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,7 @@ from hpcabc.inference.method import LocalFit
 from hpcabc.job.options import FitOptions, InferenceOptions
 from hpcabc.priors.prior import Prior
 from hpcabc.results.record import Record
-from hpcabc.rows import Rows
+from hpcabc.rows import Array, Rows
 from hpcabc.selection.source import Source, array_source, table_source
 from hpcabc.table.header import now, software_versions
 from hpcabc.table.table import Table
@@ -110,10 +110,19 @@ def table_reference(table: Table, options: InferenceOptions, prior: Prior | None
     )
 
 
-def _named_columns(value: Any, stem: str) -> dict[str, Any]:
+def named_columns(value: Any, stem: str) -> dict[str, Any]:
     columns = object_columns(value, stem)
     require_distinct([name for name, _ in columns], "The arrays")
     return dict(columns)
+
+
+def as_matrix(columns: Iterable[Any]) -> Array:
+    try:
+        return np.column_stack(list(columns)).astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"A column is not numeric, or not as long as the others ({error}). Leave it out."
+        ) from None
 
 
 def open_reference(
@@ -123,7 +132,7 @@ def open_reference(
     if isinstance(data, str | os.PathLike):
         return table_reference(Table(data), options, prior)
     if isinstance(data, tuple | list) and len(data) == 2:
-        left, right = _named_columns(data[0], "p"), _named_columns(data[1], "s")
+        left, right = named_columns(data[0], "p"), named_columns(data[1], "s")
         given = parameters or ([] if prior is None or set(prior.names) & set(left) else prior.names)
         if given and len(given) != len(left):
             raise InputError(
@@ -131,7 +140,7 @@ def open_reference(
             )
         left = dict(zip(given, left.values(), strict=True)) if given else left
     elif hasattr(data, "keys") and (names := parameters or (prior and prior.names)):
-        right = _named_columns(data, "")
+        right = named_columns(data, "")
         left = {name: right.pop(name) for name in chosen_statistics(list(names), list(right))}
     else:
         raise InputError(
@@ -142,11 +151,7 @@ def open_reference(
     require_distinct([*left, *right], "The arrays")
     if len({len(column) for column in (*left.values(), *right.values())}) > 1 or not left or not right:
         raise InputError("Parameters and statistics must both be given, with the same number of rows.")
-    try:
-        matrices = [np.column_stack(list(side.values())).astype(float) for side in (left, right)]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"A column is not numeric ({error}). Leave it out.") from None
-    rows = Rows(matrices[0], matrices[1])
+    rows = Rows(as_matrix(left.values()), as_matrix(right.values()))
     source = array_source(rows, (list(left), list(right)), where=options.where)
     return Reference(source, prior, descriptions=[{"rows": len(rows), "origin": "arrays"}])
 

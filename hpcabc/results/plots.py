@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 
 from hpcabc import weighted
 from hpcabc.diagnostics.fit import tail_probabilities
+from hpcabc.errors import InputError
+from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Choice, Result, Validation
 from hpcabc.rows import Array
 
@@ -84,24 +86,42 @@ def _histogram(panel: Any, values: Array, weights: Array, edges: Array, **style:
     panel.spines["left"].set_visible(False)
 
 
-def _shown(result: Result, key: int | str, parameters: Sequence[str] | None, most: int) -> dict[str, int]:
+def _one(result: Result | Posterior, observation: int | str) -> Posterior:
+    posterior = result if isinstance(result, Posterior) else result[observation]
+    if posterior.error:
+        raise InputError(f"The observation '{posterior.name}' has no posterior to plot: {posterior.error}")
+    return posterior
+
+
+def _shown(posterior: Posterior, parameters: Sequence[str] | None, most: int) -> dict[str, int]:
     """Names and columns: those asked for, or else the varying ones that the data narrow most."""
-    posterior, names = result[key], result[key].parameter_names
+    names = posterior.parameter_names
     if parameters is not None:
         return {name: names.index(name) for name in parameters}
-    prior_sd = result.simulated.parameters.std(axis=0)
-    varying = np.flatnonzero(np.ptp(result.simulated.parameters, axis=0) > 0)
+    prior_sd = posterior.simulated.parameters.std(axis=0)
+    varying = np.flatnonzero(np.ptp(posterior.simulated.parameters, axis=0) > 0)
     narrowing = weighted.sd(posterior.adjusted, posterior.weights)[varying] / prior_sd[varying]
     return {names[place]: place for place in sorted(varying[np.argsort(narrowing)[:most]])}
 
 
-def marginals(result: Result, observation: int | str = 0, parameters: Sequence[str] | None = None) -> Figure:
-    """The prior against each round's posterior."""
-    final, shown = result[observation], _shown(result, observation, parameters, _MOST_PANELS)
-    earlier = [one[observation] for one in result.rounds[:-1]]
+def marginals(
+    result: Result | Posterior, observation: int | str = 0, parameters: Sequence[str] | None = None
+) -> Figure:
+    """The prior against each round's posterior.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> result = hpcabc.infer(rows, {"s": 2.0}, method="ridge")
+    >>> hpcabc.plots.marginals(result).savefig("marginals.png")
+    """
+    final = _one(result, observation)
+    shown, earlier = _shown(final, parameters, _MOST_PANELS), final.rounds[:-1]
     figure, panels = _panels([_text(name) for name in shown], legend=True)
     for panel, (name, column) in zip(panels, shown.items(), strict=True):
-        prior = result.simulated.parameters[:, column]
+        prior = final.simulated.parameters[:, column]
         ends = np.array(
             [
                 weighted.quantiles(one.adjusted[:, column], one.weights, [0.002, 0.998])
@@ -141,15 +161,30 @@ def _dots(panel: Any, x: Array, y: Array, colour: str, label: str | None = None)
     panel.plot(x, y, ".", markersize=2.5, alpha=0.5, markeredgewidth=0, color=colour, label=label)
 
 
-def pairs(result: Result, observation: int | str = 0, parameters: Sequence[str] | None = None) -> Figure:
-    """Posterior draws for pairs of parameters; after several rounds, over draws from the last SVM support."""
-    posterior, shown = result[observation], _shown(result, observation, parameters, 5)
+def pairs(
+    result: Result | Posterior, observation: int | str = 0, parameters: Sequence[str] | None = None
+) -> Figure:
+    """Posterior draws for pairs of parameters; after several rounds, over draws from the last SVM support.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x, y = rng.normal(size=(2, 5000))
+    >>> rows = {"x": x, "y": y}, {"s": rng.normal(x + y)}
+    >>> result = hpcabc.infer(rows, {"s": 2.0}, method="ridge")
+    >>> hpcabc.plots.pairs(result[0]).savefig("pairs.png")
+    """
+    shown = _shown(posterior := _one(result, observation), parameters, 5)
     couples = list(itertools.combinations(shown.items(), 2))
-    behind = (result.rounds or [result])[-1].simulated.parameters
+    behind = (posterior.rounds or [posterior])[-1].simulated.parameters
     figure, panels = _panels([""] * len(couples), legend=True)
     for panel, ((x_name, x), (y_name, y)) in zip(panels, couples, strict=True):
         _dots(
-            panel, behind[:, x], behind[:, y], _GREY, "prior within the support" if result.rounds else "prior"
+            panel,
+            behind[:, x],
+            behind[:, y],
+            _GREY,
+            "prior within the support" if posterior.rounds else "prior",
         )
         _dots(panel, posterior.draws[:_POINTS, x], posterior.draws[:_POINTS, y], _BLUE, "posterior")
         panel.set_xlabel(_text(x_name), fontsize=9)
@@ -161,10 +196,20 @@ def pairs(result: Result, observation: int | str = 0, parameters: Sequence[str] 
     return figure
 
 
-def observation(result: Result, observation: int | str = 0, most: int = 8) -> Figure:
-    """The observation among the simulations, for the statistics in which it is most extreme."""
-    simulated, names = result.simulated.statistics, result.simulated.statistic_names
-    observed = np.array([result[observation].observed[name] for name in names])
+def observation(result: Result | Posterior, observation: int | str = 0, most: int = 8) -> Figure:
+    """The observation among the simulations, for the statistics in which it is most extreme.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> result = hpcabc.infer(rows, {"s": 2.0}, method="ridge")
+    >>> hpcabc.plots.observation(result).savefig("observation.png")
+    """
+    posterior = _one(result, observation)
+    simulated, names = posterior.simulated.statistics, posterior.simulated.statistic_names
+    observed = np.array([posterior.observed[name] for name in names])
     columns = sorted(np.argsort(tail_probabilities(simulated, observed), kind="stable")[:most])
     figure, panels = _panels([_text(names[column]) for column in columns], legend=True)
     for panel, column in zip(panels, columns, strict=True):
@@ -179,10 +224,21 @@ def observation(result: Result, observation: int | str = 0, most: int = 8) -> Fi
     return figure
 
 
-def residuals(result: Result, observation: int | str = 0, parameters: Sequence[str] | None = None) -> Figure:
-    """Standardised residuals against distance. The bands are level where the adjustment fits."""
-    posterior = (result.rounds or [result])[-1][observation]
-    shown = _shown(result, observation, parameters, 8)
+def residuals(
+    result: Result | Posterior, observation: int | str = 0, parameters: Sequence[str] | None = None
+) -> Figure:
+    """Standardised residuals against distance. The bands are level where the adjustment fits.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> result = hpcabc.infer(rows, {"s": 2.0}, method="ridge")
+    >>> hpcabc.plots.residuals(result[0]).savefig("residuals.png")
+    """
+    final = _one(result, observation)
+    posterior, shown = (final.rounds or [final])[-1], _shown(final, parameters, 8)
     shown = {
         name: column
         for name, column in shown.items()
@@ -205,10 +261,19 @@ def residuals(result: Result, observation: int | str = 0, parameters: Sequence[s
     return figure
 
 
-def intervals(result: Result, parameters: Sequence[str] | None = None) -> Figure:
-    """Each observation's median and 95% interval, sorted by the median."""
-    good = [one for one in result if not one.error]
-    shown = _shown(result, good[0].name, parameters, _MOST_PANELS)
+def intervals(result: Result | Posterior, parameters: Sequence[str] | None = None) -> Figure:
+    """Each observation's median and 95% interval, sorted by the median.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> result = hpcabc.infer(rows, {"s": [-1.0, 0.0, 2.0]}, method="ridge")
+    >>> hpcabc.plots.intervals(result).savefig("intervals.png")
+    """
+    good = [one for one in result if not one.error] if isinstance(result, Result) else [_one(result, 0)]
+    shown = _shown(good[0], parameters, _MOST_PANELS)
     levels = np.array([weighted.quantiles(one.adjusted, one.weights, [0.025, 0.5, 0.975]) for one in good])
     figure, panels = _panels([_text(name) for name in shown])
     for panel, column in zip(panels, shown.values(), strict=True):
@@ -222,7 +287,15 @@ def intervals(result: Result, parameters: Sequence[str] | None = None) -> Figure
 
 
 def model_probabilities(choice: Choice) -> Figure:
-    """One stacked bar for each observation."""
+    """One stacked bar for each observation.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> models = {"calm": rng.normal(0, 1, 5000), "wild": rng.normal(0, 3, 5000)}
+    >>> choice = hpcabc.choose(models, {"s": 3.0}, method="rejection")
+    >>> hpcabc.plots.model_probabilities(choice).savefig("models.png")
+    """
     entries = [entry for entry in choice.observations if entry["models"]]
     shares = np.array([list(entry["models"].values()) for entry in entries])
     figure = Figure(figsize=(8, 1.4 + 0.35 * min(len(entries), 20)), layout="constrained")
@@ -250,7 +323,15 @@ def model_probabilities(choice: Choice) -> Figure:
 
 
 def confusion(choice: Choice) -> Figure:
-    """How often each true model's pseudo-observations went to each model."""
+    """How often each true model's pseudo-observations went to each model.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> models = {"calm": rng.normal(0, 1, 5000), "wild": rng.normal(0, 3, 5000)}
+    >>> choice = hpcabc.choose(models, validate=20, method="rejection")
+    >>> hpcabc.plots.confusion(choice).savefig("confusion.png")
+    """
     if choice.confusion is None:
         raise ValueError("This result has no confusion matrix. Choose with validate=True.")
     counts, names = np.array(choice.confusion["counts"]), [_text(name) for name in choice.confusion["models"]]
@@ -268,7 +349,16 @@ def confusion(choice: Choice) -> Figure:
 
 
 def ranks(validation: Validation, candidate: int = 0) -> Figure:
-    """Where the true values fell in their posteriors. Flat is calibrated, and the band shows chance."""
+    """Where the true values fell in their posteriors. Flat is calibrated, and the band shows chance.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> validation = hpcabc.validate(rows, method="ridge", count=50)
+    >>> hpcabc.plots.ranks(validation).savefig("ranks.png")
+    """
     found = validation.candidates[candidate]["parameters"]
     names = sorted(found, key=lambda name: found[name]["rank_p_value"])[:12]
     names = [name for name in found if name in names]

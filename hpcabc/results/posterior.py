@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.display import Displayed, TextTable
 from hpcabc.rows import Array
 
 if TYPE_CHECKING:
@@ -19,8 +20,28 @@ _TEXT_FIELDS = ("name", "method", "parameter_names", "observed", "warnings", "de
 
 
 @dataclass
-class Posterior:
-    """A weighted sample. `adjusted`, `unadjusted`, `residuals` and `draws` are rows by parameters."""
+class Simulated:
+    """A random sample of the table, for plots."""
+
+    statistic_names: list[str]
+    parameters: Array
+    statistics: Array
+
+
+@dataclass(repr=False)
+class Posterior(Displayed):
+    """A weighted sample. `adjusted`, `unadjusted`, `residuals` and `draws` are rows by parameters.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> result = hpcabc.infer(rows, {"s": 2.0}, method="ridge")
+    >>> posterior = result[0]
+    >>> round(posterior.estimates()["x"]["mean"]), posterior.draws.shape, posterior.warnings
+    (1, (1000, 1), [])
+    """
 
     name: str
     method: str
@@ -38,16 +59,18 @@ class Posterior:
     details: dict[str, Any] = field(default_factory=dict)
     categories: dict[str, list[list[Any]]] = field(default_factory=dict)  # pairs of stored code and value
     error: str | None = None  # why there is no sample
+    # For plots; its `Result` sets these.
+    simulated: Simulated = field(init=False, compare=False)
+    rounds: list["Posterior"] = field(init=False, compare=False)  # each round alone, if there were several
 
     def __post_init__(self) -> None:
         # The order in memory decides the order of sums, and so the last digit of an estimate.
         self.adjusted = np.ascontiguousarray(self.adjusted)
 
-    def __repr__(self) -> str:
-        return (
-            f"Posterior({self.name!r}, {self.method}, {len(self.weights):,} rows, "
-            f"{len(self.warnings)} warnings)"
-        )
+    def _parts(self) -> list[str | TextTable]:
+        from hpcabc.results.tables import overview_with
+
+        return overview_with(self, self.warnings)
 
     @staticmethod
     def failed(name: str, method: str, parameter_names: list[str], error: str) -> "Posterior":

@@ -11,6 +11,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from hpcabc.display import TextTable
 from hpcabc.errors import listing
 from hpcabc.results import plots, tables
 from hpcabc.results.posterior import Posterior
@@ -38,7 +39,7 @@ class _Block:
 
     title: str
     text: str = ""
-    table: tables.TextTable | None = None
+    table: TextTable | None = None
     figure: Figure | None = None
     folded: bool = False
     lines: list[str] = field(default_factory=list)

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from hpcabc.display import Displayed, TextTable
 from hpcabc.errors import InputError, listing, suggestion
-from hpcabc.results.posterior import Posterior
+from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord, Record, ValidationRecord
-from hpcabc.rows import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,17 +27,13 @@ def _distinct_warnings(entries: list[tuple[str, list[str]]]) -> list[str]:
     ]
 
 
-@dataclass
-class Simulated:
-    """A random sample of the table, for plots."""
-
-    statistic_names: list[str]
-    parameters: Array
-    statistics: Array
-
-
-class _Answer:
+class _Answer(Displayed):
     record: Record
+
+    def _parts(self: Any) -> list[str | TextTable]:
+        from hpcabc.results.tables import overview_with
+
+        return overview_with(self, self.all_warnings())
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -45,17 +41,28 @@ class _Answer:
         return vars(self.record)
 
 
-@dataclass
+@dataclass(repr=False)
 class Result(_Answer):
-    """Posteriors, one for each observation: `result[0]` or `result["Hausa"]`."""
+    """Posteriors, one for each observation: `result[0]` or `result["Hausa"]`.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> result = hpcabc.infer(rows, {"name": ["north", "south"], "s": [2.0, -2.0]}, method="ridge")
+    >>> len(result), round(result["south"].estimates()["x"]["mean"])
+    (2, -1)
+    """
 
     observations: list[Posterior]
     simulated: Simulated
     record: FitRecord
     rounds: list["Result"] = field(default_factory=list)  # each round alone, if there were several
 
-    def __repr__(self) -> str:
-        return f"Result({self.observations[:3]}{'...' if len(self) > 3 else ''})"
+    def __post_init__(self) -> None:
+        for place, posterior in enumerate(self):
+            posterior.simulated, posterior.rounds = self.simulated, [one[place] for one in self.rounds]
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -94,9 +101,18 @@ class Result(_Answer):
         return self[observation].to_arviz()
 
 
-@dataclass
+@dataclass(repr=False)
 class Choice(_Answer):
-    """Model probabilities. Each observation is its entry in summary.json."""
+    """Model probabilities. Each observation is its entry in summary.json.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> models = {"calm": rng.normal(0, 1, 5000), "wild": rng.normal(0, 3, 5000)}
+    >>> choice = hpcabc.choose(models, {"s": 3.0}, method="rejection")
+    >>> list(choice.to_pandas().idxmax(axis=1))
+    ['wild']
+    """
 
     observations: list[dict[str, Any]]
     record: Record
@@ -123,9 +139,19 @@ class Choice(_Answer):
         )
 
 
-@dataclass
+@dataclass(repr=False)
 class Validation(_Answer):
-    """Cross-validation. Each of `candidates` is one method at one tolerance."""
+    """Cross-validation. Each of `candidates` is one method at one tolerance.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> validation = hpcabc.validate(rows, method="ridge", count=50)
+    >>> list(validation.to_pandas()["verdict"])
+    ['calibrated']
+    """
 
     candidates: list[dict[str, Any]]
     recommendation: str

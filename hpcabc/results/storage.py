@@ -13,9 +13,9 @@ import numpy as np
 from hpcabc.errors import InputError
 from hpcabc.files import publishing, remove, write_atomically
 from hpcabc.formats.names import spreadsheet_safe
-from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
+from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior, Simulated
 from hpcabc.results.record import FitRecord, Record, ValidationRecord
-from hpcabc.results.result import FORMAT_VERSION, AnyResult, Choice, Result, Simulated, Validation
+from hpcabc.results.result import FORMAT_VERSION, AnyResult, Choice, Result, Validation
 from hpcabc.rows import Array
 from hpcabc.table.chunks import create_array
 from hpcabc.table.header import check_version

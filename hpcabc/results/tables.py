@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
+from hpcabc.display import TextTable
 from hpcabc.results.posterior import Posterior
-from hpcabc.results.result import Choice, Result, Validation
+from hpcabc.results.result import AnyResult, Choice, Result, Validation
 
-TextTable = list[list[str]]
+_MOST_SHOWN = 20
+_MOST_WARNINGS = 5
 
 
 def number(value: float | None, spread: float = 0.0) -> str:
@@ -128,3 +130,28 @@ def validation_table(validation: Validation) -> TextTable:
                 ]
             )
     return rows
+
+
+def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
+    """What is printed of a result, but for its warnings."""
+    if isinstance(result, Posterior):
+        return [f"Posterior: {headline(result)}", *([] if result.error else [estimates_table(result)])]
+    if isinstance(result, Validation):
+        return [validation_table(result), result.recommendation]
+    if isinstance(result, Result):
+        title = (
+            f"Medians and 95% intervals for {min(len(result), _MOST_SHOWN)} of {len(result):,} observations:"
+        )
+        return overview(result[0]) if len(result) == 1 else [title, overview_table(result, _MOST_SHOWN)]
+    parts: list[str | TextTable] = []
+    if result.observations:
+        parts += ["Model probabilities:", probabilities_table(result, _MOST_SHOWN)]
+    if found := result.confusion:
+        title = f"The true model was chosen for {found['accuracy']:.0%} of the pseudo-observations:"
+        parts += [title, confusion_table(found)]
+    return parts
+
+
+def overview_with(result: AnyResult | Posterior, warnings: list[str]) -> list[str | TextTable]:
+    more = [f"And {len(warnings) - _MOST_WARNINGS:,} more warnings."] * (len(warnings) > _MOST_WARNINGS)
+    return [*overview(result), *(f"Warning: {text}" for text in warnings[:_MOST_WARNINGS]), *more]

@@ -171,8 +171,15 @@ def table_source(
     )
 
 
-def array_source(rows: Rows, names: tuple[list[str], list[str]], *, where: Sequence[str] = ()) -> Source:
-    view = make_view(names, names, where)
+def array_source(
+    rows: Rows,
+    names: tuple[list[str], list[str]],
+    *,
+    where: Sequence[str] = (),
+    labels: tuple[int, ...] = (0,),
+    first_row: int = 0,
+) -> Source:
+    view = replace(make_view(names, names, where), labels=labels, first_row=first_row)
     spans = split((0, len(rows)), _ARRAY_CHUNK_ROWS)
     identity = digest([checksum(rows.parameters), checksum(rows.statistics), names, list(where)])
     units: list[Callable[[bool], Chunk]] = [_ArrayUnit(span[0], rows.slice(*span), view) for span in spans]

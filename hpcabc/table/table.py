@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpcabc.display import Displayed, TextTable
 from hpcabc.errors import InputError, listing
 from hpcabc.rows import Rows, Span, count, split, subtract, union
 from hpcabc.table.ledger import BlockState, Lanes, state_digest
@@ -27,9 +28,22 @@ class Segment:
     span: Span
 
 
-class Table:
+class Table(Displayed):
     """A reference table on disk. Its public part is `path`, `len()`, the names, `complete`,
-    `provenance` and `to_pandas()`; zarr, xarray and Dask open `path` directly."""
+    `provenance` and `to_pandas()`; zarr, xarray and Dask open `path` directly.
+
+    >>> import hpcabc
+    >>> job = {
+    ...     "model": {"simulator": "infinite_sites"},
+    ...     "prior": {"theta": {"distribution": "uniform", "low": 0, "high": 10}},
+    ...     "table": {"simulations": 5000},
+    ...     "observed": {"segregating_sites": 10},
+    ... }
+    >>> print(hpcabc.simulate(job, "table.zarr"))  # doctest: +ELLIPSIS
+    /.../table.zarr: 5,000 of 5,000 rows.
+      parameters (1): theta
+      statistics (1): segregating_sites
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.blocks = Store(path).ledger.blocks()
@@ -49,8 +63,14 @@ class Table:
     def __fspath__(self) -> str:
         return str(self.path)
 
-    def __repr__(self) -> str:
-        return f"Table({str(self.path)!r}, {self.finished:,} of {len(self):,} rows)"
+    def _parts(self) -> list[str | TextTable]:
+        kinds = {
+            "parameter": self.parameter_names,
+            "statistic": self.statistic_names,
+            "model": self.model_names,
+        }
+        named = (f"  {kind}s ({len(names)}): {listing(names)}" for kind, names in kinds.items() if names)
+        return [f"{self.path}: {self.finished:,} of {len(self):,} rows.", *named]
 
     @property
     def complete(self) -> bool:

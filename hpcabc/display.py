@@ -1,0 +1,44 @@
+"""Lines and small tables of text, as a terminal or a notebook shows them."""
+
+import html
+
+TextTable = list[list[str]]  # the first row is the header
+
+
+def plain(text: str) -> str:
+    """Names come from users' files, and must not carry escape codes to the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _aligned(rows: TextTable) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for first, *rest in rows]
+
+
+def as_text(parts: list[str | TextTable]) -> str:
+    lines = (line for part in parts for line in ([part] if isinstance(part, str) else _aligned(part)))
+    return "\n".join(plain(line).rstrip() for line in lines)
+
+
+def _as_html(part: str | TextTable) -> str:
+    if isinstance(part, str):
+        return f"<p>{html.escape(part)}</p>"
+    tags = ["th", *["td"] * (len(part) - 1)]
+    rows = (
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(tags, part, strict=True)
+    )
+    return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
+
+
+class Displayed:
+    """Prints as its `_parts`."""
+
+    def _parts(self) -> list[str | TextTable]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self._parts())
+
+    def _repr_html_(self) -> str:
+        return "".join(map(_as_html, self._parts()))
