@@ -11,15 +11,25 @@ from helpers import (
     quantile_error,
     quantiles,
     shared_data,
-    signed_quantile_errors,
 )
 from scipy import stats
 from scipy.spatial import KDTree
 
 import hpcabc
-from hpcabc import InputError
+from hpcabc import InputError, weighted
 
 ADJUSTING = ["loclinear", "ridge", "nch"]
+
+
+def is_normal(posteriors, mean, sd, spread, width=1):
+    """Whether the tables' mean errors are within four standard errors, once stretched by `width`.
+
+    The errors are of the location, in units of `sd`, and of the log spread. `spread` is how much each
+    varied over 30 other tables.
+    """
+    found = [one.estimates()["x"] for one in posteriors]
+    errors = [((one["mean"] - mean) / sd, np.log(width * one["sd"] / sd)) for one in found]
+    return (np.abs(np.mean(errors, axis=0)) < 4 * np.array(spread) / len(errors) ** 0.5).all()
 
 
 def test_rejection_is_unweighted_unless_a_kernel_is_named():
@@ -54,8 +64,9 @@ def test_a_spread_that_changes_with_the_statistic(options, right):
     rng = np.random.default_rng(1)
     s = rng.uniform(-2, 2, 8000)
     posterior = hpcabc.infer(({"x": rng.normal(s, np.exp(s))}, {"s": s}), [-1.5], tolerance=1, **options)[0]
-    # Location and scale at the edge of the data each carry about twice the sampling error.
-    assert (quantile_error(posterior, stats.norm(-1.5, np.exp(-1.5)).cdf, "x") < 4 * 3) == right
+    answer = [posterior], -1.5, np.exp(-1.5), (0.036, 0.018)
+    assert is_normal(*answer) == right
+    assert not is_normal(*answer, width=0.85)
 
 
 def test_loclinear_reproduces_r_abc():
@@ -89,18 +100,18 @@ def with_degenerate_statistics(method, rows, seed):
 
 
 @pytest.mark.parametrize(
-    ("method", "rows", "tables", "limit"),
+    ("method", "rows", "spread"),
     [
-        ("loclinear", 6000, 9, LIMIT),
-        ("ridge", 6000, 9, LIMIT),
-        ("nch", 6000, 9, 4 * 2),  # from table to table, networks vary by twice the sampling error
-        ("auto", 900, 1, LIMIT),
+        ("loclinear", 6000, (0.027, 0.016)),
+        ("ridge", 6000, (0.027, 0.016)),
+        ("nch", 6000, (0.040, 0.023)),
+        ("auto", 900, (0.174, 0.062)),
     ],
 )
-def test_degenerate_statistics_do_no_harm(method, rows, tables, limit):
-    posteriors = [with_degenerate_statistics(method, rows, seed) for seed in range(1, tables + 1)]
-    errors = [signed_quantile_errors(one, stats.norm(0.75, 0.5**0.5).cdf, "x") for one in posteriors]
-    assert np.abs(np.mean(errors, axis=0)).max() < limit / tables**0.5
+def test_degenerate_statistics_do_no_harm(method, rows, spread):
+    posteriors = [with_degenerate_statistics(method, rows, seed) for seed in range(1, 10)]
+    assert is_normal(posteriors, 0.75, 0.5**0.5, spread)
+    assert not is_normal(posteriors, 0.75, 0.5**0.5, spread, width=0.85)
     assert posteriors[0].warnings == [
         "These statistics are constant in the table and were left out: constant."
     ]
@@ -208,3 +219,24 @@ def test_an_integer_parameter(tmp_path):
 def test_too_few_rows_with_weight():
     with pytest.raises(InputError, match=r"Too few kept rows for loclinear.*Raise tolerance"):
         hpcabc.infer(normal_model(), [0], method="loclinear", keep=4)
+
+
+def test_a_flow_follows_a_curved_ridge_in_two_dimensions():
+    rng = np.random.default_rng(1)
+    a, b = rng.normal(size=(2, 8000))
+    rows = {"a": a, "b": b}, {"s": rng.normal(b - a**2, 0.2)}
+    draws = hpcabc.infer(rows, [-1], method="flow", budget=0.3, draws=5000)[0].draws
+
+    def shape(a, b, weights):
+        """The ridge's centre and log width, and how the mass lies along it."""
+        lower, centre, upper = weighted.quantiles(b - a**2, weights, [0.25, 0.5, 0.75])
+        return np.array(
+            [centre, np.log(upper - lower), *np.average([abs(a), a > 0], axis=1, weights=weights)]
+        )
+
+    grid = [axis.ravel() for axis in np.meshgrid(*[np.linspace(-4, 4, 1200)] * 2)]
+    exact = shape(*grid, stats.norm.pdf(grid).prod(axis=0) * stats.norm.pdf(grid[1] - grid[0] ** 2, -1, 0.2))
+    limits = 4 * np.array([0.004, 0.016, 0.007, 0.009])  # the spread over other tables, or of 5,000 draws
+    assert (abs(shape(*draws.T, np.ones(5000)) - exact) < limits).all()
+    # The right marginals alone are not enough.
+    assert (abs(shape(draws[:, 0], rng.permutation(draws[:, 1]), np.ones(5000)) - exact) > limits).any()

@@ -1,5 +1,8 @@
 import json
 import shutil
+import signal
+import subprocess
+import sys
 
 import dask.array
 import numpy as np
@@ -13,8 +16,6 @@ from helpers import (
     cli,
     flip_a_bit,
     snapshot,
-    start,
-    wait_for,
     write_job,
 )
 from hypothesis import given, settings
@@ -121,13 +122,22 @@ def tiny_blocks(tmp_path):
     return job, hpcabc.simulate(job, tmp_path / "t").path
 
 
-def test_compact_survives_a_kill_and_leaves_the_table_extendable(tmp_path, tiny_blocks):
+@pytest.mark.parametrize("step", ["store.Store.write_block", "swapping.swap_in_copy", "swapping.remove"])
+def test_compact_survives_a_kill_and_leaves_the_table_extendable(tmp_path, tiny_blocks, step):
+    """Killed before the copy has rows, when it is whole, and when it has changed places with the table."""
     job, table = tiny_blocks
     original = arrays(table)
-    compacting = start("compact", table)
-    wait_for(lambda: swapping.copy_path(table).exists() or compacting.poll() is not None)
-    compacting.kill()
-    compacting.communicate()
+    program = (
+        "import os, sys; from hpcabc.table import store, swapping, writing\n"
+        f"step = {step}\n"
+        "def killing(*arguments, **keywords):\n"
+        "    if swapping.copy_path(table).exists(): os.kill(os.getpid(), 9)\n"
+        "    return step(*arguments, **keywords)\n"
+        f"{step}, table = killing, store.Path(sys.argv[1])\n"
+        "writing.compact(table)"
+    )
+    assert subprocess.run([sys.executable, "-c", program, table]).returncode == -signal.SIGKILL
+    assert swapping.copy_path(table).exists()
     np.testing.assert_array_equal(arrays(table), original)
     cli("compact", table)
     assert len(list(table.rglob("*"))) < 100

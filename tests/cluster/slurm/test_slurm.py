@@ -90,9 +90,10 @@ import os
 from hpcabc.cluster.world import connect
 leftovers = [b"x" * 60_000 for _ in range(400)]
 del leftovers[::2]
-print(connect().size, "MPIR_CVAR_CH4_NETMOD" in os.environ)"""
+if found := connect().gather("MPIR_CVAR_CH4_NETMOD" in os.environ):
+    print(found)"""
     printed = slurm("srun", "-N2", "--mpi=pmi2", "--kill-on-bad-exit=1", sys.executable, "-c", program)
-    assert printed.splitlines() == ["2 False"] * 2
+    assert printed.strip() == "[False, False]"
 
 
 def test_a_job_killed_outright_starts_again_on_the_same_node(slurm, tmp_path):
