@@ -163,7 +163,7 @@ def run(
         loaded, first = load_job(job), None if table is None else Path(table)
         chosen = loaded.file.inference.updated(options)
         return run(
-            executor, loaded, chosen, Output(out), first, allow_change=allow_change, overwrite=overwrite
+            executor, loaded, chosen, Output(out, overwrite=overwrite), first, allow_change=allow_change
         )
 
     return _answer(work, walltime)
@@ -236,7 +236,7 @@ def infer(
         loaded = None if job is None else load_job(job)
         chosen = (loaded.file.inference if loaded else InferenceOptions()).updated(options)
         given = _several(parameters), load_prior(prior), loaded
-        return infer(executor, table, observed, chosen, Output(out), *given, overwrite=overwrite)
+        return infer(executor, table, observed, chosen, Output(out, overwrite=overwrite), *given)
 
     return _answer(work, walltime)
 
@@ -293,7 +293,7 @@ def choose(
 
         per_model = PSEUDO_OBSERVATIONS if validate is True else int(validate)
         chosen = ChoiceOptions().updated(options)
-        return choose(executor, tables, observed, chosen, Output(out), per_model, overwrite=overwrite)
+        return choose(executor, tables, observed, chosen, Output(out, overwrite=overwrite), per_model)
 
     return _answer(work, walltime)
 
@@ -361,7 +361,7 @@ def validate(
 
         candidates = candidate_options(InferenceOptions().updated(options), *compared)
         given = count, observed, parameters, load_prior(prior)
-        return validate(executor, table, candidates, Output(out), *given, overwrite=overwrite)
+        return validate(executor, table, candidates, Output(out, overwrite=overwrite), *given)
 
     return _answer(work, walltime)
 

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import click
 
-from hpcabc.cli import choose, doctor, importing, infer, init, run, simulate, submit, tables, validate
+from hpcabc.cli import cluster, importing, init, studies, tables
 from hpcabc.cluster.launch import speak_once
 from hpcabc.cluster.outcome import explain
 from hpcabc.cluster.runtime import skip_final_collection
@@ -25,7 +25,7 @@ def commands() -> None:
     """
 
 
-for _module in (init, run, simulate, infer, choose, validate, importing, tables, submit, doctor):
+for _module in (init, studies, importing, tables, cluster):
     for _command in vars(_module).values():
         if isinstance(_command, click.Command):
             commands.add_command(_command)

@@ -1,3 +1,5 @@
+"""The commands for a cluster: submit, progress and doctor."""
+
 from pathlib import Path
 
 import click
@@ -44,3 +46,12 @@ def progress(path: Path, part: str | None) -> None:
     from hpcabc.simulation.filling import Part
 
     click.echo(finished_work(path, Part.parse(part)))
+
+
+@click.command()
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path), default=".")
+def doctor(folder: Path) -> None:
+    """Check MPI, the launcher and a shared folder. Start it as you would start a job."""
+    from hpcabc.cluster.doctor import examine
+
+    examine(folder, click.echo)

@@ -1,4 +1,4 @@
-"""Table upkeep: info, verify, merge, compact and export."""
+"""Table upkeep: info, verify, merge, compact, export and replay."""
 
 import json
 from pathlib import Path
@@ -8,7 +8,7 @@ import click
 from hpcabc.cli import options
 from hpcabc.cli.printing import show_description, show_table
 from hpcabc.cli.running import once
-from hpcabc.errors import InputError
+from hpcabc.errors import HpcabcError, InputError
 
 
 @click.command()
@@ -80,3 +80,25 @@ def export(
         raise InputError("Name one file to write: hpcabc export TABLE FILE.")
     export_table(Table(table), target, kind=kind, partial=partial, overwrite=overwrite)
     click.echo(f"Wrote {target}.")
+
+
+@click.command()
+@click.argument("job", type=options.PATH)
+@click.option("--row", type=click.IntRange(0), required=True, help="Counted from 0, as `info` names them.")
+@click.option(
+    "--table", type=options.PATH, help="Needed for a later round or a merged table, and to compare."
+)
+@once
+def replay(job: Path, row: int, table: Path | None) -> None:
+    """Simulate one row again, with its own parameters and seed, for debugging."""
+    from hpcabc.commands.replay import replay_row
+    from hpcabc.job.loading import load_job
+
+    found = replay_row(load_job(job), table, row)
+    click.echo(f"Row {row}, with {{seed}} = {found.program_seed}")
+    for name, value in {**found.parameters, **(found.statistics or {})}.items():
+        click.echo(f"  {name} = {value!r}")
+    for note in found.notes:
+        click.echo(note)
+    if found.failure:
+        raise HpcabcError(f"The row failed: {found.failure.reason}\n{found.failure.detail}".rstrip())

@@ -7,16 +7,14 @@ import numpy as np
 from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches, SavedFit
-from hpcabc.fitting.chooser import Case, prepare_chooser, prior_probabilities
+from hpcabc.fitting.chooser import Case, Chooser, prior_probabilities
 from hpcabc.fitting.estimator import generator_for
 from hpcabc.fitting.models import Tables, open_models
 from hpcabc.formats.observations import Observation, observation_identity, read_observations
 from hpcabc.job.options import ChoiceOptions
 from hpcabc.results.output import Output
 from hpcabc.results.result import Choice
-from hpcabc.selection.nearest import (
-    observations_per_scan,
-)
+from hpcabc.selection.nearest import observations_per_scan
 from hpcabc.selection.survey import Survey, survey
 
 PSEUDO_OBSERVATIONS = 100  # of each model, by default
@@ -59,8 +57,6 @@ def choose(
     options: ChoiceOptions,
     output: Output,
     per_model: int,
-    *,
-    overwrite: bool = False,
 ) -> Choice:
     """With `per_model` pseudo-observations from each model, also a cross-validated confusion matrix."""
     reference = open_models(tables, options)
@@ -71,12 +67,12 @@ def choose(
     observations = [] if observed is None else read_observations(observed, source.statistic_names)
     asked = observation_identity(observations)
     identity = {"tables": [source.identity, models], "observations": asked}
-    output.claim({**identity, "options": ["choose", options.identity(), per_model]}, overwrite=overwrite)
+    output.claim({**identity, "options": ["choose", options.identity(), per_model]})
 
     batches = Batches(executor, source, options.scheduler)
     with batches.scanning() as scheduler:
         found = survey(source, scheduler)
-        chooser = prepare_chooser(reference, found, options)
+        chooser = Chooser(reference, found, options)
     pseudo = _pseudo_observations(found, models, per_model, reference.seed_for(options))
     items = [*(Case(one) for one in observations if not one.problem), *pseudo]
     checkpoints = output.checkpoints.within([source.identity, models, options.identity(), asked, per_model])

@@ -5,9 +5,7 @@ from typing import Any
 
 from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
-from hpcabc.fitting.estimator import (
-    parameter_space,
-)
+from hpcabc.fitting.estimator import parameter_space
 from hpcabc.fitting.posteriors import infer_posteriors
 from hpcabc.fitting.reference import open_reference
 from hpcabc.formats.observations import observation_identity, read_observations
@@ -29,16 +27,13 @@ def infer(
     parameters: Sequence[str],
     prior: Prior | None,
     job: Job | None,
-    *,
-    overwrite: bool = False,
 ) -> Result:
     """`job` supplies a prior, an observation, and the simulator for a posterior predictive check."""
     reference = open_reference(data, parameters, options, prior or (job.prior if job else None))
     if options.round_count > reference.round:
         raise InputError(
-            "Further rounds need new simulations, which infer cannot make. "
-            "Use `hpcabc run JOB --table TABLE`, "
-            "or one round (nch)."
+            "Further rounds need new simulations, which infer cannot make. Use `hpcabc run JOB --table "
+            "TABLE`, or one round (nch)."
         )
     if job and reference.descriptions[0].get("path"):
         check_same_model(data, job)
@@ -52,9 +47,7 @@ def infer(
     )
     reference.check_made_for(observations)
     identity = {"table": reference.source.identity, "observations": observation_identity(observations)}
-    output.claim(
-        {**identity, "options": options.identity(), "prior": prior and prior.section}, overwrite=overwrite
-    )
+    output.claim({**identity, "options": options.identity(), "prior": prior and prior.section})
     result = infer_posteriors(executor, reference, observations, options, output.checkpoints)
     if job:
         add_predictive_checks(executor, job, result, options.predictive)

@@ -31,7 +31,6 @@ def _plan(
     first_table: Path | None,
     *,
     allow_change: bool,
-    overwrite: bool,
 ) -> tuple[list[Observation], list[Round]]:
     """The observations and the rounds. Ends by claiming the output folder."""
     header, simulations = header_for(job), job.file.table.simulations
@@ -64,7 +63,7 @@ def _plan(
         "observations": observation_identity(observations),
         "options": options.identity(),
     }
-    output.claim(identity, overwrite=overwrite)
+    output.claim(identity)
     rounds = [Round(table, simulations, options) for table in tables]
     if given is not None and (given.complete or options.partial):
         rounds[0] = Round(given.path, None, options)
@@ -79,11 +78,8 @@ def run(
     first_table: Path | None,
     *,
     allow_change: bool,
-    overwrite: bool,
 ) -> Result:
-    observations, rounds = _plan(
-        job, options, output, first_table, allow_change=allow_change, overwrite=overwrite
-    )
+    observations, rounds = _plan(job, options, output, first_table, allow_change=allow_change)
     pipeline = Pipeline(executor, job, observations, output.checkpoints, allow_change)
     if finished := output.finished_result(report=options.report):
         for done, this in enumerate(rounds):  # which mends any table that has been damaged since

@@ -91,9 +91,8 @@ def _pick_cases(
 ) -> Chunk:
     if not _LEAST_PSEUDO_OBSERVATIONS <= count <= found.usable // 2:
         raise InputError(
-            f"{count:,} pseudo-observations cannot be used: "
-            f"give at least {_LEAST_PSEUDO_OBSERVATIONS}, and at most "
-            f"half of the {found.usable:,} usable rows."
+            f"{count:,} pseudo-observations cannot be used: give at least {_LEAST_PSEUDO_OBSERVATIONS}, and "
+            f"at most half of the {found.usable:,} usable rows."
         )
     if near:
         # Chosen by their statistics alone, so a correct posterior still has uniform ranks.
@@ -147,8 +146,6 @@ def validate(
     observed: Any,
     parameters: Sequence[str] | None,
     prior: Prior | None,
-    *,
-    overwrite: bool = False,
 ) -> Validation:
     """Over the whole prior, or near `observed`."""
     options = candidates[0]
@@ -160,7 +157,7 @@ def validate(
     reference.check_made_for(near)
     chosen = ["validate", count, prior and prior.section, *(one.identity() for one in candidates)]
     identity = {"table": source.identity, "observations": observation_identity(near), "options": chosen}
-    output.claim(identity, overwrite=overwrite)
+    output.claim(identity)
 
     batches = Batches(executor, source, options.scheduler)
     with batches.scanning() as scheduler:

@@ -111,15 +111,13 @@ class RangeCheck:
         effect = "is an extrapolation" if adjusting else "comes from simulations that do not match it"
         if beyond_all := outside(*self.table_range):
             return [
-                f"The observation is outside all simulations in {listing(beyond_all, 6)}. "
-                f"The posterior {effect} "
-                "and should not be trusted. Check the value and its units, or widen the prior."
+                f"The observation is outside all simulations in {listing(beyond_all, 6)}. The posterior "
+                f"{effect} and should not be trusted. Check the value and its units, or widen the prior."
             ]
         if len(kept) >= 50 and (beyond_kept := outside(kept.min(axis=0), kept.max(axis=0))):
             return [
-                f"The observation is outside the kept simulations in {listing(beyond_kept, 6)}, "
-                "so the posterior "
-                f"{effect}. Simulate more, add a round, or check that the model fits."
+                f"The observation is outside the kept simulations in {listing(beyond_kept, 6)}, so the "
+                f"posterior {effect}. Simulate more, add a round, or check that the model fits."
             ]
         return []
 

@@ -12,23 +12,14 @@ from hpcabc.diagnostics.fit import GoodnessOfFit, RangeCheck, misfit_warning
 from hpcabc.diagnostics.table_checks import failure_warning
 from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.fitting.estimator import generator_for
-from hpcabc.fitting.reference import (
-    Reference,
-    kept_count,
-)
+from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.formats.observations import Observation
 from hpcabc.inference.choice import CLASSIFIERS
 from hpcabc.inference.classes import class_probabilities
-from hpcabc.inference.method import Classifier
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import ChoiceOptions
 from hpcabc.rows import Array
-from hpcabc.selection.nearest import (
-    Metric,
-    Neighbourhood,
-    rounded_like,
-    select_nearest,
-)
+from hpcabc.selection.nearest import Metric, Neighbourhood, rounded_like, select_nearest
 from hpcabc.selection.source import Source
 from hpcabc.selection.survey import Survey
 
@@ -52,20 +43,31 @@ class Case:
     model: int = 0
 
 
-@dataclass(frozen=True)
 class Chooser:
-    classifier: Classifier
-    kernel: str
-    seed: int
-    models: list[str]
-    prior: Array
-    rows: Array  # usable, of each model
-    size: int
-    metric: Metric
-    dtype: str
-    range_check: RangeCheck
-    goodness: dict[str, GoodnessOfFit]
-    warnings: list[str]
+    def __init__(self, reference: Reference, found: Survey, options: ChoiceOptions) -> None:
+        models, names = reference.source.model_names, reference.source.statistic_names
+        if empty := [name for name, rows in zip(models, found.succeeded, strict=True) if not rows]:
+            raise InputError(
+                f"No usable row is left of the model {listing(empty)}. Check --where and --statistics."
+            )
+        self.classifier = options.build(CLASSIFIERS[options.method])
+        self.kernel, self.seed = options.kernel or self.classifier.default_kernel, reference.seed_for(options)
+        self.size = kept_count(options, self.classifier, found.usable, 0, len(names))
+        self.models, self.rows, self.dtype = models, found.succeeded, reference.source.dtype
+        self.prior = prior_probabilities(options.model_prior, models)
+        self.metric, self.range_check = Metric(found.scale), RangeCheck(names, found.statistic_range)
+        self.warnings = [*reference.warnings, *failure_warning(found, [])]
+        if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
+            rates = listing(f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True))
+            self.warnings.append(
+                f"The models fail at different rates ({rates}). Each is judged on its successful rows alone."
+            )
+        sample = found.sample.usable()
+        samples = {name: sample.statistics[sample.models == code] for code, name in enumerate(models)}
+        self.goodness = {name: GoodnessOfFit(own, names) for name, own in samples.items() if len(own) >= 30}
+
+    def _by_model(self, values: Array) -> dict[str, Any]:
+        return dict(zip(self.models, values.tolist(), strict=True))
 
     def select(self, source: Source, scheduler: Scheduler, batch: list[Case]) -> list[Neighbourhood]:
         values = np.array([item.observation.values for item in batch])
@@ -80,31 +82,17 @@ class Chooser:
             shares = class_probabilities(*data, self.classifier, rng)
         # Dividing by the tables' sizes leaves the evidence, whatever those sizes are.
         evidence = shares / self.rows
-        probabilities = dict(
-            zip(self.models, (evidence * self.prior / (evidence @ self.prior)).tolist(), strict=True)
-        )
-        entry = {
-            "name": item.observation.name,
-            "method": self.classifier.name,
-            "kept": len(kept),
-            "models": probabilities,
-        }
+        probabilities = self._by_model(evidence * self.prior / (evidence @ self.prior))
+        entry = {"name": item.observation.name, "method": self.classifier.name, "kept": len(kept)}
         if item.row is not None:
-            return entry
-        by_name = dict(zip(self.models, evidence.tolist(), strict=True))
-        counts = dict(
-            zip(
-                self.models,
-                np.bincount(kept.models, near.weights > 0, len(self.models)).astype(int).tolist(),
-                strict=True,
-            )
-        )
+            return entry | {"models": probabilities}
+        by_name, best = self._by_model(evidence), max(probabilities, key=lambda name: probabilities[name])
+        counts = self._by_model(np.bincount(kept.models, near.weights > 0, len(self.models)).astype(int))
         fits = {name: test(observed) for name, test in self.goodness.items()}
         return entry | {
+            "models": probabilities,
             "effective_sample_size": weighted.effective_size(near.weights),
-            "warnings": self._warnings(
-                observed, near, counts, fits, max(probabilities, key=lambda name: probabilities[name])
-            ),
+            "warnings": self._warnings(observed, near, counts, fits, best),
             "parameters": {},
             "bayes_factors": {
                 a: {b: by_name[a] / by_name[b] if by_name[b] else None for b in by_name} for a in by_name
@@ -132,38 +120,3 @@ class Chooser:
                     "Keep more rows to measure it."
                 )
         return [*warnings, *self.warnings]
-
-
-def prepare_chooser(reference: Reference, found: Survey, options: ChoiceOptions) -> Chooser:
-    source = reference.source
-    models, names = source.model_names, source.statistic_names
-    if empty := [name for name, rows in zip(models, found.succeeded, strict=True) if not rows]:
-        raise InputError(
-            f"No usable row is left of the model {listing(empty)}. Check --where and --statistics."
-        )
-    classifier = options.build(CLASSIFIERS[options.method])
-    size = kept_count(options, classifier, found.usable, 0, len(names))
-    warnings = [*reference.warnings, *failure_warning(found, [])]
-    if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
-        rates = listing(f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True))
-        warnings.append(
-            f"The models fail at different rates ({rates}). Each is judged on its successful rows alone."
-        )
-    sample = found.sample.usable()
-    samples = {name: sample.statistics[sample.models == code] for code, name in enumerate(models)}
-    goodness = {name: GoodnessOfFit(values, names) for name, values in samples.items() if len(values) >= 30}
-    prior = prior_probabilities(options.model_prior, models)
-    return Chooser(
-        classifier,
-        options.kernel or classifier.default_kernel,
-        reference.seed_for(options),
-        models,
-        prior,
-        found.succeeded,
-        size,
-        Metric(found.scale),
-        source.dtype,
-        RangeCheck(names, found.statistic_range),
-        goodness,
-        warnings,
-    )

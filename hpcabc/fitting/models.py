@@ -7,32 +7,19 @@ from typing import Any
 
 from hpcabc.errors import InputError, listing
 from hpcabc.files import digest
-from hpcabc.fitting.reference import (
-    Reference,
-    as_matrix,
-    chosen_statistics,
-    describe_table,
-    named_columns,
-)
+from hpcabc.fitting.reference import Reference, as_matrix, chosen_statistics, describe_table, named_columns
 from hpcabc.job.options import ChoiceOptions
 from hpcabc.rows import Rows
 from hpcabc.selection.source import Source, array_source, table_source
 from hpcabc.table.table import Table
 
 Tables = Any  # one table, a list of them, or a mapping from model names; in a list, a pair is (name, table)
-
-
 Opened = Table | dict[str, Any]  # a table, or columns of statistics by name
 
 
 def _open(given: Tables) -> list[tuple[str | None, Opened]]:
-    listed = (
-        given.items()
-        if isinstance(given, Mapping)
-        else [given]
-        if isinstance(given, str | os.PathLike)
-        else given
-    )
+    listed = [given] if isinstance(given, str | os.PathLike) else given
+    listed = listed.items() if isinstance(listed, Mapping) else listed
     named = [one if isinstance(one, tuple) and len(one) == 2 else (None, one) for one in listed]
     if any(name is None and not isinstance(one, str | os.PathLike) for name, one in named):
         raise InputError(

@@ -1,7 +1,6 @@
 """Posteriors from a reference table, one for each observation."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,7 @@ from hpcabc.diagnostics.fit import GoodnessOfFit, RangeCheck, misfit_warning
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError, listing
 from hpcabc.fitting.batches import Batches, SavedFit
-from hpcabc.fitting.estimator import (
-    Estimate,
-    Estimator,
-    Pools,
-    generator_for,
-    prepare_estimator,
-)
+from hpcabc.fitting.estimator import Estimate, Estimator, Pools, generator_for, prepare_estimator
 from hpcabc.fitting.reference import Reference
 from hpcabc.formats.observations import Observation, observation_identity
 from hpcabc.inference.draws import equal_draws
@@ -32,26 +25,25 @@ from hpcabc.results.result import Result
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import observations_per_scan, rounded_like
 from hpcabc.selection.source import Source
-from hpcabc.selection.survey import survey
+from hpcabc.selection.survey import Survey, survey
 
 _FEW_EFFECTIVE_ROWS = 50
 _PLOTTED_ROWS = 2000
 _PLOTTED_VALUES = 500_000
 
 
-@dataclass(frozen=True)
 class _PosteriorMaker:
     """An estimate with its draws and all that must be said of it."""
 
-    estimator: Estimator
-    draws: int
-    statistic_names: list[str]
-    dtype: str
-    round: int
-    parameter_range: Array
-    range_check: RangeCheck
-    goodness: GoodnessOfFit | None
-    table_warnings: list[str]
+    def __init__(self, estimator: Estimator, reference: Reference, found: Survey, draws: int) -> None:
+        source, sample = reference.source, found.sample.usable()
+        self.estimator, self.draws, self.dtype, self.round = estimator, draws, source.dtype, reference.round
+        self.statistic_names = names = source.statistic_names
+        self.parameter_range = found.parameter_range[:, estimator.parameter_columns]
+        self.range_check = RangeCheck(names, found.statistic_range)
+        self.goodness = GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 else None
+        found_here = table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1)
+        self.table_warnings = reference.warnings + found_here
 
     def select(self, source: Source, scheduler: Scheduler, batch: list[Observation]) -> Iterator[Pools]:
         return self.estimator.select(source, scheduler, np.array([one.values for one in batch]))
@@ -67,14 +59,8 @@ class _PosteriorMaker:
         weights = adjusted.weights / adjusted.weights.sum()
         details: dict[str, Any] = {"radius": float(near.distances.max())}
         with serial_libraries():
-            draws = equal_draws(
-                adjusted.values,
-                weights,
-                self.draws,
-                space,
-                generator_for(self.estimator.seed, observed, 1),
-                adjusted.redraw,
-            )
+            rng = generator_for(self.estimator.seed, observed, 1)
+            draws = equal_draws(adjusted.values, weights, self.draws, space, rng, adjusted.redraw)
             if self.goodness:
                 details["goodness_of_fit"] = self.goodness(observed)
         if estimate.choice:
@@ -143,21 +129,7 @@ def infer_posteriors(
     with batches.scanning() as scheduler:
         found = survey(source, scheduler)
         estimator = prepare_estimator(reference, found, options, scheduler, len(good))
-        sample = found.sample.usable()
-        warnings = reference.warnings + table_warnings(
-            found, source.parameter_names, names, whole_prior=reference.round == 1
-        )
-        maker = _PosteriorMaker(
-            estimator,
-            options.draws,
-            names,
-            source.dtype,
-            reference.round,
-            found.parameter_range[:, estimator.parameter_columns],
-            RangeCheck(names, found.statistic_range),
-            GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 else None,
-            warnings,
-        )
+        maker = _PosteriorMaker(estimator, reference, found, options.draws)
     checkpoints = checkpoints.within([source.identity, options.identity(), observation_identity(good)])
     saved = SavedFit(maker, checkpoints, Posterior.to_bytes, Posterior.from_bytes)
     per_scan = observations_per_scan(source, estimator.size * len(estimator.metrics))
@@ -170,12 +142,12 @@ def infer_posteriors(
         Posterior.failed(one.name, options.method, parameters, one.problem) if one.problem else next(made)
         for one in observations
     ]
-    shown = sample.take(slice(max(100, min(_PLOTTED_ROWS, _PLOTTED_VALUES // len(names)))))
+    shown = found.sample.usable().take(slice(max(100, min(_PLOTTED_ROWS, _PLOTTED_VALUES // len(names)))))
     record = FitRecord(
         **vars(reference.record("infer", options)),
         usable_rows=found.usable,
         failed_rows=found.failed,
-        table_warnings=warnings,
+        table_warnings=maker.table_warnings,
         fitted_statistics=[names[place] for place in estimator.statistic_columns],
     )
     simulated = Simulated(names, shown.parameters[:, estimator.parameter_columns], shown.statistics)

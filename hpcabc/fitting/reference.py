@@ -58,10 +58,9 @@ class Reference:
             if not np.allclose(observation.values, wanted, rtol=1e-9, atol=0):
                 made_for = listing(f"{name} = {value:.10g}" for name, value in self.made_for.items())
                 raise InputError(
-                    f"This is a round {self.round} table, "
-                    "drawn only from the support of another observation's "
-                    f"posterior ({made_for}). For observation '{observation.name}', "
-                    "use the first round's table."
+                    f"This is a round {self.round} table, drawn only from the support of another "
+                    f"observation's posterior ({made_for}). For observation '{observation.name}', use the "
+                    "first round's table."
                 )
 
 
@@ -74,9 +73,8 @@ def describe_table(table: Table, source: Source) -> tuple[dict[str, Any], list[s
     warnings = table.warnings()
     if not table.complete:
         warnings.append(
-            f"The table is unfinished: {source.rows:,} of its {len(table):,} rows were used. "
-            "Rows that finished "
-            "out of turn were left out, since they favour parameters that simulate quickly."
+            f"The table is unfinished: {source.rows:,} of its {len(table):,} rows were used. Rows that "
+            "finished out of turn were left out, since they favour parameters that simulate quickly."
         )
     header = table.header
     description = {

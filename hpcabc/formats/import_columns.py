@@ -112,9 +112,8 @@ def _side_by_side(left: Iterator[Batch], right: Iterator[Batch]) -> Iterator[Bat
         done += rows
     if first is not None or second is not None:
         raise InputError(
-            f"The {'parameters' if first is None else 'statistics'} end after {done:,} rows, "
-            "and the other file goes "
-            "on. They must have one row each for every simulation, in the same order."
+            f"The {'parameters' if first is None else 'statistics'} end after {done:,} rows, and the other "
+            "file goes on. They must have one row each for every simulation, in the same order."
         )
 
 

@@ -208,15 +208,13 @@ def detect_layout(file: IO[str], path: Path) -> Layout:
     for line in lines:
         if line[0] < layout.first_data_line and _looks_like_data(line):
             raise InputError(
-                f"{path}, line {line[0]}: '{line[1][:60]}' looks like data, "
-                "but does not fit the lines below it. "
-                "Mend or remove it."
+                f"{path}, line {line[0]}: '{line[1][:60]}' looks like data, but does not fit the lines "
+                "below it. Mend or remove it."
             )
     if not layout.named and _counts_columns(layout.sample[0]):
         raise InputError(
-            f"{path}, line {layout.first_data_line}: "
-            "this may be data or pandas' numbers for unnamed columns. "
-            "Give the columns names."
+            f"{path}, line {layout.first_data_line}: this may be data or pandas' numbers for unnamed "
+            "columns. Give the columns names."
         )
     require_distinct(layout.names, f"{path}, line {layout.header_line}")
     return replace(layout, decimal_comma=_uses_decimal_commas(layout, path))

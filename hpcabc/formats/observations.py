@@ -166,9 +166,8 @@ def _match(grid: _Grid, wanted: Sequence[str]) -> list[int]:
         spare = [name for place, name in enumerate(grid.names) if name and place not in matched.values()]
         hint = f" Its other names: {listing(spare)}." if spare else ""
         raise InputError(
-            f"In {grid.origin} there is no value for "
-            f"{listing(missing or wanted)}.{hint} Give it the table's statistic names, "
-            "or choose among them with --statistics."
+            f"In {grid.origin} there is no value for {listing(missing or wanted)}.{hint} Give it the "
+            "table's statistic names, or choose among them with --statistics."
         )
     return list(matched.values())
 

@@ -5,9 +5,7 @@ from typing import Any
 
 from hpcabc.errors import InputError, listing
 from hpcabc.formats.decoding import require_file
-from hpcabc.formats.frames import (
-    unreadable,
-)
+from hpcabc.formats.frames import unreadable
 
 
 def workbook_text(path: Path, sheet_name: str | None = None) -> str:

@@ -45,11 +45,12 @@ class Checkpoints:
 class Output:
     """With no folder, results are only returned."""
 
-    def __init__(self, folder: str | os.PathLike[str] | None) -> None:
+    def __init__(self, folder: str | os.PathLike[str] | None, *, overwrite: bool = False) -> None:
+        self._overwrite = overwrite
         self.folder = None if folder is None else Path(folder).absolute()
         self.checkpoints = Checkpoints(self.folder and self.folder / _WORK)
 
-    def claim(self, identity: dict[str, Any], *, overwrite: bool) -> None:
+    def claim(self, identity: dict[str, Any]) -> None:
         """Take the folder, unless it holds what another job made."""
         if self.folder is None:
             return
@@ -66,7 +67,7 @@ class Output:
         later_rounds = [name for name in names if re.fullmatch(r"round-(?!1\.)\d+\.zarr", name)]
         results = [name for name in names if name in storage.RESULT_FILES]
         # A first-round table guards itself, and serves any inference options.
-        if later_rounds or (results and not overwrite):
+        if later_rounds or (results and not self._overwrite):
             differences = listing(key for key in ours if theirs and theirs.get(key) != ours[key])
             reuse = f" and --table {self.round_table(1)} to reuse its rows" if "round-1.zarr" in names else ""
             raise InputError(

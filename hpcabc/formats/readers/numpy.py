@@ -7,13 +7,7 @@ import numpy as np
 
 from hpcabc.errors import InputError
 from hpcabc.formats.decoding import require_file
-from hpcabc.formats.frames import (
-    BATCH_VALUES,
-    columns_sheet,
-    object_columns,
-    pick_objects,
-    unreadable,
-)
+from hpcabc.formats.frames import BATCH_VALUES, columns_sheet, object_columns, pick_objects, unreadable
 from hpcabc.formats.sheet import Batch, Reader, Sheet
 from hpcabc.rows import split
 

@@ -4,11 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from hpcabc.formats.decoding import require_file
-from hpcabc.formats.frames import (
-    BATCH_VALUES,
-    as_batch,
-    unreadable,
-)
+from hpcabc.formats.frames import BATCH_VALUES, as_batch, unreadable
 from hpcabc.formats.names import clean, require_distinct
 from hpcabc.formats.sheet import Batch, Reader, Sheet
 

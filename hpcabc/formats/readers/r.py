@@ -5,10 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcabc.formats.decoding import require_file
-from hpcabc.formats.frames import (
-    pick_objects,
-    unreadable,
-)
+from hpcabc.formats.frames import pick_objects, unreadable
 from hpcabc.formats.sheet import Reader, Sheet
 
 

@@ -1,0 +1,102 @@
+"""The commands that Python has too: simulate, run, infer, choose and validate."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hpcabc.cli import options
+from hpcabc.cli.printing import show, show_table
+from hpcabc.cli.running import with_api
+from hpcabc.cluster.runtime import collect_garbage_rarely
+from hpcabc.job.options import ChoiceOptions, InferenceOptions
+
+
+@click.command()
+@click.argument("job", type=options.PATH)
+@click.option("--table", type=options.PATH, required=True, help="The table's folder.")
+@click.option(
+    "--simulations", type=click.IntRange(1), metavar="N", help="Rows in all, in place of the job's."
+)
+@options.part
+@options.allow_change
+@options.walltime
+@with_api
+def simulate(api: Any, **given: Any) -> None:
+    """Create, resume, repair or extend a table."""
+    from hpcabc.simulation.filling import Part
+
+    show_table(api.simulate(**given), failures=Part.parse(given["part"]).parts == 1)
+
+
+@click.command()
+@click.argument("job", type=options.PATH)
+@click.option("--table", type=options.PATH, help="Reuse this first-round table.")
+@options.output
+@options.allow_change
+@options.flags_of(InferenceOptions, without=["model"])
+@with_api
+def run(api: Any, **given: Any) -> None:
+    """Simulate and infer: all rounds of a job."""
+    show(api.run(**given), given["out"])
+
+
+@click.command()
+@click.argument("table", type=options.PATH)
+@click.option("--observed", metavar="FILE", help="One observation on each row, under the statistics' names.")
+@click.option(
+    "--job", type=options.PATH, help="Take options from this job, and check the posterior with its simulator."
+)
+@options.output
+@options.prior
+@options.flags_of(InferenceOptions)
+def infer(**given: Any) -> None:
+    """Posteriors from a table, one for each observation."""
+    from hpcabc.results.reporting import early_reporter
+
+    collect_garbage_rarely()
+    with early_reporter(wanted=given["report"] is not False):
+        _infer(**given)
+
+
+@with_api
+def _infer(api: Any, **given: Any) -> None:
+    show(api.infer(**given), given["out"])
+
+
+def _named(text: str) -> tuple[str | None, Path]:
+    name, _, path = text.partition("=")
+    return (name, Path(path)) if path and not Path(text).exists() else (None, Path(text))
+
+
+@click.command()
+@click.argument("tables", nargs=-1, required=True, metavar="[NAME=]TABLE...")
+@click.option("--observed", metavar="FILE", help="One observation on each row.")
+@options.output
+@click.option("--validate", is_flag=True, help="Add a cross-validated confusion matrix.")
+@click.option(
+    "--count", type=click.IntRange(1), metavar="N", help="Pseudo-observations of each model for it (100)."
+)
+@options.flags_of(ChoiceOptions)
+@with_api
+def choose(api: Any, tables: tuple[str, ...], validate: bool, count: int | None, **given: Any) -> None:
+    """Model probabilities and Bayes factors."""
+    show(api.choose(list(map(_named, tables)), validate=count or validate, **given), given["out"])
+
+
+@click.command()
+@click.argument("table", type=options.PATH)
+@options.output
+@click.option("--count", type=int, metavar="N", help="Pseudo-observations (200).")
+@click.option("--observed", metavar="FILE", help="Take them near this observation, not from the whole prior.")
+@options.prior
+@options.flags_of(
+    InferenceOptions, without=["rounds", "predictive"], compared=["method", "tolerance", "keep"]
+)
+@with_api
+def validate(api: Any, **given: Any) -> None:
+    """Cross-validate methods and tolerances: error, coverage and ranks.
+
+    By default it compares rejection, loclinear and nch.
+    """
+    show(api.validate(**given), given["out"])
