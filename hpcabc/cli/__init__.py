@@ -8,7 +8,6 @@ import click
 
 from hpcabc.cli import cluster, importing, init, studies, tables
 from hpcabc.cluster.launch import speak_once
-from hpcabc.cluster.outcome import explain
 from hpcabc.cluster.runtime import skip_final_collection
 from hpcabc.cluster.signals import hold_stop_signals
 from hpcabc.errors import Stopped, log, warning_log
@@ -41,6 +40,8 @@ def _run_command() -> tuple[int, str]:
     except Stopped as stop:
         return stop.exit_code, f"stopped by {stop}. Finished work is saved, and the same command resumes."
     except Exception as error:
+        from hpcabc.cluster.outcome import explain
+
         explained = explain(error)
         return explained.exit_code, f"error: {explained}"
 

@@ -1,4 +1,3 @@
-from importlib import resources
 from pathlib import Path
 from shlex import quote
 
@@ -14,6 +13,8 @@ from hpcabc.errors import InputError
 @once
 def init(name: Path) -> None:
     """Write a starter job, simulator and observation into a new folder."""
+    from importlib import resources
+
     if name.exists() and (not name.is_dir() or any(name.iterdir())):
         raise InputError(f"{name} exists and is not empty. Give a new folder's name.")
     name.mkdir(parents=True, exist_ok=True)
