@@ -27,6 +27,12 @@ def sd(values: Array, weights: Array) -> Array:
     return np.sqrt(np.average((values - mean(values, weights)) ** 2, axis=0, weights=weights))
 
 
+def mean_and_error(values: Array, weights: Array) -> tuple[float, float]:
+    """With its standard error."""
+    centre, shares = mean(values, weights), weights / weights.sum()
+    return float(centre), float(np.linalg.norm(shares * (values - centre)))
+
+
 def quantiles(values: Array, weights: Array, levels: Sequence[float] | Array) -> Array:
     """The inverse of the weighted distribution function, so always values that occur."""
     return np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
@@ -45,3 +51,10 @@ def resample(weights: Array, size: int, rng: np.random.Generator) -> Array:
     cumulative = np.cumsum(weights[order])
     points = (np.arange(size) + rng.random()) / size * cumulative[-1]
     return rng.permutation(order[np.searchsorted(cumulative, points)])
+
+
+def even_levels(weights: Array, rng: np.random.Generator) -> Array:
+    """A value between 0 and 1 for each row, in random order, that spreads the weight evenly."""
+    order, levels = rng.permutation(len(weights)), np.empty(len(weights))
+    levels[order] = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    return levels.clip(1e-5, 1 - 1e-5)

@@ -14,7 +14,7 @@ _WORTH_BENDING = 0.75  # the share of a linear fit's error that may remain
 _KNEES = (4, 2, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)  # in interquartile ranges
 
 
-def _skewness(values: Array) -> Array:
+def skewness(values: Array) -> Array:
     centred = values - values.mean(axis=0)
     squares = centred * centred
     return (squares * centred).mean(axis=0) / np.maximum(squares.mean(axis=0) ** 1.5, 1e-300)
@@ -40,14 +40,14 @@ class InputScaling:
         sample = statistics[:: -(-len(statistics) // _FITTED_ROWS)].astype(float)
         low, lower, middle, upper, high = np.quantile(sample, [0.005, 0.25, 0.5, 0.75, 0.995], axis=0)
         core = np.clip(sample, low, high)
-        skew = _skewness((core - middle) / np.where(high > low, high - low, 1))
+        skew = skewness((core - middle) / np.where(high > low, high - low, 1))
         # Measured from its short end, a skewed statistic is close to its own logarithm.
         origin: Array = np.where(np.greater(skew, 0), np.asarray(low), np.asarray(high))
         knee = np.full(len(origin), np.inf)
         best = np.where(bend & (np.abs(skew) > _TOLERATED_SKEW) & (upper > lower), np.abs(skew), 0)
         for share in _KNEES if best.any() else ():
             trial = np.where(best > 0, share * (upper - lower), np.inf)
-            remaining = np.abs(_skewness(_bend(core, origin, trial)))
+            remaining = np.abs(skewness(_bend(core, origin, trial)))
             knee, best = np.where(remaining < best, trial, knee), np.minimum(remaining, best)
         bent = _bend(sample, origin, knee)
         lower, centre, upper = np.quantile(bent, [0.1, 0.5, 0.9], axis=0)
