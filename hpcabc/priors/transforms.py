@@ -64,19 +64,19 @@ class ParameterSpace:
         self._probit = probit  # makes a flat prior normal, which suits a flow
         self.names = list(names)
         self.prior = prior
-        self._transform, self._bounds = dict(transform or {}), dict(bounds or {})
+        self.transform, self._bounds = dict(transform or {}), dict(bounds or {})
         self._variables = prior.variables if prior else {}
-        self._order = [*(prior.order if prior else []), *(n for n in names if n not in self._variables)]
+        self.order = [*(prior.order if prior else []), *(n for n in names if n not in self._variables)]
         self.categorical = {n: v for n, v in self._variables.items() if isinstance(v, Categorical)}
         self.free = [n for n in names if not isinstance(self._variables.get(n), Categorical | Computed)]
         self.whole = [n for n, v in self._variables.items() if isinstance(v, Numeric) and v.discrete]
-        for name in (*self._transform, *self._bounds):
+        for name in (*self.transform, *self._bounds):
             if name not in self.free:
                 raise InputError(
                     f"A transform or bounds are given for '{name}', which is not an adjustable parameter. "
                     f"{suggestion(name, self.free)}"
                 )
-            kind = self._transform.get(name, "logit")
+            kind = self.transform.get(name, "logit")
             if name in self._bounds and kind != "logit":
                 raise InputError(f"'{name}' has bounds, which mean logit, and also '{kind}'. Drop one.")
             if kind == "logit" and name not in self._bounds and name not in self._variables:
@@ -93,9 +93,20 @@ class ParameterSpace:
         variable = self._variables.get(name)
         return variable.bounds(columns) if isinstance(variable, Numeric) else (-np.inf, np.inf)
 
+    def limits(self, name: str, columns: Mapping[str, Array]) -> tuple[Any, Any]:
+        """The narrower of the prior's bounds and the user's."""
+        (low, high), given = self._prior_bounds(name, columns), self._bounds.get(name, (-np.inf, np.inf))
+        return np.maximum(low, given[0]), np.minimum(high, given[1])
+
+    def work_out_formulas(self, values: Array) -> None:
+        columns = self.columns(values)
+        for name in self.order:
+            if isinstance(variable := self._variables.get(name), Computed):
+                columns[name][:] = variable.from_unit(columns[name], columns)
+
     def _scale(self, name: str, columns: Mapping[str, Array]) -> tuple[Any, Any, bool]:
         """The bounds to map away, and whether to take logarithms first."""
-        kind = self._transform.get(name)
+        kind = self.transform.get(name)
         if kind in ("none", "log"):
             return (0.0 if kind == "log" else -np.inf), np.inf, False
         low, high = self._bounds.get(name) or self._prior_bounds(name, columns)
@@ -112,7 +123,7 @@ class ParameterSpace:
             column = columns[name]
             slack = 1e-6 * np.abs(column)  # float32 and text files round
             outside = (column < low - slack) | (column > high + slack)
-            if self._transform.get(name) == "log":
+            if self.transform.get(name) == "log":
                 outside |= column <= 0
             if outside.any():
                 raise InputError(
@@ -140,7 +151,7 @@ class ParameterSpace:
         """Full rows again: categories come from `original`, and formulas are worked out anew."""
         values = original.astype(float)
         columns = self.columns(values)
-        for name in self._order:
+        for name in self.order:
             variable = self._variables.get(name)
             if isinstance(variable, Computed):
                 columns[name][:] = variable.from_unit(columns[name], columns)
