@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hpcabc import weighted
-from hpcabc.diagnostics.fit import tail_probabilities
+from hpcabc.diagnostics.tails import tail_probabilities
 from hpcabc.errors import InputError
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Choice, Result, Validation

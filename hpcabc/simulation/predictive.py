@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.cluster.executor import Executor
-from hpcabc.diagnostics.fit import predictive_check
+from hpcabc.diagnostics.tails import predictive_check
 from hpcabc.errors import SimulatorError
 from hpcabc.job.loading import Job
 from hpcabc.results.posterior import Posterior

@@ -1,0 +1,107 @@
+"""Whether an observation lies too far out among simulations, allowing for how many statistics there are.
+
+Among hundreds of statistics, some lie beyond all simulations by chance. So what counts is how far beyond.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcabc.errors import listing
+from hpcabc.rows import Array
+from hpcabc.selection.survey import Survey
+
+_TAIL_ROWS = 20
+_SAMPLE_ROWS = 2000
+_FALSE_ALARMS = 0.005
+
+
+def tail_probabilities(simulated: Array, observed: Array) -> Array:
+    """Two-sided, for each statistic, counting the observation as one more simulation."""
+    tails = np.minimum((simulated <= observed).sum(axis=0), (simulated >= observed).sum(axis=0))
+    return np.minimum(1, 2 * (tails + 1) / (len(simulated) + 1))
+
+
+def _excesses(values: Array) -> Array:
+    """How far each value is into its tail, on a log scale, over how far the tail's other values are in all.
+
+    That has much the same distribution for light tails and for heavy ones.
+    """
+    offsets, count = values - np.median(values, axis=0), min(_TAIL_ROWS, len(values) // 8)
+    # Where a tail's values are tied, the step between whole numbers, or any step at all, is the unit.
+    steps = np.where((values == np.rint(values)).all(axis=0), 1, 1e-6 * np.abs(values).max(axis=0) + 1e-300)
+    found = np.zeros(values.shape)
+    for side in (offsets, -offsets):
+        start = np.maximum(np.partition(side, -count - 1, axis=0)[-count - 1], steps)
+        excess = np.log(np.maximum(side, start) / start)
+        found += excess / (excess.sum(axis=0) - excess + 1)
+    return found
+
+
+def _too_far(simulated: Array, observed: Array, places: Array) -> Array:
+    """Those of the `places` where a power law, fitted to the tail, makes the observation too unlikely."""
+    count = min(_TAIL_ROWS, len(simulated) // 8)
+    excess = _excesses(np.vstack([observed[places], simulated[:, places]]))[0]
+    chances = 2 * count / len(simulated) * (1 + excess) ** -float(count)
+    return places[chances * len(observed) <= _FALSE_ALARMS]
+
+
+class RangeCheck:
+    def __init__(self, names: Sequence[str], found: Survey) -> None:
+        self.names, self.table_range, self.table_rows = names, found.statistic_range, found.usable
+        self.sample = found.sample.usable().statistics[:_SAMPLE_ROWS].copy()
+
+    def __call__(self, observed: Array, kept: Array, adjusting: bool) -> list[str]:
+        """Warn of an observation beyond all simulations, or beyond the rows that were kept."""
+        slack = 1e-6 * np.abs(observed)
+
+        def outside(low: Array, high: Array, rows: int, some: Array) -> list[str]:
+            places = np.flatnonzero((observed < low - slack) | (observed > high + slack))
+            if len(places) and len(some) >= 50 and 2 * len(observed) / rows > _FALSE_ALARMS:
+                places = _too_far(some, observed, places)
+            return [
+                f"{self.names[i]} = {observed[i]:.6g} (simulated: {low[i]:.6g} to {high[i]:.6g})"
+                for i in places.tolist()
+            ]
+
+        effect = "is an extrapolation" if adjusting else "comes from simulations that do not match it"
+        if beyond_all := outside(self.table_range[0], self.table_range[1], self.table_rows, self.sample):
+            return [
+                f"The observation is outside all simulations in {listing(beyond_all, 6)}. The posterior "
+                f"{effect} and should not be trusted. Check the value and its units, or widen the prior."
+            ]
+        # With few statistics the kept rows surround the observation, and chance leaves it outside far less.
+        chances = len(kept) * (20 if len(observed) <= 5 else 1)
+        if len(kept) >= 50 and (beyond_kept := outside(kept.min(axis=0), kept.max(axis=0), chances, kept)):
+            return [
+                f"The observation is outside the kept simulations in {listing(beyond_kept, 6)}, so the "
+                f"posterior {effect}. Simulate more, add a round, or check that the model fits."
+            ]
+        return []
+
+
+def predictive_check(
+    simulated: Array, observed: Array, names: Sequence[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """Compare an observation with data simulated from its own posterior.
+
+    Its most extreme statistic is ranked among each simulation's own most extreme, so the chance of a false
+    alarm is the same for any number of statistics.
+    """
+    tails = tail_probabilities(simulated, observed)
+    low, high = np.quantile(simulated, [0.025, 0.975], axis=0)
+    details = {
+        name: {"p_value": float(tails[i]), "low": float(low[i]), "high": float(high[i])}
+        for i, name in enumerate(names)
+    }
+    failing = []
+    if len(simulated) >= 100:
+        excesses = _excesses(np.vstack([observed, simulated]))
+        limit = np.quantile(excesses[1:].max(axis=1), 1 - _FALSE_ALARMS, method="higher")
+        failing = np.array(names)[excesses[0] > limit].tolist()
+    warning = (
+        f"Data simulated from the posterior do not reproduce the observed {listing(failing)} "
+        "(posterior predictive check). The model, or the posterior, misses something in the data."
+    )
+    return {"simulations": len(simulated), "statistics": details}, [warning] if failing else []
