@@ -1,0 +1,99 @@
+"""Whether a regression adjustment suits the problem.
+
+It assumes that the residuals have one distribution over all the kept rows, and that those rows are near.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcabc import weighted
+from hpcabc.diagnostics.shape import changes_shape, differs_in_counts, lands_apart, residual_levels
+from hpcabc.errors import listing
+from hpcabc.inference.adjustment import Adjusted, adjust
+from hpcabc.inference.dependence import rank_features, related_statistics
+from hpcabc.inference.methods.ridge import Ridge
+from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.rows import Array
+from hpcabc.selection.kernels import kernel_weights
+from hpcabc.selection.source import Chunk
+
+_SCREENED_ROWS = 3000
+_MOST_STATISTICS, _STATISTICS_PER_PARAMETER, _MOST_PAIRS = 30, 3, 10
+_FALSE_ALARMS = 0.003
+_LEAST_USELESS = 3
+_HARMLESS_WIDENING = 1.3
+
+
+class AssumptionCheck:
+    def __init__(self, method: str, space: ParameterSpace, sample: Chunk, scale: Array) -> None:
+        """`sample` is random rows of the table, and `scale` that of the distance between their statistics."""
+        self._method, self._space, sample = method, space, sample.take(slice(_SCREENED_ROWS))
+        related = related_statistics(rank_features(sample.parameters), sample.statistics, 0.05) & (scale > 0)
+        self._useful = related if related.any() else scale > 0
+        self._scale, self._useless = scale[self._useful], np.count_nonzero(~self._useful & (scale > 0))
+
+    def _widened(self, kept: Chunk, distances: Array, observed: Array, adjusted: Adjusted) -> Sequence[str]:
+        """The parameters whose intervals a plain linear fit narrows, once the useless statistics are gone."""
+        near = np.argsort(distances, kind="stable")[: max(len(distances) // 4, 200)]
+        rows = (
+            kept.parameters[near],
+            kept.statistics[near][:, self._useful],
+            kernel_weights(distances[near], "epanechnikov"),
+        )
+        if np.count_nonzero(rows[2]) < 100:
+            return []
+        plain = adjust(*rows, observed[self._useful], self._space, Ridge(False), np.random.default_rng(0))
+        ours, theirs = (
+            np.ptp(weighted.quantiles(one.values, one.weights, [0.025, 0.975]), axis=0)
+            for one in (adjusted, plain)
+        )
+        wider = dict(zip(self._space.names, ours > _HARMLESS_WIDENING * theirs, strict=True))
+        return [name for name in self._space.free if wider[name] and name not in self._space.whole]
+
+    def _misshapen(
+        self, kept: Chunk, weights: Array, offsets: Array, adjusted: Adjusted, implied: Array
+    ) -> list[str]:
+        """Rows are taken as near by the whole distance, and by each statistic alone."""
+        fitted: list[int] = np.flatnonzero(np.isfinite(adjusted.residuals[0])).tolist()
+        offsets = np.vstack([np.linalg.norm(offsets, axis=1), offsets.T[:_MOST_STATISTICS]])
+        orders = np.argsort(np.where(weights > 0, np.abs(offsets), np.inf), axis=1, kind="stable")
+        real, level = kept.parameters.astype(float), _FALSE_ALARMS / len(fitted) / len(orders)
+        centred = offsets[1:] - offsets[1:].mean(axis=1, keepdims=True)
+        relation = np.abs(centred @ real) / (centred.std(axis=1, keepdims=True) + 1e-300)
+        found: set[int] = set()
+        for at in fitted:
+            levels = residual_levels(adjusted.residuals[:, at], weights)
+            closest = [0, *1 + np.argsort(-relation[:, at])[:_STATISTICS_PER_PARAMETER]]
+            if any(changes_shape(levels, order, level) for order in orders) or any(
+                lands_apart(real[:, [at]], implied[:, [at]], offsets[by], orders[by]) for by in closest
+            ):
+                found.add(at)
+            if self._space.names[at] in self._space.whole and differs_in_counts(
+                real[:, at], implied[:, at], orders[0]
+            ):
+                found.add(at)
+        for pair in map(list, itertools.islice(itertools.combinations(fitted, 2), _MOST_PAIRS * (not found))):
+            if lands_apart(real[:, pair], implied[:, pair], offsets[0], orders[0]):
+                found.update(pair)
+        return [self._space.names[at] for at in sorted(found)]
+
+    def __call__(self, kept: Chunk, weights: Array, observed: Array, adjusted: Adjusted) -> list[str]:
+        if adjusted.implied is None:
+            return []
+        offsets = (kept.statistics - observed)[:, self._useful] / self._scale
+        distances = np.linalg.norm(offsets, axis=1)
+        if self._useless >= _LEAST_USELESS and (names := self._widened(kept, distances, observed, adjusted)):
+            return [
+                f"{self._useless} statistics show no relation to the parameters, and drown the others in "
+                f"{self._method}'s distance, so the posterior of {listing(names)} is too wide. "
+                "Use --method auto, add --distance learned, or choose with --statistics."
+            ]
+        if names := self._misshapen(kept, weights, offsets, adjusted, adjusted.implied):
+            return [
+                f"{self._method} assumes that its residuals look the same over all the kept rows, but for "
+                f"{listing(names)} they differ near the observation, so the posterior may have the wrong "
+                "shape. Use --method auto, or keep fewer rows."
+            ]
+        return []
