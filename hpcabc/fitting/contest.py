@@ -1,0 +1,113 @@
+"""Which fits make up `auto`'s posterior: the shared one, and those to ever nearer rows that score better.
+
+Every row is left out by one member of each ensemble, so all the rows near an observation can judge.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcabc import weighted
+from hpcabc.inference.axes import Sample
+from hpcabc.inference.methods.auto import Auto
+from hpcabc.rows import Array
+from hpcabc.selection.nearest import Neighbourhood
+from hpcabc.selection.source import Chunk
+
+if TYPE_CHECKING:
+    from hpcabc.inference.networks.mixture import Mixture
+
+_ADJUSTED_SHARE, _LEAST_ADJUSTED, _MOST_ADJUSTED = 0.35, 2000, 20_000  # of the pool
+_FIRST_NARROWING, _NARROWING = 12, 3.5
+_FEWEST_ROWS, _ROWS_PER_INPUT = 60, 15
+_LEAST_ROWS_TO_REFINE = 4000
+_FEWEST_JUDGES = 40
+_CLEARLY_WORSE = 0.25  # nats
+_LARGEST_GAP = 4.0  # nats; so that one wild row does not decide
+_NO_SHARE, _WHOLE_SHARE = 0.5, 2.0  # gains, in standard errors
+_FLAT, _HANDICAP = 0.3, 1.5  # the share of variance that a linear fit explains; standard errors
+_LEAST_SHARE = 0.2
+_LARGEST_ERROR = 0.05  # nats; two fits that differ so much are not tied just because the judges are few
+
+
+def as_sample(chunk: Chunk) -> Sample:
+    return Sample(chunk.rows, chunk.parameters.astype(float), chunk.statistics.astype(float))
+
+
+@dataclass
+class Candidate:
+    method: str
+    mixture: "Mixture"
+    size: int  # of the nearest rows, whose residuals correct it
+    score: float
+    share: float = 0.0  # of the posterior
+
+
+class Contest:
+    def __init__(self, pool: Neighbourhood, shared: "Mixture", auto: Auto) -> None:
+        self._pool, self._shared, self._auto, whole = pool, shared, auto, len(pool.kept)
+        usual = round(np.clip(whole * _ADJUSTED_SHARE, _LEAST_ADJUSTED, _MOST_ADJUSTED))
+        self.size = whole if auto.fixed_size else min(whole, usual)
+        judges, weights = self._judges(whole / _FIRST_NARROWING)
+        score = float(np.average(shared.losses(judges), weights=weights))
+        self.candidates = [Candidate("mixture", shared, self.size, score, 1.0)]
+
+    @property
+    def leader(self) -> Candidate:
+        return max(self.candidates, key=lambda one: one.share)
+
+    def nearest(self, size: float) -> Neighbourhood:
+        return self._pool.narrowed(round(size), self._auto.kernel or self._auto.default_kernel)
+
+    def _judges(self, size: float) -> tuple[Sample, Array]:
+        """The middle of a fit to `size` rows. The nearest count most, being most like the observation."""
+        near = self._pool.narrowed(max(round(size / 3), _FEWEST_JUDGES), "uniform")
+        nearer = np.searchsorted(np.sort(near.distances), near.distances, side="right")
+        return as_sample(near.kept), (nearer + 40 + size / 30) ** -2.0
+
+    def _enter(self, method: str, mixture: "Mixture", fitted: int) -> float:
+        """It takes a share that grows with how surely it beats the leader. Returns its gain."""
+        judges, weights = self._judges(fitted)
+        gaps = (self.leader.mixture.losses(judges) - mixture.losses(judges)).clip(-_LARGEST_GAP, _LARGEST_GAP)
+        gain, error = weighted.mean_and_error(gaps, weights)
+        if mixture.explained < _FLAT and fitted < self.size:
+            # Where the posterior hardly moves across the rows, a wider fit seldom errs, and gains are luck.
+            sureness = gain / (error + 1e-12) - _HANDICAP
+        else:
+            sureness = gain / (min(error, _LARGEST_ERROR) + 1e-12)
+        share = min(1, (sureness - _NO_SHARE) / (_WHOLE_SHARE - _NO_SHARE))
+        entrant = Candidate(method, mixture, min(fitted, self.size), self.leader.score - gain)
+        if share >= _LEAST_SHARE:
+            for one in self.candidates:
+                one.share *= 1 - share
+            entrant.share = share
+        self.candidates.append(entrant)
+        return gain
+
+    def refine(self, rng: np.random.Generator) -> None:
+        """Train the leader on, near the observation."""
+        from hpcabc.inference.networks.mixture_fitting import refine
+
+        whole = len(self._pool.kept)
+        for size in [whole] if self._auto.fixed_size else [whole, whole // 4]:
+            if weighted.effective_size((near := self.nearest(size)).weights) >= _LEAST_ROWS_TO_REFINE:
+                mixture = refine(
+                    self.leader.mixture, as_sample(near.kept), near.weights, self._auto.budget, rng
+                )
+                self._enter("refined mixture", mixture, size)
+
+    def narrow(self, rng: np.random.Generator) -> None:
+        """Fit afresh to ever fewer rows, for as long as that shows promise."""
+        from hpcabc.inference.networks.mixture_fitting import fit_nearby
+
+        whole, fixed = len(self._pool.kept), self._auto.fixed_size
+        fewest = max(
+            _FEWEST_ROWS, _ROWS_PER_INPUT * (self._pool.kept.statistics.shape[1] + len(self._shared.axes))
+        )
+        size = whole if fixed else round(whole / _FIRST_NARROWING)
+        while size >= fewest and weighted.effective_size((near := self.nearest(size)).weights) >= fewest / 2:
+            mixture = fit_nearby(self._shared, as_sample(near.kept), near.weights, self._auto.budget, rng)
+            if self._enter("local mixture", mixture, size) < -_CLEARLY_WORSE or fixed:
+                break
+            size = round(size / _NARROWING)
