@@ -12,7 +12,7 @@ from hpcabc.diagnostics.calibration import CALIBRATED, assess, judge_posterior, 
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches, SavedFit
-from hpcabc.fitting.estimator import Estimator, Pools, generator_for, prepare_estimator
+from hpcabc.fitting.estimator import Estimator, generator_for, prepare_estimator
 from hpcabc.fitting.reference import open_reference
 from hpcabc.formats.observations import Observation, observation_identity, read_observations
 from hpcabc.job.options import InferenceOptions
@@ -20,7 +20,7 @@ from hpcabc.priors.prior import Prior
 from hpcabc.results.output import Output
 from hpcabc.results.record import ValidationRecord
 from hpcabc.results.result import Validation
-from hpcabc.selection.nearest import Metric, observations_per_scan, select_nearest
+from hpcabc.selection.nearest import Metric, Neighbourhood, observations_per_scan, select_nearest
 from hpcabc.selection.source import Chunk, Source
 from hpcabc.selection.survey import Survey, random_rows, survey
 
@@ -51,14 +51,11 @@ def candidate_options(
 class _Judge:
     estimators: list[Estimator]
 
-    def __call__(self, case: Chunk, pools: list[Pools]) -> list[Any]:
+    def __call__(self, case: Chunk, pools: list[Neighbourhood]) -> list[Any]:
         """For each candidate, `judge_posterior`'s table; or the reason why there was no posterior."""
         observed, verdicts = case.statistics[0].astype(float), []
-        for estimator, found in zip(self.estimators, pools, strict=True):
-            others = {
-                name: pool.narrowed(estimator.size, estimator.kernel, among=pool.kept.rows != case.rows[0])
-                for name, pool in found.items()
-            }
+        for estimator, pool in zip(self.estimators, pools, strict=True):
+            others = pool.narrowed(estimator.size, estimator.kernel, among=pool.kept.rows != case.rows[0])
             try:
                 adjusted = estimator(observed, others).adjusted
             except InputError as error:
@@ -71,16 +68,14 @@ class _Judge:
             verdicts.append(judge_posterior(adjusted.values, adjusted.weights, truth, rng).tolist())
         return verdicts
 
-    def select(self, source: Source, scheduler: Scheduler, cases: list[Chunk]) -> list[list[Pools]]:
+    def select(self, source: Source, scheduler: Scheduler, cases: list[Chunk]) -> list[list[Neighbourhood]]:
         """Candidates that measure distance alike share one scan, at the largest of their sizes."""
         observed = Chunk.join(cases).statistics.astype(float)
-        plain = [e for e in self.estimators if not any(metric.projection for metric in e.metrics.values())]
+        plain = [e for e in self.estimators if not e.metric.projection]
         widest = max(plain, key=lambda estimator: estimator.size, default=None)
-        common = list(widest.select(source, scheduler, observed, spare=1)) if widest else []
+        common = widest.select(source, scheduler, observed, spare=1) if widest else []
         found = [
-            common
-            if any(e is other for other in plain)
-            else list(e.select(source, scheduler, observed, spare=1))
+            common if any(e is other for other in plain) else e.select(source, scheduler, observed, spare=1)
             for e in self.estimators
         ]
         return [list(pools) for pools in zip(*found, strict=True)]
@@ -168,7 +163,7 @@ def validate(
             prepare_estimator(reference, found, one, scheduler, len(rows), rows.rows) for one in candidates
         ]
     judge, cases = _Judge(estimators), [rows.take(slice(at, at + 1)) for at in range(len(rows))]
-    per_scan = observations_per_scan(source, sum(one.size * len(one.metrics) for one in estimators))
+    per_scan = observations_per_scan(source, sum(one.size for one in estimators))
     saved = SavedFit(judge, output.checkpoints.within(identity))
     verdicts = batches.fit("Validating", cases, judge.select, per_scan, saved)
 

@@ -1,6 +1,6 @@
 """What is settled once for a table and its options, and then serves every observation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from hpcabc import stopping
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.errors import InputError
-from hpcabc.fitting.auto import LEAST_ROWS_TO_LEARN, SharedFlow, choose_and_adjust
+from hpcabc.fitting.auto import LEAST_ROWS_TO_FIT, SharedFit, choose_and_adjust
 from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.inference.adjustment import Adjusted, adjust
 from hpcabc.inference.method import Method
@@ -27,9 +27,13 @@ from hpcabc.selection.survey import Survey, random_rows
 
 _LEARNING_ROWS = 100_000
 _LEARNING_VALUES = 20_000_000
-_FULL_EFFORT_OBSERVATIONS = 3  # beyond this many, observations share the budget for their own fits
+_LEAST_ROWS_TO_LEARN = 1000
+_THOROUGH_FITS = 50
 
-Pools = dict[str, Neighbourhood]  # the nearest rows by each distance
+
+def thorough_fits(budget: float) -> int:
+    """How many observations `auto` gives fits of their own."""
+    return round(_THOROUGH_FITS * max(1, budget))
 
 
 def generator_for(seed: int, *keys: Array | float) -> np.random.Generator:
@@ -58,20 +62,16 @@ class Estimator:
     space: ParameterSpace
     parameter_columns: Array  # the source's parameters that this model has
     statistic_columns: Array  # the statistics that the regressions see
-    metrics: dict[str, Metric]
+    metric: Metric
     size: int
     seed: int
-    effort: float = 1.0
-    shared: SharedFlow | None = field(default=None, repr=False)
+    thorough: bool = True  # whether `auto` tries fits of the observation's own
+    shared: SharedFit | None = field(default=None, repr=False)
 
     def select(
         self, source: Source, scheduler: Scheduler, observed: Array, *, spare: int = 0
-    ) -> Iterator[Pools]:
-        found = [
-            select_nearest(source, scheduler, m, observed, self.size + spare, self.kernel)
-            for m in self.metrics.values()
-        ]
-        return (dict(zip(self.metrics, near, strict=True)) for near in zip(*found, strict=True))
+    ) -> list[Neighbourhood]:
+        return select_nearest(source, scheduler, self.metric, observed, self.size + spare, self.kernel)
 
     def narrow(self, chunk: Chunk) -> Chunk:
         """Only the columns that are fitted."""
@@ -85,26 +85,27 @@ class Estimator:
             )
         return replace(chunk, parameters=parameters, statistics=chunk.statistics[:, self.statistic_columns])
 
-    def __call__(self, observed: Array, pools: Pools) -> Estimate:
-        rng = generator_for(self.seed, observed)
-        narrowed = {name: replace(pool, kept=self.narrow(pool.kept)) for name, pool in pools.items()}
-        near = next(iter(narrowed.values()))
-        self.space.check_range(near.kept.parameters)
+    def __call__(self, observed: Array, pool: Neighbourhood) -> Estimate:
+        rng, near = generator_for(self.seed, observed), replace(pool, kept=(kept := self.narrow(pool.kept)))
+        self.space.check_range(kept.parameters)
         observed = observed[self.statistic_columns]
         with stopping.interruptible(), serial_libraries():
-            if isinstance(self.method, Auto):
+            if not isinstance(self.method, Auto):
                 return Estimate(
-                    *choose_and_adjust(
-                        narrowed, observed, self.space, self.method, self.shared, self.effort, rng
-                    )
+                    near,
+                    adjust(
+                        kept.parameters, kept.statistics, near.weights, observed, self.space, self.method, rng
+                    ),
                 )
-            kept = near.kept
-            return Estimate(
-                near,
-                adjust(
-                    kept.parameters, kept.statistics, near.weights, observed, self.space, self.method, rng
-                ),
+            near, adjusted, choice = choose_and_adjust(
+                near, observed, self.space, self.method, self.shared, self.thorough, rng
             )
+        distance = {"distance": "learned" if getattr(self.metric.projection, "learned", False) else "scaled"}
+        return Estimate(
+            near,
+            adjusted,
+            choice | distance | {"candidates": [one | distance for one in choice["candidates"]]},
+        )
 
 
 def _learn(
@@ -115,7 +116,7 @@ def _learn(
     scheduler: Scheduler,
     left_out: Array,
 ) -> Estimator:
-    """Add the learned distance and, for `auto`, the shared flow."""
+    """Add the learned distance and, for `auto`, the shared fit."""
     rng = generator_for(estimator.seed)
     wanted = min(
         round(_LEARNING_ROWS * max(1, options.budget)), _LEARNING_VALUES // len(source.statistic_names)
@@ -123,20 +124,24 @@ def _learn(
     has_all = len(found.sample) == found.attempted.sum()
     sample = (found.sample if has_all else random_rows(source, scheduler, wanted)).usable()
     sample = sample.take(~np.isin(sample.rows, left_out))
-    if options.distance != "mad":
+    if options.distance == "learned" or (options.distance is None and len(sample) >= _LEAST_ROWS_TO_LEARN):
         projection = learn_projection(
-            estimator.narrow(sample).parameters, sample.statistics, options.device, rng
+            estimator.narrow(sample).parameters,
+            sample.statistics,
+            options.device,
+            rng,
+            only_to_reduce=options.distance is None,
         )
-        metrics = {"learned": Metric(np.ones(projection.linear.shape[1]), projection)}
-        if options.distance is None:
-            informative = np.isin(np.arange(len(found.scale)), projection.columns)
-            metrics = {"mad": Metric(found.scale * informative), **metrics}
-        estimator = replace(estimator, metrics=metrics, statistic_columns=projection.columns)
-    if isinstance(estimator.method, Auto):
         estimator = replace(
             estimator,
-            shared=SharedFlow.train(estimator.narrow(sample), estimator.space, estimator.method, rng),
+            metric=Metric(np.ones(projection.size), projection),
+            statistic_columns=projection.columns,
         )
+    if isinstance(estimator.method, Auto):
+        shared = SharedFit.train(
+            estimator.narrow(sample), found.usable, estimator.space, estimator.method, rng
+        )
+        estimator = replace(estimator, shared=shared)
     return estimator
 
 
@@ -166,17 +171,17 @@ def prepare_estimator(
         space,
         present,
         np.arange(len(found.scale)),
-        {"mad": Metric(found.scale)},
+        Metric(found.scale),
         kept_count(options, method, usable, len(present), int(np.count_nonzero(found.scale)), observations),
         reference.seed_for(options),
-        options.budget * min(1, _FULL_EFFORT_OBSERVATIONS / observations),
+        observations <= thorough_fits(options.budget),
     )
     space.check_range(found.sample.usable().parameters[:, present])
     left_out = np.zeros(0) if left_out is None else left_out
     if options.distance == "learned" and usable - len(left_out) < 100:
         raise InputError("A learned distance needs at least 100 rows. Simulate more, or use --distance mad.")
     if options.distance == "learned" or (
-        isinstance(method, Auto) and usable - len(left_out) >= LEAST_ROWS_TO_LEARN
+        isinstance(method, Auto) and usable - len(left_out) >= LEAST_ROWS_TO_FIT
     ):
         return _learn(estimator, options, source, found, scheduler, left_out)
     return estimator

@@ -1,6 +1,7 @@
 """Posteriors from a reference table, one for each observation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,14 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.scheduling import Scheduler
-from hpcabc.diagnostics.fit import GoodnessOfFit, RangeCheck, misfit_warning
+from hpcabc.diagnostics.assumption import AssumptionCheck
+from hpcabc.diagnostics.doubt import Doubt
+from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.table_checks import table_warnings
+from hpcabc.diagnostics.tails import RangeCheck
 from hpcabc.errors import InputError, listing
 from hpcabc.fitting.batches import Batches, SavedFit
-from hpcabc.fitting.estimator import Estimate, Estimator, Pools, generator_for, prepare_estimator
+from hpcabc.fitting.estimator import Estimate, Estimator, generator_for, prepare_estimator, thorough_fits
 from hpcabc.fitting.reference import Reference
 from hpcabc.formats.observations import Observation, observation_identity
 from hpcabc.inference.draws import equal_draws
@@ -23,11 +27,12 @@ from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result
 from hpcabc.rows import Array
-from hpcabc.selection.nearest import observations_per_scan, rounded_like
+from hpcabc.selection.nearest import Neighbourhood, observations_per_scan, rounded_like
 from hpcabc.selection.source import Source
 from hpcabc.selection.survey import Survey, survey
 
 _FEW_EFFECTIVE_ROWS = 50
+_HARMLESS_STRAYS = 0.005
 _PLOTTED_ROWS = 2000
 _PLOTTED_VALUES = 500_000
 
@@ -40,19 +45,25 @@ class _PosteriorMaker:
         self.estimator, self.draws, self.dtype, self.round = estimator, draws, source.dtype, reference.round
         self.statistic_names = names = source.statistic_names
         self.parameter_range = found.parameter_range[:, estimator.parameter_columns]
-        self.range_check = RangeCheck(names, found.statistic_range)
+        self.range_check = RangeCheck(names, found)
         self.goodness = GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 else None
+        self.assumption = None
+        if estimator.method.one_shape and len(sample) >= 100:
+            scale = found.scale[estimator.statistic_columns]
+            self.assumption = AssumptionCheck(
+                estimator.method.name, estimator.space, estimator.narrow(sample), scale
+            )
         found_here = table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1)
         self.table_warnings = reference.warnings + found_here
 
-    def select(self, source: Source, scheduler: Scheduler, batch: list[Observation]) -> Iterator[Pools]:
+    def select(self, source: Source, scheduler: Scheduler, batch: list[Observation]) -> list[Neighbourhood]:
         return self.estimator.select(source, scheduler, np.array([one.values for one in batch]))
 
-    def __call__(self, observation: Observation, pools: Pools) -> Posterior:
+    def __call__(self, observation: Observation, pool: Neighbourhood) -> Posterior:
         method, space = self.estimator.method.name, self.estimator.space
         observed = rounded_like(observation.values, self.dtype)
         try:
-            estimate = self.estimator(observed, pools)
+            estimate = self.estimator(observed, pool)
         except InputError as error:
             return Posterior.failed(observation.name, method, space.names, str(error))
         near, adjusted = estimate.near, estimate.adjusted
@@ -78,7 +89,7 @@ class _PosteriorMaker:
             near.kept.rows,
             np.full(len(weights), self.round, np.int16),
             draws,
-            [*self._warnings(observed, pools, estimate, details), *self.table_warnings],
+            [*self._warnings(observed, pool, estimate, details), *self.table_warnings],
             details,
             {
                 name: [[*pair] for pair in zip(v.codes.tolist(), v.values, strict=True)]
@@ -87,14 +98,17 @@ class _PosteriorMaker:
         )
 
     def _warnings(
-        self, observed: Array, pools: Pools, estimate: Estimate, details: dict[str, Any]
+        self, observed: Array, pool: Neighbourhood, estimate: Estimate, details: dict[str, Any]
     ) -> list[str]:
         adjusted, space = estimate.adjusted, self.estimator.space
-        pool = next(iter(pools.values())).kept
         was_adjusted = not np.isnan(adjusted.residuals).all()
-        warnings = self.range_check(observed, pool.statistics, was_adjusted)
+        warnings = self.range_check(observed, pool.kept.statistics, was_adjusted)
         if not warnings and self.goodness:
             warnings += misfit_warning(details["goodness_of_fit"])
+        if self.assumption and not warnings:
+            fitted, near = observed[self.estimator.statistic_columns], estimate.near
+            with serial_libraries():
+                warnings += self.assumption(near.kept, near.weights, fitted, adjusted)
         warnings += adjusted.warnings
         if (effective := weighted.effective_size(adjusted.weights)) < _FEW_EFFECTIVE_ROWS:
             warnings.append(
@@ -108,13 +122,19 @@ class _PosteriorMaker:
         if strays := [
             f"{name} ({share:.1%})"
             for name, share in zip(space.names, beyond, strict=True)
-            if share > 0 and not space.is_bounded(name)
+            if share > _HARMLESS_STRAYS and not space.is_bounded(name)
         ]:
             warnings.append(
                 f"Adjusted values leave the table's range of {listing(strays)}, and no prior is known. "
                 "Give --bounds or --transform, or import the table with --prior."
             )
         return warnings
+
+
+def _most_doubtful(posteriors: list[Posterior], count: int) -> list[int]:
+    doubts = {place: one.details.get("auto", {}).get("doubt") for place, one in enumerate(posteriors)}
+    needs = {place: Doubt(**doubt).need for place, doubt in doubts.items() if doubt}
+    return sorted(needs, key=lambda place: -needs[place])[:count]
 
 
 def infer_posteriors(
@@ -130,10 +150,21 @@ def infer_posteriors(
         found = survey(source, scheduler)
         estimator = prepare_estimator(reference, found, options, scheduler, len(good))
         maker = _PosteriorMaker(estimator, reference, found, options.draws)
-    checkpoints = checkpoints.within([source.identity, options.identity(), observation_identity(good)])
-    saved = SavedFit(maker, checkpoints, Posterior.to_bytes, Posterior.from_bytes)
-    per_scan = observations_per_scan(source, estimator.size * len(estimator.metrics))
-    fitted = batches.fit("Fitting observations", good, maker.select, per_scan, saved)
+    identity = [source.identity, options.identity(), observation_identity(good)]
+    per_scan = observations_per_scan(source, estimator.size)
+
+    def fit(what: str, some: list[Observation], *stage: str) -> list[Posterior]:
+        saved = SavedFit(
+            maker, checkpoints.within([*identity, *stage]), Posterior.to_bytes, Posterior.from_bytes
+        )
+        return batches.fit(what, some, maker.select, per_scan, saved)
+
+    fitted = fit("Fitting observations", good)
+    if not estimator.thorough and (doubtful := _most_doubtful(fitted, thorough_fits(options.budget))):
+        maker.estimator = replace(estimator, thorough=True)
+        again = fit("Fitting doubtful observations anew", [good[place] for place in doubtful], "thorough")
+        for place, posterior in zip(doubtful, again, strict=True):
+            fitted[place] = posterior
     if all(posterior.error for posterior in fitted):
         raise InputError(fitted[0].error)
 

@@ -1,6 +1,7 @@
 """From kept rows to a weighted posterior sample, around whichever regression is chosen."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ class Adjusted:
     residuals: Array  # NaN for a parameter that no regression was fitted to
     warnings: list[str] = field(default_factory=list)
     redraw: Redraw | None = None
+    implied: Array | None = None  # each row's parameters, had it had another row's residuals
 
 
 def _pinned(parameters: Array, statistics: Array, weights: Array, observed: Array) -> dict[int, float]:
@@ -39,6 +41,24 @@ def _pinned(parameters: Array, statistics: Array, weights: Array, observed: Arra
     return pinned
 
 
+def pinned_parameters(
+    space: ParameterSpace,
+    parameters: Array,
+    statistics: Array,
+    weights: Array,
+    observed: Array,
+    without: Collection[str] = (),
+) -> dict[str, Array]:
+    """The values of the adjustable parameters that need no regression."""
+    names = [name for name in space.free if name not in without]
+    found = (
+        _pinned(parameters[:, [space.names.index(name) for name in names]], statistics, weights, observed)
+        if names
+        else {}
+    )
+    return {names[place]: np.array(value) for place, value in found.items()}
+
+
 @dataclass(frozen=True)
 class Problem:
     """The regression that kept rows pose, once all that needs none is set aside."""
@@ -49,7 +69,6 @@ class Problem:
     fitted: list[str]  # the responses' names
     pinned: dict[str, Array]
     labels: dict[str, Array]  # each categorical parameter's position in its values
-    varying: Array
 
     @staticmethod
     def pose(
@@ -63,11 +82,7 @@ class Problem:
         varying = np.ptp(statistics[weights > 0], axis=0) > 0
         inputs, at = statistics[:, varying], observed[None, varying]
         columns = space.columns(parameters)
-        free = parameters[:, [space.names.index(name) for name in space.free]]
-        pinned = {
-            space.free[place]: np.array(value)
-            for place, value in _pinned(free, inputs, weights, at[0]).items()
-        }
+        pinned = pinned_parameters(space, parameters, inputs, weights, at[0])
         fitted = [name for name in space.free if name not in pinned]
         responses = space.to_line(parameters, rng)[:, [space.free.index(name) for name in fitted]]
         labels = {name: variable.positions(columns[name]) for name, variable in space.categorical.items()}
@@ -75,12 +90,7 @@ class Problem:
         if indicators := [label == value for label in labels.values() for value in np.unique(label)[1:]]:
             at = np.column_stack([np.broadcast_to(at, inputs.shape), *indicators])
             inputs = np.column_stack([inputs, *indicators])
-        return Problem(responses, inputs, at, fitted, pinned, labels, varying)
-
-    def take(self, index: Array) -> "Problem":
-        at = self.at[index] if len(self.at) > 1 else self.at
-        labels = {name: label[index] for name, label in self.labels.items()}
-        return replace(self, responses=self.responses[index], inputs=self.inputs[index], at=at, labels=labels)
+        return Problem(responses, inputs, at, fitted, pinned, labels)
 
 
 def _reweigh_categories(
@@ -95,10 +105,12 @@ def _reweigh_categories(
     _, labels = np.unique(np.column_stack(list(problem.labels.values())), axis=0, return_inverse=True)
     classes = labels.max() + 1
     wanted = class_probabilities(labels, classes, statistics, weights, observed, method.classifier(), rng)
-    return weights * (wanted / np.maximum(np.bincount(labels, weights, classes), 1e-300))[labels]
+    return weights * (wanted.mean(axis=0) / np.maximum(np.bincount(labels, weights, classes), 1e-300))[labels]
 
 
-def _flow_redraw(flow: Adjuster, problem: Problem, weights: Array, space: ParameterSpace) -> Redraw:
+def _flow_redraw(
+    flow: Adjuster, problem: Problem, parameters: Array, weights: Array, space: ParameterSpace
+) -> Redraw:
     """A flow's residuals are close to normal, so it can make any number of new ones."""
     centre, spread = weighted.mean(flow.residuals, weights), weighted.sd(flow.residuals, weights)
 
@@ -106,14 +118,14 @@ def _flow_redraw(flow: Adjuster, problem: Problem, weights: Array, space: Parame
         line = np.zeros((len(rows), len(space.free)))
         residuals = rng.normal(centre, spread, (len(rows), len(centre)))
         line[:, [space.free.index(name) for name in problem.fitted]] = flow.place(
-            residuals, problem.take(rows).at
+            residuals, problem.at[rows] if len(problem.at) > 1 else problem.at
         )
-        return line
+        return space.from_line(line, parameters[rows], problem.pinned)
 
     return redraw
 
 
-def _within_prior(adjusted: Adjusted, original: Array, space: ParameterSpace) -> Adjusted:
+def within_prior(adjusted: Adjusted, original: Array, space: ParameterSpace) -> Adjusted:
     """Rows that the adjustment moved out of the prior get no weight, as the prior gives them none."""
     allowed = space.allows(adjusted.values)
     lost = adjusted.weights[~allowed].sum() / adjusted.weights.sum()
@@ -138,31 +150,30 @@ def adjust(
     space: ParameterSpace,
     method: Method,
     rng: np.random.Generator,
-    solved: tuple[Problem, Adjuster] | None = None,
 ) -> Adjusted:
-    """`parameters` and `statistics` are the kept rows, and `observed` is one row of statistics.
-
-    `solved` is these rows' regression, where it has been fitted already.
-    """
+    """`parameters` and `statistics` are the kept rows, and `observed` is one row of statistics."""
     original = parameters = parameters.astype(float)
     statistics = statistics.astype(float)
     adjusted = Adjusted(original, weights, np.full(parameters.shape, np.nan))
     if not method.adjusts or (np.ptp(statistics[weights > 0], axis=0) == 0).all():
         return adjusted
-    problem = solved[0] if solved else Problem.pose(parameters, statistics, weights, observed, space, rng)
+    problem = Problem.pose(parameters, statistics, weights, observed, space, rng)
     inputs = problem.inputs.shape[1]
     method.require_rows(int(np.count_nonzero(weights)), inputs)
     line = np.zeros((len(parameters), len(space.free)))
     if problem.fitted:
-        adjuster = solved[1] if solved else method.fit(problem.responses, problem.inputs, weights, rng)
-        line[:, [space.free.index(name) for name in problem.fitted]] = adjuster.place(
-            adjuster.residuals, problem.at
-        )
+        adjuster = method.fit(problem.responses, problem.inputs, weights, rng)
+        fitted = [space.free.index(name) for name in problem.fitted]
+        if method.one_shape:
+            swapped = adjuster.residuals[weighted.resample(weights, len(weights), np.random.default_rng(0))]
+            line[:, fitted] = adjuster.place(swapped, problem.inputs)
+            adjusted.implied = space.from_line(line, parameters, problem.pinned)
+        line[:, fitted] = adjuster.place(adjuster.residuals, problem.at)
         adjusted.residuals[:, [space.names.index(name) for name in problem.fitted]] = adjuster.residuals
         if method.normal_residuals:
-            adjusted.redraw = _flow_redraw(adjuster, problem, weights, space)
+            adjusted.redraw = _flow_redraw(adjuster, problem, parameters, weights, space)
     adjusted.values = space.from_line(line, parameters, problem.pinned)
     if problem.labels:
         adjusted.weights = _reweigh_categories(problem, statistics, weights, observed, method, rng)
     adjusted.warnings += method.cautions(weights, inputs)
-    return _within_prior(adjusted, original, space)
+    return within_prior(adjusted, original, space)

@@ -15,16 +15,17 @@ def class_probabilities(
     classifier: Classifier,
     rng: np.random.Generator,
 ) -> Array:
-    """Under the class frequencies of the table. A class with no weight among the rows gets 0."""
+    """Fits by classes, under the classes' frequencies among the weights. A class with no weight gets 0."""
     labels, statistics, weights = (
         labels[weights > 0],
         statistics[weights > 0].astype(float),
         weights[weights > 0],
     )
-    shares = np.bincount(labels, weights, classes) / weights.sum()
+    shares: Array = np.bincount(labels, weights, classes)[None]
     present, labels = np.unique(labels, return_inverse=True)
     varying = np.ptp(statistics, axis=0) > 0
     if classifier.adjusts and len(present) > 1 and varying.any():
-        data = (labels, statistics[:, varying], weights, observed[varying])
-        shares[present] = classifier.predict(*data, rng)
-    return shares / shares.sum()
+        fits = classifier.predict(labels, statistics[:, varying], weights, observed[varying], rng)
+        shares = np.zeros((len(fits), classes))
+        shares[:, present] = fits
+    return shares / shares.sum(axis=1, keepdims=True)

@@ -16,7 +16,7 @@ _MOST_CANDIDATES = 4000
 _MANY_REPEATS = 0.3
 _BANDWIDTHS = (0.15, 0.3, 0.5, 0.7, 0.85, 0.97)
 
-# For rows of the sample, new values on the unbounded scale.
+# New values for rows of the sample. Those that smooth the sample work on the unbounded scale.
 Redraw = Callable[[Array, np.random.Generator], Array]
 
 
@@ -89,6 +89,28 @@ def _copula_step(line: Array, weights: Array, rng: np.random.Generator) -> Redra
     return redraw
 
 
+def _smoother(
+    values: Array,
+    weights: Array,
+    repeated: Array,
+    many: bool,
+    space: ParameterSpace,
+    rng: np.random.Generator,
+) -> Redraw:
+    unmoved = [name for name in space.free if name in space.whole or np.ptp(space.columns(values)[name]) == 0]
+    line = space.to_line(values, rng)
+    smooth = many and len(values) >= 200 and line.shape[1] > 2 and not (unmoved or space.categorical)
+    step = (_copula_step(line, weights, rng) if smooth else None) or _local_nudge(
+        line, np.unique(repeated), rng
+    )
+
+    def redraw(rows: Array, rng: np.random.Generator) -> Array:
+        old = values[rows]
+        return space.from_line(step(rows, rng), old, {name: space.columns(old)[name] for name in unmoved})
+
+    return redraw
+
+
 def equal_draws(
     values: Array,
     weights: Array,
@@ -105,24 +127,12 @@ def equal_draws(
     repeats = np.setdiff1d(np.arange(size), np.unique(chosen, return_index=True)[1])
     if not len(repeats) or not space.free:
         return draws
-    unmoved = [name for name in space.free if np.ptp(space.columns(values)[name]) == 0]
     if redraw:
         chosen = positive[chosen]
     else:
-        line, unmoved = space.to_line(values, rng), [*unmoved, *space.whole]
-        if (
-            len(repeats) > _MANY_REPEATS * size
-            and len(values) >= 200
-            and line.shape[1] > 2
-            and not (unmoved or space.categorical)
-        ):
-            redraw = _copula_step(line, weights, rng)
-        redraw = redraw or _local_nudge(line, np.unique(chosen[repeats]), rng)
+        redraw = _smoother(values, weights, chosen[repeats], len(repeats) > _MANY_REPEATS * size, space, rng)
     for _ in range(_ATTEMPTS):
-        old = draws[repeats]
-        moved = space.from_line(
-            redraw(chosen[repeats], rng), old, {name: space.columns(old)[name] for name in unmoved}
-        )
+        moved = redraw(chosen[repeats], rng)
         allowed = space.allows(moved)
         draws[repeats[allowed]] = moved[allowed]
         repeats = repeats[~allowed]

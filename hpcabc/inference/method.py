@@ -19,9 +19,6 @@ class Adjuster(Protocol):
     def place(self, residuals: Array, statistics: Array) -> Array:
         """The parameters that these residuals mean at `statistics`: one row of them, or one for each."""
 
-    def standardise(self, parameters: Array, statistics: Array) -> tuple[Array, Array]:
-        """The residuals of other rows, and the log determinant of that map at each."""
-
 
 @dataclass(frozen=True)
 class LocalFit:
@@ -52,10 +49,12 @@ class LocalFit:
 class Classifier(LocalFit):
     """A method of model choice. It also serves for categorical parameters."""
 
+    learns_distance: ClassVar[bool] = False  # unless the user says how many rows to keep
+
     def predict(
         self, labels: Array, statistics: Array, weights: Array, observed: Array, rng: np.random.Generator
     ) -> Array:
-        """The probability of each label at the observation. All labels from 0 occur, and statistics vary."""
+        """Probabilities at the observation: fits by labels. All labels from 0 occur, and statistics vary."""
         raise NotImplementedError
 
 
@@ -64,6 +63,7 @@ class Method(LocalFit):
 
     least_rounds: ClassVar[int] = 1
     probit: ClassVar[bool] = False  # for bounded parameters, in place of the logit
+    one_shape: ClassVar[bool] = False  # it assumes so of the residuals of all kept rows, which is checked
     normal_residuals: ClassVar[bool] = False  # so that new ones can be drawn
 
     def fit(self, parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator) -> Adjuster:

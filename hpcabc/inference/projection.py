@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcabc.inference.dependence import critical_value, rank_features, related_statistics
+from hpcabc.inference.features import point_mass
 from hpcabc.inference.inputs import InputScaling
 from hpcabc.inference.networks.options import NetworkOptions
 from hpcabc.rows import Array
@@ -21,6 +22,9 @@ _MOST_ROWS = 20_000
 _MOST_VALUES = 5_000_000
 _MOST_SHUFFLED_STATISTICS = 300
 _FALSE_ALARMS = 0.05
+_ATOM_DISTANCE = (
+    10.0  # rows on a point mass are many and alike, and would crowd out an observation's neighbours
+)
 
 
 @dataclass(frozen=True)
@@ -32,12 +36,23 @@ class Projection:
     hidden: Array  # (inputs + 1) by units
     linear: Array  # (inputs + 1) by outputs
     second: Array  # units by outputs
+    atoms: Array  # each input's point mass, or NaN
+
+    @property
+    def learned(self) -> bool:
+        return bool(self.hidden.size)
+
+    @property
+    def size(self) -> int:
+        return self.linear.shape[1] + int(np.isfinite(self.atoms).sum())
 
     def __call__(self, statistics: Array) -> Array:
         inputs = self.scaling(statistics[:, self.columns])
         units = np.tanh(inputs @ self.hidden[:-1] + self.hidden[-1])
         # Rounded, because a matrix product's last digit depends on where in a chunk the row lies.
-        return np.round(inputs @ self.linear[:-1] + units @ self.second, 5)
+        predicted = np.round(inputs @ self.linear[:-1] + units @ self.second, 5)
+        on_atom = (statistics[:, self.columns] == self.atoms)[:, np.isfinite(self.atoms)]
+        return np.hstack([predicted, _ATOM_DISTANCE * on_atom])
 
 
 def _needed(
@@ -59,9 +74,18 @@ def _needed(
 
 
 def learn_projection(
-    parameters: Array, statistics: Array, device: str, rng: np.random.Generator
+    parameters: Array,
+    statistics: Array,
+    device: str,
+    rng: np.random.Generator,
+    *,
+    only_to_reduce: bool = False,
 ) -> Projection:
-    """From a random sample of the table."""
+    """From a random sample of the table.
+
+    With `only_to_reduce`, informative statistics that are few are only scaled. Networks could then only
+    distort them, and they do where rows are sparse.
+    """
     from hpcabc.inference.networks.ensemble import train_ensemble  # torch takes seconds to import
 
     all_targets = rank_features(parameters)
@@ -75,10 +99,10 @@ def learn_projection(
         inputs = scaling(statistics[:, columns])
         return scaling, inputs, train_ensemble(inputs, targets, np.ones(len(inputs)), options, rng)
 
-    columns = np.arange(statistics.shape[1])
-    scaling, inputs, ensemble = train(columns)
+    columns, trained = np.arange(statistics.shape[1]), None
     if not related.all():
         # A statistic may matter only together with others, which the networks would have found.
+        trained = scaling, inputs, ensemble = train(columns)
         first_layer = np.concatenate(ensemble.layers()[:2], axis=1)
         doubtful = np.flatnonzero(~related)
         doubtful = doubtful[
@@ -86,9 +110,13 @@ def learn_projection(
         ]
         informative = np.union1d(np.flatnonzero(related), _needed(ensemble, inputs, targets, doubtful, rng))
         if 0 < len(informative) < len(columns):
-            columns = informative
-            scaling, inputs, ensemble = train(columns)
+            columns, trained = informative, None
+    atoms, size = np.array([point_mass(values) for values in statistics[:, columns].T]), len(columns)
+    if only_to_reduce and size <= parameters.shape[1] + 1:
+        no_units = np.zeros((size + 1, 0)), np.eye(size + 1, size), np.zeros((0, size))
+        return Projection(columns, InputScaling.fit(statistics[:, columns]), *no_units, atoms)
 
+    scaling, inputs, ensemble = trained or train(columns)
     hidden, linear, second = ensemble.layers()
     # Each output counts in units of what it leaves unexplained.
     gain = ensemble.spread / np.maximum((targets - ensemble.out_of_bag(inputs)).std(axis=0), 0.05)
@@ -98,4 +126,5 @@ def learn_projection(
         np.vstack(list(hidden)).T,
         linear.mean(axis=0).T * gain,
         np.hstack(list(second)).T * gain / len(second),
+        atoms,
     )

@@ -96,13 +96,16 @@ def _checks(posterior: Posterior, prefix: str) -> list[_Block]:
             [
                 one["method"] + " with variance correction" * one["variance_correction"],
                 one["distance"],
+                f"{one['share']:.0%}" if "share" in one else "",
                 f"{one['kept']:,}",
                 f"{one['score']:.3f}",
             ]
             for one in sorted(choice["candidates"], key=lambda one: one["score"])
         ]
         text = f"It chose {choice['method']} on {choice['kept']:,} rows, because {choice['reason']}."
-        table = [["method", "distance", "kept", "log score (lower is better)"], *rows] if rows else None
+        table = (
+            [["method", "distance", "share", "kept", "log score (lower is better)"], *rows] if rows else None
+        )
         blocks.append(_Block(f"{prefix}What auto compared", text, table, folded=True))
     return blocks
 

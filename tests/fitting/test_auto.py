@@ -1,11 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from gallery_problems import GALLERY
 from helpers import UNIT, batched_job, cli, quantile_error, quantiles, shared_data, summary
 from scipy import stats
 
 import hpcabc
-from hpcabc.fitting import auto
+from hpcabc.fitting import auto, estimator
 
 SYMMETRIC = {"x": {**UNIT, "low": -2, "high": 2}}
 
@@ -30,10 +31,6 @@ def test_a_shape_that_changes_with_the_statistic(tmp_path, method, right):
     # The two modes' widths, which no single scale can give.
     width = np.abs(posterior.draws).std()
     assert (abs(width / 0.1 - 1) < 0.15) == right  # 4 standard errors of a width fitted on 400 nearby rows
-    if method == "auto":
-        choice = posterior.details["auto"]
-        assert choice["method"] == "flow"
-        assert choice["score"] < min(one["score"] for one in choice["candidates"] if one["method"] != "flow")
 
 
 def test_the_learned_distance_ignores_noise():
@@ -59,10 +56,10 @@ def test_a_statistic_that_matters_only_with_another_is_kept():
     assert result.settings["fitted_statistics"] == ["blurred", "nuisance"]
 
 
-def test_auto_is_reproducible_and_trains_one_flow_for_all_observations(tmp_path, monkeypatch):
+def test_auto_is_reproducible_and_trains_one_shared_fit_for_all_observations(tmp_path, monkeypatch):
     table = hpcabc.simulate(batched_job(simulations=3000), tmp_path / "t")
-    trainings, train = [], auto.SharedFlow.train
-    monkeypatch.setattr(auto.SharedFlow, "train", lambda *arguments: trainings.append(1) or train(*arguments))
+    trainings, train = [], auto.SharedFit.train
+    monkeypatch.setattr(auto.SharedFit, "train", lambda *arguments: trainings.append(1) or train(*arguments))
     observed = np.linspace(-1, 1, 12)[:, None]
     first = hpcabc.infer(table, observed, budget=0.05)
     assert len(trainings) == 1
@@ -88,13 +85,37 @@ def test_auto_is_reproducible_and_trains_one_flow_for_all_observations(tmp_path,
     )
 
 
-@pytest.mark.parametrize(("rows", "methods"), [(40, {"rejection"}), (500, {"ridge", "nch"})])
+@pytest.mark.parametrize(("rows", "methods"), [(40, {"rejection"}), (500, {"mixture", "local mixture"})])
 def test_small_tables_get_simple_methods(tmp_path, rows, methods):
     choice = hpcabc.infer(hpcabc.simulate(batched_job(simulations=rows), tmp_path / "t"), [1])[0].details[
         "auto"
     ]
     assert choice["method"] in methods
     assert choice["reason"]
+
+
+def test_an_observation_gets_the_same_posterior_alone_as_among_forty_others():
+    problem = GALLERY["decades, no prior"]
+    alone, among = (problem.solve(3000, 1, others, budget=0.1)[0] for others in (0, 40))
+    np.testing.assert_array_equal(alone.draws, among.draws)
+
+
+def sharp_spot(rows=4000):
+    """x follows s loosely, except near s = 1, where few rows lie and it is pinned down."""
+    rng = np.random.default_rng(1)
+    s = rng.uniform(-10, 10, rows)
+    return {"x": rng.normal(s, np.where(np.abs(s - 1) < 0.4, 0.1, 1))}, {"s": s}
+
+
+def test_the_effort_goes_to_the_observations_that_need_it_and_the_rest_are_told(monkeypatch):
+    monkeypatch.setattr(estimator, "_THOROUGH_FITS", 1)
+    result = hpcabc.infer(sharp_spot(), [[-6], [1], [0.98], [7]], budget=0.05)
+    assert not result[0].warnings
+    assert not result[3].warnings
+    served, unserved = sorted([result[1], result[2]], key=lambda one: len(one.warnings))
+    assert served.details["auto"]["method"] == "local mixture"
+    assert served.estimates()["x"]["sd"] == pytest.approx(0.1, rel=4 / (2 * 50) ** 0.5)
+    assert "with fewer others, or raise --budget" in unserved.warnings[0]
 
 
 def test_many_exact_matches_need_no_fit():

@@ -22,7 +22,7 @@ class Logistic(Classifier):
         # The faint penalty matters only where classes separate perfectly, and keeps that fit finite.
         model = LogisticRegression(C=100, tol=1e-7, max_iter=2000)
         model.fit((statistics - centre) / spread, labels, sample_weight=weights / weights.mean())
-        return model.predict_proba((observed[None] - centre) / spread)[0]
+        return model.predict_proba((observed[None] - centre) / spread)
 
 
 ENTRY = Logistic

@@ -12,7 +12,7 @@ class Auto(Method):
     budget: float
     kernel: str | None
     fixed_size: bool
-    kept_per_root, most_kept_share, probit = 150, 1, True
+    kept_per_root, most_kept_share = 150, 1
 
     def rows_needed(self, statistics: int) -> int:
         return 1

@@ -13,7 +13,7 @@ from hpcabc.rows import Array
 @dataclass(frozen=True)
 class LocalLinear(Method):
     variance_correction: bool
-    kept_per_root = 8
+    kept_per_root, one_shape = 8, True
 
     def rows_needed(self, statistics: int) -> int:
         return statistics + 3

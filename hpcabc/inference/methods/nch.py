@@ -15,6 +15,7 @@ from hpcabc.rows import Array
 @dataclass(frozen=True)
 class Nch(Method):
     network: NetworkOptions
+    one_shape = True
 
     def fit(
         self, parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator
