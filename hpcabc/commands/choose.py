@@ -7,7 +7,7 @@ import numpy as np
 from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches, SavedFit
-from hpcabc.fitting.chooser import Case, Chooser, prior_probabilities
+from hpcabc.fitting.chooser import Case, Chooser, prior_probabilities, require_rows
 from hpcabc.fitting.estimator import generator_for
 from hpcabc.fitting.models import Tables, open_models
 from hpcabc.formats.observations import Observation, observation_identity, read_observations
@@ -15,22 +15,18 @@ from hpcabc.job.options import ChoiceOptions
 from hpcabc.results.output import Output
 from hpcabc.results.result import Choice
 from hpcabc.selection.nearest import observations_per_scan
-from hpcabc.selection.survey import Survey, survey
+from hpcabc.selection.source import Chunk
+from hpcabc.selection.survey import random_rows_by_model, survey
 
 PSEUDO_OBSERVATIONS = 100  # of each model, by default
 
 
-def _pseudo_observations(found: Survey, models: list[str], per_model: int, seed: int) -> list[Case]:
-    sample = found.sample.usable()
-    sample = sample.take(generator_for(seed).permutation(len(sample)))
-    picked = [
-        place for model in range(len(models)) for place in np.flatnonzero(sample.models == model)[:per_model]
-    ]
+def _pseudo_observations(samples: list[Chunk], per_model: int, seed: int) -> list[Case]:
+    rng = generator_for(seed)
+    sample = Chunk.join([own.take(rng.permutation(len(own))[:per_model]) for own in samples])
     return [
-        Case(
-            Observation("", sample.statistics[at].astype(float)), int(sample.rows[at]), int(sample.models[at])
-        )
-        for at in picked
+        Case(Observation("", values.astype(float)), int(row), int(model))
+        for values, row, model in zip(sample.statistics, sample.rows, sample.models, strict=True)
     ]
 
 
@@ -72,10 +68,13 @@ def choose(
     batches = Batches(executor, source, options.scheduler)
     with batches.scanning() as scheduler:
         found = survey(source, scheduler)
-        chooser = Chooser(reference, found, options)
-    pseudo = _pseudo_observations(found, models, per_model, reference.seed_for(options))
+        require_rows(found, models)
+        samples = random_rows_by_model(source, scheduler)
+        chooser = Chooser(reference, found, samples, options)
+    pseudo = _pseudo_observations(samples, per_model, reference.seed_for(options))
     items = [*(Case(one) for one in observations if not one.problem), *pseudo]
-    checkpoints = output.checkpoints.within([source.identity, models, options.identity(), asked, per_model])
+    left_out = [case.row for case in pseudo]
+    checkpoints = output.checkpoints.within([source.identity, models, options.identity(), asked, left_out])
     per_scan = observations_per_scan(source, chooser.size)
     made = iter(batches.fit("Choosing", items, chooser.select, per_scan, SavedFit(chooser, checkpoints)))
 

@@ -1,11 +1,11 @@
 """Whether the model can produce an observation at all."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from hpcabc.diagnostics.tails import tail_probabilities
 from hpcabc.errors import listing
 from hpcabc.inference.inputs import InputScaling
 from hpcabc.rows import Array
@@ -15,12 +15,6 @@ _PSEUDO_OBSERVATIONS = 999
 _NEIGHBOURS = 5
 _TILE_ROWS = 50
 _SUSPICIOUS = 0.005
-
-
-def tail_probabilities(simulated: Array, observed: Array) -> Array:
-    """Two-sided, for each statistic, counting the observation as one more simulation."""
-    tails = np.minimum((simulated <= observed).sum(axis=0), (simulated >= observed).sum(axis=0))
-    return np.minimum(1, 2 * (tails + 1) / (len(simulated) + 1))
 
 
 class GoodnessOfFit:
@@ -90,54 +84,3 @@ def misfit_warning(fit: dict[str, Any], model: str = "The model") -> list[str]:
         f"{fit['p_value']:.2g}); it disagrees "
         f"most in {listing(fit['disagreeing_statistics'])}. Check those values, the prior and the model."
     ]
-
-
-@dataclass(frozen=True)
-class RangeCheck:
-    names: Sequence[str]
-    table_range: Array
-
-    def __call__(self, observed: Array, kept: Array, adjusting: bool) -> list[str]:
-        """Warn of an observation beyond all simulations, or beyond the rows that were kept."""
-        slack = 1e-6 * np.abs(observed)
-
-        def outside(low: Array, high: Array) -> list[str]:
-            places = np.flatnonzero((observed < low - slack) | (observed > high + slack)).tolist()
-            return [
-                f"{self.names[i]} = {observed[i]:.6g} (simulated: {low[i]:.6g} to {high[i]:.6g})"
-                for i in places
-            ]
-
-        effect = "is an extrapolation" if adjusting else "comes from simulations that do not match it"
-        if beyond_all := outside(*self.table_range):
-            return [
-                f"The observation is outside all simulations in {listing(beyond_all, 6)}. The posterior "
-                f"{effect} and should not be trusted. Check the value and its units, or widen the prior."
-            ]
-        if len(kept) >= 50 and (beyond_kept := outside(kept.min(axis=0), kept.max(axis=0))):
-            return [
-                f"The observation is outside the kept simulations in {listing(beyond_kept, 6)}, so the "
-                f"posterior {effect}. Simulate more, add a round, or check that the model fits."
-            ]
-        return []
-
-
-def predictive_check(
-    simulated: Array, observed: Array, names: Sequence[str]
-) -> tuple[dict[str, Any], list[str]]:
-    """Compare an observation with data simulated from its own posterior."""
-    tails = tail_probabilities(simulated, observed)
-    low, high = np.quantile(simulated, [0.025, 0.975], axis=0)
-    details = {
-        name: {"p_value": float(tails[i]), "low": float(low[i]), "high": float(high[i])}
-        for i, name in enumerate(names)
-    }
-    beyond = max(0.02 / len(names), 2.5 / (len(simulated) + 1))
-    failing = [
-        name for name, tail in zip(names, tails, strict=True) if tail <= beyond and len(simulated) >= 100
-    ]
-    warning = (
-        f"Data simulated from the posterior do not reproduce the observed {listing(failing)} "
-        "(posterior predictive check). The model, or the posterior, misses something in the data."
-    )
-    return {"simulations": len(simulated), "statistics": details}, [warning] if failing else []

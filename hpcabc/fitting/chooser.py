@@ -8,20 +8,25 @@ import numpy as np
 
 from hpcabc import stopping, weighted
 from hpcabc.cluster.scheduling import Scheduler
-from hpcabc.diagnostics.fit import GoodnessOfFit, RangeCheck, misfit_warning
+from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.table_checks import failure_warning
+from hpcabc.diagnostics.tails import RangeCheck
 from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.fitting.estimator import generator_for
 from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.formats.observations import Observation
 from hpcabc.inference.choice import CLASSIFIERS
 from hpcabc.inference.classes import class_probabilities
+from hpcabc.inference.projection import learn_projection
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import ChoiceOptions
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Metric, Neighbourhood, rounded_like, select_nearest
-from hpcabc.selection.source import Source
+from hpcabc.selection.source import Chunk, Source
 from hpcabc.selection.survey import Survey
+
+_LEAST_ROWS_TO_LEARN = 200  # of each model
+_MOST_DISAGREEMENT, _HARMLESS_DISAGREEMENT = 0.06, 0.02  # at even odds, and at any
 
 
 def prior_probabilities(given: Mapping[str, float], models: list[str]) -> Array:
@@ -36,6 +41,26 @@ def prior_probabilities(given: Mapping[str, float], models: list[str]) -> Array:
     return shares / shares.sum()
 
 
+def require_rows(found: Survey, models: list[str]) -> None:
+    if empty := [name for name, rows in zip(models, found.succeeded, strict=True) if not rows]:
+        raise InputError(
+            f"No usable row is left of the model {listing(empty)}. Check --where and --statistics."
+        )
+
+
+def _disagreement(each_fit: Array, prior: Array) -> list[str]:
+    probabilities = each_fit * prior / (each_fit @ prior)[:, None]
+    mean, spread = probabilities.mean(axis=0), probabilities.std(axis=0)
+    if (
+        spread <= np.maximum(_MOST_DISAGREEMENT * np.sqrt(4 * mean * (1 - mean)), _HARMLESS_DISAGREEMENT)
+    ).all():
+        return []
+    return [
+        f"The probabilities are rough: the networks differ on them by {spread.max():.2f}, because too few "
+        "simulations are like the observation. Simulate more, above all of the model with fewest kept rows."
+    ]
+
+
 @dataclass(frozen=True)
 class Case:
     observation: Observation
@@ -44,27 +69,41 @@ class Case:
 
 
 class Chooser:
-    def __init__(self, reference: Reference, found: Survey, options: ChoiceOptions) -> None:
+    def __init__(
+        self, reference: Reference, found: Survey, samples: list[Chunk], options: ChoiceOptions
+    ) -> None:
         models, names = reference.source.model_names, reference.source.statistic_names
-        if empty := [name for name, rows in zip(models, found.succeeded, strict=True) if not rows]:
-            raise InputError(
-                f"No usable row is left of the model {listing(empty)}. Check --where and --statistics."
-            )
         self.classifier = options.build(CLASSIFIERS[options.method])
         self.kernel, self.seed = options.kernel or self.classifier.default_kernel, reference.seed_for(options)
         self.size = kept_count(options, self.classifier, found.usable, 0, len(names))
         self.models, self.rows, self.dtype = models, found.succeeded, reference.source.dtype
         self.prior = prior_probabilities(options.model_prior, models)
-        self.metric, self.range_check = Metric(found.scale), RangeCheck(names, found.statistic_range)
+        self.metric, self.range_check = Metric(found.scale), RangeCheck(names, found)
         self.warnings = [*reference.warnings, *failure_warning(found, [])]
         if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
             rates = listing(f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True))
             self.warnings.append(
                 f"The models fail at different rates ({rates}). Each is judged on its successful rows alone."
             )
-        sample = found.sample.usable()
-        samples = {name: sample.statistics[sample.models == code] for code, name in enumerate(models)}
-        self.goodness = {name: GoodnessOfFit(own, names) for name, own in samples.items() if len(own) >= 30}
+        self.goodness = {
+            name: GoodnessOfFit(own.statistics, names)
+            for name, own in zip(models, samples, strict=True)
+            if len(own) >= 30
+        }
+        self.columns = np.arange(len(names))
+        if (
+            self.classifier.learns_distance
+            and not options.fixed_size
+            and self.rows.min() >= _LEAST_ROWS_TO_LEARN
+        ):
+            self._learn_distance(Chunk.join(samples), options.device)
+
+    def _learn_distance(self, sample: Chunk, device: str) -> None:
+        rng = generator_for(self.seed)
+        sample = sample.take(rng.permutation(len(sample)))
+        indicators = np.eye(len(self.models))[sample.models]
+        projection = learn_projection(indicators, sample.statistics, device, rng, only_to_reduce=True)
+        self.metric, self.columns = Metric(np.ones(projection.size), projection), projection.columns
 
     def _by_model(self, values: Array) -> dict[str, Any]:
         return dict(zip(self.models, values.tolist(), strict=True))
@@ -78,10 +117,11 @@ class Chooser:
         observed, kept = rounded_like(item.observation.values, self.dtype), near.kept
         with stopping.interruptible(), serial_libraries():
             rng = generator_for(self.seed, observed)
-            data = (kept.models, len(self.models), kept.statistics, near.weights, observed)
-            shares = class_probabilities(*data, self.classifier, rng)
-        # Dividing by the tables' sizes leaves the evidence, whatever those sizes are.
-        evidence = shares / self.rows
+            # Each model's table weighs the same in all, so that a fit cares as much for a small one.
+            weights = near.weights * (self.rows.min() / self.rows)[kept.models]
+            data = (kept.statistics[:, self.columns], weights, observed[self.columns])
+            each_fit = class_probabilities(kept.models, len(self.models), *data, self.classifier, rng)
+        evidence = each_fit.mean(axis=0)
         probabilities = self._by_model(evidence * self.prior / (evidence @ self.prior))
         entry = {"name": item.observation.name, "method": self.classifier.name, "kept": len(kept)}
         if item.row is not None:
@@ -92,7 +132,11 @@ class Chooser:
         return entry | {
             "models": probabilities,
             "effective_sample_size": weighted.effective_size(near.weights),
-            "warnings": self._warnings(observed, near, counts, fits, best),
+            "warnings": [
+                *self._warnings(observed, near, counts, fits, best),
+                *_disagreement(each_fit, self.prior),
+                *self.warnings,
+            ],
             "parameters": {},
             "bayes_factors": {
                 a: {b: by_name[a] / by_name[b] if by_name[b] else None for b in by_name} for a in by_name
@@ -119,4 +163,4 @@ class Chooser:
                     f"The model {name} has {count or 'no'} kept rows, so its probability {effect}. "
                     "Keep more rows to measure it."
                 )
-        return [*warnings, *self.warnings]
+        return warnings

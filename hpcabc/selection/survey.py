@@ -152,3 +152,27 @@ def survey(source: Source, scheduler: Scheduler) -> Survey:
 def random_rows(source: Source, scheduler: Scheduler, size: int, salt: int = 1) -> Chunk:
     """Uniformly random rows in random order, failed ones included."""
     return scan(source, scheduler, partial(RandomRows, size, salt), RandomRows.result)
+
+
+class _RandomRowsByModel:
+    def __init__(self, models: int, size: int) -> None:
+        self._samples = [RandomRows(size) for _ in range(models)]
+
+    def add(self, chunk: Chunk) -> None:
+        chunk = chunk.usable()
+        for model in np.unique(chunk.models):
+            self._samples[model].add(chunk.take(chunk.models == model))
+
+    def merge(self, other: "_RandomRowsByModel") -> None:
+        for own, theirs in zip(self._samples, other._samples, strict=True):
+            own.merge(theirs)
+
+    def result(self) -> list[Chunk]:
+        return [sample.result() for sample in self._samples]
+
+
+def random_rows_by_model(source: Source, scheduler: Scheduler) -> list[Chunk]:
+    """Usable rows of each model, in random order, however small its share of the table."""
+    models, width = len(source.model_names), len(source.parameter_names) + len(source.statistic_names)
+    size = max(500, min(_SAMPLE_ROWS, _SAMPLE_VALUES // width) // models)
+    return scan(source, scheduler, partial(_RandomRowsByModel, models, size), _RandomRowsByModel.result)

@@ -73,3 +73,24 @@ def test_the_human_data_agree_with_r_abc(tmp_path):
     for method, tolerance in [("rejection", 0.001), ("mnlogistic", 0.01)]:
         assert (ours[method] - theirs.loc[method]).abs().max(axis=None, skipna=False) < tolerance
     assert ours["neuralnet"].idxmax(axis=1).to_dict() == theirs.loc["mnlogistic"].idxmax(axis=1).to_dict()
+
+
+def test_useless_statistics_do_not_blur_the_choice():
+    def probability(seed):
+        rng = np.random.default_rng(seed)
+        tables = {"a": rng.normal(size=(2000, 41)), "b": rng.normal(size=(12_000, 41))}
+        tables["b"][:, 0] *= 3
+        return hpcabc.choose(tables, [2.5] + [0] * 40).observations[0]["models"]["a"]
+
+    first, second = stats.norm(0, [1, 3]).pdf(2.5)
+    exact, rows_near = first / (first + second), 4 * 2000 * first * 0.25  # within 0.25 of ±2.5
+    error = exact * (1 - exact) / (3 * rows_near) ** 0.5
+    assert np.mean([probability(seed) for seed in (1, 2, 3)]) == pytest.approx(exact, abs=4 * error)
+
+
+def test_a_probability_from_a_handful_of_rows_is_called_rough():
+    rng = np.random.default_rng(1)
+    tables = {"many": rng.normal(size=(8000, 2)), "few": rng.normal(0, 6, size=(250, 2))}
+    between, clear = hpcabc.choose(tables, [[2.2, 1.6], [9, 0]]).observations
+    assert any("probabilities are rough" in text for text in between["warnings"])
+    assert not any("probabilities are rough" in text for text in clear["warnings"])

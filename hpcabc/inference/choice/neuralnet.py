@@ -1,28 +1,51 @@
-"""Bagged networks with a softmax output."""
+"""Bagged networks with a softmax output: on all the kept rows, or on the nearest if that scores better."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcabc.inference.inputs import InputScaling
+from hpcabc import weighted
+from hpcabc.inference.features import Features, find_replicates
 from hpcabc.inference.method import Classifier
 from hpcabc.inference.networks.options import NetworkOptions
 from hpcabc.rows import Array
+
+_NEAREST_SHARE = 1 / 6
+_LEAST_NEAREST = 500
 
 
 @dataclass(frozen=True)
 class NeuralNet(Classifier):
     network: NetworkOptions
+    kept_per_root, most_kept_share, learns_distance = 100, 0.75, True
 
     def predict(
         self, labels: Array, statistics: Array, weights: Array, observed: Array, rng: np.random.Generator
     ) -> Array:
         from hpcabc.inference.networks.ensemble import train_ensemble
 
-        scaling = InputScaling.fit(statistics)
         targets = np.eye(labels.max() + 1)[labels]
-        ensemble = train_ensemble(scaling(statistics), targets, weights, self.network, rng, softmax=True)
-        return ensemble(scaling(observed[None]))[0]
+        shuffled = rng.permutation(len(labels))
+        replicates = find_replicates(statistics[shuffled], targets[shuffled, 1:])
+
+        def fit(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
+            """The networks' probabilities, and each row's held-out loss and distance."""
+            features = Features.fit(statistics[rows], replicates)
+            inputs, at = features(statistics[rows]), features(observed[None])
+            ensemble = train_ensemble(
+                inputs, targets[rows], weights / weights.mean(), self.network, rng, softmax=True
+            )
+            losses = -np.log((ensemble.out_of_bag(inputs) * targets[rows]).sum(axis=1) + 1e-3)
+            return ensemble.each(at), losses, np.linalg.norm(inputs - at, axis=1)
+
+        probabilities, losses, distances = fit(np.arange(len(labels)), weights)
+        near = shuffled[np.argsort(distances[shuffled], kind="stable")][: round(_NEAREST_SHARE * len(labels))]
+        if len(near) < _LEAST_NEAREST or np.ptp(labels[near]) == 0 or np.ptp(distances[near]) == 0:
+            return probabilities
+        closeness = 1 - (distances[near] / distances[near].max()) ** 2
+        nearer, nearer_losses, _ = fit(near, weights[near] * closeness)
+        gain, error = weighted.mean_and_error(losses[near] - nearer_losses, weights[near] * closeness**4)
+        return nearer if gain > 2 * error else probabilities
 
 
 ENTRY = NeuralNet

@@ -46,6 +46,10 @@ class Ensemble:
     def __call__(self, inputs: Array) -> Array:
         return self._average(inputs, np.full((self.networks.size, len(inputs)), 1 / self.networks.size))
 
+    def each(self, inputs: Array) -> Array:
+        """Networks by outputs, at one row of inputs."""
+        return self._average(inputs.repeat(self.networks.size, axis=0), np.eye(self.networks.size))
+
     def out_of_bag(self, training_inputs: Array) -> Array:
         """Each row's prediction from the networks that never saw it. In-sample residuals are too small."""
         return self._average(training_inputs, ~self.bags / (~self.bags).sum(axis=0))
