@@ -20,10 +20,6 @@ class LocationScale:
         """Equation (8); with a constant scale, equation (3)."""
         return self.location(statistics) + np.exp(self.log_scale(statistics)) * residuals
 
-    def standardise(self, parameters: Array, statistics: Array) -> tuple[Array, Array]:
-        log_scale = self.log_scale(statistics)
-        return (parameters - self.location(statistics)) * np.exp(-log_scale), -log_scale.sum(axis=1)
-
 
 def nothing(parameters: Array) -> Callable[[Array], Array]:
     """A location, or a log scale, of zero."""

@@ -17,8 +17,7 @@ _BATCH = 256
 _LEARNING_RATE = 1e-2
 _ADAM = {"beta1": 0.9, "beta2": 0.99, "weight_decay": 0.03, "eps": 1e-8, "amsgrad": False, "maximize": False}
 _STEPS = 4500  # at an effort of 1
-_MOST_EPOCHS, _MOST_REFINING_EPOCHS = 60, 10
-_REFINING_RATE = 0.25  # of the learning rate
+_MOST_EPOCHS = 60
 _CHECKS = 30
 _PATIENCE = 7
 
@@ -43,14 +42,12 @@ def train(
     weights: Array,
     held_out: Array,
     effort: float,
-    refining: bool,
     rng: np.random.Generator,
 ) -> Tensor:
     """The average of the flat weights that did best on the held-out rows. `data` is values and inputs."""
     training = weights * ~held_out
     batch = min(_BATCH, max(32, int(weighted.effective_size(training)) // 8))
-    rate, epochs = (_REFINING_RATE, _MOST_REFINING_EPOCHS) if refining else (1, _MOST_EPOCHS)
-    most_steps = epochs * max(1, effort) * weighted.effective_size(training) / batch
+    most_steps = _MOST_EPOCHS * max(1, effort) * weighted.effective_size(training) / batch
     steps = max(_CHECKS, round(min(_STEPS * effort, most_steps)))
     judges = rng.permutation(np.flatnonzero(held_out & (weights > 0)))[:MOST_JUDGES]
     judged = [tensor[judges] for tensor in data]
@@ -71,7 +68,7 @@ def train(
         for step, rows in enumerate(order.view(per_check, batch), check * per_check):
             schedule = min(1, (step + 1) / (0.03 * steps)) * (1 + math.cos(math.pi * step / steps)) / 2
             gradient = current.gradient(*(tensor.index_select(0, rows) for tensor in data))
-            optimiser.step(gradient, _LEARNING_RATE * rate * schedule)
+            optimiser.step(gradient, _LEARNING_RATE * schedule)
             average.weights.lerp_(current.weights, min(1.0, 2 / per_check))
         if (loss := held_out_loss()) < best_loss:
             best_loss, best, best_check = loss, average.weights.clone(), check
