@@ -8,7 +8,7 @@ from hpcabc.rows import Array
 
 
 class Logistic(Classifier):
-    kept_per_root = 8
+    kept_per_root, learns_distance = 8, True
 
     def rows_needed(self, statistics: int) -> int:
         return statistics + 3

@@ -45,7 +45,7 @@ class NeuralNet(Classifier):
         closeness = 1 - (distances[near] / distances[near].max()) ** 2
         nearer, nearer_losses, _ = fit(near, weights[near] * closeness)
         gain, error = weighted.mean_and_error(losses[near] - nearer_losses, weights[near] * closeness**4)
-        return nearer if gain > 2 * error else probabilities
+        return nearer if gain > 3 * error else probabilities
 
 
 ENTRY = NeuralNet

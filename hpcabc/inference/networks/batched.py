@@ -142,6 +142,8 @@ class Loss:
         terms += [term for future in helped for term in future.result()]
         losses, first, second = (torch.stack(parts).sum(dim=0) for parts in zip(*terms, strict=True))
         in_bag, out_of_bag = losses.sum(dim=2).unbind(1)
+        if self._softmax:  # a rare class has too few held-out rows for each network to stop by its own
+            out_of_bag = out_of_bag.mean().expand(len(weights))
         pull = weights * self.decay / self._total
         return (
             (in_bag + (pull * weights).sum(dim=1)) / 2,
