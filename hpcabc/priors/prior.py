@@ -81,6 +81,12 @@ class Prior:
             allowed &= constraint(columns)
         return allowed
 
+    @np.errstate(all="ignore")
+    def log_density(self, columns: Mapping[str, Array]) -> Array:
+        """Of the parameters that are drawn, before the constraints."""
+        drawn = {name: one for name, one in self.variables.items() if not isinstance(one, Computed)}
+        return np.log([one.density(columns[name], columns) for name, one in drawn.items()]).sum(axis=0)
+
     def draw(self, size: int, rng: np.random.Generator, support: Support | None = None) -> Array:
         """Independent draws from the prior, restricted to `support` if there is one."""
         batches: list[Array] = []

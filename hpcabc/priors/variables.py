@@ -93,6 +93,14 @@ class Numeric:
         below, inside = self._kept_mass(arguments, low, high)
         return np.clip((self._family.probability(values, arguments) - below) / inside, 0, 1)
 
+    @np.errstate(all="ignore")
+    def density(self, values: Array, columns: Columns) -> Array:
+        """The slope of `to_unit`; for whole numbers, their probability."""
+        if self.discrete:
+            return self.to_unit(values, columns) - self.to_unit(values - 1, columns)
+        step = 1e-6 * np.minimum(np.abs(values), np.ptp(values) or np.inf) + 1e-12 * (values == 0)
+        return (self.to_unit(values + step, columns) - self.to_unit(values - step, columns)) / (2 * step)
+
 
 class Categorical:
     """One of a few values. Numbers are stored as they are, and text as its position from 0."""
@@ -122,6 +130,9 @@ class Categorical:
 
     def from_unit(self, unit: Array, columns: Columns) -> Array:
         return self.codes[np.searchsorted(self._cumulative[:-1], unit, side="right")]
+
+    def density(self, values: Array, columns: Columns) -> Array:
+        return np.diff(self._cumulative, prepend=0)[self.positions(values)]
 
     def positions(self, stored: Array) -> Array:
         # The nearest code, since a float32 table rounds them.

@@ -120,3 +120,19 @@ def test_expressions(text, expected):
 def test_anything_but_arithmetic_is_refused(text):
     with pytest.raises(InputError, match="Cannot read the expression"):
         Expression(text, ["a"])
+
+
+def test_the_density_of_a_prior_with_every_kind_of_parameter():
+    prior = Prior(
+        {
+            "a": {"distribution": "loguniform", "low": 1e-9, "high": 1e3},
+            "b": {"distribution": "normal", "mean": "a", "sd": 2, "low": 0},
+            "n": {"distribution": "poisson", "mu": 4},
+            "c": {"distribution": "categorical", "values": ["x", "y"], "probabilities": [0.2, 0.8]},
+            "d": {"expression": "a + b"},
+        }
+    )
+    a, b, n, c, _ = (values := prior.draw(500, np.random.default_rng(1))).T
+    exact = stats.loguniform(1e-9, 1e3).logpdf(a) + stats.truncnorm(-a / 2, np.inf, a, 2).logpdf(b)
+    exact += stats.poisson(4).logpmf(n) + np.log(np.where(c, 0.8, 0.2))
+    np.testing.assert_allclose(prior.log_density(prior.columns(values)), exact, atol=1e-4)
