@@ -4,7 +4,8 @@ The networks predict the parameters' ranks, with their squares and products, so 
 tells only of a spread or of mirrored modes still counts, and one that tells nothing does not.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from hpcabc.inference.dependence import critical_value, rank_features, related_s
 from hpcabc.inference.features import point_mass
 from hpcabc.inference.inputs import InputScaling
 from hpcabc.inference.networks.options import NetworkOptions
+from hpcabc.inference.tasks import Arrays, Runner, generator_state, restore_generator
 from hpcabc.rows import Array
 
 if TYPE_CHECKING:
@@ -22,9 +24,7 @@ _MOST_ROWS = 20_000
 _MOST_VALUES = 5_000_000
 _MOST_SHUFFLED_STATISTICS = 300
 _FALSE_ALARMS = 0.05
-_ATOM_DISTANCE = (
-    10.0  # rows on a point mass are many and alike, and would crowd out an observation's neighbours
-)
+_ATOM_DISTANCE = 10.0  # rows on a point mass are many and alike, and would crowd out all others
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,15 @@ class Projection:
     def size(self) -> int:
         return self.linear.shape[1] + int(np.isfinite(self.atoms).sum())
 
-    def __call__(self, statistics: Array) -> Array:
-        inputs = self.scaling(statistics[:, self.columns])
+    def predict(self, informative: Array, outputs: int | None = None) -> Array:
+        """From the statistics in `columns`. The parameters' ranks come first, and then their squares."""
+        inputs = self.scaling(informative)
         units = np.tanh(inputs @ self.hidden[:-1] + self.hidden[-1])
         # Rounded, because a matrix product's last digit depends on where in a chunk the row lies.
-        predicted = np.round(inputs @ self.linear[:-1] + units @ self.second, 5)
+        return np.round(inputs @ self.linear[:-1] + units @ self.second, 5)[:, :outputs]
+
+    def __call__(self, statistics: Array) -> Array:
+        predicted = self.predict(statistics[:, self.columns])
         on_atom = (statistics[:, self.columns] == self.atoms)[:, np.isfinite(self.atoms)]
         return np.hstack([predicted, _ATOM_DISTANCE * on_atom])
 
@@ -128,3 +132,32 @@ def learn_projection(
         np.hstack(list(second)).T * gain / len(second),
         atoms,
     )
+
+
+@dataclass(frozen=True)
+class ProjectionTask:
+    """`learn_projection` as a task."""
+
+    parameters: Array
+    statistics: Array
+    device: str
+    rng: np.random.Generator
+    only_to_reduce: bool
+    steps = 0  # it reports none
+
+    def inputs(self) -> list[object]:
+        return list((vars(self) | {"rng": self.rng.bit_generator.state}).values())
+
+    def __call__(self) -> Arrays:
+        rng = copy.deepcopy(self.rng)
+        found = learn_projection(
+            self.parameters, self.statistics, self.device, rng, only_to_reduce=self.only_to_reduce
+        )
+        own = {name: value for name, value in vars(found).items() if name != "scaling"}
+        return own | vars(found.scaling) | {"rng": generator_state(rng)}
+
+    def result(self, run: Runner) -> Projection:
+        (found,) = run([self])
+        restore_generator(self.rng, found.pop("rng"))
+        scaling = InputScaling(*(found.pop(field.name) for field in fields(InputScaling)))
+        return Projection(scaling=scaling, **found)
