@@ -12,7 +12,8 @@ from hpcabc.rows import Array
 
 _MOST_LEVELS = 40
 _HEAVY_TAILS = 30  # a range of so many interquartile ranges
-_EDGE_ROWS = 30
+_EDGE_ROWS, _LEAST_ROWS_FOR_EDGE = 30, 500
+_ABRUPT = 0.1  # the gap that 1% of the rows leave to an edge, over the usual gap
 
 
 class Sample(NamedTuple):
@@ -29,6 +30,7 @@ class Axis:
     logarithmic: bool = False
     knee: tuple[float, float] | None = None  # a centre, and how far from it the scale turns logarithmic
     edges: tuple[float, float] = (-np.inf, np.inf)  # where the table's values end abruptly
+    moving_edges: tuple[int | None, int | None] = (None, None)  # statistics that it is never below, and above
     bounded: bool = False
 
     @property
@@ -66,19 +68,40 @@ class Axis:
             return self.knee[0] + self.knee[1] * np.sinh(warped.clip(-700, 700))
         return np.rint(warped) if self.whole else warped
 
+    def as_input(self, values: Array, centre: float, spread: float) -> Array:
+        """The standardised value, then an indicator for each level."""
+        own = (
+            np.eye(self.level_count)[self.positions(values)]
+            if self.level_count
+            else np.zeros((len(values), 0))
+        )
+        return np.column_stack([((self.warp(values) - centre) / spread).clip(-8, 8), own])
+
     def log_slope(self, values: Array) -> Any:
         if self.knee:
             return -np.log(np.hypot(values - self.knee[0], self.knee[1]))
         return -np.log(values) if self.logarithmic else 0.0
 
-    def limits(self, space: ParameterSpace, columns: Mapping[str, Array]) -> tuple[Array, Array]:
-        """On the warped scale, one for each row."""
+    def moving_limits(self, statistics: Array) -> tuple[Any, Any]:
+        below, above = self.moving_edges
+        low = -np.inf if below is None else statistics[..., below]
+        high = np.inf if above is None else statistics[..., above]
+        return (np.ceil(low), np.floor(high)) if self.whole else (low, high)
+
+    def limits(
+        self, space: ParameterSpace, columns: Mapping[str, Array], statistics: Array
+    ) -> tuple[Array, Array]:
+        """On the warped scale, one for each row. The statistics are one row, or one for each."""
         if self.levels is not None and not self.whole:
             low, high = np.array([[-0.5], [len(self.levels) - 0.5]])
         else:
             known, margin = space.limits(self.name, columns), 0.5 * self.whole
-            low = self.warp(np.maximum(known[0], self.edges[0]) - margin)
-            high = self.warp(np.minimum(known[1], self.edges[1]) + margin)
+            low, high = np.maximum(known[0], self.edges[0]), np.minimum(known[1], self.edges[1])
+            floor, ceiling = self.moving_limits(statistics)
+            # An observation that the model cannot produce may put an edge outside the prior.
+            possible = np.maximum(low, floor) - margin < np.minimum(high, ceiling) + margin
+            low = self.warp(np.where(possible, np.maximum(low, floor), low) - margin)
+            high = self.warp(np.where(possible, np.minimum(high, ceiling), high) + margin)
         rows = len(columns[self.name])
         return np.broadcast_to(low, rows), np.broadcast_to(high, rows)
 
@@ -93,7 +116,16 @@ def _abrupt_edges(axis: Axis, values: Array) -> tuple[float, float]:
     return (low if gaps[0] < 4 * even else -np.inf), (high if gaps[1] < 4 * even else np.inf)
 
 
-def _axis_for(name: str, space: ParameterSpace, columns: Mapping[str, Array]) -> Axis:
+def _moving_edge(gaps: Array, values: Array) -> int | None:
+    """The statistic that the parameter never passes but often nears, as the minimum of its data may be."""
+    if len(values) < _LEAST_ROWS_FOR_EDGE or not len(never := np.flatnonzero(gaps.min(axis=0) >= 0)):
+        return None
+    lowest, middle = np.quantile(gaps[:, never], [0.01, 0.5], axis=0)
+    close = (lowest <= _ABRUPT * middle) & (lowest < _ABRUPT * values.std()) & gaps[:, never].any(axis=0)
+    return int(never[close][middle[close].argmin()]) if close.any() else None
+
+
+def _axis_for(name: str, space: ParameterSpace, columns: Mapping[str, Array], statistics: Array) -> Axis:
     values = columns[name]
     if name in space.categorical:
         return Axis(name, levels=np.sort(space.categorical[name].codes))
@@ -114,13 +146,15 @@ def _axis_for(name: str, space: ParameterSpace, columns: Mapping[str, Array]) ->
         )
     if not space.is_bounded(name):
         axis = replace(axis, edges=_abrupt_edges(axis, values))
-    return replace(axis, bounded=bool(np.isfinite(axis.limits(space, columns)).any()))
+    gaps = values[:, None] - statistics
+    axis = replace(axis, moving_edges=(_moving_edge(gaps, values), _moving_edge(-gaps, values)))
+    return replace(axis, bounded=bool(np.isfinite(axis.limits(space, columns, statistics)).any()))
 
 
-def axes_for(space: ParameterSpace, parameters: Array, without: Collection[str] = ()) -> list[Axis]:
+def axes_for(space: ParameterSpace, sample: Sample, without: Collection[str] = ()) -> list[Axis]:
     """From a random sample of the table. A parameter comes after those on which its bounds depend."""
-    columns = space.columns(parameters)
+    columns = space.columns(sample.parameters)
     names = [
         name for name in space.order if name in (*space.free, *space.categorical) and name not in without
     ]
-    return [_axis_for(name, space, columns) for name in names]
+    return [_axis_for(name, space, columns, sample.statistics) for name in names]

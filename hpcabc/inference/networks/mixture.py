@@ -15,9 +15,11 @@ from hpcabc import weighted
 from hpcabc.inference.axes import Axis, Sample
 from hpcabc.inference.features import Features, find_replicates
 from hpcabc.inference.linear import LinearFit, fit_linear
-from hpcabc.inference.networks.mixture_network import Inputs, Laws, MixtureNetworks
-from hpcabc.inference.networks.mixture_training import Schedule, by_member, rows_of, train
+from hpcabc.inference.networks.layered import Inputs
+from hpcabc.inference.networks.mixture_network import Laws, MixtureNetworks
 from hpcabc.inference.networks.torch_setup import checked_device, one_thread
+from hpcabc.inference.networks.training import Schedule, Training, by_member, rows_of
+from hpcabc.inference.tasks import Runner, restore_generator, run_here
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array, scramble
 
@@ -41,11 +43,6 @@ class _Line:
 def folds_of(rows: Array) -> Array:
     """The member that leaves each row out. It is the same in every fit, so that they can be compared."""
     return (scramble(rows ^ (0x2AAB << 48)) % _MEMBERS).astype(int)
-
-
-def _as_input(axis: Axis, centre: float, spread: float, values: Array) -> Array:
-    own = np.eye(axis.level_count)[axis.positions(values)] if axis.level_count else np.zeros((len(values), 0))
-    return np.column_stack([((axis.warp(values) - centre) / spread).clip(-8, 8), own])
 
 
 @dataclass(frozen=True)
@@ -94,7 +91,7 @@ class Mixture:
             )
             lines.append(_Line(centre, spread, own, replace(fit, held_out=fit.held_out[:0]), error))
             moves.append(fit.held_out - fit(inputs[:, own]))
-            inputs = np.hstack([inputs, _as_input(axis, centre, spread, columns[axis.name])])
+            inputs = np.hstack([inputs, axis.as_input(columns[axis.name], centre, spread)])
         cells = [axis.whole / line.error for axis, line in zip(axes, lines, strict=True)]
         networks = MixtureNetworks(
             len(features.views), axes, torch.tensor(cells, device=checked_device(device))
@@ -114,17 +111,19 @@ class Mixture:
         return torch.tensor(values, dtype=torch.float32, device=self.weights.device)
 
     def _measured(
-        self, parameters: Array, features: Array, rows: Array | None = None
+        self, parameters: Array, statistics: Array, features: Array, rows: Array | None = None
     ) -> tuple[Inputs, Array]:
         """The network's inputs, and the linear fit that they are measured from."""
         columns, pairs = self.space.columns(parameters), list(zip(self.axes, self.lines, strict=True))
-        earlier = np.hstack([_as_input(a, line.centre, line.spread, columns[a.name]) for a, line in pairs])
+        earlier = np.hstack([a.as_input(columns[a.name], line.centre, line.spread) for a, line in pairs])
         seen = np.hstack([features, earlier])
         origins = np.hstack([line.fit(seen[:, line.inputs]) for line in self.lines])
         if rows is not None:
             at = np.searchsorted(self.fitted_rows, rows).clip(max=len(self.fitted_rows) - 1)
             origins += self.left_out[at] * (self.fitted_rows[at] == rows)[:, None]
-        places = np.array([[a.warp(columns[a.name]), *a.limits(self.space, columns)] for a in self.axes])
+        places = np.array(
+            [[a.warp(columns[a.name]), *a.limits(self.space, columns, statistics)] for a in self.axes]
+        )
         places = ((places.transpose(1, 2, 0) - origins) / [line.error for line in self.lines]).clip(
             -_FAR, _FAR
         )
@@ -133,23 +132,23 @@ class Mixture:
         return Inputs(*map(self._tensor, (features, earlier, *places, levels))), origins
 
     def _data(self, sample: Sample) -> tuple[Inputs, Array]:
-        return self._measured(sample.parameters, self.features(sample.statistics), sample.rows)
+        return self._measured(
+            sample.parameters, sample.statistics, self.features(sample.statistics), sample.rows
+        )
 
     def trained(
-        self, sample: Sample, weights: Array, schedule: Schedule, rng: np.random.Generator
+        self,
+        sample: Sample,
+        weights: Array,
+        schedule: Schedule,
+        rng: np.random.Generator,
+        run: Runner = run_here,
     ) -> tuple["Mixture", float]:
         """A copy after more training, and what the second half of that gained."""
-        with one_thread():
-            found, gain = train(
-                self.networks,
-                self.weights,
-                self._data(sample)[0],
-                weights,
-                folds_of(sample.rows),
-                schedule,
-                rng,
-            )
-        return replace(self, weights=found), gain
+        data, folds = self._data(sample)[0], folds_of(sample.rows)
+        (found,) = run([Training(self.networks, self.weights, data, weights, folds, schedule, rng)])
+        restore_generator(rng, found["rng"])
+        return replace(self, weights=self._tensor(found["weights"])), float(found["gain"])
 
     def _by_members(self, members: Array, data: Inputs, function: Callable[[Inputs, Array], Tensor]) -> Array:
         """`function` of each row, by the member that is named for it."""
@@ -226,19 +225,32 @@ class Mixture:
 
         return origins + self.lines[place].error * self._by_members(members, data, bisect)
 
-    def place(self, residuals: Array, members: Array, observed: Array, pinned: Mapping[str, Array]) -> Array:
-        """The parameters that these residuals mean at the observation, each by the member named for it."""
-        values = np.ones((len(residuals), len(self.space.names)))
+    def place(
+        self,
+        residuals: Array,
+        members: Array,
+        statistics: Array,
+        pinned: Mapping[str, Array],
+        rows: Array | None = None,
+    ) -> Array:
+        """The parameters that these residuals mean, each by the member that is named for it.
+
+        `statistics` is the observation, or else those of the table's `rows`, one for each.
+        """
+        values, features = (
+            np.ones((len(residuals), len(self.space.names))),
+            self.features(np.atleast_2d(statistics)),
+        )
         columns, features = (
             self.space.columns(values),
-            self.features(observed[None]).repeat(len(values), axis=0),
+            np.broadcast_to(features, (len(values), features.shape[1])),
         )
         for name, value in pinned.items():
             columns[name][:] = value
         for place, axis in enumerate(self.axes):
             with np.errstate(all="ignore"):  # the later axes hold no values yet
                 self.space.work_out_formulas(values)
-                data, origins = self._measured(values, features)
+                data, origins = self._measured(values, statistics, features, rows)
                 data = data._replace(earlier=data.earlier.nan_to_num(0))
             columns[axis.name][:] = axis.unwarp(
                 self._quantiles(residuals[:, place], members, place, data, origins[:, place])

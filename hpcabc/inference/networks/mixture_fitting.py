@@ -8,7 +8,8 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.inference.axes import Axis, Sample
 from hpcabc.inference.networks.mixture import Mixture
-from hpcabc.inference.networks.mixture_training import Schedule
+from hpcabc.inference.networks.training import Schedule
+from hpcabc.inference.tasks import Runner
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
 
@@ -48,14 +49,15 @@ def fit_to_table(
     budget: float,
     device: str,
     rng: np.random.Generator,
+    run: Runner,
 ) -> tuple[Mixture, bool]:
     """To a random sample. Also says whether the problem is hard, and so got a second and longer schedule."""
     rows = len(sample.rows)
     start = Mixture.start(space, axes, sample, np.ones(rows), device, rng)
     weights = _emphasis(start.features(sample.statistics))
-    mixture, late_gain = start.trained(sample, weights, _schedule(rows, budget, 0.015), rng)
+    mixture, late_gain = start.trained(sample, weights, _schedule(rows, budget, 0.015), rng, run)
     if hard := late_gain > _STILL_LEARNING:
-        mixture = mixture.trained(sample, weights, _schedule(rows, budget * _LONGER, 0.01), rng)[0]
+        mixture = mixture.trained(sample, weights, _schedule(rows, budget * _LONGER, 0.01), rng, run)[0]
     return mixture, hard
 
 

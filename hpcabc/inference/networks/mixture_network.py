@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 from hpcabc.inference.axes import Axis
+from hpcabc.inference.networks.layered import Inputs, Layered, dense, trunk
 
 COMPONENTS = 6
 WIDTH = 32
@@ -21,20 +22,6 @@ BLOCKS = 3
 _UNITS_PER_AXIS = 12
 _LOG_SCALE_LIMIT = 9.0
 _NEVER = -1e4  # the logit of what cannot happen
-
-
-class Inputs(NamedTuple):
-    """Each is members by something by rows, so that small operations run along the rows.
-
-    Values and bounds are measured from the linear fit.
-    """
-
-    features: Tensor
-    earlier: Tensor  # the parameters, as inputs
-    values: Tensor
-    low: Tensor
-    high: Tensor
-    levels: Tensor  # each value's position, on an axis with few
 
 
 class Laws(NamedTuple):
@@ -56,9 +43,7 @@ def _between(low: Tensor, high: Tensor) -> Tensor:
     return (_below(high * side) - _below(low * side)).abs()
 
 
-class MixtureNetworks:
-    """The shapes of an ensemble. Its weights are one tensor, members by weights."""
-
+class MixtureNetworks(Layered):
     def __init__(self, features: int, axes: list[Axis], cells: Tensor) -> None:
         """`cells` is the width of a whole number on each axis, and 0 on the others."""
         self.axes, self.cells, count = axes, cells[:, None, None], len(axes)
@@ -77,62 +62,28 @@ class MixtureNetworks:
         )
         # A unit of degree k sees the axes before k, and serves the axes from k on.
         degree = 1 + torch.arange(max(WIDTH, _UNITS_PER_AXIS * count) * (count > 1)) % max(1, count - 1)
-
-        def free(rows: int, columns: int) -> Tensor:
-            return torch.ones(rows, columns, dtype=torch.bool)
-
         outputs, units = len(of_output), len(degree)
-        matrices = {
-            "first": free(features, WIDTH),
-            **{f"block{number}": free(WIDTH, 2 * WIDTH) for number in range(BLOCKS)},
-            "joining": torch.cat([free(WIDTH, units), of_input[:, None] < degree]),
+        connections = {
+            "joining": torch.cat([dense(WIDTH, units), of_input[:, None] < degree]),
             "joined": (degree[:, None] <= degree).repeat(1, 2),
-            "last": torch.cat([free(WIDTH, outputs), degree[:, None] <= of_output]),
+            "last": torch.cat([dense(WIDTH, outputs), degree[:, None] <= of_output]),
         }
-        self._names = list(matrices)
-        self.matrices = [(len(mask) + 1, mask.shape[1]) for mask in matrices.values()]  # with their biases
-        masks = [part for mask in matrices.values() for part in (mask, free(1, mask.shape[1]))]
-        self._shapes = [mask.shape for mask in masks]
-        self.mask = torch.cat([mask.flatten() for mask in masks]).to(cells)
-        self.decaying = torch.cat([mask.flatten() * (place % 2 == 0) for place, mask in enumerate(masks)]).to(
-            cells
-        )
-
-    def _layers(self, weights: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
-        parts = weights.split([shape.numel() for shape in self._shapes], dim=1)
-        parts = tuple(
-            part.view(len(weights), *shape) for part, shape in zip(parts, self._shapes, strict=True)
-        )
-        return dict(zip(self._names, zip(parts[::2], parts[1::2], strict=True), strict=True))
+        super().__init__(trunk(features, WIDTH, BLOCKS) | connections, cells.device)
 
     def start(self, members: int, generator: torch.Generator) -> Tensor:
         """Weights at which every member is close to the linear fit, with normal residuals."""
-        weights = torch.randn(members, len(self.mask), generator=generator)
-        for name, (matrix, bias) in self._layers(weights).items():
-            matrix *= 0 if name == "last" else max(1, matrix.shape[1]) ** -0.5
-            bias *= 0.3 if name != "last" else 0
-        mixtures = bias[:, 0, : self._sizes[0]].unflatten(1, (3, -1, COMPONENTS))
+        weights = self.random_weights(members, generator, ["last"])
+        mixtures = self.layers(weights)["last"][1][:, 0, : self._sizes[0]].unflatten(1, (3, -1, COMPONENTS))
         mixtures[:, 1], mixtures[:, 2] = torch.linspace(-0.7, 0.7, COMPONENTS), -0.13
-        return weights.to(self.mask) * self.mask
+        return weights
 
     def laws(self, weights: Tensor, features: Tensor, earlier: Tensor) -> Laws:
-        layers = self._layers(weights)
-
-        def through(name: str, inputs: Tensor) -> Tensor:
-            return torch.baddbmm(layers[name][1].mT, layers[name][0].mT, inputs)
-
-        def gated(name: str, state: Tensor) -> Tensor:
-            value, opening = through(name, state).chunk(2, dim=1)
-            return torch.addcmul(state, value, silu(opening))
-
-        state = through("first", features)
-        for number in range(BLOCKS):
-            state = gated(f"block{number}", state)
-        state = state * state.square().mean(1, keepdim=True).add(1).mul(0.5).rsqrt()
+        layers = self.layers(weights)
+        state = layers.state(features)
         if len(self.axes) > 1:
-            joined = gated("joined", silu(through("joining", torch.cat([state, earlier], dim=1))))
-            state = torch.cat([state, joined], dim=1)
-        mixtures, *free = through("last", state).split(self._sizes, dim=1)
+            joined = silu(layers.through("joining", torch.cat([state, earlier], dim=1)))
+            state = torch.cat([state, layers.gated("joined", joined)], dim=1)
+        mixtures, *free = layers.through("last", state).split(self._sizes, dim=1)
         logits, centres, log_scales = mixtures.unflatten(1, (3, -1, COMPONENTS)).unbind(1)
         return Laws(
             logits.log_softmax(2), centres, log_scales.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT / 2), free

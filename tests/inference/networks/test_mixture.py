@@ -26,7 +26,7 @@ def arbitrary_mixture(section):
     values = prior.draw(1000, rng)
     sample = Sample(np.arange(1000), values, rng.normal(values, values.std(axis=0)))
     space = ParameterSpace(prior.names, prior, {}, {}, probit=False)
-    mixture = Mixture.start(space, axes_for(space, values), sample, np.ones(1000), "cpu", rng)
+    mixture = Mixture.start(space, axes_for(space, sample), sample, np.ones(1000), "cpu", rng)
     noise = torch.tensor(rng.normal(0, 0.05, mixture.weights.shape), dtype=torch.float32)
     mixture.weights.add_(noise * mixture.networks.mask)
     return mixture, sample
@@ -65,3 +65,13 @@ def test_repeated_measurements_are_told_from_other_statistics():
     x = rng.normal(size=(5000, 2))
     statistics = stats.norm(x[:, [0, 1, 0, 0, 0]], [1, 1, 1, 2, 1]).rvs(random_state=rng)
     assert find_replicates(statistics, x) == [[0, 2, 4]]
+
+
+def test_only_a_statistic_that_the_parameter_nears_but_never_passes_is_an_edge():
+    rng = np.random.default_rng(1)
+    x = rng.uniform(0, 10, (2000, 1))
+    data = x + rng.exponential(size=(2000, 5))
+    statistics = np.column_stack([rng.normal(x), x + 50 + data[:, :1], data.mean(axis=1), data.min(axis=1)])
+    space = ParameterSpace(["x"])
+    assert axes_for(space, Sample(np.arange(2000), x, statistics))[0].moving_edges == (None, 3)
+    assert axes_for(space, Sample(np.arange(2000), x, statistics[:, :3]))[0].moving_edges == (None, None)

@@ -1,5 +1,6 @@
-"""Training mixture networks side by side, each on the rows outside its own fold."""
+"""Training networks side by side, each on the rows outside its own fold."""
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -8,8 +9,10 @@ import torch
 from torch import Tensor
 
 from hpcabc import stopping, weighted
-from hpcabc.inference.networks.mixture_network import Inputs, MixtureNetworks
+from hpcabc.inference.networks.layered import Inputs, Layered
 from hpcabc.inference.networks.soap import Soap
+from hpcabc.inference.networks.torch_setup import one_thread
+from hpcabc.inference.tasks import Arrays, generator_state, report_steps
 from hpcabc.rows import Array
 
 _CHECKS = 10
@@ -41,7 +44,7 @@ def rows_of(data: Inputs, index: Array) -> Inputs:
 
 
 def train(
-    networks: MixtureNetworks,
+    networks: Layered,
     start: Tensor,
     data: Inputs,
     weights: Array,
@@ -53,7 +56,7 @@ def train(
 
     Also returns how much the held-out loss fell in the second half of the schedule.
     """
-    judges = rng.permutation(np.flatnonzero(weights))[:_MOST_JUDGES]
+    judges = rng.permutation(np.flatnonzero(weights * (folds < len(start))))[:_MOST_JUDGES]
     index, real = by_member(folds[judges], len(start))
     judged, judges_weights = rows_of(data, judges[index]), weights[judges[index[real]]]
     current, average = start.clone().requires_grad_(), start.clone()
@@ -82,6 +85,7 @@ def train(
                 current.addcmul_(optimiser.direction(gradient), networks.mask, value=-rate)
                 average.lerp_(current, min(1.0, 2 / per_check))
         losses = held_out_losses()
+        report_steps(per_check)
         scores.append(weighted.mean(losses, judges_weights))
         # With few rows, a gain by chance would trade the linear fit for noise.
         chance = weighted.sd(losses - first, judges_weights) / math.sqrt(
@@ -92,3 +96,33 @@ def train(
         elif check + 1 - best_check >= _PATIENCE and not best_check:
             break
     return best, float(min(scores[: _CHECKS // 2 + 1]) - min(scores))
+
+
+@dataclass(frozen=True)
+class Training:
+    """`train` as a task. It leaves `rng` as it is, and gives its later state with the result."""
+
+    networks: Layered
+    start: Tensor
+    data: Inputs
+    weights: Array
+    folds: Array
+    schedule: Schedule
+    rng: np.random.Generator
+
+    @property
+    def steps(self) -> int:
+        return self.schedule.steps
+
+    def inputs(self) -> list[object]:
+        tensors = [tensor.cpu().numpy() for tensor in (self.start, *self.data)]
+        settings = [vars(self.schedule), self.rng.bit_generator.state, torch.__version__]
+        return [*tensors, self.weights, self.folds, *settings]
+
+    def __call__(self) -> Arrays:
+        rng = copy.deepcopy(self.rng)
+        with one_thread():
+            best, gain = train(
+                self.networks, self.start, self.data, self.weights, self.folds, self.schedule, rng
+            )
+        return {"weights": best.cpu().numpy(), "gain": np.array(gain), "rng": generator_state(rng)}
