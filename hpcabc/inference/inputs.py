@@ -20,7 +20,7 @@ def skewness(values: Array) -> Array:
     return (squares * centred).mean(axis=0) / np.maximum(squares.mean(axis=0) ** 1.5, 1e-300)
 
 
-def _bend(values: Array, origin: Array, knee: Array) -> Array:
+def bend(values: Array, origin: Array, knee: Array) -> Array:
     """Linear within `knee` of the origin and logarithmic beyond; an infinite knee changes nothing."""
     bent = values - origin
     if (skewed := np.isfinite(knee)).any():
@@ -36,7 +36,7 @@ class InputScaling:
     spread: Array
 
     @staticmethod
-    def fit(statistics: Array, *, bend: bool = True) -> "InputScaling":
+    def fit(statistics: Array, *, bending: bool = True) -> "InputScaling":
         sample = statistics[:: -(-len(statistics) // _FITTED_ROWS)].astype(float)
         low, lower, middle, upper, high = np.quantile(sample, [0.005, 0.25, 0.5, 0.75, 0.995], axis=0)
         core = np.clip(sample, low, high)
@@ -44,18 +44,21 @@ class InputScaling:
         # Measured from its short end, a skewed statistic is close to its own logarithm.
         origin: Array = np.where(np.greater(skew, 0), np.asarray(low), np.asarray(high))
         knee = np.full(len(origin), np.inf)
-        best = np.where(bend & (np.abs(skew) > _TOLERATED_SKEW) & (upper > lower), np.abs(skew), 0)
+        best = np.where(bending & (np.abs(skew) > _TOLERATED_SKEW) & (upper > lower), np.abs(skew), 0)
         for share in _KNEES if best.any() else ():
             trial = np.where(best > 0, share * (upper - lower), np.inf)
-            remaining = np.abs(skewness(_bend(core, origin, trial)))
+            remaining = np.abs(skewness(bend(core, origin, trial)))
             knee, best = np.where(remaining < best, trial, knee), np.minimum(remaining, best)
-        bent = _bend(sample, origin, knee)
+        bent = bend(sample, origin, knee)
         lower, centre, upper = np.quantile(bent, [0.1, 0.5, 0.9], axis=0)
-        spread = np.where(upper > lower, (upper - lower) / 2.563, _bend(statistics, origin, knee).std(axis=0))
+        spread = np.where(upper > lower, (upper - lower) / 2.563, bend(statistics, origin, knee).std(axis=0))
         return InputScaling(origin, knee, centre, np.where(spread > 0, spread, np.inf))
 
+    def unbounded(self, statistics: Array) -> Array:
+        return (bend(statistics, self.origin, self.knee) - self.centre) / self.spread
+
     def __call__(self, statistics: Array) -> Array:
-        standard = (_bend(statistics, self.origin, self.knee) - self.centre) / self.spread
+        standard = self.unbounded(statistics)
         far = np.abs(standard) > _LINEAR_WITHIN
         standard[far] = np.sign(standard[far]) * (
             _LINEAR_WITHIN + np.log1p(np.abs(standard[far]) - _LINEAR_WITHIN)
@@ -68,7 +71,7 @@ def scaling_to_predict(statistics: Array, targets: Array, weights: Array) -> Inp
     bent = InputScaling.fit(statistics)
     if np.isinf(bent.knee).all():
         return bent
-    straight = InputScaling.fit(statistics, bend=False)
+    straight = InputScaling.fit(statistics, bending=False)
     rows = np.flatnonzero(weights)
     rows = rows[:: -(-len(rows) // (2 * _FITTED_ROWS))]
 

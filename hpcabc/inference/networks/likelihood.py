@@ -1,0 +1,104 @@
+"""A bagged, learned likelihood. Each member is a task of its own."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hpcabc.inference.axes import Axis, Sample
+from hpcabc.inference.linear import LinearFit, fit_linear
+from hpcabc.inference.networks.layered import Inputs
+from hpcabc.inference.networks.likelihood_network import LikelihoodNetworks
+from hpcabc.inference.networks.torch_setup import checked_device, one_thread
+from hpcabc.inference.networks.training import Schedule, Training
+from hpcabc.inference.smoothing import Smoothing
+from hpcabc.inference.tasks import Runner
+from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.rows import Array, scramble
+
+_FOLDS = 8  # each member leaves out one
+_LINEAR_ROWS = 20_000
+_ROWS, _STEPS, _BATCH = 100_000, 4000, 512  # a table of so many rows gets so many steps, of this batch
+_ROWS_AT_ONCE = 2000
+
+
+def leaving_out(rows: Array) -> Array:
+    """The member that leaves each row out, if there are so many."""
+    return (scramble(rows ^ (0x1555 << 48)) % _FOLDS).astype(int)
+
+
+def _schedule(rows: int, budget: float) -> Schedule:
+    share = rows / _ROWS
+    batch = round(np.clip(_BATCH * share**0.3, 64, 1024))
+    return Schedule(max(40, round(_STEPS * budget * share**0.5)), batch, 0.012, min(0.3, 0.02 / share**0.7))
+
+
+@dataclass(frozen=True)
+class LearnedLikelihood:
+    space: ParameterSpace
+    axes: list[Axis]
+    scales: list[tuple[float, float]]  # each axis's centre and spread
+    smoothing: Smoothing
+    line: LinearFit
+    errors: Array
+    networks: LikelihoodNetworks
+    weights: Tensor
+
+    @staticmethod
+    def train(
+        space: ParameterSpace,
+        axes: list[Axis],
+        sample: Sample,
+        smoothing: Smoothing,
+        budget: float,
+        device: str,
+        rng: np.random.Generator,
+        run: Runner,
+        members: int,
+    ) -> "LearnedLikelihood":
+        """`sample` is random rows in random order. Training starts from a linear fit."""
+        columns, values = space.columns(sample.parameters), smoothing(sample.statistics, rng)
+        warped = [axis.warp(columns[axis.name]) for axis in axes]
+        scales = [(float(one.mean()), float(one.std()) or 1.0) for one in warped]
+        features, few = _features(space, axes, scales, sample.parameters), values[:_LINEAR_ROWS]
+        line = fit_linear(features[:_LINEAR_ROWS], few, np.ones(len(few)), ridge=True)
+        errors = np.maximum((few - line.held_out).std(axis=0), 1e-5 * few.std(axis=0))
+        covariance = np.atleast_2d(np.cov(((few - line.held_out) / errors).T)) + 1e-6 * np.eye(len(errors))
+        networks = LikelihoodNetworks(features.shape[1], len(errors), checked_device(device))
+        line = replace(line, held_out=few[:0])
+        fit = LearnedLikelihood(space, axes, scales, smoothing, line, errors, networks, networks.mask[None])
+        data, folds = fit._inputs(features, values), leaving_out(sample.rows)
+        tasks = []
+        for member, own in enumerate(rng.spawn(members)):
+            start = networks.start(covariance, torch.Generator().manual_seed(int(own.integers(2**62))))
+            schedule, elsewhere = _schedule(len(values), budget), (folds != member).astype(np.int8)
+            tasks.append(Training(networks, start, data, np.ones(len(values)), elsewhere, schedule, own))
+        return replace(fit, weights=fit._tensor(np.vstack([found["weights"] for found in run(tasks)])))
+
+    def _tensor(self, values: Array) -> Tensor:
+        return torch.tensor(values, dtype=torch.float32, device=self.weights.device)
+
+    def _inputs(self, features: Array, values: Array) -> Inputs:
+        none = self._tensor(features[:, :0])
+        residuals = ((values - self.line(features)) / self.errors).clip(-1e6, 1e6)
+        return Inputs(self._tensor(features), none, self._tensor(residuals), none, none, none)
+
+    def __call__(self, parameters: Array, statistics: Array) -> Array:
+        """The log likelihood, up to a constant: members by rows. The statistics are one row, or one each."""
+        values = self.smoothing(np.atleast_2d(statistics))
+        data, parts = self._inputs(_features(self.space, self.axes, self.scales, parameters), values), []
+        with one_thread(), torch.inference_mode():
+            for rows in zip(*(part.split(_ROWS_AT_ONCE) for part in data), strict=True):
+                shared = Inputs(*(part.T.contiguous().expand(len(self.weights), -1, -1) for part in rows))
+                parts.append(self.networks.log_density(self.weights, shared).sum(1))
+        return torch.cat(parts, 1).nan_to_num(-1e12, -1e12, -1e12).cpu().numpy().astype(float)
+
+
+def _features(
+    space: ParameterSpace, axes: list[Axis], scales: list[tuple[float, float]], parameters: Array
+) -> Array:
+    columns = space.columns(parameters)
+    return np.hstack(
+        [axis.as_input(columns[axis.name], *scale) for axis, scale in zip(axes, scales, strict=True)]
+    )

@@ -1,0 +1,84 @@
+"""Statistics as values that have a smooth density, which is what a learned likelihood needs.
+
+The map does not depend on the parameters, so it changes the likelihood by a constant factor at most.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcabc.inference.features import point_mass
+from hpcabc.inference.inputs import InputScaling, bend, skewness
+from hpcabc.rows import Array
+
+_FITTED_ROWS = 20_000
+_HEAVY_TAIL, _LINEAR_WITHIN = 30, 3  # standard deviations
+_ATOM_WIDTH = 1.0
+_DEPENDENT = 1e-5  # of a statistic's spread; less, once the others are known, is rounding
+
+
+def _independent_columns(values: Array) -> Array:
+    """Without constants, and without sums of the columns before them."""
+    basis, kept = np.zeros((len(values), 0)), []
+    for place, column in enumerate((values - values.mean(axis=0)).T):
+        rest = column - basis @ (basis.T @ column)
+        if np.ptp(column) and np.linalg.norm(rest) > _DEPENDENT * np.linalg.norm(column):
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+            kept.append(place)
+    return np.array(kept, int)
+
+
+def _step(values: Array) -> float:
+    """The spacing of values that lie on a grid, such as counts and frequencies; or 0."""
+    distinct, counts = np.unique(values, return_counts=True)
+    repeated = distinct[counts > 1]
+    on_grid = len(repeated) > 1 and counts[counts > 1].sum() - counts.max() > 0.01 * len(values)
+    return float(np.quantile(np.diff(repeated), 0.1, method="lower")) if on_grid else 0.0
+
+
+def _knee(values: Array, step: float) -> float:
+    if values.min() < -step or skewness(values) < 1:
+        return np.inf
+    knee = max(step, float(np.quantile(values[values > 0], 0.01)))
+    return knee if abs(skewness(np.arcsinh(values / knee))) < skewness(values) else np.inf
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    columns: Array
+    steps: Array  # a value on a grid is spread over its cell
+    atoms: Array  # any other value that many rows share is spread over a gap that is opened for it
+    knees: Array  # beyond which a statistic that spans decades is taken on the log scale
+    scaling: InputScaling
+    heavy: Array
+    summary: Callable[[Array], Array] | None = None
+    blur: float = 0.0  # since one part of a summary may nearly follow from another
+
+    @staticmethod
+    def fit(
+        statistics: Array, rng: np.random.Generator, summary: Callable[[Array], Array] | None = None
+    ) -> "Smoothing":
+        values = statistics[:_FITTED_ROWS].astype(float)
+        values = summary(values) if summary else values
+        values = values[:, columns := _independent_columns(values)]
+        steps = np.array([0 if summary else _step(column) for column in values.T])
+        atoms = np.where(steps > 0, np.nan, [point_mass(column) for column in values.T])
+        values = values + steps * rng.uniform(-0.5, 0.5, values.shape)
+        knees = np.array([np.inf if summary else _knee(*pair) for pair in zip(values.T, steps, strict=True)])
+        values = bend(values, np.zeros(len(knees)), knees)
+        scaling = InputScaling.fit(values, bending=not summary)
+        heavy = np.abs(scaling.unbounded(values)).max(axis=0) > _HEAVY_TAIL
+        return Smoothing(columns, steps, atoms, knees, scaling, heavy, summary, 0.1 * bool(summary))
+
+    def __call__(self, statistics: Array, rng: np.random.Generator | None = None) -> Array:
+        """With no `rng`, each value goes to the middle of its cell."""
+        values = statistics.astype(float)
+        values = (self.summary(values) if self.summary else values)[:, self.columns]
+        within = rng.uniform(-0.5, 0.5, values.shape) if rng else np.zeros(values.shape)
+        noise = self.blur * rng.standard_normal(values.shape) if rng and self.blur else 0
+        smooth = self.scaling.unbounded(
+            bend(values + self.steps * within + noise, np.zeros(len(self.knees)), self.knees)
+        )
+        smooth[:, self.heavy] = _LINEAR_WITHIN * np.arcsinh(smooth[:, self.heavy] / _LINEAR_WITHIN)
+        return smooth + _ATOM_WIDTH * ((values > self.atoms) + (values == self.atoms) * (within + 0.5))
