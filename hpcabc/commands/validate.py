@@ -13,6 +13,7 @@ from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches, SavedFit
 from hpcabc.fitting.estimator import Estimator, generator_for, prepare_estimator
+from hpcabc.fitting.learning import Learner
 from hpcabc.fitting.reference import open_reference
 from hpcabc.formats.observations import Observation, observation_identity, read_observations
 from hpcabc.job.options import InferenceOptions
@@ -159,9 +160,9 @@ def validate(
         found = survey(source, scheduler)
         count = min(200, found.usable // 2) if count is None else count
         rows = _pick_cases(source, found, scheduler, count, near, reference.seed_for(options))
-        estimators = [
-            prepare_estimator(reference, found, one, scheduler, len(rows), rows.rows) for one in candidates
-        ]
+    learner = Learner(batches, reference, found, output.checkpoints)
+    estimators = [prepare_estimator(reference, found, one, len(rows), spare=1) for one in candidates]
+    estimators = [learner.teach(*pair, rows.rows) for pair in zip(estimators, candidates, strict=True)]
     judge, cases = _Judge(estimators), [rows.take(slice(at, at + 1)) for at in range(len(rows))]
     per_scan = observations_per_scan(source, sum(one.size for one in estimators))
     saved = SavedFit(judge, output.checkpoints.within(identity))

@@ -1,4 +1,4 @@
-"""How far a mixture density can be trusted at an observation."""
+"""How far an ensemble of densities can be trusted at an observation."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpcabc.inference.axes import Axis
 from hpcabc.rows import Array
 
 if TYPE_CHECKING:
@@ -19,18 +20,22 @@ _NEAREST = (30, 100, 300)
 def members_disagreement(
     mixture: "Mixture", observed: Array, pinned: Mapping[str, Array], rng: np.random.Generator
 ) -> tuple[float, str]:
-    """How much the members' answers vary, and for which parameter most.
-
-    The unit is 15% of the 95% interval's width for an end of it, and 0.05 for a probability.
-    """
     members = len(mixture.weights)
     levels = (rng.permuted(np.tile(np.arange(_DRAWS)[:, None], len(mixture.axes)), axis=0) + 0.5) / _DRAWS
     values = mixture.place(
         np.tile(levels, (members, 1)), np.repeat(np.arange(members), _DRAWS), observed, pinned
     )
+    return disagreement(mixture.axes, mixture.space.columns(values), members)
+
+
+def disagreement(axes: list[Axis], columns: Mapping[str, Array], members: int) -> tuple[float, str]:
+    """How much the members' draws, which come one member after another, vary; and for which parameter most.
+
+    The unit is 15% of the 95% interval's width for an end of it, and 0.05 for a probability.
+    """
     found = []
-    for axis in mixture.axes:
-        own = mixture.space.columns(values)[axis.name].reshape(members, _DRAWS)
+    for axis in axes:
+        own = columns[axis.name].reshape(members, -1)
         if axis.levels is not None:
             spread = (own[:, :, None] == axis.levels).mean(axis=1).std(axis=0, ddof=1).max() / 0.05
         else:
@@ -69,8 +74,9 @@ class Doubt:
         """Above 1, the posterior is likely to be off."""
         return max(self.disagreement / _MOST_DISAGREEMENT, self.misfit / _MOST_MISFIT)
 
-    def warnings(self, thorough: bool) -> list[str]:
-        if self.need <= 1:
+    def warnings(self, thorough: bool, known: bool = False) -> list[str]:
+        """`known` says that the fit is doubtful for every observation."""
+        if self.need <= 1 and not known:
             return []
         if not thorough:
             return [

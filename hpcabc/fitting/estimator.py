@@ -9,13 +9,13 @@ import numpy as np
 from hpcabc import stopping
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.errors import InputError
-from hpcabc.fitting.auto import LEAST_ROWS_TO_FIT, SharedFit, choose_and_adjust
+from hpcabc.fitting.auto import SharedFit, choose_and_adjust
+from hpcabc.fitting.likelihood import LikelihoodFit
 from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.inference.adjustment import Adjusted, adjust
 from hpcabc.inference.method import Method
 from hpcabc.inference.methods import METHODS
 from hpcabc.inference.methods.auto import Auto
-from hpcabc.inference.projection import learn_projection
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
@@ -23,11 +23,8 @@ from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Metric, Neighbourhood, select_nearest
 from hpcabc.selection.source import Chunk, Source
-from hpcabc.selection.survey import Survey, random_rows
+from hpcabc.selection.survey import Survey
 
-_LEARNING_ROWS = 100_000
-_LEARNING_VALUES = 20_000_000
-_LEAST_ROWS_TO_LEARN = 1000
 _THOROUGH_FITS = 50
 
 
@@ -67,6 +64,7 @@ class Estimator:
     seed: int
     thorough: bool = True  # whether `auto` tries fits of the observation's own
     shared: SharedFit | None = field(default=None, repr=False)
+    likelihood: LikelihoodFit | None = field(default=None, repr=False)
 
     def select(
         self, source: Source, scheduler: Scheduler, observed: Array, *, spare: int = 0
@@ -90,6 +88,8 @@ class Estimator:
         self.space.check_range(kept.parameters)
         observed = observed[self.statistic_columns]
         with stopping.interruptible(), serial_libraries():
+            if self.likelihood:
+                return Estimate(near, self.likelihood.posterior(observed, near.weights, rng))
             if not isinstance(self.method, Auto):
                 return Estimate(
                     near,
@@ -108,52 +108,14 @@ class Estimator:
         )
 
 
-def _learn(
-    estimator: Estimator,
-    options: InferenceOptions,
-    source: Source,
-    found: Survey,
-    scheduler: Scheduler,
-    left_out: Array,
-) -> Estimator:
-    """Add the learned distance and, for `auto`, the shared fit."""
-    rng = generator_for(estimator.seed)
-    wanted = min(
-        round(_LEARNING_ROWS * max(1, options.budget)), _LEARNING_VALUES // len(source.statistic_names)
-    )
-    has_all = len(found.sample) == found.attempted.sum()
-    sample = (found.sample if has_all else random_rows(source, scheduler, wanted)).usable()
-    sample = sample.take(~np.isin(sample.rows, left_out))
-    if options.distance == "learned" or (options.distance is None and len(sample) >= _LEAST_ROWS_TO_LEARN):
-        projection = learn_projection(
-            estimator.narrow(sample).parameters,
-            sample.statistics,
-            options.device,
-            rng,
-            only_to_reduce=options.distance is None,
-        )
-        estimator = replace(
-            estimator,
-            metric=Metric(np.ones(projection.size), projection),
-            statistic_columns=projection.columns,
-        )
-    if isinstance(estimator.method, Auto):
-        shared = SharedFit.train(
-            estimator.narrow(sample), found.usable, estimator.space, estimator.method, rng
-        )
-        estimator = replace(estimator, shared=shared)
-    return estimator
-
-
 def prepare_estimator(
     reference: Reference,
     found: Survey,
     options: InferenceOptions,
-    scheduler: Scheduler,
     observations: int,
-    left_out: Array | None = None,
+    spare: int = 0,
 ) -> Estimator:
-    """Rows in `left_out` serve as pseudo-observations, so nothing is learned from them."""
+    """Before it has learned anything. `spare` is 1 where each observation is itself a row, and left out."""
     source = reference.source
     present = np.flatnonzero(np.isfinite(found.parameter_range[0]))
     if not len(present):
@@ -163,7 +125,7 @@ def prepare_estimator(
             "Every statistic is constant in the table, so no row is nearer than another. Check the simulator."
         )
     space = parameter_space([source.parameter_names[place] for place in present], reference.prior, options)
-    usable = found.usable - (left_out is not None)
+    usable = found.usable - spare
     method = options.build(METHODS[options.method])
     estimator = Estimator(
         method,
@@ -177,11 +139,4 @@ def prepare_estimator(
         observations <= thorough_fits(options.budget),
     )
     space.check_range(found.sample.usable().parameters[:, present])
-    left_out = np.zeros(0) if left_out is None else left_out
-    if options.distance == "learned" and usable - len(left_out) < 100:
-        raise InputError("A learned distance needs at least 100 rows. Simulate more, or use --distance mad.")
-    if options.distance == "learned" or (
-        isinstance(method, Auto) and usable - len(left_out) >= LEAST_ROWS_TO_FIT
-    ):
-        return _learn(estimator, options, source, found, scheduler, left_out)
     return estimator

@@ -17,6 +17,7 @@ from hpcabc.diagnostics.tails import RangeCheck
 from hpcabc.errors import InputError, listing
 from hpcabc.fitting.batches import Batches, SavedFit
 from hpcabc.fitting.estimator import Estimate, Estimator, generator_for, prepare_estimator, thorough_fits
+from hpcabc.fitting.learning import Learner
 from hpcabc.fitting.reference import Reference
 from hpcabc.formats.observations import Observation, observation_identity
 from hpcabc.inference.draws import equal_draws
@@ -101,7 +102,7 @@ class _PosteriorMaker:
         self, observed: Array, pool: Neighbourhood, estimate: Estimate, details: dict[str, Any]
     ) -> list[str]:
         adjusted, space = estimate.adjusted, self.estimator.space
-        was_adjusted = not np.isnan(adjusted.residuals).all()
+        was_adjusted = bool(adjusted.redraw) or not np.isnan(adjusted.residuals).all()
         warnings = self.range_check(observed, pool.kept.statistics, was_adjusted)
         if not warnings and self.goodness:
             warnings += misfit_warning(details["goodness_of_fit"])
@@ -148,7 +149,9 @@ def infer_posteriors(
     batches, names = Batches(executor, source, options.scheduler), source.statistic_names
     with batches.scanning() as scheduler:
         found = survey(source, scheduler)
-        estimator = prepare_estimator(reference, found, options, scheduler, len(good))
+    estimator = prepare_estimator(reference, found, options, len(good))
+    estimator = Learner(batches, reference, found, checkpoints).teach(estimator, options)
+    with serial_libraries():
         maker = _PosteriorMaker(estimator, reference, found, options.draws)
     identity = [source.identity, options.identity(), observation_identity(good)]
     per_scan = observations_per_scan(source, estimator.size)

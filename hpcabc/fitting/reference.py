@@ -15,6 +15,7 @@ from hpcabc.formats.observations import Observation
 from hpcabc.inference.method import LocalFit
 from hpcabc.job.options import FitOptions, InferenceOptions
 from hpcabc.priors.prior import Prior
+from hpcabc.priors.support import Support
 from hpcabc.results.record import Record
 from hpcabc.rows import Array, Rows
 from hpcabc.selection.source import Source, array_source, table_source
@@ -35,6 +36,7 @@ class Reference:
     made_for: dict[str, float] | None = None  # the observation of a later round's table
     warnings: list[str] = field(default_factory=list)
     descriptions: list[dict[str, Any]] = field(default_factory=list)
+    support: Support | None = None  # to which a later round's prior was restricted
 
     def seed_for(self, options: FitOptions) -> int:
         return self.seed if options.seed is None else options.seed
@@ -103,8 +105,9 @@ def table_reference(table: Table, options: InferenceOptions, prior: Prior | None
     description, warnings = describe_table(table, source)
     prior = prior or table.header.prior_of(model or next(iter(table.model_names), None))
     header = table.header
+    support = Support.from_lists(header.support) if header.support else None
     return Reference(
-        source, prior, header.seed or 0, header.round, header.observation, warnings, [description]
+        source, prior, header.seed or 0, header.round, header.observation, warnings, [description], support
     )
 
 
@@ -175,7 +178,7 @@ def kept_count(
     else:
         size = min(
             round(method.kept_per_root * math.sqrt(usable)),
-            100_000,
+            method.most_kept,
             math.ceil(usable * method.most_kept_share),
         )
         size = min(size, _MOST_KEPT_VALUES // 4 // width, max(2000, _DEFAULT_KEPT_IN_ALL // observations))

@@ -26,6 +26,7 @@ class LocalFit:
 
     kept_per_root: ClassVar[float] = 20  # rows kept by default, over the square root of the table's size
     most_kept_share: ClassVar[float] = 0.5
+    most_kept: ClassVar[int] = 100_000
     default_kernel: ClassVar[str] = "epanechnikov"
     adjusts: ClassVar[bool] = True  # False where the kept rows are the answer as they are
 

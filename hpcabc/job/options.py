@@ -109,7 +109,7 @@ class InferenceOptions(FitOptions):
         None, "NAME", "Between scaled statistics, or between what networks predict from them."
     )
     budget: Annotated[Finite, Rule(ge=0.01, le=1000)] = option(
-        1.0, "FACTOR", "More (2) or less (0.5) training for auto and flow."
+        1.0, "FACTOR", "More (2) or less (0.5) training for auto, flow and likelihood."
     )
     predictive: Annotated[int, Rule(ge=0, le=1_000_000)] | None = option(
         None, "N", "Simulations for the posterior predictive check."

@@ -16,6 +16,7 @@ METHODS: "Registry[type[Method]]" = Registry(
         "nch",
         "anch",
         "flow",
+        "likelihood",
         "auto",
     ],
 )

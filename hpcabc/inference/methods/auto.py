@@ -1,14 +1,12 @@
-"""Whichever method scores best on held-out rows. `fitting.auto` holds the contest, since it selects rows."""
+"""The fits that score best on held-out rows. `fitting.auto` holds the contest, since it selects rows."""
 
 from dataclasses import dataclass
 
 from hpcabc.inference.method import Method
-from hpcabc.inference.networks.options import NetworkOptions
 
 
 @dataclass(frozen=True)
 class Auto(Method):
-    network: NetworkOptions
     budget: float
     kernel: str | None
     fixed_size: bool

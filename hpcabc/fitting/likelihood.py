@@ -1,0 +1,153 @@
+"""A likelihood that is learned from the whole table, and sampled against the prior."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcabc import weighted
+from hpcabc.diagnostics.doubt import Doubt, disagreement
+from hpcabc.errors import InputError
+from hpcabc.inference import sampling
+from hpcabc.inference.adjustment import Adjusted
+from hpcabc.inference.axes import Sample, axes_for
+from hpcabc.inference.rows_prior import RowsPrior, prior_of_rows
+from hpcabc.inference.smoothing import Smoothing
+from hpcabc.inference.tasks import Runner
+from hpcabc.priors.support import Support
+from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.rows import Array
+
+if TYPE_CHECKING:
+    from hpcabc.inference.networks.likelihood import LearnedLikelihood
+    from hpcabc.inference.networks.mixture import Mixture
+
+_MEMBERS = 4
+_PRIOR_DRAWS, _PARTICLES = 50_000, 2000  # for each of two runs
+_HARMLESS_GAP, _HARMLESS_EVIDENCE_GAP, _HARMLESS_STUCK = 0.1, 0.7, 0.5
+_DRAWS_PER_JUDGE = 100
+_IMPOSSIBLE = -1e4  # finite, so that data which the model cannot produce still get an answer
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What a likelihood is learned from."""
+
+    sample: Sample
+    space: ParameterSpace
+    summary: Callable[[Array], Array] | None  # of many statistics
+    support: Support | None
+    whole: bool  # whether no row failed or was filtered out
+    device: str
+
+    def learn(
+        self, budget: float, rng: np.random.Generator, run: Runner, members: int = _MEMBERS
+    ) -> "LikelihoodFit":
+        from hpcabc.inference.networks.likelihood import LearnedLikelihood
+
+        space, sample = self.space, self.sample
+        constant = [name for name, column in space.columns(sample.parameters).items() if not np.ptp(column)]
+        axes, smoothing = (
+            axes_for(space, sample, constant),
+            Smoothing.fit(sample.statistics, rng, self.summary),
+        )
+        if not axes or not len(smoothing.columns):
+            raise InputError("No parameter or no statistic varies, so there is no likelihood. Use rejection.")
+        prior = prior_of_rows(space, axes, sample.parameters, self.support, self.whole, rng)
+        return LikelihoodFit(
+            LearnedLikelihood.train(space, axes, sample, smoothing, budget, self.device, rng, run, members),
+            prior,
+        )
+
+
+def _sampler_warnings(first: sampling.Particles, second: sampling.Particles) -> list[str]:
+    even, columns = np.ones(len(first.points)), zip(first.points.T, second.points.T, strict=True)
+    gap = max(weighted.distribution_gap(a, even, b, even) for a, b in columns)
+    apart = gap > _HARMLESS_GAP or abs(first.log_evidence - second.log_evidence) > _HARMLESS_EVIDENCE_GAP
+    if not apart and max(first.stuck, second.stuck) <= _HARMLESS_STUCK:
+        return []
+    cause = "two runs of it disagree" if apart else "most of its draws could hardly move"
+    return [
+        f"The learned likelihood's sampler is unreliable here: {cause}. The posterior may lack a mode, or "
+        "weigh one wrongly. Add a round (--rounds 2), or compare with --method flow."
+    ]
+
+
+class Sampled:
+    """The posterior at one observation. The sampler runs twice, so that it can be checked."""
+
+    def __init__(self, fit: "LikelihoodFit", observed: Array, rng: np.random.Generator) -> None:
+        self._prior = prior = fit.prior
+
+        edged = [axis for axis in fit.likelihood.axes if axis.moving_edges != (None, None)]
+
+        def target(points: Array) -> tuple[Array, Array]:
+            logs, factors = np.zeros(len(points)), prior.log_factor(points, values := prior.values(points))
+            for axis in edged:
+                column, (low, high) = prior.space.columns(values)[axis.name], axis.moving_limits(observed)
+                factors[(column < low) | (column > high)] += _IMPOSSIBLE
+            if (allowed := np.isfinite(factors)).any():
+                logs[allowed] = fit.likelihood(values[allowed], observed).mean(axis=0)
+            return logs, factors
+
+        runs = [sampling.sample(target, prior.draw(_PRIOR_DRAWS, rng), _PARTICLES, rng) for _ in range(2)]
+        self._particles, self.warnings = sampling.joined(runs, rng), _sampler_warnings(*runs)
+        self.values = prior.values(self._particles.points)
+        # Each member's own posterior is the sample, weighted by its likelihood over the ensemble's.
+        logs = fit.likelihood(self.values, observed)
+        own = [weighted.resample(np.exp(one - one.max()), len(one), rng) for one in logs - logs.mean(axis=0)]
+        columns = prior.space.columns(self.values[np.concatenate(own)])
+        self.doubt = Doubt(*disagreement(fit.likelihood.axes, columns, len(logs)), 0)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self._prior.values(self._particles.more(count, rng))
+
+
+@dataclass(frozen=True)
+class LikelihoodFit:
+    likelihood: "LearnedLikelihood"
+    prior: RowsPrior
+
+    def posterior(self, observed: Array, weights: Array, rng: np.random.Generator) -> Adjusted:
+        """A draw for each weight."""
+        sampled = Sampled(self, observed, rng)
+        values, warnings = sampled.draw(len(weights), rng), sampled.warnings + sampled.doubt.warnings(True)
+        if self.prior.tight:
+            warnings.append(
+                "The parameters depend closely on each other in the table, and the likelihood method can "
+                "follow that only roughly. Give the prior, drop derived parameters, or use --method auto."
+            )
+        residuals = np.full(values.shape, np.nan)
+        return Adjusted(values, weights, residuals, warnings, lambda rows, rng: sampled.draw(len(rows), rng))
+
+    def can_judge(self, rows: Array) -> Array:
+        from hpcabc.inference.networks.likelihood import leaving_out
+
+        return leaving_out(rows) < len(self.likelihood.weights)
+
+    def gains_over(self, mixture: "Mixture", judges: Sample, rng: np.random.Generator) -> Array:
+        """By how much each judge's log posterior density exceeds the mixture's. Neither has seen the judge.
+
+        The posterior is normalised by importance sampling from the mixture. The judge counts among the
+        draws, so that too few of them understate a gain.
+        """
+        from hpcabc.inference.networks.likelihood import leaving_out
+        from hpcabc.inference.networks.mixture import folds_of
+
+        rows, values, statistics = (part.repeat(_DRAWS_PER_JUDGE, axis=0) for part in judges)
+        levels = rng.uniform(1e-4, 1 - 1e-4, (len(rows), len(mixture.axes)))
+        others = [name for name in mixture.space.free if all(name != axis.name for axis in mixture.axes)]
+        values = mixture.place(
+            levels,
+            folds_of(rows),
+            statistics,
+            {name: mixture.space.columns(values)[name] for name in others},
+            rows,
+        )
+        values[::_DRAWS_PER_JUDGE] = judges.parameters
+        logs = self.likelihood(values, statistics)[leaving_out(rows), np.arange(len(rows))]
+        logs += self.prior.log_density(values).clip(-1e6) + mixture.losses(Sample(rows, values, statistics))
+        logs = logs.reshape(-1, _DRAWS_PER_JUDGE)
+        return logs[:, 0] - np.logaddexp.reduce(logs, axis=1) + math.log(_DRAWS_PER_JUDGE)

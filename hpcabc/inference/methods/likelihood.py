@@ -1,0 +1,17 @@
+"""A learned density of the statistics given the parameters. `fitting.likelihood` trains and samples it."""
+
+from dataclasses import dataclass
+
+from hpcabc.inference.method import Method
+
+
+@dataclass(frozen=True)
+class Likelihood(Method):
+    budget: float
+    kept_per_root, most_kept_share, most_kept, default_kernel = 40, 1, 5000, "uniform"
+
+    def rows_needed(self, statistics: int) -> int:
+        return 100
+
+
+ENTRY = Likelihood
