@@ -1,26 +1,28 @@
 """`auto`: one mixture density for the whole table, and a posterior from it and from its local rivals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcabc.diagnostics.doubt import Doubt, local_misfit, members_disagreement
-from hpcabc.fitting.contest import Contest, as_sample
+from hpcabc.fitting.contest import LARGEST_GAP, Contest, as_sample
+from hpcabc.fitting.likelihood import Lesson, LikelihoodFit
 from hpcabc.fitting.pooling import pool_candidates
 from hpcabc.inference.adjustment import Adjusted, pinned_parameters
-from hpcabc.inference.axes import axes_for
+from hpcabc.inference.axes import Sample, axes_for
 from hpcabc.inference.methods.auto import Auto
+from hpcabc.inference.tasks import Runner
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood
-from hpcabc.selection.source import Chunk
 
 if TYPE_CHECKING:
     from hpcabc.inference.networks.mixture import Mixture
 
 LEAST_ROWS_TO_FIT = 100
 _ENOUGH_EXACT_MATCHES = 2000
+_LEAST_ROWS_FOR_RIVAL, _PILOT_EFFORT, _PILOT_JUDGES = 1000, 0.3, 200
+_PROMISING, _CLEARLY_BETTER = -0.05, 0.2  # nats that the pilot gains on the mixture
 
 
 @dataclass(frozen=True)
@@ -29,25 +31,40 @@ class SharedFit:
 
     mixture: "Mixture"
     unfinished: bool  # whether it has more to learn from the table than it had the time or the rows for
+    rival: LikelihoodFit | None = None
+    outdone: bool = False  # whether the rival is clearly better over the whole table
 
     @staticmethod
     def train(
-        chunk: Chunk, rows: int, space: ParameterSpace, auto: Auto, rng: np.random.Generator
+        lesson: Lesson, rows: int, budget: float, rng: np.random.Generator, run: Runner
     ) -> "SharedFit | None":
-        """`chunk` is a sample of the table's `rows` rows."""
+        """The lesson has a sample of the table's `rows` rows."""
         from hpcabc.inference.networks.mixture_fitting import fit_to_table
 
-        sample = as_sample(chunk)
-        known = pinned_parameters(
-            space, sample.parameters, sample.statistics, np.ones(len(chunk)), sample.statistics[0]
-        )
-        if (
-            not (axes := axes_for(space, sample.parameters, known))
-            or not np.ptp(sample.statistics, axis=0).any()
-        ):
+        (numbers, parameters, statistics), space = lesson.sample, lesson.space
+        known = pinned_parameters(space, parameters, statistics, np.ones(len(numbers)), statistics[0])
+        if not (axes := axes_for(space, lesson.sample, known)) or not np.ptp(statistics, axis=0).any():
             return None
-        mixture, hard = fit_to_table(space, axes, sample, auto.budget, auto.network.device, rng)
-        return SharedFit(mixture, hard or rows > 2 * len(chunk))
+        mixture, hard = fit_to_table(space, axes, lesson.sample, budget, lesson.device, rng, run)
+        fit = SharedFit(mixture, hard or rows > 2 * len(numbers))
+        return (
+            fit._challenged(lesson, budget, rng, run)
+            if hard and len(numbers) >= _LEAST_ROWS_FOR_RIVAL
+            else fit
+        )
+
+    def _challenged(
+        self, lesson: Lesson, budget: float, rng: np.random.Generator, run: Runner
+    ) -> "SharedFit":
+        """A likelihood is learned in full only if one briefly trained network shows promise."""
+        pilot = lesson.learn(budget * _PILOT_EFFORT, rng, run, members=1)
+        if pilot.prior.tight or not pilot.prior.is_density_on(self.mixture.axes):
+            return self
+        judges = np.flatnonzero(pilot.can_judge(lesson.sample.rows))[:_PILOT_JUDGES]
+        gains = pilot.gains_over(self.mixture, Sample(*(part[judges] for part in lesson.sample)), rng)
+        if (gain := gains.clip(-LARGEST_GAP).mean()) < _PROMISING:
+            return self
+        return replace(self, rival=lesson.learn(budget, rng, run), outdone=bool(gain > _CLEARLY_BETTER))
 
 
 def _unadjusted(
@@ -81,19 +98,13 @@ def choose_and_adjust(
         )
     contest = Contest(pool, shared.mixture, auto)
     if thorough:
-        if shared.unfinished:
-            contest.refine(rng)
-        contest.narrow(rng)
+        contest.hold(observed, shared.unfinished, shared.rival, rng)
     sample, axes = as_sample(pool.kept), [axis.name for axis in shared.mixture.axes]
     known = pinned_parameters(
         space, sample.parameters, sample.statistics, np.ones(whole), observed, without=axes
     )
-    near, adjusted, leader = pool_candidates(contest, observed, known, rng)
-    doubt = Doubt(
-        *members_disagreement(contest.leader.mixture, observed, known, rng),
-        local_misfit(leader.scores, leader.near.distances),
-    )
-    adjusted.warnings += doubt.warnings(thorough)
+    near, adjusted, doubt = pool_candidates(contest, observed, known, rng)
+    adjusted.warnings += doubt.warnings(thorough, known=shared.outdone and not thorough)
     listed: list[dict[str, Any]] = [
         {
             "method": one.method,

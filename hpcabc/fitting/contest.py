@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.fitting.likelihood import LikelihoodFit, Sampled
 from hpcabc.inference.axes import Sample
 from hpcabc.inference.methods.auto import Auto
 from hpcabc.rows import Array
@@ -22,9 +23,10 @@ _ADJUSTED_SHARE, _LEAST_ADJUSTED, _MOST_ADJUSTED = 0.35, 2000, 20_000  # of the 
 _FIRST_NARROWING, _NARROWING = 12, 3.5
 _FEWEST_ROWS, _ROWS_PER_INPUT = 60, 15
 _LEAST_ROWS_TO_REFINE = 4000
-_FEWEST_JUDGES = 40
+_FEWEST_JUDGES, _LIKELIHOOD_JUDGES = 40, 200
+_MOST_UNJUDGED = 0.15  # the share of a likelihood's posterior that may lie where the mixture has next to none
 _CLEARLY_WORSE = 0.25  # nats
-_LARGEST_GAP = 4.0  # nats; so that one wild row does not decide
+LARGEST_GAP = 4.0  # nats; so that one wild row does not decide
 _NO_SHARE, _WHOLE_SHARE = 0.5, 2.0  # gains, in standard errors
 _FLAT, _HANDICAP = 0.3, 1.5  # the share of variance that a linear fit explains; standard errors
 _LEAST_SHARE = 0.2
@@ -35,6 +37,11 @@ def as_sample(chunk: Chunk) -> Sample:
     return Sample(chunk.rows, chunk.parameters.astype(float), chunk.statistics.astype(float))
 
 
+def _share_for(sureness: float) -> float:
+    share = min(1, (sureness - _NO_SHARE) / (_WHOLE_SHARE - _NO_SHARE))
+    return share if share >= _LEAST_SHARE else 0.0
+
+
 @dataclass
 class Candidate:
     method: str
@@ -42,6 +49,7 @@ class Candidate:
     size: int  # of the nearest rows, whose residuals correct it
     score: float
     share: float = 0.0  # of the posterior
+    sampled: Sampled | None = None  # a learned likelihood's posterior, which was judged against `mixture`
 
 
 class Contest:
@@ -69,23 +77,24 @@ class Contest:
     def _enter(self, method: str, mixture: "Mixture", fitted: int) -> float:
         """It takes a share that grows with how surely it beats the leader. Returns its gain."""
         judges, weights = self._judges(fitted)
-        gaps = (self.leader.mixture.losses(judges) - mixture.losses(judges)).clip(-_LARGEST_GAP, _LARGEST_GAP)
+        gaps = (self.leader.mixture.losses(judges) - mixture.losses(judges)).clip(-LARGEST_GAP, LARGEST_GAP)
         gain, error = weighted.mean_and_error(gaps, weights)
         if mixture.explained < _FLAT and fitted < self.size:
             # Where the posterior hardly moves across the rows, a wider fit seldom errs, and gains are luck.
             sureness = gain / (error + 1e-12) - _HANDICAP
         else:
             sureness = gain / (min(error, _LARGEST_ERROR) + 1e-12)
-        share = min(1, (sureness - _NO_SHARE) / (_WHOLE_SHARE - _NO_SHARE))
-        entrant = Candidate(method, mixture, min(fitted, self.size), self.leader.score - gain)
-        if share >= _LEAST_SHARE:
-            for one in self.candidates:
-                one.share *= 1 - share
-            entrant.share = share
-        self.candidates.append(entrant)
+        self._admit(
+            Candidate(method, mixture, min(fitted, self.size), self.leader.score - gain, _share_for(sureness))
+        )
         return gain
 
-    def refine(self, rng: np.random.Generator) -> None:
+    def _admit(self, entrant: Candidate) -> None:
+        for one in self.candidates:
+            one.share *= 1 - entrant.share
+        self.candidates.append(entrant)
+
+    def _refine(self, rng: np.random.Generator) -> None:
         """Train the leader on, near the observation."""
         from hpcabc.inference.networks.mixture_fitting import refine
 
@@ -97,7 +106,7 @@ class Contest:
                 )
                 self._enter("refined mixture", mixture, size)
 
-    def narrow(self, rng: np.random.Generator) -> None:
+    def _narrow(self, rng: np.random.Generator) -> None:
         """Fit afresh to ever fewer rows, for as long as that shows promise."""
         from hpcabc.inference.networks.mixture_fitting import fit_nearby
 
@@ -111,3 +120,38 @@ class Contest:
             if self._enter("local mixture", mixture, size) < -_CLEARLY_WORSE or fixed:
                 break
             size = round(size / _NARROWING)
+
+    def _judge_likelihood(self, rival: LikelihoodFit, rng: np.random.Generator) -> tuple[float, float]:
+        """Its gain on the shared mixture, and the standard error of that."""
+        near = self._pool.narrowed(_LIKELIHOOD_JUDGES, "uniform", among=rival.can_judge(self._pool.kept.rows))
+        gains = rival.gains_over(self._shared, as_sample(near.kept), rng).clip(-LARGEST_GAP)
+        return weighted.mean_and_error(gains, 1 / (np.argsort(np.argsort(near.distances)) + 60))
+
+    def _unjudged(self, values: Array, observed: Array, rng: np.random.Generator) -> float:
+        """The share of draws that lie beyond the mixture's own, where its draws could not test them."""
+        from hpcabc.inference.networks.mixture import folds_of
+
+        rows, statistics = -1 - np.arange(len(values)), np.tile(observed, (len(values), 1))
+        levels = rng.uniform(1e-4, 1 - 1e-4, (len(rows), len(self._shared.axes)))
+        own = self._shared.place(levels, folds_of(rows), observed, {})
+        usual, found = (self._shared.losses(Sample(rows, some, statistics)) for some in (own, values))
+        return float(np.mean(found > np.quantile(usual, 0.99)))
+
+    def hold(
+        self, observed: Array, refining: bool, rival: LikelihoodFit | None, rng: np.random.Generator
+    ) -> None:
+        """A likelihood that wins outright spares the local fits."""
+        gain, error, sampled = -np.inf, 1.0, None
+        if rival:
+            gain, error = self._judge_likelihood(rival, rng)
+            if _share_for(gain / (error := min(error, _LARGEST_ERROR) + 1e-12)):
+                sampled = Sampled(rival, observed, rng)
+                sampled = sampled if self._unjudged(sampled.values, observed, rng) <= _MOST_UNJUDGED else None
+        if not sampled or _share_for(gain / error) < 1:
+            if refining:
+                self._refine(rng)
+            self._narrow(rng)
+        if rival:
+            score = self.candidates[0].score - gain
+            share = _share_for((self.leader.score - score) / error) if sampled else 0.0
+            self._admit(Candidate("likelihood", self._shared, self.size, score, share, sampled))

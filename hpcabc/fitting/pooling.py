@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.diagnostics.doubt import Doubt, local_misfit, members_disagreement
 from hpcabc.fitting.contest import Contest, as_sample
 from hpcabc.inference.adjustment import Adjusted, within_prior
 from hpcabc.rows import Array
@@ -48,6 +49,10 @@ class Corrected:
             levels[:, place] = weighted.even_levels(weights, rng)
         return self._mixture.place(levels, folds_of(rows), self._observed, self._pinned)
 
+    def doubt(self, rng: np.random.Generator) -> Doubt:
+        differing = members_disagreement(self._mixture, self._observed, self._pinned, rng)
+        return Doubt(*differing, local_misfit(self.scores, self.near.distances))
+
     def adjust(self, weights: Array, rng: np.random.Generator) -> Array:
         """Its own nearest rows."""
         return self._place(self.scores, self.near.kept.rows, weights, rng)
@@ -70,31 +75,40 @@ class Corrected:
 
 def pool_candidates(
     contest: Contest, observed: Array, pinned: dict[str, Array], rng: np.random.Generator
-) -> tuple[Neighbourhood, Adjusted, Corrected]:
-    """The kept rows are dealt to the candidates by their shares. Also returns the leader."""
+) -> tuple[Neighbourhood, Adjusted, Doubt]:
+    """The kept rows are dealt to the candidates by their shares. The doubt is the leader's."""
     near, winners = contest.nearest(contest.size), [one for one in contest.candidates if one.share]
-    fits = [Corrected(one.mixture, contest.nearest(one.size), observed, pinned, rng) for one in winners]
-    ends, space = np.cumsum([one.share for one in winners])[:-1], winners[0].mixture.space
-    owners = np.searchsorted(ends, weighted.even_levels(near.weights, rng))
-    values = np.empty(near.kept.parameters.shape)
-    for place, fit in enumerate(fits):
-        if (own := owners == place).any() and len(fit.near.kept) == len(near.kept):
-            values[own] = fit.adjust(near.weights * own + 1e-12, rng)[own]
-        elif own.any():
-            values[own] = fit.draw(int(own.sum()), rng)
+    shared = contest.candidates[0].mixture
+    fits = [
+        one.sampled or Corrected(one.mixture, contest.nearest(one.size), observed, pinned, rng)
+        for one in winners
+    ]
+    on_all = {
+        place: fit
+        for place, fit in enumerate(fits)
+        if isinstance(fit, Corrected) and len(fit.near.kept) == len(near.kept)
+    }
+    shares = [one.share for one in winners]
+    owners = np.searchsorted(np.cumsum(shares)[:-1], weighted.even_levels(near.weights, rng))
 
     def redraw(rows: Array, rng: np.random.Generator) -> Array:
-        drawn = np.empty((len(rows), len(space.names)))
+        drawn = np.empty((len(rows), len(shared.space.names)))
         for place in np.unique(owners[rows]):
-            drawn[owners[rows] == place] = fits[place].draw(np.count_nonzero(owners[rows] == place), rng)
+            drawn[owners[rows] == place] = fits[place].draw(int(np.sum(owners[rows] == place)), rng)
         return drawn
 
-    widest = max(range(len(fits)), key=lambda place: len(fits[place].near.kept))
-    whole = fits[widest]
-    if len(whole.near.kept) < len(near.kept):
-        whole = Corrected(contest.candidates[0].mixture, near, observed, pinned, rng)
-    residuals = np.full(values.shape, np.nan)
-    residuals[:, [space.names.index(axis.name) for axis in winners[0].mixture.axes]] = whole.scores
-    adjusted = Adjusted(values, near.weights, residuals, redraw=redraw)
-    leader = fits[int(np.argmax([one.share for one in winners]))]
-    return near, within_prior(adjusted, near.kept.parameters.astype(float), space), leader
+    values, residuals = np.full((2, *near.kept.parameters.shape), np.nan)
+    for place in np.unique(owners):
+        own = owners == place
+        values[own] = (
+            on_all[place].adjust(near.weights * own + 1e-12, rng)[own]
+            if place in on_all
+            else redraw(np.flatnonzero(own), rng)
+        )
+    shown = next(iter(on_all.values()), None) or Corrected(shared, near, observed, pinned, rng)
+    residuals[:, [shared.space.names.index(axis.name) for axis in shared.axes]] = shown.scores
+    warnings = [text for one in winners if one.sampled for text in one.sampled.warnings]
+    adjusted = Adjusted(values, near.weights, residuals, warnings, redraw)
+    leader = fits[int(np.argmax(shares))]
+    doubt = leader.doubt(rng) if isinstance(leader, Corrected) else leader.doubt
+    return near, within_prior(adjusted, near.kept.parameters.astype(float), shared.space), doubt
