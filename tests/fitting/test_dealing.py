@@ -1,0 +1,89 @@
+import os
+import shutil
+import signal
+
+import numpy as np
+import pytest
+from helpers import batched_job, cli, normal_model
+
+import hpcabc
+from hpcabc import HpcabcError, Stopped
+from hpcabc.cluster.cores import map_over_cores
+from hpcabc.fitting import dealing
+from hpcabc.inference.networks.training import Training
+from hpcabc.inference.projection import ProjectionTask
+
+QUICK = {"method": "likelihood", "budget": 0.05, "report": False}
+
+
+@pytest.fixture
+def table(tmp_path):
+    return hpcabc.simulate(batched_job(simulations=3000), tmp_path / "t").path
+
+
+@pytest.fixture
+def ran(monkeypatch):
+    """The tasks that this process ran."""
+    tasks = []
+    for kind in (Training, ProjectionTask):
+        monkeypatch.setattr(kind, "__call__", lambda task, run=kind.__call__: tasks.append(task) or run(task))
+    return tasks
+
+
+def forget(table):
+    for path in table.rglob("*.learned"):
+        path.unlink()
+
+
+def test_the_draws_are_the_same_on_one_core_on_two_and_on_three_ranks(table, tmp_path, monkeypatch, ran):
+    alone = hpcabc.infer(table, [1], **QUICK)[0].draws
+    assert len(ran) == 5
+    forget(table)
+    monkeypatch.setattr(dealing, "_WORTH_A_PROCESS", 0)
+    monkeypatch.setattr(dealing, "usable_cores", lambda: 2)
+    np.testing.assert_array_equal(hpcabc.infer(table, [1], **QUICK)[0].draws, alone)
+    assert len(ran) == 5 + 3
+    forget(table)
+    (tmp_path / "o.csv").write_text("s\n1\n")
+    arguments = "--method", "likelihood", "--budget", 0.05, "--no-report"
+    cli("infer", table, "--observed", tmp_path / "o.csv", "--out", tmp_path / "out", *arguments, ranks=3)
+    np.testing.assert_array_equal(hpcabc.load_result(tmp_path / "out")[0].draws, alone)
+
+
+@pytest.mark.parametrize("method", ["likelihood", "auto"])
+def test_the_next_observation_starts_from_what_was_learned_with_the_same_result(table, tmp_path, ran, method):
+    fresh, options = shutil.copytree(table, tmp_path / "copy"), QUICK | {"method": method}
+    hpcabc.infer(table, [0], **options)
+    ran.clear()
+    cached = hpcabc.infer(table, [1], **options)[0].draws
+    assert all(len(task.weights) < 3000 for task in ran)  # only fits to the rows near this observation
+    np.testing.assert_array_equal(cached, hpcabc.infer(fresh, [1], **options)[0].draws)
+    for path in table.rglob("*.learned"):
+        path.write_bytes(path.read_bytes()[:-40])
+    np.testing.assert_array_equal(cached, hpcabc.infer(table, [1], **options)[0].draws)
+
+
+def test_a_stopped_fit_resumes_from_its_finished_tasks(tmp_path, monkeypatch):
+    rows, runs, run = normal_model(3000), [], Training.__call__
+
+    def stopped_in_the_third(task):
+        runs.append(task)
+        if len(runs) == 3:
+            raise Stopped("a test")
+        return run(task)
+
+    unbroken = hpcabc.infer(rows, [1], **QUICK)[0].draws
+    monkeypatch.setattr(Training, "__call__", stopped_in_the_third)
+    with pytest.raises(Stopped):
+        hpcabc.infer(rows, [1], out=tmp_path, **QUICK)
+    np.testing.assert_array_equal(hpcabc.infer(rows, [1], out=tmp_path, **QUICK)[0].draws, unbroken)
+    assert len(runs) == 5
+
+
+def test_a_helper_that_is_killed_gives_a_message():
+    def die_in_a_child(parent):
+        if os.getpid() != parent:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    with pytest.raises(HpcabcError, match=r"ended by signal 9.*Finished work is kept"):
+        map_over_cores(die_in_a_child, [os.getpid()] * 2, 2)
