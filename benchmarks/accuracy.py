@@ -1,4 +1,4 @@
-"""C2ST on five tasks of the simulation-based inference benchmark; 0.5 is perfect.
+"""C2ST on seven tasks of the simulation-based inference benchmark; 0.5 is perfect.
 
     python benchmarks/accuracy.py DATA [--simulations N] [--rounds R] [--observations 1 2 3]
 
@@ -33,47 +33,60 @@ def c2st(reference, draws, folds):
     return float(np.mean(scores))
 
 
-def score(arguments, task, number):
-    folder = arguments.data / task / str(number)
-    observed = np.r_[
-        pd.read_csv(folder / "observation.csv").to_numpy()[0],
-        np.random.default_rng(number).standard_normal(arguments.noise),
-    ]
-    job = job_for(task, arguments.simulations // arguments.rounds, arguments.noise)
-    job["observed"] = dict(zip(job["model"]["statistics"], observed, strict=True))
-    options = {"method": arguments.method, "rounds": arguments.rounds, "predictive": 0, "report": False}
-    began = time.perf_counter()
-    with tempfile.TemporaryDirectory() as out:
-        posterior = hpcabc.run(job, out, draws=10_000, **options)[0]
-    seconds = time.perf_counter() - began
-    reference = pd.read_csv(folder / "reference_posterior_samples.csv.bz2").to_numpy()
-    accuracy = c2st(reference, posterior.draws, arguments.folds)
-    choice = posterior.details.get("auto", {})
-    chosen = [choice[key] for key in ("method", "distance", "kept") if key in choice]
-    print(f"{task:24} observation {number}  C2ST {accuracy:.3f}  {seconds:4.0f} s ", *chosen, flush=True)
-    if arguments.verbose:
-        print(
-            *choice.get("candidates", []),
-            posterior.details.get("rounds", {}).get("support_prior_mass"),
-            sep="\n",
-        )
-    return accuracy
+def observation(arguments, task, number):
+    own = pd.read_csv(arguments.data / task / str(number) / "observation.csv").to_numpy()[0]
+    return np.r_[own, np.random.default_rng(number).standard_normal(arguments.noise)]
+
+
+def posteriors(arguments, task, folder):
+    """With one round the observations share a table, and so what the first learned from it."""
+    job = job_for(task, arguments.simulations // arguments.rounds, arguments.noise, arguments.seed)
+    options = {"method": arguments.method, "draws": 10_000, "predictive": 0, "report": False}
+    for number in arguments.observations:
+        observed = dict(zip(job["model"]["statistics"], observation(arguments, task, number), strict=True))
+        if arguments.rounds > 1:
+            yield hpcabc.run(
+                job | {"observed": observed}, folder / str(number), rounds=arguments.rounds, **options
+            )[0]
+        else:
+            yield hpcabc.infer(hpcabc.simulate(job, folder / "table.zarr"), observed, **options)[0]
+
+
+def scores(arguments, task):
+    with tempfile.TemporaryDirectory() as folder:
+        made = posteriors(arguments, task, Path(folder))
+        for number in arguments.observations:
+            began, posterior = time.perf_counter(), next(made)
+            seconds = time.perf_counter() - began
+            reference = pd.read_csv(
+                arguments.data / task / str(number) / "reference_posterior_samples.csv.bz2"
+            )
+            accuracy = c2st(reference.to_numpy(), posterior.draws, arguments.folds)
+            choice = posterior.details.get("auto", {})
+            chosen = [choice[key] for key in ("method", "distance", "kept") if key in choice]
+            print(
+                f"{task:24} observation {number}  C2ST {accuracy:.3f}  {seconds:4.0f} s ", *chosen, flush=True
+            )
+            if arguments.verbose:
+                print(*choice.get("candidates", []), *posterior.warnings, sep="\n", flush=True)
+            yield accuracy
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS)[:5])
     parser.add_argument("--observations", nargs="+", type=int, default=[1, 2, 3])
     parser.add_argument("--simulations", type=int, default=100_000, help="in all rounds together")
     parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=1, help="of the table")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--noise", type=int, default=0, help="statistics of pure noise, for two_moons")
     parser.add_argument("--folds", type=int, default=5)
     parser.add_argument("--verbose", action="store_true", help="list what auto compared")
     arguments = parser.parse_args()
-    scores = [score(arguments, task, number) for task in arguments.tasks for number in arguments.observations]
-    print(f"mean C2ST {np.mean(scores):.3f}")
+    found = [score for task in arguments.tasks for score in scores(arguments, task)]
+    print(f"mean C2ST {np.mean(found):.3f}")
 
 
 if __name__ == "__main__":

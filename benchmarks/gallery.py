@@ -13,6 +13,7 @@ import time
 from functools import partial
 
 from gallery_problems import GALLERY
+from known_answers import Rivals
 
 from hpcabc.cluster.executor import lead
 from hpcabc.errors import warning_log
@@ -20,13 +21,15 @@ from hpcabc.errors import warning_log
 
 def attempt(arguments, case):
     name, seed = case
+    options = {"method": arguments.method} if arguments.method else {}
     began = time.process_time()
-    result = GALLERY[name].solve(arguments.simulations, seed, arguments.others)
+    result = GALLERY[name].solve(arguments.simulations, seed, arguments.others, **options)
     return time.process_time() - began, *GALLERY[name].judge(result)
 
 
 def show(arguments, executor):
     names = [name for name in GALLERY if any(word in name for word in arguments.words or [""])]
+    names = [name for name in names if not (arguments.method and isinstance(GALLERY[name], Rivals))]
     seeds, passed, silent = range(1, arguments.tables + 1), 0, 0
     for some in (names[at : at + executor.size] for at in range(0, len(names), executor.size)):
         runs = iter(executor.map(partial(attempt, arguments), list(itertools.product(some, seeds))))
@@ -54,6 +57,7 @@ def main():
     parser.add_argument("--simulations", type=int, default=10_000)
     parser.add_argument("--tables", type=int, default=5)
     parser.add_argument("--others", type=int, default=0, help="further observations that come along")
+    parser.add_argument("--method", help="in place of the default, for the problems with one model")
     parser.add_argument("--verbose", action="store_true", help="print the warnings")
     warning_log.disabled = True
     lead(partial(show, parser.parse_args()))
