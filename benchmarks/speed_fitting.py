@@ -204,4 +204,11 @@ def auto_fit(folder):
     )
 
 
-ROWS = [nch_fit, whole_process, auto_fit]
+def many_observations(folder):
+    table, observations = queue_rows(10_000, 1), queue_rows(1000, 2)[1]
+    one, many = (isolated(_auto, *table, some, cores=1) for some in (observations[:1], observations))
+    ratio = f"{many.seconds / one.seconds:.1f} times as long"
+    report("auto on 1,000 observations", "30 times as long as one", f"one: {one}", f"1,000: {many}, {ratio}")
+
+
+ROWS = [nch_fit, whole_process, auto_fit, many_observations]

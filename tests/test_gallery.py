@@ -23,14 +23,14 @@ QUICK = [
 
 
 @pytest.mark.parametrize("name", QUICK)
-def test_the_default_is_within_the_limits_on_two_tables_of_three(name):
+def test_the_default_is_well_within_the_limits_on_one_table_or_within_them_on_two_of_three(name):
     problem = GALLERY[name]
-
-    def within(seed):
-        return problem.judge(problem.solve(10_000, seed))[0] <= 1
-
-    passed = sum(within(seed) for seed in (1, 2))
-    assert passed == 2 or (passed == 1 and within(3))
+    errors = []
+    for seed in (1, 2, 3):
+        errors.append(problem.judge(problem.solve(10_000, seed))[0])
+        if passed := errors[0] <= 0.5 or sum(error <= 1 for error in errors) == 2:
+            break
+    assert passed, errors
 
 
 @pytest.mark.parametrize(

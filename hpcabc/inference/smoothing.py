@@ -37,7 +37,8 @@ def _step(values: Array) -> float:
     return float(np.quantile(np.diff(repeated), 0.1, method="lower")) if on_grid else 0.0
 
 
-def _knee(values: Array, step: float) -> float:
+def _knee(values: Array, step: float, atom: float) -> float:
+    values = values[values != atom]
     if values.min() < -step or skewness(values) < 1:
         return np.inf
     knee = max(step, float(np.quantile(values[values > 0], 0.01)))
@@ -65,7 +66,9 @@ class Smoothing:
         steps = np.array([0 if summary else _step(column) for column in values.T])
         atoms = np.where(steps > 0, np.nan, [point_mass(column) for column in values.T])
         values = values + steps * rng.uniform(-0.5, 0.5, values.shape)
-        knees = np.array([np.inf if summary else _knee(*pair) for pair in zip(values.T, steps, strict=True)])
+        knees = np.array(
+            [np.inf if summary else _knee(*own) for own in zip(values.T, steps, atoms, strict=True)]
+        )
         values = bend(values, np.zeros(len(knees)), knees)
         scaling = InputScaling.fit(values, bending=not summary)
         heavy = np.abs(scaling.unbounded(values)).max(axis=0) > _HEAVY_TAIL
