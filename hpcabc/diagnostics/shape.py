@@ -8,10 +8,10 @@ from hpcabc.rows import Array
 
 _NEAREST_SHARES = (1 / 24, 1 / 8, 1 / 3)
 _LEAST_NEAREST = 40
-_HARMLESS_GAP = 0.06  # in probability, beyond what chance gives
+_HARMLESS_GAP = 0.12  # in probability, beyond what chance gives
 _NEIGHBOURS = 20  # on each side
 _MOST_JUDGED = 1000
-_HARMLESS_EXCESS, _SURE = 0.03, 4.5  # a share of the rows, and standard errors
+_HARMLESS_EXCESS, _SURE = 0.03, 5.2  # a share of the rows, and standard errors
 
 
 def residual_levels(residuals: Array, weights: Array) -> Array:
