@@ -3,7 +3,7 @@
 import functools
 import socket
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -11,6 +11,8 @@ import cloudpickle
 
 from hpcabc import stopping
 from hpcabc.cluster.child import pack
+from hpcabc.cluster.cores import Cores
+from hpcabc.cluster.launch import under_launcher, usable_cores
 from hpcabc.cluster.outcome import Outcome
 from hpcabc.cluster.runtime import reuse_freed_memory
 from hpcabc.cluster.signals import parse_duration, stop_on_signals
@@ -46,7 +48,7 @@ class Executor:
     """The job's processes, whether one or many, as the code on rank 0 sees them."""
 
     def __init__(self, world: World | None = None) -> None:
-        self._world = world or World()
+        self._world, self.cores = world or World(), Cores()
 
     @property
     def size(self) -> int:
@@ -98,6 +100,24 @@ class Executor:
             outcome.result()
         return results
 
+    def hands(self, long: bool) -> int:
+        """How many tasks `spread` runs at once. Only `long` work is worth starting processes for."""
+        alone = self.size == 1 and not under_launcher()
+        return usable_cores() if alone and (long or self.cores.started) else self.size
+
+    def spread(self, function: Callable[[Any], T], items: Sequence[Any], *, long: bool) -> list[T]:
+        """As `map`, but a job that has no launcher uses the cores of its machine."""
+        if self.size > 1:
+            return self.map(function, items)
+        return self.cores.map(function, items, self.hands(long))
+
+
+def current_executor() -> Executor:
+    """That of the job under way. Within a task that was dealt to a rank, it has that rank alone."""
+    executor = _current.get()
+    assert executor, "there is no job outside `lead`"
+    return executor
+
 
 def _serve(world: World) -> Outcome:
     while not isinstance(order := cloudpickle.loads(world.broadcast()), Outcome):
@@ -127,7 +147,7 @@ def lead(work: Callable[[Executor], T], walltime: str | float | None = None) -> 
         world = connect()
         token = _current.set(executor := Executor(world if world.is_root else None))
         try:
-            with world.guard():
+            with world.guard(), closing(executor.cores):
                 outcome = _dismiss(world, Outcome.of(work, executor)) if world.is_root else _serve(world)
         finally:
             _current.reset(token)

@@ -1,17 +1,17 @@
 """Running the long tasks of a fit: over the ranks or the cores, and never twice."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hpcabc import stopping
-from hpcabc.cluster.cores import map_over_cores
-from hpcabc.cluster.executor import Executor
-from hpcabc.cluster.launch import under_launcher, usable_cores
+from hpcabc.cluster.executor import current_executor
 from hpcabc.cluster.progress import Progress
 from hpcabc.files import digest, write_atomically
 from hpcabc.inference.tasks import Arrays, Task, hearing_steps
@@ -20,7 +20,8 @@ from hpcabc.results.output import Checkpoints
 from hpcabc.table.store import checksum
 from hpcabc.version import __version__
 
-_WORTH_A_PROCESS = _WORTH_PROGRESS = 2000  # steps; a new process takes as long to start as 600
+T = TypeVar("T")
+_WORTH_A_PROCESS, _WORTH_PROGRESS = 1200, 2000  # steps; a new process takes as long to start as 300
 _MOST_CACHED = 64
 
 
@@ -32,6 +33,11 @@ def _name_of(task: Task) -> str:
 def _parse(content: bytes) -> Arrays:
     with np.load(io.BytesIO(content)) as stored:
         return dict(stored)
+
+
+def _run_alone(function: Callable[..., T], *arguments: Any) -> T:
+    with stopping.interruptible(), serial_libraries():
+        return function(*arguments)
 
 
 @dataclass(frozen=True)
@@ -59,8 +65,7 @@ class Shelf:
     def __call__(self, named: tuple[str, Task]) -> Arrays:
         """Run a task, and keep its result."""
         name, task = named
-        with stopping.interruptible(), serial_libraries():
-            found = task()
+        found = _run_alone(task)
         np.savez(content := io.BytesIO(), allow_pickle=False, **found)
         if not self._cache(name, content.getvalue()):
             self.checkpoints.put(name, content.getvalue())
@@ -69,19 +74,26 @@ class Shelf:
 
 @dataclass(frozen=True)
 class Dealer:
-    executor: Executor
     shelf: Shelf
 
+    def for_one_observation(self) -> "Dealer":
+        """What it learns is of no use to others, so it is kept only until the job ends."""
+        return Dealer(replace(self.shelf, cache=None))
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """For work of a few seconds, which is not worth keeping."""
+        return current_executor().spread(partial(_run_alone, function), items, long=False)
+
     def __call__(self, tasks: Sequence[Task]) -> list[Arrays]:
-        names = [_name_of(task) for task in tasks]
+        executor, names = current_executor(), [_name_of(task) for task in tasks]
         found = {name: result for name in names if (result := self.shelf.find(name))}
         todo = [(name, task) for name, task in zip(names, tasks, strict=True) if name not in found]
-        alone, steps = self.executor.size == 1 and not under_launcher(), [task.steps for _, task in todo]
-        hands = usable_cores() if alone and sum(steps) >= _WORTH_A_PROCESS else self.executor.size
+        steps = [task.steps for _, task in todo]
+        long = sum(steps) >= _WORTH_A_PROCESS
         # All have much the same to do, so this process's own steps measure the whole.
-        own = sum(steps[::hands])
+        own = sum(steps[:: executor.hands(long)])
         progress = Progress("Training networks", own, unit="steps", shown=own >= _WORTH_PROGRESS)
         with closing(progress), hearing_steps(progress.advance):
-            made = map_over_cores(self.shelf, todo, hands) if alone else self.executor.map(self.shelf, todo)
+            made = executor.spread(self.shelf, todo, long=long)
         found.update(zip((name for name, _ in todo), made, strict=True))
         return [found[name] for name in names]

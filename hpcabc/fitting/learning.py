@@ -73,7 +73,7 @@ class Learner:
 
     def _learn(self, estimator: Estimator, options: InferenceOptions, sample: Chunk) -> Estimator:
         rng, method, cache = generator_for(estimator.seed), estimator.method, self.reference.source.cache_file
-        run = Dealer(self.batches.executor, Shelf(cache and cache.parent, self.checkpoints.within("learned")))
+        run = Dealer(Shelf(cache and cache.parent, self.checkpoints.within("learned")))
         summary = None
         if options.distance == "learned" or (
             options.distance is None and len(sample) >= _LEAST_ROWS_FOR_DISTANCE

@@ -8,7 +8,8 @@ from helpers import batched_job, cli, normal_model
 
 import hpcabc
 from hpcabc import HpcabcError, Stopped
-from hpcabc.cluster.cores import map_over_cores
+from hpcabc.cluster import executor
+from hpcabc.cluster.cores import Cores
 from hpcabc.fitting import dealing
 from hpcabc.inference.networks.training import Training
 from hpcabc.inference.projection import ProjectionTask
@@ -40,7 +41,7 @@ def test_the_draws_are_the_same_on_one_core_on_two_and_on_three_ranks(table, tmp
     assert len(ran) == 5
     forget(table)
     monkeypatch.setattr(dealing, "_WORTH_A_PROCESS", 0)
-    monkeypatch.setattr(dealing, "usable_cores", lambda: 2)
+    monkeypatch.setattr(executor, "usable_cores", lambda: 2)
     np.testing.assert_array_equal(hpcabc.infer(table, [1], **QUICK)[0].draws, alone)
     assert len(ran) == 5 + 3
     forget(table)
@@ -86,4 +87,4 @@ def test_a_helper_that_is_killed_gives_a_message():
             os.kill(os.getpid(), signal.SIGKILL)
 
     with pytest.raises(HpcabcError, match=r"ended by signal 9.*Finished work is kept"):
-        map_over_cores(die_in_a_child, [os.getpid()] * 2, 2)
+        Cores().map(die_in_a_child, [os.getpid()] * 2, 2)
