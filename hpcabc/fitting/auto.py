@@ -1,13 +1,14 @@
 """`auto`: one mixture density for the whole table, and a posterior from it and from its local rivals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcabc.fitting.contest import LARGEST_GAP, Contest, as_sample
+from hpcabc.fitting.contest import LARGEST_GAP, Contest
 from hpcabc.fitting.likelihood import Lesson, LikelihoodFit
 from hpcabc.fitting.pooling import pool_candidates
+from hpcabc.fitting.streaming import as_sample
 from hpcabc.inference.adjustment import Adjusted, pinned_parameters
 from hpcabc.inference.axes import Sample, axes_for
 from hpcabc.inference.methods.auto import Auto
@@ -35,36 +36,44 @@ class SharedFit:
     outdone: bool = False  # whether the rival is clearly better over the whole table
 
     @staticmethod
-    def train(
-        lesson: Lesson, rows: int, budget: float, rng: np.random.Generator, run: Runner
-    ) -> "SharedFit | None":
-        """The lesson has a sample of the table's `rows` rows."""
-        from hpcabc.inference.networks.mixture_fitting import fit_to_table
+    def train(lesson: Lesson, budget: float, rng: np.random.Generator, run: Runner) -> "SharedFit | None":
+        from hpcabc.inference.networks.mixture_fitting import TableFit
 
         (numbers, parameters, statistics), space = lesson.sample, lesson.space
         known = pinned_parameters(space, parameters, statistics, np.ones(len(numbers)), statistics[0])
         if not (axes := axes_for(space, lesson.sample, known)) or not np.ptp(statistics, axis=0).any():
             return None
-        mixture, hard = fit_to_table(space, axes, lesson.sample, budget, lesson.device, rng, run)
-        fit = SharedFit(mixture, hard or rows > 2 * len(numbers))
-        return (
-            fit._challenged(lesson, budget, rng, run)
-            if hard and len(numbers) >= _LEAST_ROWS_FOR_RIVAL
-            else fit
-        )
+        fit = TableFit.start(space, axes, lesson.sample, lesson.stream, budget, lesson.device, rng)
+        fit = fit.after_a_stage(rng, run)
+        hard, pilot = fit.hard, _pilot(lesson, fit.mixture, budget, rng, run) if fit.hard else None
+        gain = _gain(pilot, fit.mixture, lesson.sample, rng)
+        print("late", fit.late_gain, "pilot", gain)
+        # The mixture is trained on, unless the likelihood leads by more than it could make up.
+        while fit.may_go_on and gain < _CLEARLY_BETTER + fit.late_gain:
+            fit = fit.after_a_stage(rng, run)
+            gain = _gain(pilot, fit.mixture, lesson.sample, rng)
+            print("late", fit.late_gain, "pilot", gain)
+        rival = lesson.learn(budget, rng, run) if gain >= _PROMISING else None
+        return SharedFit(fit.mixture, hard or lesson.stream is not None, rival, gain > _CLEARLY_BETTER)
 
-    def _challenged(
-        self, lesson: Lesson, budget: float, rng: np.random.Generator, run: Runner
-    ) -> "SharedFit":
-        """A likelihood is learned in full only if one briefly trained network shows promise."""
-        pilot = lesson.learn(budget * _PILOT_EFFORT, rng, run, members=1)
-        if pilot.prior.tight or not pilot.prior.is_density_on(self.mixture.axes):
-            return self
-        judges = np.flatnonzero(pilot.can_judge(lesson.sample.rows))[:_PILOT_JUDGES]
-        gains = pilot.gains_over(self.mixture, Sample(*(part[judges] for part in lesson.sample)), rng)
-        if (gain := gains.clip(-LARGEST_GAP).mean()) < _PROMISING:
-            return self
-        return replace(self, rival=lesson.learn(budget, rng, run), outdone=bool(gain > _CLEARLY_BETTER))
+
+def _pilot(
+    lesson: Lesson, mixture: "Mixture", budget: float, rng: np.random.Generator, run: Runner
+) -> LikelihoodFit | None:
+    """A briefly trained likelihood, unless a statistic bounds a parameter, which it cannot follow."""
+    edged = any(axis.moving_edges != (None, None) for axis in mixture.axes)
+    if edged or len(lesson.sample.rows) < _LEAST_ROWS_FOR_RIVAL:
+        return None
+    pilot = lesson.learn(budget * _PILOT_EFFORT, rng, run, members=1)
+    return None if pilot.prior.tight or not pilot.prior.is_density_on(mixture.axes) else pilot
+
+
+def _gain(pilot: LikelihoodFit | None, mixture: "Mixture", sample: Sample, rng: np.random.Generator) -> float:
+    if pilot is None:
+        return -np.inf
+    judges = np.flatnonzero(pilot.can_judge(sample.rows))[:_PILOT_JUDGES]
+    gains = pilot.gains_over(mixture, Sample(*(part[judges] for part in sample)), rng)
+    return float(gains.clip(-LARGEST_GAP).mean())
 
 
 def _unadjusted(
@@ -84,6 +93,7 @@ def choose_and_adjust(
     shared: SharedFit | None,
     thorough: bool,
     rng: np.random.Generator,
+    run: Runner,
 ) -> tuple[Neighbourhood, Adjusted, dict[str, Any]]:
     """The kept rows, their adjustment and why. Unless `thorough`, the shared fit has no rival."""
     whole, exact = len(pool.kept), int(np.count_nonzero(pool.distances == 0))
@@ -96,7 +106,7 @@ def choose_and_adjust(
         return _unadjusted(
             pool, few, auto, "there are too few rows to fit an adjustment, or nothing to adjust"
         )
-    contest = Contest(pool, shared.mixture, auto)
+    contest = Contest(pool, shared.mixture, auto, run)
     if thorough:
         contest.hold(observed, shared.unfinished, shared.rival, rng)
     sample, axes = as_sample(pool.kept), [axis.name for axis in shared.mixture.axes]

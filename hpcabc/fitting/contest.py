@@ -10,11 +10,12 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.fitting.likelihood import LikelihoodFit, Sampled
+from hpcabc.fitting.streaming import as_sample
 from hpcabc.inference.axes import Sample
 from hpcabc.inference.methods.auto import Auto
+from hpcabc.inference.tasks import Runner
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood
-from hpcabc.selection.source import Chunk
 
 if TYPE_CHECKING:
     from hpcabc.inference.networks.mixture import Mixture
@@ -33,10 +34,6 @@ _LEAST_SHARE = 0.2
 _LARGEST_ERROR = 0.05  # nats; two fits that differ so much are not tied just because the judges are few
 
 
-def as_sample(chunk: Chunk) -> Sample:
-    return Sample(chunk.rows, chunk.parameters.astype(float), chunk.statistics.astype(float))
-
-
 def _share_for(sureness: float) -> float:
     share = min(1, (sureness - _NO_SHARE) / (_WHOLE_SHARE - _NO_SHARE))
     return share if share >= _LEAST_SHARE else 0.0
@@ -53,8 +50,8 @@ class Candidate:
 
 
 class Contest:
-    def __init__(self, pool: Neighbourhood, shared: "Mixture", auto: Auto) -> None:
-        self._pool, self._shared, self._auto, whole = pool, shared, auto, len(pool.kept)
+    def __init__(self, pool: Neighbourhood, shared: "Mixture", auto: Auto, run: Runner) -> None:
+        self._pool, self._shared, self._auto, self._run, whole = pool, shared, auto, run, len(pool.kept)
         usual = round(np.clip(whole * _ADJUSTED_SHARE, _LEAST_ADJUSTED, _MOST_ADJUSTED))
         self.size = whole if auto.fixed_size else min(whole, usual)
         judges, weights = self._judges(whole / _FIRST_NARROWING)
@@ -102,7 +99,7 @@ class Contest:
         for size in [whole] if self._auto.fixed_size else [whole, whole // 4]:
             if weighted.effective_size((near := self.nearest(size)).weights) >= _LEAST_ROWS_TO_REFINE:
                 mixture = refine(
-                    self.leader.mixture, as_sample(near.kept), near.weights, self._auto.budget, rng
+                    self.leader.mixture, as_sample(near.kept), near.weights, self._auto.budget, rng, self._run
                 )
                 self._enter("refined mixture", mixture, size)
 
@@ -116,7 +113,9 @@ class Contest:
         )
         size = whole if fixed else round(whole / _FIRST_NARROWING)
         while size >= fewest and weighted.effective_size((near := self.nearest(size)).weights) >= fewest / 2:
-            mixture = fit_nearby(self._shared, as_sample(near.kept), near.weights, self._auto.budget, rng)
+            mixture = fit_nearby(
+                self._shared, as_sample(near.kept), near.weights, self._auto.budget, rng, self._run
+            )
             if self._enter("local mixture", mixture, size) < -_CLEARLY_WORSE or fixed:
                 break
             size = round(size / _NARROWING)
@@ -129,11 +128,9 @@ class Contest:
 
     def _unjudged(self, values: Array, observed: Array, rng: np.random.Generator) -> float:
         """The share of draws that lie beyond the mixture's own, where its draws could not test them."""
-        from hpcabc.inference.networks.mixture import folds_of
-
         rows, statistics = -1 - np.arange(len(values)), np.tile(observed, (len(values), 1))
         levels = rng.uniform(1e-4, 1 - 1e-4, (len(rows), len(self._shared.axes)))
-        own = self._shared.place(levels, folds_of(rows), observed, {})
+        own = self._shared.place(levels, self._shared.folds_of(rows), observed, {})
         usual, found = (self._shared.losses(Sample(rows, some, statistics)) for some in (own, values))
         return float(np.mean(found > np.quantile(usual, 0.99)))
 
@@ -145,7 +142,7 @@ class Contest:
         if rival:
             gain, error = self._judge_likelihood(rival, rng)
             if _share_for(gain / (error := min(error, _LARGEST_ERROR) + 1e-12)):
-                sampled = Sampled(rival, observed, rng)
+                sampled = Sampled(rival, observed, rng, self._run)
                 sampled = sampled if self._unjudged(sampled.values, observed, rng) <= _MOST_UNJUDGED else None
         if not sampled or _share_for(gain / error) < 1:
             if refining:

@@ -81,7 +81,6 @@ class Dealer:
         return Dealer(replace(self.shelf, cache=None))
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        """For work of a few seconds, which is not worth keeping."""
         return current_executor().spread(partial(_run_alone, function), items, long=False)
 
     def __call__(self, tasks: Sequence[Task]) -> list[Arrays]:

@@ -10,6 +10,7 @@ from hpcabc import stopping
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.errors import InputError
 from hpcabc.fitting.auto import SharedFit, choose_and_adjust
+from hpcabc.fitting.dealing import Dealer, Shelf
 from hpcabc.fitting.likelihood import LikelihoodFit
 from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.inference.adjustment import Adjusted, adjust
@@ -20,6 +21,7 @@ from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.results.output import Checkpoints
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Metric, Neighbourhood, select_nearest
 from hpcabc.selection.source import Chunk, Source
@@ -63,6 +65,7 @@ class Estimator:
     size: int
     seed: int
     thorough: bool = True  # whether `auto` tries fits of the observation's own
+    run: Dealer = field(default=Dealer(Shelf(None, Checkpoints())), repr=False)
     shared: SharedFit | None = field(default=None, repr=False)
     likelihood: LikelihoodFit | None = field(default=None, repr=False)
 
@@ -89,7 +92,7 @@ class Estimator:
         observed = observed[self.statistic_columns]
         with stopping.interruptible(), serial_libraries():
             if self.likelihood:
-                return Estimate(near, self.likelihood.posterior(observed, near.weights, rng))
+                return Estimate(near, self.likelihood.posterior(observed, near.weights, rng, self.run))
             if not isinstance(self.method, Auto):
                 return Estimate(
                     near,
@@ -98,7 +101,7 @@ class Estimator:
                     ),
                 )
             near, adjusted, choice = choose_and_adjust(
-                near, observed, self.space, self.method, self.shared, self.thorough, rng
+                near, observed, self.space, self.method, self.shared, self.thorough, rng, self.run
             )
         distance = {"distance": "learned" if getattr(self.metric.projection, "learned", False) else "scaled"}
         return Estimate(

@@ -9,11 +9,11 @@ from hpcabc.cluster.launch import usable_cores
 from hpcabc.errors import InputError
 from hpcabc.fitting.auto import LEAST_ROWS_TO_FIT, SharedFit
 from hpcabc.fitting.batches import Batches
-from hpcabc.fitting.contest import as_sample
 from hpcabc.fitting.dealing import Dealer, Shelf
 from hpcabc.fitting.estimator import Estimator, generator_for
 from hpcabc.fitting.likelihood import Lesson
 from hpcabc.fitting.reference import Reference
+from hpcabc.fitting.streaming import TableStream, as_sample
 from hpcabc.inference.methods.auto import Auto
 from hpcabc.inference.methods.likelihood import Likelihood
 from hpcabc.inference.projection import ProjectionTask
@@ -25,8 +25,7 @@ from hpcabc.selection.nearest import Metric
 from hpcabc.selection.source import Chunk
 from hpcabc.selection.survey import Survey, random_rows
 
-_ROWS, _LIKELIHOOD_ROWS = 100_000, 1_000_000
-_MOST_VALUES = 20_000_000
+_HELD_ROWS, _HELD_VALUES = 100_000, 20_000_000  # a larger table is streamed
 _LEAST_ROWS_FOR_DISTANCE = 1000
 _MOST_RAW_STATISTICS = 24  # with more, the likelihood is that of their learned summary
 
@@ -38,13 +37,23 @@ class Learner:
     found: Survey
     checkpoints: Checkpoints
 
-    def _sample(self, rows: float, left_out: Array) -> Chunk:
+    @property
+    def _held(self) -> int:
+        return min(_HELD_ROWS, _HELD_VALUES // len(self.reference.source.statistic_names))
+
+    def _stream(self, estimator: Estimator, left_out: Array) -> TableStream | None:
+        if self.found.attempted.sum() <= self._held:
+            return None
+        rows = self.found.usable - len(left_out)
+        return TableStream(
+            self.reference.source, self.batches.scheduler, estimator.narrow, left_out, rows, self._held
+        )
+
+    def _sample(self, left_out: Array) -> Chunk:
         source, sample = self.reference.source, self.found.sample
         if len(sample) < self.found.attempted.sum():
             with self.batches.scanning() as scheduler:
-                sample = random_rows(
-                    source, scheduler, min(round(rows), _MOST_VALUES // len(source.statistic_names))
-                )
+                sample = random_rows(source, scheduler, self._held)
         sample = sample.usable()
         return sample.take(~np.isin(sample.rows, left_out))
 
@@ -66,22 +75,22 @@ class Learner:
             )
         if not insists and not (enough and isinstance(method, Auto)):
             return estimator
-        rows = _LIKELIHOOD_ROWS if isinstance(method, Likelihood) else _ROWS
-        sample = self._sample(rows * max(1, options.budget), left_out)
+        sample = self._sample(left_out)
         with serial_libraries(), allowing_threads(usable_cores()):
-            return self._learn(estimator, options, sample)
+            return self._learn(estimator, options, sample, left_out)
 
-    def _learn(self, estimator: Estimator, options: InferenceOptions, sample: Chunk) -> Estimator:
+    def _learn(
+        self, estimator: Estimator, options: InferenceOptions, sample: Chunk, left_out: Array
+    ) -> Estimator:
         rng, method, cache = generator_for(estimator.seed), estimator.method, self.reference.source.cache_file
         run = Dealer(Shelf(cache and cache.parent, self.checkpoints.within("learned")))
         summary = None
         if options.distance == "learned" or (
             options.distance is None and len(sample) >= _LEAST_ROWS_FOR_DISTANCE
         ):
-            few = sample.take(slice(round(_ROWS * max(1, options.budget))))
-            parameters = estimator.narrow(few).parameters
+            parameters = estimator.narrow(sample).parameters
             projection = ProjectionTask(
-                parameters, few.statistics, options.device, rng, options.distance is None
+                parameters, sample.statistics, options.device, rng, options.distance is None
             ).result(run)
             metric = Metric(np.ones(projection.size), projection)
             estimator = replace(estimator, metric=metric, statistic_columns=projection.columns)
@@ -89,11 +98,18 @@ class Learner:
                 summary = partial(projection.predict, outputs=2 * parameters.shape[1])
         sample, space = estimator.narrow(sample), estimator.space
         whole = not self.found.failed and not options.where
-        lesson = Lesson(as_sample(sample), space, summary, self.reference.support, whole, options.device)
+        lesson = Lesson(
+            as_sample(sample),
+            self._stream(estimator, left_out),
+            space,
+            summary,
+            self.reference.support,
+            whole,
+            options.device,
+        )
+        estimator = replace(estimator, run=run.for_one_observation())
         if isinstance(method, Auto):
-            return replace(
-                estimator, shared=SharedFit.train(lesson, self.found.usable, method.budget, rng, run)
-            )
+            return replace(estimator, shared=SharedFit.train(lesson, method.budget, rng, run))
         if isinstance(method, Likelihood):
             return replace(estimator, likelihood=lesson.learn(method.budget, rng, run))
         return estimator

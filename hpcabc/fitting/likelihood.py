@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from hpcabc.inference.adjustment import Adjusted
 from hpcabc.inference.axes import Sample, axes_for
 from hpcabc.inference.rows_prior import RowsPrior, prior_of_rows
 from hpcabc.inference.smoothing import Smoothing
-from hpcabc.inference.tasks import Runner
+from hpcabc.inference.tasks import Runner, Stream
 from hpcabc.priors.support import Support
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
@@ -35,7 +35,8 @@ _IMPOSSIBLE = -1e4  # finite, so that data which the model cannot produce still 
 class Lesson:
     """What a likelihood is learned from."""
 
-    sample: Sample
+    sample: Sample  # random rows
+    stream: Stream | None  # where the table has more
     space: ParameterSpace
     summary: Callable[[Array], Array] | None  # of many statistics
     support: Support | None
@@ -56,10 +57,8 @@ class Lesson:
         if not axes or not len(smoothing.columns):
             raise InputError("No parameter or no statistic varies, so there is no likelihood. Use rejection.")
         prior = prior_of_rows(space, axes, sample.parameters, self.support, self.whole, rng)
-        return LikelihoodFit(
-            LearnedLikelihood.train(space, axes, sample, smoothing, budget, self.device, rng, run, members),
-            prior,
-        )
+        start = LearnedLikelihood.start(space, axes, sample, smoothing, self.device, rng, members)
+        return LikelihoodFit(start.trained(sample, self.stream, budget, rng, run), prior)
 
 
 def _sampler_warnings(first: sampling.Particles, second: sampling.Particles) -> list[str]:
@@ -78,7 +77,7 @@ def _sampler_warnings(first: sampling.Particles, second: sampling.Particles) -> 
 class Sampled:
     """The posterior at one observation. The sampler runs twice, so that it can be checked."""
 
-    def __init__(self, fit: "LikelihoodFit", observed: Array, rng: np.random.Generator) -> None:
+    def __init__(self, fit: "LikelihoodFit", observed: Array, rng: np.random.Generator, run: Runner) -> None:
         self._prior = prior = fit.prior
 
         edged = [axis for axis in fit.likelihood.axes if axis.moving_edges != (None, None)]
@@ -92,7 +91,11 @@ class Sampled:
                 logs[allowed] = fit.likelihood(values[allowed], observed).mean(axis=0)
             return logs, factors
 
-        runs = [sampling.sample(target, prior.draw(_PRIOR_DRAWS, rng), _PARTICLES, rng) for _ in range(2)]
+        def sample(own: np.random.Generator) -> dict[str, Any]:
+            particles = sampling.sample(target, prior.draw(_PRIOR_DRAWS, own), _PARTICLES, own)
+            return {name: value for name, value in vars(particles).items() if name != "target"}
+
+        runs = [sampling.Particles(target, **found) for found in run.map(sample, rng.spawn(2))]
         self._particles, self.warnings = sampling.joined(runs, rng), _sampler_warnings(*runs)
         self.values = prior.values(self._particles.points)
         # Each member's own posterior is the sample, weighted by its likelihood over the ensemble's.
@@ -110,9 +113,9 @@ class LikelihoodFit:
     likelihood: "LearnedLikelihood"
     prior: RowsPrior
 
-    def posterior(self, observed: Array, weights: Array, rng: np.random.Generator) -> Adjusted:
+    def posterior(self, observed: Array, weights: Array, rng: np.random.Generator, run: Runner) -> Adjusted:
         """A draw for each weight."""
-        sampled = Sampled(self, observed, rng)
+        sampled = Sampled(self, observed, rng, run)
         values, warnings = sampled.draw(len(weights), rng), sampled.warnings + sampled.doubt.warnings(True)
         if self.prior.tight:
             warnings.append(
@@ -134,14 +137,13 @@ class LikelihoodFit:
         draws, so that too few of them understate a gain.
         """
         from hpcabc.inference.networks.likelihood import leaving_out
-        from hpcabc.inference.networks.mixture import folds_of
 
         rows, values, statistics = (part.repeat(_DRAWS_PER_JUDGE, axis=0) for part in judges)
         levels = rng.uniform(1e-4, 1 - 1e-4, (len(rows), len(mixture.axes)))
         others = [name for name in mixture.space.free if all(name != axis.name for axis in mixture.axes)]
         values = mixture.place(
             levels,
-            folds_of(rows),
+            mixture.folds_of(rows),
             statistics,
             {name: mixture.space.columns(values)[name] for name in others},
             rows,

@@ -7,7 +7,8 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.diagnostics.doubt import Doubt, local_misfit, members_disagreement
-from hpcabc.fitting.contest import Contest, as_sample
+from hpcabc.fitting.contest import Contest
+from hpcabc.fitting.streaming import as_sample
 from hpcabc.inference.adjustment import Adjusted, within_prior
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood
@@ -41,13 +42,11 @@ class Corrected:
     def _place(self, scores: Array, rows: Array, weights: Array, rng: np.random.Generator) -> Array:
         from scipy.special import ndtr
 
-        from hpcabc.inference.networks.mixture import folds_of
-
         levels = ndtr(scores).clip(1e-5, 1 - 1e-5)
         # A discrete parameter's residuals are mostly chance, so it gets the fit's own probabilities.
         for place in np.flatnonzero([axis.discrete for axis in self._mixture.axes]):
             levels[:, place] = weighted.even_levels(weights, rng)
-        return self._mixture.place(levels, folds_of(rows), self._observed, self._pinned)
+        return self._mixture.place(levels, self._mixture.folds_of(rows), self._observed, self._pinned)
 
     def doubt(self, rng: np.random.Generator) -> Doubt:
         differing = members_disagreement(self._mixture, self._observed, self._pinned, rng)

@@ -4,12 +4,14 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from hpcabc.inference.axes import Sample
 from hpcabc.rows import Array
 
+T = TypeVar("T")
 Arrays = dict[str, Array]
 
 
@@ -24,12 +26,32 @@ class Task(Protocol):
     def __call__(self) -> Arrays: ...
 
 
-Runner = Callable[[Sequence[Task]], list[Arrays]]
+class Runner(Protocol):
+    def __call__(self, tasks: Sequence[Task]) -> list[Arrays]: ...
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """For work of a few seconds, whose results are not worth keeping."""
+
+
+class Stream(Protocol):
+    """All the rows of a table that is too large to hold, in portions that are each a random sample."""
+
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def portions(self) -> int: ...
+
+    @property
+    def identity(self) -> object: ...
+
+    def portion(self, number: int) -> Sample: ...
+
+    def lowest(self, key: Callable[[Array], Array], size: int) -> Sample:
+        """The rows whose parameters have the lowest keys."""
+
+
 _listener: ContextVar[Callable[[int], None] | None] = ContextVar("step_listener", default=None)
-
-
-def run_here(tasks: Sequence[Task]) -> list[Arrays]:
-    return [task() for task in tasks]
 
 
 def report_steps(count: int) -> None:

@@ -11,9 +11,9 @@ from hpcabc.inference.linear import LinearFit, fit_linear
 from hpcabc.inference.networks.layered import Inputs
 from hpcabc.inference.networks.likelihood_network import LikelihoodNetworks
 from hpcabc.inference.networks.torch_setup import checked_device, one_thread
-from hpcabc.inference.networks.training import Schedule, Training
+from hpcabc.inference.networks.training import Material, Portion, Schedule, train
 from hpcabc.inference.smoothing import Smoothing
-from hpcabc.inference.tasks import Runner
+from hpcabc.inference.tasks import Runner, Stream
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array, scramble
 
@@ -28,10 +28,11 @@ def leaving_out(rows: Array) -> Array:
     return (scramble(rows ^ (0x1555 << 48)) % _FOLDS).astype(int)
 
 
-def _schedule(rows: int, budget: float) -> Schedule:
+def _schedule(rows: int, effort: float, members: int) -> Schedule:
     share = rows / _ROWS
+    steps = max(40, round(_STEPS * effort * share ** (0.5 if share < 1 else 0.25)))
     batch = round(np.clip(_BATCH * share**0.3, 64, 1024))
-    return Schedule(max(40, round(_STEPS * budget * share**0.5)), batch, 0.012, min(0.3, 0.02 / share**0.7))
+    return Schedule(steps, batch, 0.012, min(0.3, 0.02 / share**0.7), members)
 
 
 @dataclass(frozen=True)
@@ -46,35 +47,48 @@ class LearnedLikelihood:
     weights: Tensor
 
     @staticmethod
-    def train(
+    def start(
         space: ParameterSpace,
         axes: list[Axis],
         sample: Sample,
         smoothing: Smoothing,
-        budget: float,
         device: str,
         rng: np.random.Generator,
-        run: Runner,
         members: int,
     ) -> "LearnedLikelihood":
-        """`sample` is random rows in random order. Training starts from a linear fit."""
-        columns, values = space.columns(sample.parameters), smoothing(sample.statistics, rng)
-        warped = [axis.warp(columns[axis.name]) for axis in axes]
+        """Untrained, it is close to a linear fit. `sample` is random rows in random order."""
+        parameters, few = sample.parameters[:_LINEAR_ROWS], smoothing(sample.statistics[:_LINEAR_ROWS], rng)
+        warped = [axis.warp(space.columns(parameters)[axis.name]) for axis in axes]
         scales = [(float(one.mean()), float(one.std()) or 1.0) for one in warped]
-        features, few = _features(space, axes, scales, sample.parameters), values[:_LINEAR_ROWS]
-        line = fit_linear(features[:_LINEAR_ROWS], few, np.ones(len(few)), ridge=True)
+        features = _features(space, axes, scales, parameters)
+        line = fit_linear(features, few, np.ones(len(few)), ridge=True)
         errors = np.maximum((few - line.held_out).std(axis=0), 1e-5 * few.std(axis=0))
         covariance = np.atleast_2d(np.cov(((few - line.held_out) / errors).T)) + 1e-6 * np.eye(len(errors))
         networks = LikelihoodNetworks(features.shape[1], len(errors), checked_device(device))
+        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+        weights = torch.cat([networks.start(covariance, generator) for _ in range(members)])
         line = replace(line, held_out=few[:0])
-        fit = LearnedLikelihood(space, axes, scales, smoothing, line, errors, networks, networks.mask[None])
-        data, folds = fit._inputs(features, values), leaving_out(sample.rows)
-        tasks = []
-        for member, own in enumerate(rng.spawn(members)):
-            start = networks.start(covariance, torch.Generator().manual_seed(int(own.integers(2**62))))
-            schedule, elsewhere = _schedule(len(values), budget), (folds != member).astype(np.int8)
-            tasks.append(Training(networks, start, data, np.ones(len(values)), elsewhere, schedule, own))
-        return replace(fit, weights=fit._tensor(np.vstack([found["weights"] for found in run(tasks)])))
+        return LearnedLikelihood(space, axes, scales, smoothing, line, errors, networks, weights)
+
+    def _portion(self, sample: Sample, rng: np.random.Generator) -> Portion:
+        features = _features(self.space, self.axes, self.scales, sample.parameters)
+        data = self._inputs(features, self.smoothing(sample.statistics, rng))
+        return Portion(data, np.ones(len(features)), leaving_out(sample.rows))
+
+    def trained(
+        self,
+        sample: Sample,
+        stream: Stream | None,
+        effort: float,
+        rng: np.random.Generator,
+        run: Runner,
+        rate: float = 0.012,
+    ) -> "LearnedLikelihood":
+        schedule = replace(
+            _schedule(stream.rows if stream else len(sample.rows), effort, len(self.weights)), rate=rate
+        )
+        material = Material(self._portion(sample, rng), stream, self._portion)
+        return replace(self, weights=train(self.networks, self.weights, material, schedule, rng, run)[0])
 
     def _tensor(self, values: Array) -> Tensor:
         return torch.tensor(values, dtype=torch.float32, device=self.weights.device)

@@ -18,12 +18,12 @@ from hpcabc.inference.linear import LinearFit, fit_linear
 from hpcabc.inference.networks.layered import Inputs
 from hpcabc.inference.networks.mixture_network import Laws, MixtureNetworks
 from hpcabc.inference.networks.torch_setup import checked_device, one_thread
-from hpcabc.inference.networks.training import Schedule, Training, by_member, rows_of
-from hpcabc.inference.tasks import Runner, restore_generator, run_here
+from hpcabc.inference.networks.training import Material, Portion, Schedule, by_member, rows_of, train
+from hpcabc.inference.tasks import Runner
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array, scramble
 
-_MEMBERS = 5
+_MOST_EMPHASIS = 2  # more would spend the networks on outliers
 _FAR = 1e4  # stands for no bound, in standard deviations of the linear fit's residuals
 _BISECTIONS = 24
 _ROWS_AT_ONCE = 10_000
@@ -40,9 +40,17 @@ class _Line:
     error: float
 
 
-def folds_of(rows: Array) -> Array:
-    """The member that leaves each row out. It is the same in every fit, so that they can be compared."""
-    return (scramble(rows ^ (0x2AAB << 48)) % _MEMBERS).astype(int)
+def _emphasis(features: Array) -> Array:
+    """More weight for rows with unusual statistics, which training would otherwise seldom meet.
+
+    A weight that depends on the statistics alone leaves the posterior as it is.
+    """
+    centred = features - features.mean(axis=0)
+    covariance = centred.T @ centred / len(centred)
+    leverage = (np.linalg.solve(covariance + 0.01 * np.eye(len(covariance)), centred.T).T * centred).sum(
+        axis=1
+    )
+    return np.minimum(1 + leverage / leverage.mean(), _MOST_EMPHASIS)
 
 
 @dataclass(frozen=True)
@@ -66,6 +74,7 @@ class Mixture:
         device: str,
         rng: np.random.Generator,
         replicates: list[list[int]] | None = None,
+        members: int = 5,
     ) -> "Mixture":
         """Untrained, it is close to a ridge regression with normal residuals."""
         replicates = (
@@ -96,7 +105,7 @@ class Mixture:
         networks = MixtureNetworks(
             len(features.views), axes, torch.tensor(cells, device=checked_device(device))
         )
-        start = networks.start(_MEMBERS, torch.Generator().manual_seed(int(rng.integers(2**62))))
+        start = networks.start(members, torch.Generator().manual_seed(int(rng.integers(2**62))))
         order = np.argsort(sample.rows)
         return Mixture(
             space, axes, features, lines, networks, start, sample.rows[order], np.hstack(moves)[order]
@@ -136,19 +145,22 @@ class Mixture:
             sample.parameters, sample.statistics, self.features(sample.statistics), sample.rows
         )
 
+    def folds_of(self, rows: Array) -> Array:
+        """The member that leaves each row out. It is the same in every fit, so that they can be compared."""
+        return (scramble(rows ^ (0x2AAB << 48)) % len(self.weights)).astype(int)
+
+    def portion(self, sample: Sample, weights: Array | None = None) -> Portion:
+        """Without weights, they are random rows of the table."""
+        data = self._data(sample)[0]
+        weights = _emphasis(data.features.cpu().numpy().astype(float)) if weights is None else weights
+        return Portion(data, weights, self.folds_of(sample.rows))
+
     def trained(
-        self,
-        sample: Sample,
-        weights: Array,
-        schedule: Schedule,
-        rng: np.random.Generator,
-        run: Runner = run_here,
+        self, material: Material, schedule: Schedule, rng: np.random.Generator, run: Runner
     ) -> tuple["Mixture", float]:
         """A copy after more training, and what the second half of that gained."""
-        data, folds = self._data(sample)[0], folds_of(sample.rows)
-        (found,) = run([Training(self.networks, self.weights, data, weights, folds, schedule, rng)])
-        restore_generator(rng, found["rng"])
-        return replace(self, weights=self._tensor(found["weights"])), float(found["gain"])
+        weights, gain = train(self.networks, self.weights, material, schedule, rng, run)
+        return replace(self, weights=weights), gain
 
     def _by_members(self, members: Array, data: Inputs, function: Callable[[Inputs, Array], Tensor]) -> Array:
         """`function` of each row, by the member that is named for it."""
@@ -164,7 +176,9 @@ class Mixture:
         """Minus the log density of each row, by the member that left it out."""
         data, columns = self._data(sample)[0], self.space.columns(sample.parameters)
         logs = self._by_members(
-            folds_of(sample.rows), data, lambda rows, _: self.networks.log_density(self.weights, rows).sum(1)
+            self.folds_of(sample.rows),
+            data,
+            lambda rows, _: self.networks.log_density(self.weights, rows).sum(1),
         )
         for axis, line in zip(self.axes, self.lines, strict=True):
             logs += 0 if axis.discrete else axis.log_slope(columns[axis.name]) - np.log(line.error)
@@ -202,7 +216,7 @@ class Mixture:
                 )
             return torch.stack(found, 2)
 
-        return np.nan_to_num(self._by_members(folds_of(sample.rows), data, find), nan=0.5).clip(
+        return np.nan_to_num(self._by_members(self.folds_of(sample.rows), data, find), nan=0.5).clip(
             1e-5, 1 - 1e-5
         )
 

@@ -1,15 +1,15 @@
 """How long, and on which rows, a mixture density is trained. `budget` scales the steps."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcabc import weighted
 from hpcabc.inference.axes import Axis, Sample
 from hpcabc.inference.networks.mixture import Mixture
-from hpcabc.inference.networks.training import Schedule
-from hpcabc.inference.tasks import Runner
+from hpcabc.inference.networks.training import Material, Schedule
+from hpcabc.inference.tasks import Runner, Stream
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
 
@@ -17,69 +17,85 @@ _ROWS, _STEPS, _BATCH = 10_000, 700, 128  # a table of so many rows gets so many
 _LEAST_STEPS, _LOCAL_STEPS = 40, 220
 _LEAST_ROWS_TO_TRAIN = 200  # on fewer, networks do no better than the linear fit that they start from
 _STILL_LEARNING = 0.15  # nats gained over the second half of a schedule
-_LONGER = 2.5
-_MOST_EMPHASIS = 2  # more would spend the networks on outliers
+_LONGER = 2
+_LARGE, _LARGE_BATCH = 60_000, 512  # from so many rows, an even number of members is trained in several tasks
+_HELD_ROWS = 100_000
 
 
 def _schedule(rows: float, effort: float, rate: float) -> Schedule:
     share = rows / _ROWS
-    steps = max(_LEAST_STEPS, round(_STEPS * effort * share ** (0.4 if share > 1 else 0.5)))
+    decay = min(0.3, 0.1 / math.sqrt(share))
+    if rows < _LARGE:
+        steps = max(_LEAST_STEPS, round(_STEPS * effort * share ** (0.4 if share > 1 else 0.5)))
+        return Schedule(steps, round(np.clip(_BATCH * share**0.3, 32, 256)), rate, decay)
+    steps = 1000 * effort * (rows / _HELD_ROWS) ** (0.4 if rows < _HELD_ROWS else 0.15)
+    tasks = 4 if steps > 5000 else 2
     return Schedule(
-        steps, round(np.clip(_BATCH * share**0.3, 32, 256)), rate, min(0.3, 0.1 / math.sqrt(share))
+        max(_LEAST_STEPS, round(steps * (2 / tasks) ** 0.7)), _LARGE_BATCH * tasks // 2, rate, decay, tasks
     )
 
 
-def _emphasis(features: Array) -> Array:
-    """More weight for rows with unusual statistics, which training would otherwise seldom meet.
+@dataclass(frozen=True)
+class TableFit:
+    """A mixture for the whole table. Its training comes in ever longer stages, for as long as they gain."""
 
-    A weight that depends on the statistics alone leaves the posterior as it is.
-    """
-    centred = features - features.mean(axis=0)
-    covariance = centred.T @ centred / len(centred)
-    leverage = (np.linalg.solve(covariance + 0.01 * np.eye(len(covariance)), centred.T).T * centred).sum(
-        axis=1
-    )
-    return np.minimum(1 + leverage / leverage.mean(), _MOST_EMPHASIS)
+    mixture: Mixture
+    material: Material
+    rows: int
+    effort: float  # of the next stage
+    stages: int = 0
+    late_gain: float = math.inf  # over the second half of the last stage
 
+    @staticmethod
+    def start(
+        space: ParameterSpace,
+        axes: list[Axis],
+        sample: Sample,
+        stream: Stream | None,
+        budget: float,
+        device: str,
+        rng: np.random.Generator,
+    ) -> "TableFit":
+        rows = stream.rows if stream else len(sample.rows)
+        members, weights = 5 if rows < _LARGE else 4, np.ones(len(sample.rows))
+        mixture = Mixture.start(space, axes, sample, weights, device, rng, members=members)
+        material = Material(mixture.portion(sample), stream, lambda rows, _: mixture.portion(rows))
+        return TableFit(mixture, material, rows, budget)
 
-def fit_to_table(
-    space: ParameterSpace,
-    axes: list[Axis],
-    sample: Sample,
-    budget: float,
-    device: str,
-    rng: np.random.Generator,
-    run: Runner,
-) -> tuple[Mixture, bool]:
-    """To a random sample. Also says whether the problem is hard, and so got a second and longer schedule."""
-    rows = len(sample.rows)
-    start = Mixture.start(space, axes, sample, np.ones(rows), device, rng)
-    weights = _emphasis(start.features(sample.statistics))
-    mixture, late_gain = start.trained(sample, weights, _schedule(rows, budget, 0.015), rng, run)
-    if hard := late_gain > _STILL_LEARNING:
-        mixture = mixture.trained(sample, weights, _schedule(rows, budget * _LONGER, 0.01), rng, run)[0]
-    return mixture, hard
+    @property
+    def hard(self) -> bool:
+        """Whether it was still learning. A larger table is worth pursuing smaller gains."""
+        return self.late_gain > _STILL_LEARNING * min(1, math.sqrt(_HELD_ROWS / self.rows))
+
+    @property
+    def may_go_on(self) -> bool:
+        """Each tenfold of the rows that can be held allows one more stage."""
+        return self.hard and self.stages < min(4, 2 + round(math.log10(max(1, self.rows / _HELD_ROWS))))
+
+    def after_a_stage(self, rng: np.random.Generator, run: Runner) -> "TableFit":
+        schedule = _schedule(self.rows, self.effort, 0.01 if self.stages else 0.015)
+        mixture, gain = self.mixture.trained(self.material, schedule, rng, run)
+        return replace(
+            self, mixture=mixture, effort=self.effort * _LONGER, stages=self.stages + 1, late_gain=gain
+        )
 
 
 def refine(
-    mixture: Mixture, sample: Sample, weights: Array, budget: float, rng: np.random.Generator
+    mixture: Mixture, sample: Sample, weights: Array, budget: float, rng: np.random.Generator, run: Runner
 ) -> Mixture:
     """Go on training, on the rows near an observation."""
-    return mixture.trained(
-        sample, weights, _schedule(weighted.effective_size(weights), budget / 2, 0.004), rng
-    )[0]
+    schedule = _schedule(weighted.effective_size(weights), budget / 2, 0.004)
+    return mixture.trained(Material(mixture.portion(sample, weights)), schedule, rng, run)[0]
 
 
 def fit_nearby(
-    like: Mixture, sample: Sample, weights: Array, budget: float, rng: np.random.Generator
+    like: Mixture, sample: Sample, weights: Array, budget: float, rng: np.random.Generator, run: Runner
 ) -> Mixture:
     """Start afresh, so that the scales and the linear fit are those of the rows near an observation."""
-    start = Mixture.start(
-        like.space, like.axes, sample, weights, str(like.weights.device), rng, like.features.replicates
-    )
+    device, replicates = str(like.weights.device), like.features.replicates
+    start = Mixture.start(like.space, like.axes, sample, weights, device, rng, replicates, len(like.weights))
     if (rows := weighted.effective_size(weights)) < _LEAST_ROWS_TO_TRAIN:
         return start
     schedule = _schedule(rows, budget * 0.6, 0.008)
-    return start.trained(
-        sample, weights, replace(schedule, steps=max(schedule.steps, round(budget * _LOCAL_STEPS))), rng
-    )[0]
+    schedule = replace(schedule, steps=max(schedule.steps, round(budget * _LOCAL_STEPS)))
+    return start.trained(Material(start.portion(sample, weights)), schedule, rng, run)[0]

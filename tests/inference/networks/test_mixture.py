@@ -6,7 +6,7 @@ from scipy import stats
 
 from hpcabc.inference.axes import Sample, axes_for
 from hpcabc.inference.features import Features, find_replicates
-from hpcabc.inference.networks.mixture import Mixture, folds_of
+from hpcabc.inference.networks.mixture import Mixture
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.transforms import ParameterSpace
 
@@ -40,7 +40,7 @@ def test_the_density_sums_to_one_and_the_quantiles_follow_it(prior, grid):
     mass = density if mixture.axes[0].discrete else density * np.gradient(grid)
     assert mass.sum() == pytest.approx(1, abs=0.002)
     levels = (np.arange(2000) + 0.5) / 2000
-    placed = mixture.place(levels[:, None], folds_of(np.full(2000, 5000)), observed, {})
+    placed = mixture.place(levels[:, None], mixture.folds_of(np.full(2000, 5000)), observed, {})
     assert np.abs((placed <= grid).mean(axis=0) - mass.cumsum()).max() < 0.003
 
 
@@ -48,7 +48,7 @@ def test_placing_undoes_the_residuals_within_bounds_that_depend_on_another_param
     mixture, sample = arbitrary_mixture({"a": uniform(0, 5), "b": uniform("a", "a + 3"), "c": STANDARD})
     rng, rows, observed = np.random.default_rng(2), np.arange(5000, 5500), sample.statistics[0]
     levels = rng.uniform(0.001, 0.999, (500, 3))
-    values = mixture.place(levels, folds_of(rows), observed, {})
+    values = mixture.place(levels, mixture.folds_of(rows), observed, {})
     assert mixture.space.allows(values).all()
     found = mixture.residuals(Sample(rows, values, np.tile(observed, (500, 1))), rng)
     np.testing.assert_allclose(found, levels, atol=1e-3)
