@@ -1,4 +1,4 @@
-"""Statistics as values that have a smooth density, which is what a learned likelihood needs.
+"""Statistics on scales where a smooth density suits them. A value that recurs stands for a cell of it.
 
 The map does not depend on the parameters, so it changes the likelihood by a constant factor at most.
 """
@@ -14,7 +14,7 @@ from hpcabc.rows import Array
 
 _FITTED_ROWS = 20_000
 _HEAVY_TAIL, _LINEAR_WITHIN = 30, 3  # standard deviations
-_ATOM_WIDTH = 1.0
+_ATOM_WIDTH, _ENDLESS, _COMMON = 1.0, 1e3, 0.002
 _DEPENDENT = 1e-5  # of a statistic's spread; less, once the others are known, is rounding
 
 
@@ -48,8 +48,9 @@ def _knee(values: Array, step: float, atom: float) -> float:
 @dataclass(frozen=True)
 class Smoothing:
     columns: Array
-    steps: Array  # a value on a grid is spread over its cell
-    atoms: Array  # any other value that many rows share is spread over a gap that is opened for it
+    steps: Array  # the width of the cells, for values on a grid
+    atoms: Array  # any other value that many rows share has a gap opened for it
+    ends: Array  # a lowest and a highest value that many rows share, whose cells have no end; or NaN
     knees: Array  # beyond which a statistic that spans decades is taken on the log scale
     scaling: InputScaling
     heavy: Array
@@ -65,6 +66,8 @@ class Smoothing:
         values = values[:, columns := _independent_columns(values)]
         steps = np.array([0 if summary else _step(column) for column in values.T])
         atoms = np.where(steps > 0, np.nan, [point_mass(column) for column in values.T])
+        ends = np.array([values.min(axis=0), values.max(axis=0)])
+        common = ((values == ends[:, None]).mean(axis=1) > _COMMON) & ((steps > 0) | (ends == atoms))
         values = values + steps * rng.uniform(-0.5, 0.5, values.shape)
         knees = np.array(
             [np.inf if summary else _knee(*own) for own in zip(values.T, steps, atoms, strict=True)]
@@ -72,16 +75,40 @@ class Smoothing:
         values = bend(values, np.zeros(len(knees)), knees)
         scaling = InputScaling.fit(values, bending=not summary)
         heavy = np.abs(scaling.unbounded(values)).max(axis=0) > _HEAVY_TAIL
-        return Smoothing(columns, steps, atoms, knees, scaling, heavy, summary, 0.1 * bool(summary))
+        return Smoothing(
+            columns,
+            steps,
+            atoms,
+            np.where(common, ends, np.nan),
+            knees,
+            scaling,
+            heavy,
+            summary,
+            0.1 * bool(summary),
+        )
 
-    def __call__(self, statistics: Array, rng: np.random.Generator | None = None) -> Array:
-        """With no `rng`, each value goes to the middle of its cell."""
-        values = statistics.astype(float)
-        values = (self.summary(values) if self.summary else values)[:, self.columns]
-        within = rng.uniform(-0.5, 0.5, values.shape) if rng else np.zeros(values.shape)
-        noise = self.blur * rng.standard_normal(values.shape) if rng and self.blur else 0
+    @property
+    def has_cells(self) -> bool:
+        return bool(self.steps.any() or np.isfinite(self.atoms).any())
+
+    def _mapped(self, values: Array, within: float) -> Array:
+        """`within` is the place in a value's cell, from -0.5 to 0.5."""
         smooth = self.scaling.unbounded(
-            bend(values + self.steps * within + noise, np.zeros(len(self.knees)), self.knees)
+            bend(values + self.steps * within, np.zeros(len(self.knees)), self.knees)
         )
         smooth[:, self.heavy] = _LINEAR_WITHIN * np.arcsinh(smooth[:, self.heavy] / _LINEAR_WITHIN)
         return smooth + _ATOM_WIDTH * ((values > self.atoms) + (values == self.atoms) * (within + 0.5))
+
+    def __call__(
+        self, statistics: Array, rng: np.random.Generator | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The values, and how far their cells reach below and above. Only training gives an `rng`."""
+        values = statistics.astype(float)
+        values = (self.summary(values) if self.summary else values)[:, self.columns]
+        if rng and self.blur:
+            values = values + self.blur * rng.standard_normal(values.shape)
+        middle = self._mapped(values, 0)
+        if not self.has_cells:
+            return middle, middle[:, :0], middle[:, :0]
+        low = np.where(values == self.ends[0], -_ENDLESS, self._mapped(values, -0.5) - middle)
+        return middle, low, np.where(values == self.ends[1], _ENDLESS, self._mapped(values, 0.5) - middle)

@@ -57,7 +57,10 @@ class LearnedLikelihood:
         members: int,
     ) -> "LearnedLikelihood":
         """Untrained, it is close to a linear fit. `sample` is random rows in random order."""
-        parameters, few = sample.parameters[:_LINEAR_ROWS], smoothing(sample.statistics[:_LINEAR_ROWS], rng)
+        parameters, few = (
+            sample.parameters[:_LINEAR_ROWS],
+            smoothing(sample.statistics[:_LINEAR_ROWS], rng)[0],
+        )
         warped = [axis.warp(space.columns(parameters)[axis.name]) for axis in axes]
         scales = [(float(one.mean()), float(one.std()) or 1.0) for one in warped]
         features = _features(space, axes, scales, parameters)
@@ -72,7 +75,7 @@ class LearnedLikelihood:
 
     def _portion(self, sample: Sample, rng: np.random.Generator) -> Portion:
         features = _features(self.space, self.axes, self.scales, sample.parameters)
-        data = self._inputs(features, self.smoothing(sample.statistics, rng))
+        data = self._inputs(features, *self.smoothing(sample.statistics, rng))
         return Portion(data, np.ones(len(features)), leaving_out(sample.rows))
 
     def trained(
@@ -93,15 +96,19 @@ class LearnedLikelihood:
     def _tensor(self, values: Array) -> Tensor:
         return torch.tensor(values, dtype=torch.float32, device=self.weights.device)
 
-    def _inputs(self, features: Array, values: Array) -> Inputs:
+    def _inputs(self, features: Array, values: Array, low: Array, high: Array) -> Inputs:
         none = self._tensor(features[:, :0])
         residuals = ((values - self.line(features)) / self.errors).clip(-1e6, 1e6)
-        return Inputs(self._tensor(features), none, self._tensor(residuals), none, none, none)
+        cells = (
+            self._tensor(np.broadcast_to(one / self.errors, residuals.shape)) if one.size else none
+            for one in (low, high)
+        )
+        return Inputs(self._tensor(features), none, self._tensor(residuals), next(cells), next(cells), none)
 
     def __call__(self, parameters: Array, statistics: Array) -> Array:
         """The log likelihood, up to a constant: members by rows. The statistics are one row, or one each."""
         values = self.smoothing(np.atleast_2d(statistics))
-        data, parts = self._inputs(_features(self.space, self.axes, self.scales, parameters), values), []
+        data, parts = self._inputs(_features(self.space, self.axes, self.scales, parameters), *values), []
         with one_thread(), torch.inference_mode():
             for rows in zip(*(part.split(_ROWS_AT_ONCE) for part in data), strict=True):
                 shared = Inputs(*(part.T.contiguous().expand(len(self.weights), -1, -1) for part in rows))

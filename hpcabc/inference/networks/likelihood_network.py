@@ -1,7 +1,8 @@
 """The density of the statistics given the parameters: a multivariate normal, corrected by mixtures.
 
 The normal's mean and covariance are functions of the parameters, as in Wood's synthetic likelihood. Each of
-its whitened residuals is then a mixture of normals, given the parameters and the statistics before it.
+its whitened residuals is then a mixture of normals, given the parameters and the statistics before it. A
+count has the mass of its cell.
 """
 
 import math
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 from hpcabc.inference.networks.layered import Inputs, Layered, dense, trunk
+from hpcabc.inference.networks.normal import log_cell_mass
 from hpcabc.rows import Array
 
 _COMPONENTS, _WIDTH, _BLOCKS = 4, 48, 3
@@ -62,6 +64,11 @@ class LikelihoodNetworks(Layered):
         mixtures = layers.through("last", layers.gated("joined", (value + 1) * silu(opening)))
         logits, centres, log_scales = mixtures.unflatten(1, (3, -1, _COMPONENTS)).unbind(1)
         log_scales = log_scales.clamp(*_LOG_SCALES)
-        z = (white[:, :, None] - centres) * (-log_scales).exp()
-        mixed = (logits.log_softmax(2) - z.square() / 2 - log_scales).logsumexp(2)
-        return mixed - log_sd - log_rest - math.log(2 * math.pi) / 2
+        sharpness, log_unit = (-log_scales).exp(), (log_sd + log_rest)[:, :, None]
+        z = (white[:, :, None] - centres) * sharpness
+        logs = -z.square() / 2 - log_scales - log_unit - math.log(2 * math.pi) / 2
+        if inputs.low.shape[1]:  # these say how far each value's cell reaches from it
+            low, high, unit = inputs.low[:, :, None], inputs.high[:, :, None], sharpness * (-log_unit).exp()
+            width = torch.where(high > low, 2 * high.minimum(-low).clamp_min(1e-30), 1)
+            logs = log_cell_mass(z + low * unit, z + high * unit, logs + width.log())
+        return (logits.log_softmax(2) + logs).logsumexp(2)

@@ -15,6 +15,7 @@ from torch.nn.functional import silu
 
 from hpcabc.inference.axes import Axis
 from hpcabc.inference.networks.layered import Inputs, Layered, dense, trunk
+from hpcabc.inference.networks.normal import log_cell_mass, mass_between
 
 COMPONENTS = 6
 WIDTH = 32
@@ -31,16 +32,6 @@ class Laws(NamedTuple):
     centres: Tensor
     log_scales: Tensor
     free: list[Tensor]
-
-
-def _below(z: Tensor) -> Tensor:
-    return torch.special.erfc(z * -math.sqrt(0.5)) / 2
-
-
-def _between(low: Tensor, high: Tensor) -> Tensor:
-    """The standard normal's mass, taken in the tail where that loses no digits."""
-    side = torch.where(low + high > 0, -1.0, 1.0)
-    return (_below(high * side) - _below(low * side)).abs()
 
 
 class MixtureNetworks(Layered):
@@ -103,16 +94,11 @@ class MixtureNetworks(Layered):
         logs = -z.square() / 2 - laws.log_scales - math.log(2 * math.pi) / 2
         if any(axis.whole for axis in self.axes):
             half = self.cells * sharpness / 2
-            mass = _between(z - half, z + half)
-            # Where the cell is narrow, or far out, its mass has no digits and the density serves.
-            coarse = (half > 0.02) & (mass > 1e-30)
-            logs = torch.where(
-                coarse, mass.clamp_min(1e-30).log(), logs + torch.where(self.cells > 0, self.cells, 1).log()
-            )
+            logs = log_cell_mass(z - half, z + half, logs + torch.where(self.cells > 0, self.cells, 1).log())
         found = (logs + laws.log_shares).logsumexp(2)
         if self._bounded:
             edges = ((edge[:, :, None] - laws.centres) * sharpness for edge in (inputs.low, inputs.high))
-            found = found - (_between(*edges) * laws.log_shares.exp()).sum(2).clamp_min(1e-20).log()
+            found = found - (mass_between(*edges) * laws.log_shares.exp()).sum(2).clamp_min(1e-20).log()
         if not self.few:
             return found
         columns = list(found.unbind(1))
@@ -130,7 +116,7 @@ class MixtureNetworks(Layered):
         start = (low[:, None] - centres) * sharpness
 
         def mass(values: Tensor) -> Tensor:
-            return (_between(start, (values[:, None] - centres) * sharpness) * shares).sum(1)
+            return (mass_between(start, (values[:, None] - centres) * sharpness) * shares).sum(1)
 
         whole = mass(high).clamp_min(1e-30)
         return lambda values: mass(values) / whole
