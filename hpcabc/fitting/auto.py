@@ -1,11 +1,11 @@
 """`auto`: one mixture density for the whole table, and a posterior from it and from its local rivals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcabc.fitting.contest import LARGEST_GAP, Contest
+from hpcabc.fitting.contest import LARGEST_GAP, Contest, Rival
 from hpcabc.fitting.likelihood import Lesson, LikelihoodFit
 from hpcabc.fitting.pooling import pool_candidates
 from hpcabc.fitting.streaming import as_sample
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 LEAST_ROWS_TO_FIT = 100
 _ENOUGH_EXACT_MATCHES = 2000
-_LEAST_ROWS_FOR_RIVAL, _PILOT_EFFORT, _PILOT_JUDGES = 1000, 0.3, 200
+_LEAST_ROWS_FOR_RIVAL, _PILOT_EFFORT, _PILOT_JUDGES = 1000, 0.3, 300
 _PROMISING, _CLEARLY_BETTER = -0.05, 0.2  # nats that the pilot gains on the mixture
 
 
@@ -32,8 +32,11 @@ class SharedFit:
 
     mixture: "Mixture"
     unfinished: bool  # whether it has more to learn from the table than it had the time or the rows for
-    rival: LikelihoodFit | None = None
-    outdone: bool = False  # whether the rival is clearly better over the whole table
+    rival: Rival | None = None
+
+    @property
+    def outdone(self) -> bool:
+        return self.rival is not None and self.rival.gain > _CLEARLY_BETTER
 
     @staticmethod
     def train(lesson: Lesson, budget: float, rng: np.random.Generator, run: Runner) -> "SharedFit | None":
@@ -47,14 +50,15 @@ class SharedFit:
         fit = fit.after_a_stage(rng, run)
         hard, pilot = fit.hard, _pilot(lesson, fit.mixture, budget, rng, run) if fit.hard else None
         gain = _gain(pilot, fit.mixture, lesson.sample, rng)
-        print("late", fit.late_gain, "pilot", gain)
         # The mixture is trained on, unless the likelihood leads by more than it could make up.
         while fit.may_go_on and gain < _CLEARLY_BETTER + fit.late_gain:
             fit = fit.after_a_stage(rng, run)
             gain = _gain(pilot, fit.mixture, lesson.sample, rng)
-            print("late", fit.late_gain, "pilot", gain)
-        rival = lesson.learn(budget, rng, run) if gain >= _PROMISING else None
-        return SharedFit(fit.mixture, hard or lesson.stream is not None, rival, gain > _CLEARLY_BETTER)
+        shared = SharedFit(fit.mixture, hard or lesson.stream is not None)
+        if gain < _PROMISING:
+            return shared
+        likelihood = lesson.learn(budget, rng, run)
+        return replace(shared, rival=Rival(likelihood, _gain(likelihood, fit.mixture, lesson.sample, rng)))
 
 
 def _pilot(
@@ -68,11 +72,11 @@ def _pilot(
     return None if pilot.prior.tight or not pilot.prior.is_density_on(mixture.axes) else pilot
 
 
-def _gain(pilot: LikelihoodFit | None, mixture: "Mixture", sample: Sample, rng: np.random.Generator) -> float:
-    if pilot is None:
+def _gain(fit: LikelihoodFit | None, mixture: "Mixture", sample: Sample, rng: np.random.Generator) -> float:
+    if fit is None:
         return -np.inf
-    judges = np.flatnonzero(pilot.can_judge(sample.rows))[:_PILOT_JUDGES]
-    gains = pilot.gains_over(mixture, Sample(*(part[judges] for part in sample)), rng)
+    judges = np.flatnonzero(fit.can_judge(sample.rows))[:_PILOT_JUDGES]
+    gains = fit.gains_over(mixture, Sample(*(part[judges] for part in sample)), rng)
     return float(gains.clip(-LARGEST_GAP).mean())
 
 

@@ -4,7 +4,7 @@ Every row is left out by one member of each ensemble, so all the rows near an ob
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,8 @@ _MOST_UNJUDGED = 0.15  # the share of a likelihood's posterior that may lie wher
 _CLEARLY_WORSE = 0.25  # nats
 LARGEST_GAP = 4.0  # nats; so that one wild row does not decide
 _NO_SHARE, _WHOLE_SHARE = 0.5, 2.0  # gains, in standard errors
+_EVEN = (_NO_SHARE + _WHOLE_SHARE) / 2  # a fit to the same rows gets half in a tie, since their errors offset
+_AGREEING = 0.15  # nats between two posteriors
 _FLAT, _HANDICAP = 0.3, 1.5  # the share of variance that a linear fit explains; standard errors
 _LEAST_SHARE = 0.2
 _LARGEST_ERROR = 0.05  # nats; two fits that differ so much are not tied just because the judges are few
@@ -37,6 +39,11 @@ _LARGEST_ERROR = 0.05  # nats; two fits that differ so much are not tied just be
 def _share_for(sureness: float) -> float:
     share = min(1, (sureness - _NO_SHARE) / (_WHOLE_SHARE - _NO_SHARE))
     return share if share >= _LEAST_SHARE else 0.0
+
+
+class Rival(NamedTuple):
+    fit: LikelihoodFit
+    gain: float  # on the shared mixture, over the whole table
 
 
 @dataclass
@@ -120,11 +127,15 @@ class Contest:
                 break
             size = round(size / _NARROWING)
 
-    def _judge_likelihood(self, rival: LikelihoodFit, rng: np.random.Generator) -> tuple[float, float]:
-        """Its gain on the shared mixture, and the standard error of that."""
-        near = self._pool.narrowed(_LIKELIHOOD_JUDGES, "uniform", among=rival.can_judge(self._pool.kept.rows))
-        gains = rival.gains_over(self._shared, as_sample(near.kept), rng).clip(-LARGEST_GAP)
-        return weighted.mean_and_error(gains, 1 / (np.argsort(np.argsort(near.distances)) + 60))
+    def _judge_likelihood(
+        self, fit: LikelihoodFit, usual: float, rng: np.random.Generator
+    ) -> tuple[float, float]:
+        """Its gain on the shared mixture, with a standard error. Few judges lean on its `usual` gain."""
+        near = self._pool.narrowed(_LIKELIHOOD_JUDGES, "uniform", among=fit.can_judge(self._pool.kept.rows))
+        gains = fit.gains_over(self._shared, as_sample(near.kept), rng).clip(-LARGEST_GAP)
+        gain, error = weighted.mean_and_error(gains, 1 / (np.argsort(np.argsort(near.distances)) + 60))
+        trust = 1 / (1 + (error / (_LARGEST_ERROR + abs(usual) / 2)) ** 2)
+        return trust * gain + (1 - trust) * usual, min(error * trust**0.5, _LARGEST_ERROR) + 1e-12
 
     def _unjudged(self, values: Array, observed: Array, rng: np.random.Generator) -> float:
         """The share of draws that lie beyond the mixture's own, where its draws could not test them."""
@@ -134,21 +145,22 @@ class Contest:
         usual, found = (self._shared.losses(Sample(rows, some, statistics)) for some in (own, values))
         return float(np.mean(found > np.quantile(usual, 0.99)))
 
-    def hold(
-        self, observed: Array, refining: bool, rival: LikelihoodFit | None, rng: np.random.Generator
-    ) -> None:
-        """A likelihood that wins outright spares the local fits."""
+    def hold(self, observed: Array, refining: bool, rival: Rival | None, rng: np.random.Generator) -> None:
+        """A likelihood that wins outright, or that confirms the shared fit, spares the local fits."""
         gain, error, sampled = -np.inf, 1.0, None
         if rival:
-            gain, error = self._judge_likelihood(rival, rng)
-            if _share_for(gain / (error := min(error, _LARGEST_ERROR) + 1e-12)):
-                sampled = Sampled(rival, observed, rng, self._run)
+            gain, error = self._judge_likelihood(*rival, rng)
+            if _share_for(gain / error + _EVEN) or rival.fit.focus:
+                sampled = rival.fit.sampled(observed, rng, self._run)
+                if sampled.fit is not rival.fit:
+                    gain, error = self._judge_likelihood(sampled.fit, rival.gain, rng)
                 sampled = sampled if self._unjudged(sampled.values, observed, rng) <= _MOST_UNJUDGED else None
-        if not sampled or _share_for(gain / error) < 1:
+        if not sampled or _share_for(gain / error + _EVEN) < 1:
             if refining:
                 self._refine(rng)
-            self._narrow(rng)
+            if not sampled or sampled.divergence_from(self.leader.mixture, observed) > _AGREEING:
+                self._narrow(rng)
         if rival:
             score = self.candidates[0].score - gain
-            share = _share_for((self.leader.score - score) / error) if sampled else 0.0
+            share = _share_for((self.leader.score - score) / error + _EVEN) if sampled else 0.0
             self._admit(Candidate("likelihood", self._shared, self.size, score, share, sampled))

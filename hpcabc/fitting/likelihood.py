@@ -10,6 +10,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.diagnostics.doubt import Doubt, disagreement
 from hpcabc.errors import InputError
+from hpcabc.fitting.focus import Focus
 from hpcabc.inference import sampling
 from hpcabc.inference.adjustment import Adjusted
 from hpcabc.inference.axes import Sample, axes_for
@@ -28,6 +29,7 @@ _MEMBERS = 4
 _PRIOR_DRAWS, _PARTICLES = 50_000, 2000  # for each of two runs
 _HARMLESS_GAP, _HARMLESS_EVIDENCE_GAP, _HARMLESS_STUCK = 0.1, 0.7, 0.5
 _DRAWS_PER_JUDGE = 100
+_LEAST_FOR_FOCUS = 3  # times the rows that are held
 _IMPOSSIBLE = -1e4  # finite, so that data which the model cannot produce still get an answer
 
 
@@ -58,7 +60,9 @@ class Lesson:
             raise InputError("No parameter or no statistic varies, so there is no likelihood. Use rejection.")
         prior = prior_of_rows(space, axes, sample.parameters, self.support, self.whole, rng)
         start = LearnedLikelihood.start(space, axes, sample, smoothing, self.device, rng, members)
-        return LikelihoodFit(start.trained(sample, self.stream, budget, rng, run), prior)
+        many = self.stream and self.stream.rows >= _LEAST_FOR_FOCUS * len(sample.rows)
+        focus = Focus(self.stream, sample, budget) if self.stream and many else None
+        return LikelihoodFit(start.trained(sample, self.stream, budget, rng, run), prior, focus)
 
 
 def _sampler_warnings(first: sampling.Particles, second: sampling.Particles) -> list[str]:
@@ -78,8 +82,7 @@ class Sampled:
     """The posterior at one observation. The sampler runs twice, so that it can be checked."""
 
     def __init__(self, fit: "LikelihoodFit", observed: Array, rng: np.random.Generator, run: Runner) -> None:
-        self._prior = prior = fit.prior
-
+        self.fit, prior = fit, fit.prior
         edged = [axis for axis in fit.likelihood.axes if axis.moving_edges != (None, None)]
 
         def target(points: Array) -> tuple[Array, Array]:
@@ -104,18 +107,35 @@ class Sampled:
         columns = prior.space.columns(self.values[np.concatenate(own)])
         self.doubt = Doubt(*disagreement(fit.likelihood.axes, columns, len(logs)), 0)
 
+    def divergence_from(self, mixture: "Mixture", observed: Array) -> float:
+        """Half the variance of the log ratio of their densities, which is near their Kullback-Leibler gap."""
+        values, count = self.values, len(self.values)
+        logs = self.fit.likelihood(values, observed).mean(axis=0) + self.fit.prior.log_density(values).clip(
+            -1e6
+        )
+        logs += mixture.losses(Sample(-1 - np.arange(count), values, np.tile(observed, (count, 1))))
+        return float(logs.var() / 2)
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        return self._prior.values(self._particles.more(count, rng))
+        return self.fit.prior.values(self._particles.more(count, rng))
 
 
 @dataclass(frozen=True)
 class LikelihoodFit:
     likelihood: "LearnedLikelihood"
     prior: RowsPrior
+    focus: Focus | None = None
+
+    def sampled(self, observed: Array, rng: np.random.Generator, run: Runner) -> Sampled:
+        """In a large table, a first posterior says which rows to learn more from."""
+        first = Sampled(self, observed, rng, run)
+        if self.focus and (focused := self.focus(self.likelihood, first.values, rng, run)):
+            return Sampled(LikelihoodFit(focused, self.prior), observed, rng, run)
+        return first
 
     def posterior(self, observed: Array, weights: Array, rng: np.random.Generator, run: Runner) -> Adjusted:
         """A draw for each weight."""
-        sampled = Sampled(self, observed, rng, run)
+        sampled = self.sampled(observed, rng, run)
         values, warnings = sampled.draw(len(weights), rng), sampled.warnings + sampled.doubt.warnings(True)
         if self.prior.tight:
             warnings.append(
