@@ -8,6 +8,7 @@ github.com/sbi-benchmark/sbibm.
 
 import argparse
 import itertools
+import resource
 import tempfile
 import time
 from pathlib import Path
@@ -52,12 +53,21 @@ def posteriors(arguments, task, folder):
             yield hpcabc.infer(hpcabc.simulate(job, folder / "table.zarr"), observed, **options)[0]
 
 
+def clock():
+    return np.array([time.perf_counter(), time.process_time()])
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
 def scores(arguments, task):
     with tempfile.TemporaryDirectory() as folder:
-        made = posteriors(arguments, task, Path(folder))
+        own = f"{task}-{arguments.simulations}-{arguments.seed}-{arguments.noise}"
+        made = posteriors(arguments, task, (arguments.tables or Path(folder)) / own)
         for number in arguments.observations:
-            began, posterior = time.perf_counter(), next(made)
-            seconds = time.perf_counter() - began
+            began, posterior = clock(), next(made)
+            seconds, busy = clock() - began
             reference = pd.read_csv(
                 arguments.data / task / str(number) / "reference_posterior_samples.csv.bz2"
             )
@@ -65,7 +75,9 @@ def scores(arguments, task):
             choice = posterior.details.get("auto", {})
             chosen = [choice[key] for key in ("method", "distance", "kept") if key in choice]
             print(
-                f"{task:24} observation {number}  C2ST {accuracy:.3f}  {seconds:4.0f} s ", *chosen, flush=True
+                f"{task:24} observation {number}  C2ST {accuracy:.3f}  {seconds:4.0f} s ({busy:.0f} busy)  {peak_megabytes():.0f} MB ",
+                *chosen,
+                flush=True,
             )
             if arguments.verbose:
                 print(*choice.get("candidates", []), *posterior.warnings, sep="\n", flush=True)
@@ -83,6 +95,7 @@ def main():
     parser.add_argument("--method", default="auto")
     parser.add_argument("--noise", type=int, default=0, help="statistics of pure noise, for two_moons")
     parser.add_argument("--folds", type=int, default=5)
+    parser.add_argument("--tables", type=Path, help="a folder that keeps the tables, and what was learned")
     parser.add_argument("--verbose", action="store_true", help="list what auto compared")
     arguments = parser.parse_args()
     found = [score for task in arguments.tasks for score in scores(arguments, task)]
