@@ -74,11 +74,8 @@ def scores(arguments, task):
             accuracy = c2st(reference.to_numpy(), posterior.draws, arguments.folds)
             choice = posterior.details.get("auto", {})
             chosen = [choice[key] for key in ("method", "distance", "kept") if key in choice]
-            print(
-                f"{task:24} observation {number}  C2ST {accuracy:.3f}  {seconds:4.0f} s ({busy:.0f} busy)  {peak_megabytes():.0f} MB ",
-                *chosen,
-                flush=True,
-            )
+            cost = f"{seconds:4.0f} s ({busy:.0f} busy)  {peak_megabytes():.0f} MB "
+            print(f"{task:24} observation {number}  C2ST {accuracy:.3f}  {cost}", *chosen, flush=True)
             if arguments.verbose:
                 print(*choice.get("candidates", []), *posterior.warnings, sep="\n", flush=True)
             yield accuracy
