@@ -35,7 +35,7 @@ def _serve_map(world: World, packed: bytes) -> None:
     # Unpacked only by ranks that get a task, since that may import torch.
     function = functools.cache(functools.partial(cloudpickle.loads, packed))
     while (share := world.scatter()) is not None:
-        world.gather(Outcome.of(_work_through, function, share))
+        world.gather(Outcome.of(lambda own: _work_through(function, cloudpickle.loads(own)), share))
     if function.cache_info().currsize and hasattr(function(), "close"):
         function().close()
 
@@ -86,8 +86,8 @@ class Executor:
         step = _TASKS_PER_RANK * size if advance else max(1, len(items))
         with executor.ordering(_serve_map, pack(function) if size > 1 else b"") as world:
             for part in (items[start : start + step] for start in range(0, len(items), step)):
-                share = world.scatter([part[rank::size] for rank in range(size)])
-                outcomes = world.gather(Outcome.of(_work_through, lambda: function, share))
+                world.scatter([b"", *(pack(part[rank::size]) for rank in range(1, size))])
+                outcomes = world.gather(Outcome.of(_work_through, lambda: function, part[::size]))
                 if any(outcome.error for outcome in outcomes):
                     break
                 results += [outcomes[place % size].value[place // size] for place in range(len(part))]

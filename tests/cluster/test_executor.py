@@ -30,7 +30,8 @@ def work(executor):
         executor.map(refuse_one, range(1000), found["steps"].append)
     except hpcabc.InputError as error:
         found["refusal"] = str(error)
-    return found | {"squares": executor.map(lambda item: item**2, range(100), found["steps"].append)}
+    tasks = [lambda item=item: item**2 for item in range(100)]
+    return found | {"squares": executor.map(lambda task: task(), tasks, found["steps"].append)}
 
 found = lead(work)
 try:
