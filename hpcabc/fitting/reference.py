@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
 from hpcabc.results.record import Record
 from hpcabc.rows import Array, Rows
-from hpcabc.selection.source import Source, array_source, table_source
+from hpcabc.selection.source import Source, array_source, table_source, with_rows_of
 from hpcabc.table.header import now, software_versions
 from hpcabc.table.table import Table
 
@@ -37,6 +37,13 @@ class Reference:
     warnings: list[str] = field(default_factory=list)
     descriptions: list[dict[str, Any]] = field(default_factory=list)
     support: Support | None = None  # to which a later round's prior was restricted
+    earlier: tuple[tuple[int, int], ...] = ()  # rounds whose rows follow its own, each with its first number
+
+    def origins(self, rows: Array) -> tuple[Array, Array]:
+        """The round of each of the source's rows, and its number in that round's table."""
+        rounds, starts = np.transpose([(self.round, 0), *self.earlier])
+        places = np.searchsorted(starts, rows, side="right") - 1
+        return rounds[places].astype(np.int16), rows - starts[places]
 
     def seed_for(self, options: FitOptions) -> int:
         return self.seed if options.seed is None else options.seed
@@ -109,6 +116,27 @@ def table_reference(table: Table, options: InferenceOptions, prior: Prior | None
     return Reference(
         source, prior, header.seed or 0, header.round, header.observation, warnings, [description], support
     )
+
+
+def with_earlier_rounds(
+    reference: Reference, rows: int, tables: Sequence[Table], options: InferenceOptions
+) -> Reference:
+    """Add their rows that lie in the support, numbered on from the `rows` of the reference's own table."""
+    source, prior, support, starts = reference.source, reference.prior, reference.support, []
+    if prior is None or support is None:
+        return reference
+    for table in tables:
+        other = table_source(
+            table,
+            statistics=source.statistic_names,
+            where=options.where,
+            partial=options.partial,
+            first_row=rows,
+        )
+        source = with_rows_of(source, other, lambda values: support.contains(prior.to_unit(values)))
+        starts.append((table.header.round, rows))
+        rows += len(table)
+    return replace(reference, source=source, earlier=tuple(starts))
 
 
 def named_columns(value: Any, stem: str) -> dict[str, Any]:

@@ -184,3 +184,31 @@ def array_source(
     identity = digest([checksum(rows.parameters), checksum(rows.statistics), names, list(where)])
     units: list[Callable[[bool], Chunk]] = [_ArrayUnit(span[0], rows.slice(*span), view) for span in spans]
     return Source(units, *names, [], len(rows), str(rows.statistics.dtype), identity)
+
+
+@dataclass(frozen=True)
+class _FilteredUnit:
+    unit: Callable[[bool], Chunk]
+    keep: Callable[[Array], Array]
+    dtype: str
+
+    def __call__(self, with_parameters: bool) -> Chunk:
+        chunk = self.unit(True)
+        chunk = chunk.take(self.keep(chunk.parameters.astype(float)))
+        return replace(
+            chunk,
+            parameters=chunk.parameters.astype(self.dtype),
+            statistics=chunk.statistics.astype(self.dtype),
+        )
+
+
+def with_rows_of(source: Source, other: Source, keep: Callable[[Array], Array]) -> Source:
+    """Also the other's rows whose parameters pass `keep`, which must follow from the first source."""
+    identity, cache = digest([source.identity, other.identity]), source.cache_file
+    return replace(
+        source,
+        units=[*source.units, *(_FilteredUnit(unit, keep, source.dtype) for unit in other.units)],
+        rows=source.rows + other.rows,
+        identity=identity,
+        cache_file=cache and cache.with_stem(identity),
+    )
