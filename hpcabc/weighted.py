@@ -58,3 +58,12 @@ def even_levels(weights: Array, rng: np.random.Generator) -> Array:
     order, levels = rng.permutation(len(weights)), np.empty(len(weights))
     levels[order] = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     return levels.clip(1e-5, 1 - 1e-5)
+
+
+def mid_levels(values: Array) -> Array:
+    """Each value's place in its column, between 0 and 1. Equal values share one."""
+    levels = np.empty(values.shape)
+    for place, column in enumerate(values.T):
+        _, positions, counts = np.unique(column, return_inverse=True, return_counts=True)
+        levels[:, place] = (np.cumsum(counts) - counts / 2)[positions] / len(column)
+    return levels

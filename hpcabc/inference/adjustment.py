@@ -11,6 +11,7 @@ from hpcabc.inference.classes import class_probabilities
 from hpcabc.inference.draws import Redraw
 from hpcabc.inference.linear import fit_linear
 from hpcabc.inference.method import Adjuster, Method
+from hpcabc.inference.wobble import Wobble
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
 
@@ -25,6 +26,7 @@ class Adjusted:
     warnings: list[str] = field(default_factory=list)
     redraw: Redraw | None = None
     implied: Array | None = None  # each row's parameters, had it had another row's residuals
+    wobble: Wobble = field(default_factory=Wobble)
 
 
 def _pinned(parameters: Array, statistics: Array, weights: Array, observed: Array) -> dict[int, float]:
@@ -169,7 +171,10 @@ def adjust(
             line[:, fitted] = adjuster.place(swapped, problem.inputs)
             adjusted.implied = space.from_line(line, parameters, problem.pinned)
         line[:, fitted] = adjuster.place(adjuster.residuals, problem.at)
-        adjusted.residuals[:, [space.names.index(name) for name in problem.fitted]] = adjuster.residuals
+        places = [space.names.index(name) for name in problem.fitted]
+        adjusted.residuals[:, places] = adjuster.residuals
+        wobble = adjuster.wobble(problem.inputs, weights, problem.at)
+        adjusted.wobble = wobble.widened(places, len(space.names))
         if method.normal_residuals:
             adjusted.redraw = _flow_redraw(adjuster, problem, parameters, weights, space)
     adjusted.values = space.from_line(line, parameters, problem.pinned)

@@ -57,3 +57,13 @@ def fit_linear(inputs: Array, targets: Array, weights: Array, *, ridge: bool = F
     best = min(range(len(penalties)), key=lambda choice: np.log(errors(choice) ** 2 @ weights + 1e-300).sum())
     slopes = axes.T @ (projected * gains[best]).T / spread[:, None]
     return LinearFit(centre, intercept, slopes, targets - errors(best).T, float(penalties[best]))
+
+
+def leverage(inputs: Array, weights: Array, at: Array) -> float:
+    """The squared Mahalanobis distance of `at` from the middle of the rows; the mean, if it has several."""
+    centre, spread = weighted.mean(inputs, weights), weighted.sd(inputs, weights)
+    spread[spread == 0] = np.inf
+    standard = (inputs - centre) / spread
+    correlation = (standard.T * weights) @ standard / weights.sum() + 1e-6 * np.eye(len(centre))
+    offsets = ((at - centre) / spread).T
+    return float((np.linalg.solve(correlation, offsets) * offsets).sum(axis=0).mean())

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.inference.linear import fit_linear
+from hpcabc.inference.wobble import Wobble
 from hpcabc.rows import Array
 
 
@@ -15,6 +16,13 @@ class LocationScale:
     location: Callable[[Array], Array]
     log_scale: Callable[[Array], Array]
     residuals: Array
+    scaled: bool = True
+    between_members: Callable[[Array], Wobble] | None = None  # of an ensemble, at one row of statistics
+
+    def wobble(self, statistics: Array, weights: Array, at: Array) -> Wobble:
+        if self.between_members:
+            return self.between_members(at[[weights.argmax() % len(at)]])
+        return Wobble.of_slopes(statistics, weights, at, scaled=self.scaled)
 
     def place(self, residuals: Array, statistics: Array) -> Array:
         """Equation (8); with a constant scale, equation (3)."""
@@ -49,6 +57,6 @@ def fit_local_linear(
     # `loclinear` keeps the in-sample residuals of the paper and of R abc.
     errors = parameters - (location.held_out if ridge else location(statistics))
     if not scaled:
-        return LocationScale(location, nothing(parameters), errors)
+        return LocationScale(location, nothing(parameters), errors, scaled=False)
     log_variance = fit_linear(statistics, log_squares(errors, weights), weights, ridge=ridge)
     return with_scale(location, errors, log_variance, log_variance(statistics))

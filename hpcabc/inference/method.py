@@ -6,6 +6,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from hpcabc.errors import InputError
+from hpcabc.inference.wobble import Wobble
 from hpcabc.rows import Array
 
 
@@ -18,6 +19,9 @@ class Adjuster(Protocol):
 
     def place(self, residuals: Array, statistics: Array) -> Array:
         """The parameters that these residuals mean at `statistics`: one row of them, or one for each."""
+
+    def wobble(self, statistics: Array, weights: Array, at: Array) -> Wobble:
+        """How its answer `at` the observation would vary with other rows than these."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,7 @@ class Method(LocalFit):
     """A method of parameter inference."""
 
     least_rounds: ClassVar[int] = 1
+    pools_rounds: ClassVar[bool] = False  # it fits each round alone, and pools the posteriors that agree
     probit: ClassVar[bool] = False  # for bounded parameters, in place of the logit
     one_shape: ClassVar[bool] = False  # it assumes so of the residuals of all kept rows, which is checked
     normal_residuals: ClassVar[bool] = False  # so that new ones can be drawn

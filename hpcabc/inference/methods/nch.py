@@ -1,14 +1,16 @@
 """Blum and François's non-linear, conditionally heteroscedastic model: equations (4) to (8)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcabc import weighted
 from hpcabc.inference.choice.neuralnet import NeuralNet
 from hpcabc.inference.inputs import scaling_to_predict
 from hpcabc.inference.location_scale import LocationScale, log_squares, with_scale
 from hpcabc.inference.method import Classifier, Method
 from hpcabc.inference.networks.options import NetworkOptions
+from hpcabc.inference.wobble import Wobble
 from hpcabc.rows import Array
 
 
@@ -27,9 +29,14 @@ class Nch(Method):
         mean = train_ensemble(inputs, parameters, weights, self.network, rng)
         errors = parameters - mean.out_of_bag(inputs)
         variance = train_ensemble(inputs, log_squares(errors, weights), weights, self.network, rng)
-        return with_scale(
-            lambda s: mean(scaling(s)), errors, lambda s: variance(scaling(s)), variance(inputs)
-        )
+        fit = with_scale(lambda s: mean(scaling(s)), errors, lambda s: variance(scaling(s)), variance(inputs))
+
+        def between_members(at: Array) -> Wobble:
+            spread = np.exp(fit.log_scale(at)[0]) * weighted.sd(fit.residuals, weights) + 1e-100
+            locations, log_scales = mean.each(scaling(at)) / spread, variance.each(scaling(at)) / 2
+            return Wobble(locations.var(axis=0, ddof=1), log_scales.var(axis=0, ddof=1))
+
+        return replace(fit, between_members=between_members)
 
     def classifier(self) -> Classifier:
         return NeuralNet(self.network)

@@ -13,6 +13,7 @@ from hpcabc.inference.networks.flow_gradient import FlatFlow
 from hpcabc.inference.networks.flow_network import FlowNetwork
 from hpcabc.inference.networks.flow_training import MOST_JUDGES, train
 from hpcabc.inference.networks.torch_setup import checked_device, one_thread
+from hpcabc.inference.wobble import Wobble
 from hpcabc.rows import Array
 
 _INVERTED_ROWS = 4096
@@ -30,6 +31,9 @@ class FlowMap:
     network: FlowNetwork
     device: str
     residuals: Array
+
+    def wobble(self, statistics: Array, weights: Array, at: Array) -> Wobble:
+        return Wobble.of_slopes(self.scaling(statistics), weights, self.scaling(at), scaled=True)
 
     def place(self, residuals: Array, statistics: Array) -> Array:
         inputs = self.scaling(statistics)
