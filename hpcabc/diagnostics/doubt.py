@@ -1,4 +1,4 @@
-"""How far an ensemble of densities can be trusted at an observation."""
+"""How far a fit can be trusted at an observation."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,26 +6,41 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcabc.inference.axes import Axis
+from hpcabc.inference.axes import Axis, Sample
 from hpcabc.rows import Array
 
 if TYPE_CHECKING:
     from hpcabc.inference.networks.mixture import Mixture
 
-_DRAWS = 200
+_DRAWS, _JOINT_DRAWS = 200, 60
+_LARGEST_RATIO = 8  # nats
 _MOST_DISAGREEMENT, _MOST_MISFIT = 1.2, 4.5
+_TABLES_OVER_MEMBERS = 2
 _NEAREST = (30, 100, 300)
 
 
-def members_disagreement(
+def members_draws(
     mixture: "Mixture", observed: Array, pinned: Mapping[str, Array], rng: np.random.Generator
-) -> tuple[float, str]:
+) -> Array:
+    """Members by draws by parameters. All use the same random numbers, so only the fits differ."""
     members = len(mixture.weights)
     levels = (rng.permuted(np.tile(np.arange(_DRAWS)[:, None], len(mixture.axes)), axis=0) + 0.5) / _DRAWS
     values = mixture.place(
         np.tile(levels, (members, 1)), np.repeat(np.arange(members), _DRAWS), observed, pinned
     )
-    return disagreement(mixture.axes, mixture.space.columns(values), members)
+    return values.reshape(members, _DRAWS, -1)
+
+
+def members_divergence(mixture: "Mixture", draws: Array, observed: Array) -> float:
+    """The nats by which a member's joint posterior differs from that of the others together."""
+    members, own = len(draws), np.arange(len(draws))
+    values = np.tile(draws[:, :_JOINT_DRAWS].reshape(-1, draws.shape[2]), (members, 1))
+    sample = Sample(np.full(len(values), -1), values, np.tile(observed, (len(values), 1)))
+    logs = -mixture.losses(sample, own.repeat(len(values) // members)).reshape(members, members, -1)
+    logs -= logs[own, own]
+    logs[own, own] = -np.inf
+    ratios = (np.logaddexp.reduce(logs, axis=0) - np.log(members - 1)).clip(-_LARGEST_RATIO, 1)
+    return float(np.mean(np.expm1(ratios) - ratios))  # the first term has mean zero, and steadies it
 
 
 def disagreement(axes: list[Axis], columns: Mapping[str, Array], members: int) -> tuple[float, str]:
@@ -65,30 +80,30 @@ def local_misfit(residuals: Array, distances: Array) -> float:
 
 @dataclass(frozen=True)
 class Doubt:
-    disagreement: float
-    parameter: str
-    misfit: float
+    disagreement: float = 0.0
+    parameter: str = ""
+    misfit: float = 0.0
+    divergence: float = 0.0  # between the members' joint posteriors
+    leftover: float = 0.0  # the information that its residuals still hold
+    unlearned: float = 0.0  # what its training was still gaining at the end
+
+    @property
+    def chance(self) -> float:
+        """The nats by which another table's fit would differ. Members share rows, so they differ less."""
+        return _TABLES_OVER_MEMBERS * self.divergence
+
+    @property
+    def bias(self) -> float:
+        """The nats by which every table's fit would be off."""
+        return self.leftover + self.unlearned
 
     @property
     def need(self) -> float:
         """Above 1, the posterior is likely to be off."""
         return max(self.disagreement / _MOST_DISAGREEMENT, self.misfit / _MOST_MISFIT)
 
-    def warnings(self, thorough: bool, known: bool = False) -> list[str]:
-        """`known` says that the fit is doubtful for every observation."""
-        if self.need <= 1 and not known:
-            return []
-        if not thorough:
-            return [
-                "The fit that all observations share is doubtful here, and the effort for fits of their own "
-                "went to others. Infer this observation with fewer others, or raise --budget."
-            ]
-        cause = (
-            f"independent fits disagree on {self.parameter}"
-            if self.disagreement > _MOST_DISAGREEMENT
-            else "the fit is off on the held-out rows nearest to it"
-        )
-        return [
-            f"The posterior may be wrong, because too few simulations are like the observation: {cause}. "
-            "Simulate more, or add a round (--rounds 2)."
-        ]
+    @property
+    def cause(self) -> str | None:
+        if self.disagreement > _MOST_DISAGREEMENT:
+            return f"too few simulations are like the observation, and the fits disagree on {self.parameter}"
+        return "the fit is off on the held-out rows nearest to the observation" if self.need > 1 else None

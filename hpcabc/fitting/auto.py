@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpcabc.diagnostics.doubt import Doubt
 from hpcabc.fitting.contest import LARGEST_GAP, Contest, Rival
 from hpcabc.fitting.likelihood import Lesson, LikelihoodFit
 from hpcabc.fitting.pooling import pool_candidates
@@ -27,11 +28,21 @@ _PROMISING, _CLEARLY_BETTER = -0.05, 0.2  # nats that the pilot gains on the mix
 
 
 @dataclass(frozen=True)
+class Estimate:
+    near: Neighbourhood
+    adjusted: Adjusted
+    choice: dict[str, Any] | None = None  # what `auto` chose, and why
+    doubt: Doubt | None = None  # where the fit has judged itself
+    neglected: bool = False  # whether it needs fits of its own, and got none
+
+
+@dataclass(frozen=True)
 class SharedFit:
     """Trained once on a random sample of the table, and the first candidate for every observation."""
 
     mixture: "Mixture"
     unfinished: bool  # whether it has more to learn from the table than it had the time or the rows for
+    late_gain: float  # of its training
     rival: Rival | None = None
 
     @property
@@ -54,7 +65,7 @@ class SharedFit:
         while fit.may_go_on and gain < _CLEARLY_BETTER + fit.late_gain:
             fit = fit.after_a_stage(rng, run)
             gain = _gain(pilot, fit.mixture, lesson.sample, rng)
-        shared = SharedFit(fit.mixture, hard or lesson.stream is not None)
+        shared = SharedFit(fit.mixture, hard or lesson.stream is not None, fit.late_gain)
         if gain < _PROMISING:
             return shared
         likelihood = lesson.learn(budget, rng, run)
@@ -80,13 +91,11 @@ def _gain(fit: LikelihoodFit | None, mixture: "Mixture", sample: Sample, rng: np
     return float(gains.clip(-LARGEST_GAP).mean())
 
 
-def _unadjusted(
-    pool: Neighbourhood, size: int, auto: Auto, reason: str
-) -> tuple[Neighbourhood, Adjusted, dict[str, Any]]:
+def _unadjusted(pool: Neighbourhood, size: int, auto: Auto, reason: str) -> Estimate:
     near = pool.narrowed(size, auto.kernel or "uniform")
     values = near.kept.parameters.astype(float)
     choice = {"method": "rejection", "kept": size, "reason": reason, "candidates": []}
-    return near, Adjusted(values, near.weights, np.full(values.shape, np.nan)), choice
+    return Estimate(near, Adjusted(values, near.weights, np.full(values.shape, np.nan)), choice)
 
 
 def choose_and_adjust(
@@ -98,7 +107,7 @@ def choose_and_adjust(
     thorough: bool,
     rng: np.random.Generator,
     run: Runner,
-) -> tuple[Neighbourhood, Adjusted, dict[str, Any]]:
+) -> Estimate:
     """The kept rows, their adjustment and why. Unless `thorough`, the shared fit has no rival."""
     whole, exact = len(pool.kept), int(np.count_nonzero(pool.distances == 0))
     if exact >= min(_ENOUGH_EXACT_MATCHES, whole):
@@ -118,7 +127,8 @@ def choose_and_adjust(
         space, sample.parameters, sample.statistics, np.ones(whole), observed, without=axes
     )
     near, adjusted, doubt = pool_candidates(contest, observed, known, rng)
-    adjusted.warnings += doubt.warnings(thorough, known=shared.outdone and not thorough)
+    if not contest.leader.sampled:
+        doubt = replace(doubt, unlearned=shared.late_gain)
     listed: list[dict[str, Any]] = [
         {
             "method": one.method,
@@ -135,4 +145,5 @@ def choose_and_adjust(
         else "the effort for nearer fits went to other observations"
     )
     choice = max(listed, key=lambda one: one["share"])
-    return near, adjusted, choice | {"reason": reason, "doubt": vars(doubt), "candidates": listed}
+    choice = choice | {"reason": reason, "doubt": vars(doubt), "candidates": listed}
+    return Estimate(near, adjusted, choice, doubt, not thorough and (shared.outdone or doubt.need > 1))

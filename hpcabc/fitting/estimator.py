@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from hpcabc import stopping
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.errors import InputError
-from hpcabc.fitting.auto import SharedFit, choose_and_adjust
+from hpcabc.fitting.auto import Estimate, SharedFit, choose_and_adjust
 from hpcabc.fitting.dealing import Dealer, Shelf
 from hpcabc.fitting.likelihood import LikelihoodFit
 from hpcabc.fitting.reference import Reference, kept_count
-from hpcabc.inference.adjustment import Adjusted, adjust
+from hpcabc.inference.adjustment import adjust
 from hpcabc.inference.method import Method
 from hpcabc.inference.methods import METHODS
 from hpcabc.inference.methods.auto import Auto
@@ -45,13 +44,6 @@ def parameter_space(names: Sequence[str], prior: Prior | None, options: Inferenc
     return ParameterSpace(
         names, prior, options.transform, options.bounds, probit=METHODS[options.method].probit
     )
-
-
-@dataclass(frozen=True)
-class Estimate:
-    near: Neighbourhood
-    adjusted: Adjusted
-    choice: dict[str, Any] | None = None  # what `auto` chose, and why
 
 
 @dataclass(frozen=True)
@@ -92,7 +84,8 @@ class Estimator:
         observed = observed[self.statistic_columns]
         with stopping.interruptible(), serial_libraries():
             if self.likelihood:
-                return Estimate(near, self.likelihood.posterior(observed, near.weights, rng, self.run))
+                adjusted, doubt = self.likelihood.posterior(observed, near.weights, rng, self.run)
+                return Estimate(near, adjusted, doubt=doubt)
             if not isinstance(self.method, Auto):
                 return Estimate(
                     near,
@@ -100,15 +93,13 @@ class Estimator:
                         kept.parameters, kept.statistics, near.weights, observed, self.space, self.method, rng
                     ),
                 )
-            near, adjusted, choice = choose_and_adjust(
+            estimate = choose_and_adjust(
                 near, observed, self.space, self.method, self.shared, self.thorough, rng, self.run
             )
         distance = {"distance": "learned" if getattr(self.metric.projection, "learned", False) else "scaled"}
-        return Estimate(
-            near,
-            adjusted,
-            choice | distance | {"candidates": [one | distance for one in choice["candidates"]]},
-        )
+        choice = estimate.choice or {}
+        candidates = [one | distance for one in choice["candidates"]]
+        return replace(estimate, choice=choice | distance | {"candidates": candidates})
 
 
 def prepare_estimator(

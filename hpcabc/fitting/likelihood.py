@@ -17,6 +17,7 @@ from hpcabc.inference.axes import Sample, axes_for
 from hpcabc.inference.rows_prior import RowsPrior, prior_of_rows
 from hpcabc.inference.smoothing import Smoothing
 from hpcabc.inference.tasks import Runner, Stream
+from hpcabc.inference.wobble import Wobble
 from hpcabc.priors.support import Support
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
@@ -103,9 +104,13 @@ class Sampled:
         self.values = prior.values(self._particles.points)
         # Each member's own posterior is the sample, weighted by its likelihood over the ensemble's.
         logs = fit.likelihood(self.values, observed)
-        own = [weighted.resample(np.exp(one - one.max()), len(one), rng) for one in logs - logs.mean(axis=0)]
-        columns = prior.space.columns(self.values[np.concatenate(own)])
-        self.doubt = Doubt(*disagreement(fit.likelihood.axes, columns, len(logs)), 0)
+        logs -= logs.mean(axis=0)
+        logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True) - math.log(logs.shape[1])
+        draws = self.values[np.array([weighted.resample(np.exp(one), len(one), rng) for one in logs])]
+        differing = disagreement(fit.likelihood.axes, prior.space.columns(np.vstack(list(draws))), len(logs))
+        divergence = float(np.mean(np.exp(logs) * logs)) * len(logs) / (len(logs) - 1)
+        wobble = Wobble.of_members(draws) + Wobble.of_sample(_PARTICLES)
+        self.spread = Doubt(*differing, 0, divergence), wobble
 
     def divergence_from(self, mixture: "Mixture", observed: Array) -> float:
         """Half the variance of the log ratio of their densities, which is near their Kullback-Leibler gap."""
@@ -133,17 +138,20 @@ class LikelihoodFit:
             return Sampled(LikelihoodFit(focused, self.prior), observed, rng, run)
         return first
 
-    def posterior(self, observed: Array, weights: Array, rng: np.random.Generator, run: Runner) -> Adjusted:
+    def posterior(
+        self, observed: Array, weights: Array, rng: np.random.Generator, run: Runner
+    ) -> tuple[Adjusted, Doubt]:
         """A draw for each weight."""
         sampled = self.sampled(observed, rng, run)
-        values, warnings = sampled.draw(len(weights), rng), sampled.warnings + sampled.doubt.warnings(True)
+        values, (doubt, wobble) = sampled.draw(len(weights), rng), sampled.spread
+        adjusted = Adjusted(values, weights, np.full(values.shape, np.nan), sampled.warnings, wobble=wobble)
+        adjusted.redraw = lambda rows, rng: sampled.draw(len(rows), rng)
         if self.prior.tight:
-            warnings.append(
+            adjusted.warnings.append(
                 "The parameters depend closely on each other in the table, and the likelihood method can "
                 "follow that only roughly. Give the prior, drop derived parameters, or use --method auto."
             )
-        residuals = np.full(values.shape, np.nan)
-        return Adjusted(values, weights, residuals, warnings, lambda rows, rng: sampled.draw(len(rows), rng))
+        return adjusted, doubt
 
     def can_judge(self, rows: Array) -> Array:
         from hpcabc.inference.networks.likelihood import leaving_out

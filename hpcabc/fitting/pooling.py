@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.diagnostics.doubt import Doubt, local_misfit, members_disagreement
+from hpcabc.diagnostics.doubt import Doubt, disagreement, local_misfit, members_divergence, members_draws
+from hpcabc.diagnostics.leftover import information_left
 from hpcabc.fitting.contest import Contest
 from hpcabc.fitting.streaming import as_sample
 from hpcabc.inference.adjustment import Adjusted, within_prior
+from hpcabc.inference.wobble import Wobble
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood
 
@@ -48,9 +50,21 @@ class Corrected:
             levels[:, place] = weighted.even_levels(weights, rng)
         return self._mixture.place(levels, self._mixture.folds_of(rows), self._observed, self._pinned)
 
-    def doubt(self, rng: np.random.Generator) -> Doubt:
-        differing = members_disagreement(self._mixture, self._observed, self._pinned, rng)
-        return Doubt(*differing, local_misfit(self.scores, self.near.distances))
+    def spread(self, rows: float, rng: np.random.Generator) -> tuple[Doubt, Wobble]:
+        """How its members differ. `rows` is the effective size of the sample that it goes into."""
+        mixture, near = self._mixture, self.near
+        draws = members_draws(mixture, self._observed, self._pinned, rng)
+        doubt = Doubt(
+            *disagreement(mixture.axes, mixture.space.columns(np.vstack(list(draws))), len(draws)),
+            local_misfit(self.scores, near.distances),
+            members_divergence(mixture, draws, self._observed),
+            information_left(self.scores, near.kept.statistics, near.weights, near.distances, self._observed),
+        )
+        fewer = max(0, 1 - (own := weighted.effective_size(near.weights)) / rows)
+        # The members all start from one linear fit, so they do not show its error.
+        slopes = Wobble.of_slopes(near.kept.statistics, near.weights, self._observed[None], scaled=False)
+        slopes *= min(1, own / len(mixture.fitted_rows))
+        return doubt, Wobble.of_members(draws) + Wobble.of_sample(own) * fewer + slopes
 
     def adjust(self, weights: Array, rng: np.random.Generator) -> Array:
         """Its own nearest rows."""
@@ -107,7 +121,7 @@ def pool_candidates(
     shown = next(iter(on_all.values()), None) or Corrected(shared, near, observed, pinned, rng)
     residuals[:, [shared.space.names.index(axis.name) for axis in shared.axes]] = shown.scores
     warnings = [text for one in winners if one.sampled for text in one.sampled.warnings]
-    adjusted = Adjusted(values, near.weights, residuals, warnings, redraw)
-    leader = fits[int(np.argmax(shares))]
-    doubt = leader.doubt(rng) if isinstance(leader, Corrected) else leader.doubt
+    leader, rows = fits[int(np.argmax(shares))], weighted.effective_size(near.weights)
+    doubt, wobble = leader.spread(rows, rng) if isinstance(leader, Corrected) else leader.spread
+    adjusted = Adjusted(values, near.weights, residuals, warnings, redraw, wobble=wobble)
     return near, within_prior(adjusted, near.kept.parameters.astype(float), shared.space), doubt

@@ -2,21 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from hpcabc import weighted
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.scheduling import Scheduler
-from hpcabc.diagnostics.assumption import AssumptionCheck
 from hpcabc.diagnostics.doubt import Doubt
-from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.table_checks import table_warnings
-from hpcabc.diagnostics.tails import RangeCheck
-from hpcabc.errors import InputError, listing
+from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches, SavedFit
-from hpcabc.fitting.estimator import Estimate, Estimator, generator_for, prepare_estimator, thorough_fits
+from hpcabc.fitting.estimator import Estimator, generator_for, prepare_estimator, thorough_fits
+from hpcabc.fitting.judging import Judge
 from hpcabc.fitting.learning import Learner
 from hpcabc.fitting.reference import Reference
 from hpcabc.formats.observations import Observation, observation_identity
@@ -27,13 +23,10 @@ from hpcabc.results.output import Checkpoints
 from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result
-from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood, observations_per_scan, rounded_like
 from hpcabc.selection.source import Source
 from hpcabc.selection.survey import Survey, survey
 
-_FEW_EFFECTIVE_ROWS = 50
-_HARMLESS_STRAYS = 0.005
 _PLOTTED_ROWS = 2000
 _PLOTTED_VALUES = 500_000
 
@@ -42,18 +35,11 @@ class _PosteriorMaker:
     """An estimate with its draws and all that must be said of it."""
 
     def __init__(self, estimator: Estimator, reference: Reference, found: Survey, draws: int) -> None:
-        source, sample = reference.source, found.sample.usable()
-        self.estimator, self.draws, self.dtype, self.round = estimator, draws, source.dtype, reference.round
+        source = reference.source
+        self.estimator, self.draws, self.dtype = estimator, draws, source.dtype
+        self.origins = replace(reference, source=replace(source, units=[])).origins  # light enough to send
         self.statistic_names = names = source.statistic_names
-        self.parameter_range = found.parameter_range[:, estimator.parameter_columns]
-        self.range_check = RangeCheck(names, found)
-        self.goodness = GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 else None
-        self.assumption = None
-        if estimator.method.one_shape and len(sample) >= 100:
-            scale = found.scale[estimator.statistic_columns]
-            self.assumption = AssumptionCheck(
-                estimator.method.name, estimator.space, estimator.narrow(sample), scale
-            )
+        self.judge = Judge(estimator, found, names)
         found_here = table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1)
         self.table_warnings = reference.warnings + found_here
 
@@ -69,14 +55,14 @@ class _PosteriorMaker:
             return Posterior.failed(observation.name, method, space.names, str(error))
         near, adjusted = estimate.near, estimate.adjusted
         weights = adjusted.weights / adjusted.weights.sum()
-        details: dict[str, Any] = {"radius": float(near.distances.max())}
         with serial_libraries():
             rng = generator_for(self.estimator.seed, observed, 1)
             draws = equal_draws(adjusted.values, weights, self.draws, space, rng, adjusted.redraw)
-            if self.goodness:
-                details["goodness_of_fit"] = self.goodness(observed)
+            warnings, details = self.judge(observed, pool, estimate)
+        details["radius"] = float(near.distances.max())
         if estimate.choice:
             details["auto"] = estimate.choice
+        rounds, rows = self.origins(near.kept.rows)
         return Posterior(
             observation.name,
             method,
@@ -87,49 +73,16 @@ class _PosteriorMaker:
             adjusted.residuals.astype(np.float32),
             weights,
             near.distances,
-            near.kept.rows,
-            np.full(len(weights), self.round, np.int16),
+            rows,
+            rounds,
             draws,
-            [*self._warnings(observed, pool, estimate, details), *self.table_warnings],
+            [*warnings, *self.table_warnings],
             details,
             {
                 name: [[*pair] for pair in zip(v.codes.tolist(), v.values, strict=True)]
                 for name, v in space.categorical.items()
             },
         )
-
-    def _warnings(
-        self, observed: Array, pool: Neighbourhood, estimate: Estimate, details: dict[str, Any]
-    ) -> list[str]:
-        adjusted, space = estimate.adjusted, self.estimator.space
-        was_adjusted = bool(adjusted.redraw) or not np.isnan(adjusted.residuals).all()
-        warnings = self.range_check(observed, pool.kept.statistics, was_adjusted)
-        if not warnings and self.goodness:
-            warnings += misfit_warning(details["goodness_of_fit"])
-        if self.assumption and not warnings:
-            fitted, near = observed[self.estimator.statistic_columns], estimate.near
-            with serial_libraries():
-                warnings += self.assumption(near.kept, near.weights, fitted, adjusted)
-        warnings += adjusted.warnings
-        if (effective := weighted.effective_size(adjusted.weights)) < _FEW_EFFECTIVE_ROWS:
-            warnings.append(
-                f"The posterior rests on an effective {effective:.0f} rows, so its quantiles are noisy. "
-                "Keep more rows, or simulate more."
-            )
-        low, high = self.parameter_range
-        beyond = np.average(
-            (adjusted.values < low) | (adjusted.values > high), axis=0, weights=adjusted.weights
-        )
-        if strays := [
-            f"{name} ({share:.1%})"
-            for name, share in zip(space.names, beyond, strict=True)
-            if share > _HARMLESS_STRAYS and not space.is_bounded(name)
-        ]:
-            warnings.append(
-                f"Adjusted values leave the table's range of {listing(strays)}, and no prior is known. "
-                "Give --bounds or --transform, or import the table with --prior."
-            )
-        return warnings
 
 
 def _most_doubtful(posteriors: list[Posterior], count: int) -> list[int]:

@@ -16,6 +16,7 @@ from hpcabc.results.result import AnyResult
 
 _OWNER = ".hpcabc-owner.json"
 _WORK = ".hpcabc-work"
+_WORK_VERSION = 2  # fits that were saved under another are made again, since they lack what results now have
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Checkpoints:
     folder: Path | None = None
 
     def within(self, identity: object) -> "Checkpoints":
-        return Checkpoints(self.folder and self.folder / digest(identity))
+        return Checkpoints(self.folder and self.folder / digest([_WORK_VERSION, identity]))
 
     def put(self, key: object, content: bytes) -> None:
         if self.folder:

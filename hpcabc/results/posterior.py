@@ -76,7 +76,13 @@ class Posterior(Displayed):
     def failed(name: str, method: str, parameter_names: list[str], error: str) -> "Posterior":
         table, column, numbers = np.zeros((0, len(parameter_names))), np.zeros(0), np.zeros(0, np.int64)
         sample = (table, table, table, column, column, numbers, numbers, table)
-        return Posterior(name, method, parameter_names, {}, *sample, warnings=[error], error=error)
+        details = {"settled": None, "settling": {"reason": "there is no posterior", "divergence": None}}
+        return Posterior(name, method, parameter_names, {}, *sample, [error], details, error=error)
+
+    @property
+    def settled(self) -> bool | None:
+        """Whether another table of this size would give much the same posterior; None if not judged."""
+        return self.details.get("settled")
 
     @property
     def effective_sample_size(self) -> float:
@@ -91,7 +97,7 @@ class Posterior(Displayed):
         return np.abs(values[:, self.parameter_names.index(name), None] - codes).argmin(axis=1)
 
     def estimates(self) -> dict[str, dict[str, Any]]:
-        """Each parameter's mean, sd and quantiles; for a categorical one, its probabilities too."""
+        """Each parameter's mean, sd, quantiles and their errors; for a category, its probabilities too."""
         if self.error:
             return {}
         means, sds = weighted.mean(self.adjusted, self.weights), weighted.sd(self.adjusted, self.weights)
@@ -102,6 +108,8 @@ class Posterior(Displayed):
                 self.parameter_names, means.tolist(), sds.tolist(), quantiles, strict=True
             )
         }
+        for own, errors in zip(found.values(), self.details.get("quantile_errors", []), strict=False):
+            own["quantile_errors"] = dict(zip(own["quantiles"], errors, strict=True))
         for name, pairs in self.categories.items():
             shares = np.bincount(self._category_positions(name, self.adjusted), self.weights, len(pairs))
             found[name]["probabilities"] = {
@@ -118,7 +126,7 @@ class Posterior(Displayed):
             "warnings": self.warnings,
             "parameters": self.estimates(),
             "observed": self.observed,
-            **self.details,
+            **{key: value for key, value in self.details.items() if key != "quantile_errors"},
             **({"error": self.error} if self.error else {}),
         }
 

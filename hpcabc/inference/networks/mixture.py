@@ -172,11 +172,11 @@ class Mixture:
                 parts.append(found[np.argsort(index[real])])
         return np.concatenate(parts).astype(float)
 
-    def losses(self, sample: Sample) -> Array:
-        """Minus the log density of each row, by the member that left it out."""
+    def losses(self, sample: Sample, members: Array | None = None) -> Array:
+        """Minus the log density of each row, by the named member, or else the one that left it out."""
         data, columns = self._data(sample)[0], self.space.columns(sample.parameters)
         logs = self._by_members(
-            self.folds_of(sample.rows),
+            self.folds_of(sample.rows) if members is None else members,
             data,
             lambda rows, _: self.networks.log_density(self.weights, rows).sum(1),
         )

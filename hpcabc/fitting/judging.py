@@ -1,0 +1,104 @@
+"""All that must be said of an estimate: whether it has settled, and its warnings."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcabc import weighted
+from hpcabc.diagnostics.assumption import AssumptionCheck
+from hpcabc.diagnostics.doubt import Doubt
+from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
+from hpcabc.diagnostics.leftover import information_left
+from hpcabc.diagnostics.settling import OUTSIDE, SettlingCheck, Verdict
+from hpcabc.diagnostics.tails import RangeCheck
+from hpcabc.errors import listing
+from hpcabc.fitting.auto import Estimate
+from hpcabc.fitting.estimator import Estimator
+from hpcabc.inference.adjustment import Adjusted
+from hpcabc.inference.methods.auto import Auto
+from hpcabc.results.posterior import QUANTILES
+from hpcabc.rows import Array
+from hpcabc.selection.nearest import Neighbourhood
+from hpcabc.selection.survey import Survey
+
+_FEW_EFFECTIVE_ROWS = 50
+_HARMLESS_STRAYS = 0.005
+_SAMPLE_ROWS = 2000
+_UNSUITED = Verdict(False, "the method does not suit this problem", "Use --method auto.")
+_NEGLECTED = Verdict(
+    False,
+    "the fit that all observations share is doubtful here, and the effort for closer fits went to others",
+    "Infer this observation with fewer others, or raise --budget.",
+)
+_FEW = Verdict(False, "it rests on few rows")
+_TROUBLED = Verdict(False, "the fit had the trouble that another warning describes")
+
+
+class Judge:
+    def __init__(self, estimator: Estimator, found: Survey, names: list[str]) -> None:
+        """`names` are the statistics'."""
+        sample, method = found.sample.usable(), estimator.method
+        self._space, self._fitted = estimator.space, estimator.statistic_columns
+        self._parameter_range = found.parameter_range[:, estimator.parameter_columns]
+        self._range = RangeCheck(names, found)
+        self._goodness = GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 else None
+        self._assumption = None
+        if method.one_shape and len(sample) >= 100:
+            scale = found.scale[estimator.statistic_columns]
+            self._assumption = AssumptionCheck(method.name, estimator.space, estimator.narrow(sample), scale)
+        parameters = sample.parameters[:_SAMPLE_ROWS, estimator.parameter_columns]
+        self._settling = SettlingCheck(parameters, found.usable, isinstance(method, Auto))
+
+    def _doubt(self, estimate: Estimate, observed: Array) -> Doubt:
+        """Of a fit that has not judged itself. Rows that were not adjusted are their own residuals."""
+        near, residuals = estimate.near, estimate.adjusted.residuals
+        if np.isnan(residuals).all():
+            residuals = estimate.adjusted.values
+        residuals = residuals[:, np.ptp(residuals, axis=0) > 0]
+        rows = near.kept.statistics, near.weights, near.distances
+        return Doubt(leftover=information_left(residuals, *rows, observed[self._fitted]))
+
+    def _strays(self, adjusted: Adjusted) -> list[str]:
+        (low, high), values = self._parameter_range, adjusted.values
+        beyond = np.average((values < low) | (values > high), axis=0, weights=adjusted.weights)
+        strays = [
+            f"{name} ({share:.1%})"
+            for name, share in zip(self._space.names, beyond, strict=True)
+            if share > _HARMLESS_STRAYS and not self._space.is_bounded(name)
+        ]
+        return [
+            f"Adjusted values leave the table's range of {listing(strays)}, and no prior is known. "
+            "Give --bounds or --transform, or import the table with --prior."
+        ] * bool(strays)
+
+    def __call__(
+        self, observed: Array, pool: Neighbourhood, estimate: Estimate
+    ) -> tuple[list[str], dict[str, Any]]:
+        """Warnings, and details to store."""
+        adjusted, near = estimate.adjusted, estimate.near
+        details: dict[str, Any] = {"goodness_of_fit": self._goodness(observed)} if self._goodness else {}
+        was_adjusted = bool(adjusted.redraw) or not np.isnan(adjusted.residuals).all()
+        outside = self._range(observed, pool.kept.statistics, was_adjusted)
+        misfit = misfit_warning(details["goodness_of_fit"]) if self._goodness and not outside else []
+        unsuited = []
+        if self._assumption and not outside and not misfit:
+            unsuited = self._assumption(near.kept, near.weights, observed[self._fitted], adjusted)
+        effective = weighted.effective_size(adjusted.weights)
+        few = [
+            f"The posterior rests on an effective {effective:.0f} rows, so its quantiles are noisy. "
+            "Keep more rows, or simulate more."
+        ] * (effective < _FEW_EFFECTIVE_ROWS)
+        alarms = (
+            (outside, OUTSIDE),
+            (unsuited, _UNSUITED),
+            (estimate.neglected, _NEGLECTED),
+            (adjusted.warnings, _TROUBLED),
+            (few, _FEW),
+        )
+        alarm = next((verdict for raised, verdict in alarms if raised), None)
+        verdict = self._settling(adjusted, estimate.doubt or self._doubt(estimate, observed), alarm)
+        errors = adjusted.wobble.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)
+        warnings = [*outside, *misfit, *unsuited, *adjusted.warnings, *few, *self._strays(adjusted)]
+        return warnings + verdict.warnings(), details | verdict.stored() | {
+            "quantile_errors": errors.tolist()
+        }
