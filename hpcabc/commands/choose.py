@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc.cluster.executor import Executor
+from hpcabc.diagnostics.settling import Verdict
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches, SavedFit
 from hpcabc.fitting.chooser import Case, Chooser, prior_probabilities, require_rows
@@ -84,6 +85,7 @@ def choose(
         "effective_sample_size": 0.0,
         "parameters": {},
         "models": {},
+        **Verdict(None, "there are no probabilities").stored(),
     }
     answers = [
         {"name": one.name, **nothing, "warnings": [one.problem], "error": one.problem}

@@ -9,6 +9,7 @@ import numpy as np
 from hpcabc import stopping, weighted
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
+from hpcabc.diagnostics.settling import OUTSIDE, Verdict, rows_needed
 from hpcabc.diagnostics.table_checks import failure_warning
 from hpcabc.diagnostics.tails import RangeCheck
 from hpcabc.errors import InputError, listing, suggestion
@@ -26,7 +27,7 @@ from hpcabc.selection.source import Chunk, Source
 from hpcabc.selection.survey import Survey
 
 _LEAST_ROWS_TO_LEARN = 200  # of each model
-_MOST_DISAGREEMENT, _HARMLESS_DISAGREEMENT = 0.06, 0.02  # at even odds, and at any
+_MOST_ERROR, _HARMLESS_ERROR = 0.06, 0.02  # at even odds, and at any
 
 
 def prior_probabilities(given: Mapping[str, float], models: list[str]) -> Array:
@@ -48,17 +49,21 @@ def require_rows(found: Survey, models: list[str]) -> None:
         )
 
 
-def _disagreement(each_fit: Array, prior: Array) -> list[str]:
+def _verdict(each_fit: Array, prior: Array, effective: Array, rows: int) -> Verdict:
+    """`effective` is each model's effective number of kept rows."""
     probabilities = each_fit * prior / (each_fit @ prior)[:, None]
-    mean, spread = probabilities.mean(axis=0), probabilities.std(axis=0)
-    if (
-        spread <= np.maximum(_MOST_DISAGREEMENT * np.sqrt(4 * mean * (1 - mean)), _HARMLESS_DISAGREEMENT)
-    ).all():
-        return []
-    return [
-        f"The probabilities are rough: the networks differ on them by {spread.max():.2f}, because too few "
-        "simulations are like the observation. Simulate more, above all of the model with fewest kept rows."
-    ]
+    mean, noise = probabilities.mean(axis=0), 1 / np.maximum(effective, 1)
+    counted = mean * np.sqrt(((1 - 2 * mean) * noise + mean**2 @ noise).clip(0))
+    spread = np.maximum(probabilities.std(axis=0), counted)
+    excess = (spread / np.maximum(_MOST_ERROR * np.sqrt(4 * mean * (1 - mean)), _HARMLESS_ERROR)).max()
+    if excess <= 1:
+        return Verdict(True, "other tables of these sizes would give much the same probabilities")
+    return Verdict(
+        False,
+        f"too few simulations are like the observation, so the probabilities are rough by {spread.max():.2f}",
+        "Simulate more, above all of the model with fewest kept rows: it would take "
+        f"{rows_needed(rows, excess**4)} rows in all.",
+    )
 
 
 @dataclass(frozen=True)
@@ -129,12 +134,18 @@ class Chooser:
         by_name, best = self._by_model(evidence), max(probabilities, key=lambda name: probabilities[name])
         counts = self._by_model(np.bincount(kept.models, near.weights > 0, len(self.models)).astype(int))
         fits = {name: test(observed) for name, test in self.goodness.items()}
+        sums, squares = (np.bincount(kept.models, near.weights**power, len(self.models)) for power in (1, 2))
+        verdict = _verdict(each_fit, self.prior, sums**2 / (squares + 1e-300), int(self.rows.sum()))
+        outside = self.range_check(observed, near.kept.statistics, self.classifier.adjusts)
+        verdict = OUTSIDE if outside else verdict
         return entry | {
             "models": probabilities,
+            **verdict.stored(),
             "effective_sample_size": weighted.effective_size(near.weights),
             "warnings": [
-                *self._warnings(observed, near, counts, fits, best),
-                *_disagreement(each_fit, self.prior),
+                *outside,
+                *self._warnings(counts, fits, best),
+                *verdict.warnings("The choice has"),
                 *self.warnings,
             ],
             "parameters": {},
@@ -146,12 +157,10 @@ class Chooser:
             "observed": dict(zip(self.range_check.names, item.observation.values.tolist(), strict=True)),
         }
 
-    def _warnings(
-        self, observed: Array, near: Neighbourhood, counts: dict[str, int], fits: dict[str, Any], best: str
-    ) -> list[str]:
-        warnings = self.range_check(observed, near.kept.statistics, self.classifier.adjusts)
-        if best in fits:
-            warnings += misfit_warning(fits[best], f"Even the most probable model, {best},")
+    def _warnings(self, counts: dict[str, int], fits: dict[str, Any], best: str) -> list[str]:
+        warnings = (
+            misfit_warning(fits[best], f"Even the most probable model, {best},") if best in fits else []
+        )
         for name, count in counts.items():
             if count < 10:
                 effect = (

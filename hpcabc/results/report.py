@@ -114,7 +114,11 @@ def _posterior_blocks(result: Result, posterior: Posterior) -> list[_Block]:
     key, prefix = posterior.name, f"{posterior.name}: " if len(result) > 1 else ""
     fit = posterior.details.get("goodness_of_fit")
     blocks = [
-        _Block(f"{prefix}Estimates", tables.headline(posterior), tables.estimates_table(posterior)),
+        _Block(
+            f"{prefix}Estimates",
+            " ".join([*tables.verdict([posterior.details]), tables.headline(posterior)]),
+            tables.estimates_table(posterior),
+        ),
         _Block(
             f"{prefix}Prior and posterior",
             "Each axis is cut to where the posterior lies.",

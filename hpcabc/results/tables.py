@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from hpcabc.display import TextTable
+from hpcabc.errors import listing
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import AnyResult, Choice, Result, Validation
 
@@ -25,6 +26,39 @@ def number(value: float | None, spread: float = 0.0) -> str:
     )
 
 
+def rounded(value: float, error: float | None, spread: float = 0.0) -> str:
+    """Its last digit is the first of its error. Without an error, as `number`."""
+    if not error or not math.isfinite(value + error):
+        return number(value, spread)
+    place = math.floor(math.log10(error))
+    value = round(value, -place) + 0.0
+    if abs(value) < 1e9 and -6 <= place < 9:
+        return f"{value:{',' * (abs(value) >= 1e4)}.{max(0, -place)}f}"
+    return f"{value:.{min(15, max(0, math.floor(math.log10(abs(value))) - place))}e}" if value else "0"
+
+
+def _quantile(found: dict[str, Any], level: str) -> str:
+    return rounded(found["quantiles"][level], found.get("quantile_errors", {}).get(level), found["sd"])
+
+
+def verdict(entries: list[dict[str, Any]]) -> list[str]:
+    """A line on whether these observations' results have settled, unless they were stored without one."""
+    if not entries or "settled" not in entries[0]:
+        return []
+    if len(entries) > 1:
+        settled = sum(bool(one["settled"]) for one in entries)
+        return [f"Settled for {settled:,} of {len(entries):,} observations."]
+    word = {True: "Settled", False: "Not settled", None: "Not judged"}[entries[0]["settled"]]
+    return [f"{word}: {entries[0]['settling']['reason']}."]
+
+
+def _spending(account: dict[str, Any]) -> str:
+    text = f" Simulations in each round: {' + '.join(f'{size:,}' for size in account['rows'])}."
+    if saved := account["saved"]:
+        text += f" More would hardly change the answer, so {saved:,} of {account['total']:,} were saved."
+    return text
+
+
 def headline(posterior: Posterior) -> str:
     if posterior.error:
         return "No posterior."
@@ -37,8 +71,13 @@ def headline(posterior: Posterior) -> str:
     )
     if rounds := posterior.details.get("rounds"):
         gap = f"largest gap {rounds['largest_gap']:.2f}, in {rounds['largest_gap_parameter']}"
-        verdict = "agree, and are pooled" if rounds["agree"] else "differ, so the earlier is not used"
-        text += f" The last two of {rounds['count']} rounds {verdict} ({gap})."
+        used = f"round{'s' * (len(rounds['pooled']) > 1)} {listing(map(str, rounds['pooled']))}"
+        text += (
+            f" The last two of {rounds['count']} rounds {'agree' if rounds['agree'] else 'differ'} ({gap})"
+        )
+        text += f", and the kept rows are from {used}."
+    if account := posterior.details.get("simulations"):
+        text += _spending(account)
     return text
 
 
@@ -51,8 +90,9 @@ def estimates_table(posterior: Posterior) -> TextTable:
                 for value, share in found["probabilities"].items()
             ]
         else:
-            located = [number(value, found["sd"]) for value in (found["mean"], *found["quantiles"].values())]
-            rows.append([name, located[0], number(found["sd"]), *located[1:]])
+            error, sd = found.get("quantile_errors", {}).get("0.5"), found["sd"]
+            moments = rounded(found["mean"], error, sd), rounded(sd, error and min(error, sd))
+            rows.append([name, *moments, *(_quantile(found, level) for level in found["quantiles"])])
     return rows
 
 
@@ -64,9 +104,7 @@ def overview_table(result: Result, most: int | None = None) -> TextTable:
             return "-"
         if shares := found.get("probabilities"):
             return "{} ({:.2f})".format(*max(shares.items(), key=lambda item: item[1]))
-        return "{} ({} to {})".format(
-            *(number(found["quantiles"][level], found["sd"]) for level in ("0.5", "0.025", "0.975"))
-        )
+        return "{} ({} to {})".format(*(_quantile(found, level) for level in ("0.5", "0.025", "0.975")))
 
     names = result[0].parameter_names
     rows = [
@@ -135,15 +173,18 @@ def validation_table(validation: Validation) -> TextTable:
 def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
     """What is printed of a result, but for its warnings."""
     if isinstance(result, Posterior):
-        return [f"Posterior: {headline(result)}", *([] if result.error else [estimates_table(result)])]
+        estimates = [] if result.error else [estimates_table(result)]
+        return [*verdict([result.details]), f"Posterior: {headline(result)}", *estimates]
     if isinstance(result, Validation):
         return [validation_table(result), result.recommendation]
     if isinstance(result, Result):
         title = (
             f"Medians and 95% intervals for {min(len(result), _MOST_SHOWN)} of {len(result):,} observations:"
         )
-        return overview(result[0]) if len(result) == 1 else [title, overview_table(result, _MOST_SHOWN)]
-    parts: list[str | TextTable] = []
+        if len(result) == 1:
+            return overview(result[0])
+        return [*verdict([one.details for one in result]), title, overview_table(result, _MOST_SHOWN)]
+    parts: list[str | TextTable] = [*verdict(result.observations)]
     if result.observations:
         parts += ["Model probabilities:", probabilities_table(result, _MOST_SHOWN)]
     if found := result.confusion:
