@@ -17,10 +17,11 @@ from scipy import stats
 
 from hpcabc import weighted
 from hpcabc.cluster.executor import Executor, lead
+from hpcabc.fitting.rounds import Round, in_turn
 from hpcabc.formats.observations import read_observations
 from hpcabc.job.loading import load_job, read_toml
 from hpcabc.job.options import InferenceOptions
-from hpcabc.pipeline import Pipeline, Round
+from hpcabc.pipeline import Pipeline
 from hpcabc.results.output import Checkpoints
 from hpcabc.results.posterior import QUANTILES
 from hpcabc.simulators.builtin import BUILTINS
@@ -57,6 +58,9 @@ class Replicate:
     def __exit__(self, *_):
         self._temporary.cleanup()
 
+    def run(self, rounds):
+        return self.pipeline.run(in_turn(rounds))
+
     def round(self, table, simulations, **options):
         """Rounds that name the same table share it."""
         return Round(self._folder / table, simulations, self._options.updated({"draws": 1, **options}))
@@ -82,15 +86,14 @@ def compare_methods(name, methods, tolerances, seed, **choices):
             ]
 
         return [
-            [quantiles(one.pipeline.run(rounds(method, tolerance))) for tolerance in tolerances]
-            for method in methods
+            [quantiles(one.run(rounds(method, tolerance))) for tolerance in tolerances] for method in methods
         ]
 
 
 def both_steps(seed):
     with Replicate("infinite_sites", seed) as one:
         rounds = [one.round(table, 200, method="anch", tolerance=0.85) for table in ("first", "second")]
-        return list(map(quantiles, one.pipeline.run(rounds).rounds))
+        return list(map(quantiles, one.run(rounds).rounds))
 
 
 def exact_matches(seed, rows):
@@ -101,7 +104,7 @@ def exact_matches(seed, rows):
 
 def queue_posterior(statistics, rows):
     with Replicate("queue", statistics, statistics=statistics) as one:
-        return one.pipeline.run([one.round("whole", rows, method="nch", tolerance=0.5, draws=3000)])[0].draws
+        return one.run([one.round("whole", rows, method="nch", tolerance=0.5, draws=3000)])[0].draws
 
 
 def variance_ratios(before, after):

@@ -6,10 +6,12 @@ from pathlib import Path
 from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
 from hpcabc.fitting.preflight import check_inference
+from hpcabc.fitting.rounds import Finished, Plan, Round, in_turn
+from hpcabc.fitting.steering import Steering, step_rows
 from hpcabc.formats.observations import Observation, observation_identity
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
-from hpcabc.pipeline import Pipeline, Round
+from hpcabc.pipeline import Pipeline
 from hpcabc.results.output import Output
 from hpcabc.results.result import Result
 from hpcabc.simulation.predictive import add_predictive_checks
@@ -24,39 +26,33 @@ def _first_fingerprint(header: Header) -> str | None:
     return header.changes[0]["earlier_fingerprint"] if header.changes else header.simulator_fingerprint
 
 
+def _given_table(job: Job, path: Path | None, *, allow_change: bool) -> Table | None:
+    given = None if path is None else check_same_model(path, job, allow_change=allow_change)
+    if given is not None and given.header.round > 1:
+        raise InputError(f"{given.path} is a round {given.header.round} table. Give --table a first round's.")
+    return given
+
+
 def _plan(
-    job: Job,
-    options: InferenceOptions,
-    output: Output,
-    first_table: Path | None,
-    *,
-    allow_change: bool,
-) -> tuple[list[Observation], list[Round]]:
+    job: Job, options: InferenceOptions, output: Output, given: Table | None, *, allow_change: bool
+) -> tuple[list[Observation], Plan]:
     """The observations and the rounds. Ends by claiming the output folder."""
-    header, simulations = header_for(job), job.file.table.simulations
-    tables = [output.round_table(number + 1) for number in range(options.round_count)]
-    given = None if first_table is None else check_same_model(first_table, job, allow_change=allow_change)
-    if given is not None:
-        if given.header.round > 1:
-            raise InputError(
-                f"{given.path} is a round {given.header.round} table. Give --table a first round's."
-            )
-        tables[0], simulations = given.path, simulations or len(given)
-    if simulations is None:
-        raise InputError("Say how many rows each round gets: add simulations to [table].")
+    header, simulations = header_for(job), job.file.table.simulations or (0 if given is None else len(given))
+    if not simulations:
+        raise InputError("Say how many rows to make: add simulations to [table].")
     observations = check_inference(job, header, options, simulations if given is None else len(given))
-    if len(tables) > 1:
+    if options.round_count > 1:
         check_inference(job, header, options, simulations)
     first = given
-    if given is None and not is_vacant(tables[0]):
+    if given is None and not is_vacant(path := output.round_table(1)):
         # Before the folder is claimed, or --overwrite could drop results for a run that is refused.
-        claim(Table(tables[0]), header, job.file.table.dtype, allow_change=allow_change)
-        first = Table(tables[0])
+        claim(Table(path), header, job.file.table.dtype, allow_change=allow_change)
+        first = Table(path)
     identity = {
         "prior": header.prior,
         "simulator": _first_fingerprint(header if first is None else first.header),
         "seed": header.seed,
-        "simulations": simulations,
+        "simulations": None if options.steered else simulations,  # a larger total goes on from what is there
         "table": None
         if given is None
         else [given.header.created, given.header.streams, given.finished if options.partial else len(given)],
@@ -64,10 +60,29 @@ def _plan(
         "options": options.identity(),
     }
     output.claim(identity)
-    rounds = [Round(table, simulations, options) for table in tables]
-    if given is not None and (given.complete or options.partial):
-        rounds[0] = Round(given.path, None, options)
-    return observations, rounds
+    own = None
+    if given is not None:
+        missing = len(given) if options.steered else simulations
+        own = Round(given.path, None if given.complete or options.partial else missing, options)
+    if options.steered:
+        step = step_rows(simulations, header, options, len(observations))
+        return observations, Steering(simulations, step, options, output.round_table, own)
+    rounds = [
+        Round(output.round_table(done + 1), simulations, options) for done in range(options.round_count)
+    ]
+    return observations, in_turn([own or rounds[0], *rounds[1:]])
+
+
+def _mend_tables(pipeline: Pipeline, first: Round | None, finished: Result, output: Output) -> None:
+    """Simulate again whatever has been damaged or deleted since."""
+    assert first is not None
+    rounds: list[Finished] = []
+    for number, result in enumerate(finished.rounds or [finished], 1):
+        this = Round(output.round_table(number), result.record.tables[0]["rows"], first.options)
+        this = first if number == 1 and first.table != this.table else this
+        restriction = pipeline.restriction(this, rounds)
+        table, support = pipeline.simulate(this, restriction), restriction.support if restriction else None
+        rounds.append(Finished(this, table, pipeline.job.prior, support, result))
 
 
 def run(
@@ -79,14 +94,18 @@ def run(
     *,
     allow_change: bool,
 ) -> Result:
-    observations, rounds = _plan(job, options, output, first_table, allow_change=allow_change)
+    given = _given_table(job, first_table, allow_change=allow_change)
+    observations, plan = _plan(job, options, output, given, allow_change=allow_change)
     pipeline = Pipeline(executor, job, observations, output.checkpoints, allow_change)
-    if finished := output.finished_result(report=options.report):
-        for done, this in enumerate(rounds):  # which mends any table that has been damaged since
-            pipeline.simulate(this, pipeline.support(this, finished.rounds[:done]))
+    finished = output.finished_result(report=options.report)
+    if finished and not (isinstance(plan, Steering) and plan.goes_beyond(finished)):
+        _mend_tables(pipeline, plan(()), finished, output)
         return finished
-    result = pipeline.run(rounds)
+    result = pipeline.run(plan)
     result.record = replace(result.record, command="run")
+    if isinstance(plan, Steering):
+        for posterior in result:
+            posterior.details["simulations"] = plan.account
     add_predictive_checks(executor, job, result, options.predictive)
     output.publish(result, report=options.report)
     return result

@@ -7,6 +7,7 @@ from hpcabc.cluster.slurm.scripts import LARGEST_ARRAY, render_script, submit_sc
 from hpcabc.errors import InputError
 from hpcabc.files import write_atomically
 from hpcabc.fitting.preflight import check_inference
+from hpcabc.fitting.steering import step_rows
 from hpcabc.job.loading import Job
 from hpcabc.results.output import Output
 from hpcabc.rows import count
@@ -24,8 +25,11 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
     if rows is None:
         raise InputError("Say how many rows to make: add simulations to [table].")
     header, infers = header_for(job), job.file.observed is not None
+    first_rows: tuple[object, ...] = ()
     if infers:
-        check_inference(job, header, job.file.inference, rows)
+        observations = check_inference(job, header, options := job.file.inference, rows)
+        if options.steered and given is None:
+            first_rows = "--simulations", step_rows(rows, header, options, len(observations))
     if (settings.array or 0) > LARGEST_ARRAY:
         raise InputError(
             f"Slurm's arrays end at {LARGEST_ARRAY} by default. Lower array, or use nodes and tasks."
@@ -44,7 +48,7 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
         }
         return render_script(kind, settings.model_dump(), values | {"logs": str(out).replace("%", "%%")})
 
-    simulate = ("simulate", job_file.absolute(), "--table", first)
+    simulate = ("simulate", job_file.absolute(), "--table", first, *first_rows)
     scripts = {}
     if settings.array:
         scripts["array.sbatch"] = script("array", first, *simulate)

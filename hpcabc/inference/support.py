@@ -123,35 +123,43 @@ def _with_svm(
     return min(candidates, key=lambda candidate: candidate[0])[1]
 
 
-def _fit_patch(prior: Prior, values: Array, weights: Array, smooth: Array, rng: np.random.Generator) -> Patch:
+def _fit_patch(
+    prior: Prior, values: Array, weights: Array, smooth: Array, widening: float, rng: np.random.Generator
+) -> Patch:
     points = prior.to_unit(values)
     low, high = np.zeros(len(prior.names)), np.ones(len(prior.names))
     for place, variable in enumerate(prior.variables.values()):
         # A whole number is in or out entirely, or the restricted prior would favour some.
         if isinstance(variable, Numeric) and variable.discrete and not variable.parents:
-            first, last = _widened_range(values[:, [place]], weights, _stretch(1, weights))
+            first, last = _widened_range(values[:, [place]], weights, widening * _stretch(1, weights))
             edges = np.concatenate([np.floor(first) - 1, np.ceil(last)])
             low[place], high[place] = variable.to_unit(edges, {})
     nothing = np.zeros(0)
     if len(smooth):
         room = _room(points[:, smooth], weights)
-        stretch = max(_stretch(1, weights), 1.3 * room)  # an axis's range is shorter than the radius
+        stretch = widening * max(
+            _stretch(1, weights), 1.3 * room
+        )  # an axis's range is shorter than the radius
         low[smooth], high[smooth] = np.clip(_widened_range(points[:, smooth], weights, stretch), 0, 1)
     patch = Patch(
         low, high, _NO_AXES, nothing, nothing, _NO_AXES, nothing, nothing, nothing, nothing, np.zeros(())
     )
     if len(smooth) < 2 or len(points) < 10 * len(smooth):
         return patch
-    stretch = max(_stretch(len(smooth), weights), room)
+    stretch = widening * max(_stretch(len(smooth), weights), room)
     return _with_svm(
         _with_ellipsoid(patch, points, weights, smooth, stretch), points, weights, smooth, stretch, rng
     )
 
 
-def estimate_support(prior: Prior, values: Array, weights: Array, rng: np.random.Generator) -> Support:
+def estimate_support(
+    prior: Prior, values: Array, weights: Array, rng: np.random.Generator, widening: float = 1
+) -> Support:
     """`values` is a posterior sample, rows by the prior's parameters. Categories stay unrestricted."""
     rows = rng.permutation(np.flatnonzero(weights > 1e-6 * weights.max()))[:_MOST_ROWS]
     values, weights = values[rows], weights[rows] / weights[rows].mean()
     smooth = np.flatnonzero([isinstance(v, Numeric) and not v.discrete for v in prior.variables.values()])
     modes = split_modes(prior.to_unit(values)[:, smooth], np.arange(len(values)))
-    return Support(tuple(_fit_patch(prior, values[mode], weights[mode], smooth, rng) for mode in modes))
+    return Support(
+        tuple(_fit_patch(prior, values[mode], weights[mode], smooth, widening, rng) for mode in modes)
+    )

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 
@@ -17,6 +18,7 @@ else:
     MethodName, ClassifierName = Literal[*METHODS], Literal[*CLASSIFIERS]
 
 T = TypeVar("T")
+_MOST_ROUNDS = 100
 Kernel = Literal["epanechnikov", "uniform", "triangular", "biweight", "gaussian"]
 
 
@@ -30,6 +32,13 @@ def _split_at_commas(value: object) -> object:
 
 def _split_at_colon(value: object) -> object:
     return value.split(":") if isinstance(value, str) else value
+
+
+def _count_or_auto(value: Any) -> int | str:
+    with suppress(TypeError, ValueError):
+        if value == "auto" or float(value) in range(1, _MOST_ROUNDS + 1):
+            return value if value == "auto" else int(float(value))
+    raise ValueError(f"give a whole number from 1 to {_MOST_ROUNDS}, or auto, not {value!r}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +106,9 @@ class FitOptions(NetworkOptions, _SelectionOptions):
 @dataclass(frozen=True, kw_only=True)
 class InferenceOptions(FitOptions):
     method: MethodName = option("auto", "NAME", "How the kept rows become a posterior.")
-    rounds: Annotated[int, Rule(ge=1, le=100)] | None = option(None, "N", "Rounds of simulation.")
+    rounds: Annotated[int | str, Rule(_count_or_auto)] | None = option(
+        None, "N|auto", "Rounds of simulation. With auto, simulations is the most for all of them together."
+    )
     transform: dict[str, Literal["none", "log", "logit"]] = option(
         dict, "NAME=log", "Adjust a parameter on the log scale, or with none on its own."
     )
@@ -124,12 +135,17 @@ class InferenceOptions(FitOptions):
         for name, (low, high) in self.bounds.items():
             if low >= high:
                 raise ValueError(f"the bounds of '{name}' must be LOW:HIGH with LOW below HIGH")
-        if self.rounds and self.rounds < (least := METHODS[self.method].least_rounds):
+        if self.round_count < (least := METHODS[self.method].least_rounds):
             raise ValueError(f"{self.method} has at least {least} rounds; use nch for one")
 
     @property
+    def steered(self) -> bool:
+        return self.rounds == "auto"
+
+    @property
     def round_count(self) -> int:
-        return self.rounds or METHODS[self.method].least_rounds
+        """If they are steered, the fewest."""
+        return self.rounds if isinstance(self.rounds, int) else METHODS[self.method].least_rounds
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ from hpcabc.inference.methods.nch import Nch
 
 
 class AdaptiveNch(Nch):
-    least_rounds = 2
+    least_rounds, pools_rounds = 2, True
 
 
 ENTRY = AdaptiveNch
