@@ -15,7 +15,7 @@ from hpcabc.inference.linear import leverage
 from hpcabc.rows import Array
 
 _LOG_SQUARE_VARIANCE = math.pi**2 / 2  # of a normal residual
-_NORMAL = NormalDist()
+_NORMAL, _LEAST_STEP = NormalDist(), 0.3
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,10 @@ class Wobble:
         errors = np.sqrt(variances + np.c_[self.location] + np.c_[self.log_scale] * scores**2)
         found = []
         for column, error in zip(values.T, errors, strict=True):
-            ends = [_NORMAL.cdf(end) for end in (*scores - error, *scores + error)]
-            low, high = np.split(weighted.quantiles(column, weights, ends), 2)
-            found.append((high - low) / 2)
+            steps = np.array([error, np.maximum(error, _LEAST_STEP)])
+            ends = [_NORMAL.cdf(end) for end in np.ravel([scores - steps, scores + steps])]
+            low, high = weighted.quantiles(column, weights, ends).reshape(2, *steps.shape)
+            # The longer step is the steadier, but it would smooth over a jump between modes.
+            short, long = (high - low) / 2 * error / steps
+            found.append(np.where(short > 2 * long, short, long))
         return np.array(found)

@@ -31,6 +31,7 @@ def rounded(value: float, error: float | None, spread: float = 0.0) -> str:
     if not error or not math.isfinite(value + error):
         return number(value, spread)
     place = math.floor(math.log10(error))
+    place = max(0, place) if value and value == round(value) else place
     value = round(value, -place) + 0.0
     if abs(value) < 1e9 and -6 <= place < 9:
         return f"{value:{',' * (abs(value) >= 1e4)}.{max(0, -place)}f}"
@@ -69,6 +70,8 @@ def headline(posterior: Posterior) -> str:
         f"{method}; {len(posterior.weights):,} rows kept, "
         f"effective sample size {posterior.effective_sample_size:,.0f}."
     )
+    if choice and (tried := dict.fromkeys(one["method"] for one in choice["candidates"] if "share" in one)):
+        text += f" It compared bagged networks: {listing(tried)}."
     if rounds := posterior.details.get("rounds"):
         gap = f"largest gap {rounds['largest_gap']:.2f}, in {rounds['largest_gap_parameter']}"
         used = f"round{'s' * (len(rounds['pooled']) > 1)} {listing(map(str, rounds['pooled']))}"
