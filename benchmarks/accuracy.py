@@ -41,13 +41,17 @@ def observation(arguments, task, number):
 
 def posteriors(arguments, task, folder):
     """With one round the observations share a table, and so what the first learned from it."""
-    job = job_for(task, arguments.simulations // arguments.rounds, arguments.noise, arguments.seed)
+    rows = arguments.simulations // (1 if arguments.rounds == "auto" else int(arguments.rounds))
+    job = job_for(task, rows, arguments.noise, arguments.seed)
     options = {"method": arguments.method, "draws": 10_000, "predictive": 0, "report": False}
     for number in arguments.observations:
         observed = dict(zip(job["model"]["statistics"], observation(arguments, task, number), strict=True))
-        if arguments.rounds > 1:
+        if arguments.rounds != "1":
             yield hpcabc.run(
-                job | {"observed": observed}, folder / str(number), rounds=arguments.rounds, **options
+                job | {"observed": observed},
+                folder / f"{arguments.rounds}-{number}",
+                rounds=arguments.rounds,
+                **options,
             )[0]
         else:
             yield hpcabc.infer(hpcabc.simulate(job, folder / "table.zarr"), observed, **options)[0]
@@ -75,7 +79,15 @@ def scores(arguments, task):
             choice = posterior.details.get("auto", {})
             chosen = [choice[key] for key in ("method", "distance", "kept") if key in choice]
             cost = f"{seconds:4.0f} s ({busy:.0f} busy)  {peak_megabytes():.0f} MB "
-            print(f"{task:24} observation {number}  C2ST {accuracy:.3f}  {cost}", *chosen, flush=True)
+            spreads = posterior.draws.std(axis=0) / reference.std().to_numpy()
+            quality = f"C2ST {accuracy:.3f}  spreads {spreads.min():.2f} to {spreads.max():.2f}"
+            sizes = posterior.details.get("simulations", {}).get("rows", [])
+            print(
+                f"{task:24} observation {number}  {quality}  settled {posterior.settled}  {cost}",
+                *chosen,
+                *sizes,
+                flush=True,
+            )
             if arguments.verbose:
                 print(*choice.get("candidates", []), *posterior.warnings, sep="\n", flush=True)
             yield accuracy
@@ -87,7 +99,7 @@ def main():
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS)[:5])
     parser.add_argument("--observations", nargs="+", type=int, default=[1, 2, 3])
     parser.add_argument("--simulations", type=int, default=100_000, help="in all rounds together")
-    parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--rounds", default="1", help="a number, or auto")
     parser.add_argument("--seed", type=int, default=1, help="of the table")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--noise", type=int, default=0, help="statistics of pure noise, for two_moons")
