@@ -48,7 +48,9 @@ class Pipeline:
         """Draw parameters from the prior within the support, and simulate their statistics."""
         if this.simulations is None:
             return Table(this.table)
-        rows, allowed = this.simulations, self.allow_change
+        rows, allowed, ranks = this.simulations, self.allow_change, self.executor.size
+        if ranks > 1:
+            log.info(f"Broadcasting the {'support' if support else 'prior'} to {ranks} MPI ranks")
         return fill_table(
             self.executor, self.job, this.table, rows, restriction=support, allow_change=allowed
         )

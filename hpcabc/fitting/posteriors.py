@@ -9,7 +9,7 @@ from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.doubt import Doubt
 from hpcabc.diagnostics.table_checks import table_warnings
-from hpcabc.errors import InputError
+from hpcabc.errors import InputError, log
 from hpcabc.fitting.batches import Batches, SavedFit
 from hpcabc.fitting.estimator import Estimator, generator_for, prepare_estimator, thorough_fits
 from hpcabc.fitting.judging import Judge
@@ -101,6 +101,7 @@ def infer_posteriors(
     source, good = reference.source, [one for one in observations if not one.problem]
     batches, names = Batches(executor, source, options.scheduler), source.statistic_names
     with batches.scanning() as scheduler:
+        log.info(f"Scanning {source.rows:,} rows with Dask, for the scales and the nearest rows")
         found = survey(source, scheduler)
     estimator = prepare_estimator(reference, found, options, len(good))
     estimator = Learner(batches, reference, found, checkpoints).teach(estimator, options)
