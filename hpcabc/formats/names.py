@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from hpcabc.errors import InputError, suggestion
+from hpcabc.formats.arrays import split_element
 
 _FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
 
@@ -44,12 +45,14 @@ def require_distinct(names: Sequence[str], where: str, what: str = "column") -> 
 
 
 def choose_columns(choices: Sequence[str], names: Sequence[str], where: str) -> list[int]:
-    """Each choice is a name, a pattern (p_*), a position from 1 or a range of positions (2-5)."""
+    """Each choice is a column's or an array's name, a pattern (p_*), a position from 1, or a range (2-5)."""
     index = NameIndex(names)
     chosen: list[int] = []
     for choice in choices:
         if (place := index.find(choice)) is not None:
             found = [place]
+        elif elements := [place for place, name in enumerate(names) if split_element(name)[0] == choice]:
+            found = elements
         elif span := re.fullmatch(r"(\d+)(?:[-:](\d+))?", choice):
             first, last = int(span[1]), int(span[2] or span[1])
             if not 1 <= first <= last <= len(names):

@@ -1,6 +1,7 @@
 """Observed statistics, from a file or from Python, matched to a table's by name."""
 
 import io
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 
 from hpcabc.errors import InputError, listing
 from hpcabc.formats import frames
+from hpcabc.formats.arrays import Shapes, element_names, shapes_in
 from hpcabc.formats.decoding import read_text
 from hpcabc.formats.delimited import not_a_number
 from hpcabc.formats.layout import detect_layout, is_blank, is_comment, numbered_lines
@@ -106,6 +108,21 @@ def _from_columns(origin: str, columns: Sequence[tuple[str, Any]]) -> _Grid:
     )
 
 
+def _columns_of(name: str, value: Any, shapes: Shapes, origin: str) -> list[tuple[str, Any]]:
+    """A list is several observations of a plain statistic, or else one of an array."""
+    if name not in shapes:
+        return [
+            (name, np.atleast_1d(value if isinstance(value, np.ndarray) else np.array(value, dtype=object)))
+        ]
+    array, shape = np.asarray(value, dtype=object), shapes[name]
+    if shape not in (array.shape, array.shape[1:]):
+        raise InputError(
+            f"In {origin}, '{name}' has shape {array.shape}, but the statistics in use have {shape}. "
+            f"Give that many values, or give the elements by name, such as '{element_names(name, shape)[0]}'."
+        )
+    return list(zip(element_names(name, shape), array.reshape(-1, math.prod(shape)).T, strict=True))
+
+
 def _from_object(observed: Any, wanted: Sequence[str], origin: str = "the observation") -> _Grid:
     if hasattr(observed, "coords") and observed.coords:  # an R vector or matrix with names
         observed = observed.to_pandas()
@@ -115,9 +132,13 @@ def _from_object(observed: Any, wanted: Sequence[str], origin: str = "the observ
             origin, [*([] if numbered else [("", observed.index)]), *frames.object_columns(observed, "")]
         )
     if hasattr(observed, "keys"):
-        return _from_columns(origin, [(str(name), np.atleast_1d(value)) for name, value in observed.items()])
+        shapes = shapes_in(wanted)
+        spread = (_columns_of(str(name), value, shapes, origin) for name, value in observed.items())
+        return _from_columns(origin, [column for columns in spread for column in columns])
     if isinstance(observed, Sequence) and observed and isinstance(observed[0], Mapping):
-        return _from_columns(origin, [(name, [row.get(name) for row in observed]) for name in observed[0]])
+        return _from_object(
+            {name: [row.get(name) for row in observed] for name in observed[0]}, wanted, origin
+        )
     array = np.atleast_2d(np.asarray(observed, dtype=object))
     if array.ndim != 2 or array.shape[1] != len(wanted):
         raise InputError(

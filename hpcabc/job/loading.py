@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from hpcabc.errors import InputError
+from hpcabc.formats.arrays import Shapes
 from hpcabc.formats.decoding import read_text
 from hpcabc.job.schema import JobFile
 from hpcabc.job.validation import validate
 from hpcabc.priors.prior import Prior
+from hpcabc.rows import Array
 
+_DEFAULT_BATCH = 1000
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -23,6 +26,17 @@ class Job:
     file: JobFile
     prior: Prior
     folder: Path  # what its paths are relative to
+    shapes: Shapes | None = None  # of the statistics that are arrays; None until that is known
+    stored_in_order: bool = False  # whether its table has rows from before named tuples were matched by name
+    draws: Array | None = None  # parameters to simulate at, in place of draws from the prior
+
+    def statistics(self, whose: str) -> list[str]:
+        if self.file.model.statistics is None:
+            raise InputError(f'Name the {whose}\'s outputs: add statistics = ["a", "b"] to [model].')
+        return self.file.model.statistics
+
+    def batch_size(self, default: int = _DEFAULT_BATCH) -> int:
+        return self.file.model.batch_size or min(default, self.file.table.block_size or default)
 
     @property
     def observed(self) -> Any:
@@ -43,12 +57,22 @@ def read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def load_job(job: JobLike) -> Job:
+def _read(job: JobLike, defaults: Mapping[str, Any]) -> tuple[JobFile, Path]:
     if isinstance(job, Mapping):
-        content, source, folder = job, "the job", Path.cwd()
-    else:
-        content, source, folder = read_toml(Path(job)), str(job), Path(job).absolute().parent
-    file = validate(JobFile, content, source)
+        return validate(JobFile, {**defaults, **job}, "the job"), Path.cwd()
+    return validate(JobFile, {**defaults, **read_toml(Path(job))}, str(job)), Path(job).absolute().parent
+
+
+def ranks_of(job: JobLike) -> int | None:
+    return _read(job, {"prior": {}})[0].inference.ranks
+
+
+def load_job(job: JobLike, inherited_prior: Mapping[str, Any] | None = None) -> Job:
+    """The job's own [prior] then only adds parameters to the inherited one, and may be absent."""
+    file, folder = _read(job, {} if inherited_prior is None else {"prior": {}})
+    if inherited_prior is not None:
+        added = {name: entry for name, entry in file.prior.items() if name not in inherited_prior}
+        file = file.model_copy(update={"prior": {**inherited_prior, **added}})
     prior = Prior(file.prior)
     # An impossible constraint should show now, not on a thousand ranks.
     prior.draw(30, np.random.default_rng(0))

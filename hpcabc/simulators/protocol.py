@@ -1,7 +1,7 @@
 """What the rest of the package needs from a simulator."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 from hpcabc.rows import Array
 from hpcabc.simulators.seeds import Call
@@ -15,15 +15,22 @@ class RowFailure(Exception):
         self.reason, self.detail = reason, detail
 
 
-class Simulator(Protocol):
-    statistic_names: list[str]
-    batch_size: int | None  # None for a simulator that takes one row at a time
+class Simulator:
+    statistic_names: list[str]  # the table's columns
+    batch_size: int | None = None  # None for a simulator that takes one row at a time
+    warnings: Sequence[str] = ()  # of its calls so far
 
     def __call__(self, params: Mapping[str, Any], call: Call) -> Array | Sequence[float]:
         """The statistics of a row, or of a batch as rows by statistics. Raises `RowFailure`."""
+        raise NotImplementedError
 
     def fingerprint(self) -> str:
         """Changes when the simulator's code, input files or options do."""
+        raise NotImplementedError
+
+    def parts(self) -> dict[str, str] | None:
+        """For a function given from Python, a fingerprint of each piece of code and data that it reads."""
+        return None
 
     def close(self) -> None:
         """Release processes and scratch space."""

@@ -1,0 +1,176 @@
+"""From whatever a simulator returns to the table's columns: by name where it has names, or else in order."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from hpcabc.errors import InputError, listing
+from hpcabc.formats.arrays import Shape, Shapes, column_names, element_names, split_element
+from hpcabc.job.loading import Job
+from hpcabc.rows import Array
+from hpcabc.simulators.protocol import RowFailure
+
+_PLAIN = (float, int, np.float64)
+
+
+class ArraysFound(InputError):
+    """Statistics that were taken for single numbers are arrays. No row has been stored yet."""
+
+    def __init__(self, shapes: Shapes) -> None:
+        super().__init__(shapes)
+        self.shapes = shapes
+
+    def __str__(self) -> str:
+        columns = listing(column_names(self.shapes, self.shapes))
+        return (
+            f"The simulator returns arrays, so its statistics are {columns}. "
+            "Give the observation under those names, or give each array as a list."
+        )
+
+
+class Record(list[tuple[str, Any]]):
+    """Names with their values. Unlike a mapping, it has an order that means something."""
+
+
+def _record_of(output: Any, batched: bool) -> Record | Mapping[str, Any] | None:
+    """None for an output without names."""
+    if isinstance(output, Record | Mapping):
+        return output
+    if names := getattr(output, "_fields", None) or getattr(getattr(output, "dtype", None), "names", None):
+        return Record(
+            (name, getattr(output, name) if isinstance(output, tuple) else output[name]) for name in names
+        )
+    if isinstance(output, list | tuple):
+        if not output or type(output[0]) in _PLAIN or not (batched or len(output) == 1):
+            return None
+        if _record_of(output[0], False) is None:
+            return None
+        rows = [dict(_record_of(row, False) or {}) for row in output]
+        return Record((name, [row.get(name) for row in rows]) for name in rows[0])
+    if dataclasses.is_dataclass(output):
+        return Record((field.name, getattr(output, field.name)) for field in dataclasses.fields(output))
+    if isinstance(output, SimpleNamespace):
+        return Record(vars(output).items())
+    if hasattr(output, "iloc"):  # pandas, whose default labels are positions
+        named = any(isinstance(label, str) for label in output.keys())  # noqa: SIM118
+        return Record((str(label), value) for label, value in output.items()) if named else None
+    if names := getattr(output, "column_names", None) or getattr(
+        output, "columns", None
+    ):  # other data frames
+        return Record((name, output[name]) for name in names)
+    return {name: output[name] for name in output.keys()} if hasattr(output, "keys") else None  # noqa: SIM118
+
+
+def _numbers(value: Any) -> Array:
+    try:
+        return np.asarray(
+            list(value) if getattr(value, "dtype", None) == np.dtype(object) else value, dtype=float
+        )
+    except (TypeError, ValueError) as error:
+        raise RowFailure(f"the simulator's output is not an array of numbers: {error}") from None
+
+
+class Outputs:
+    def __init__(self, job: Job, names: list[str], batched: bool) -> None:
+        self._names, self._shapes, self._batched = names, job.shapes, batched
+        self._stored_in_order = job.stored_in_order
+        self.columns = column_names(names, job.shapes or {})
+        self.warnings: list[str] = []
+
+    def __call__(self, output: Any, rows: int) -> Array:
+        if output is None:
+            raise RowFailure("the simulator returned None")
+        lead = (rows,) if self._batched else ()
+        is_plain = type(output) is np.ndarray and not output.dtype.names
+        if is_plain or (record := _record_of(output, self._batched)) is None:
+            return self._in_order(_numbers(output), lead)
+        by_name = record if isinstance(record, Mapping) else dict(record)
+        values = [by_name[name] if name in by_name else self._element(by_name, name) for name in self._names]
+        if missing := [name for name, value in zip(self._names, values, strict=True) if value is ...]:
+            return self._unmatched(record, missing, lead)
+        if isinstance(record, Record) and len(by_name) < len(record):
+            raise InputError(
+                f"The simulator returned a name twice: {listing(name for name, _ in record)}. Rename one."
+            )
+        if self._stored_in_order and hasattr(output, "_fields") and list(by_name) != self._names:
+            raise InputError(
+                f"The simulator returns {listing(by_name)}, and this table's rows were stored in that order "
+                f"under the names {listing(self._names)}, so they are wrong. Simulate into a new table."
+            )
+        return self._joined(values, lead)
+
+    def _element(self, by_name: Mapping[str, Any], column: str) -> Any:
+        """A job may name single elements of an array. Ellipsis stands for none."""
+        name, index = split_element(column)
+        try:
+            return _numbers(by_name[name])[(slice(None),) * self._batched + index]
+        except (KeyError, IndexError):
+            return ...
+
+    def _own_shape(self, array: Array, lead: Shape) -> Shape:
+        shape = array.shape[len(lead) :]
+        return shape if math.prod(shape) != 1 else ()
+
+    def _unmatched(self, record: Record | Mapping[str, Any], missing: list[str], lead: Shape) -> Array:
+        pairs = list(record.items() if isinstance(record, Mapping) else record)
+        if isinstance(record, Record) and len(missing) == len(self._names) == len(pairs):
+            warning = (
+                f"The simulator's outputs are named {listing(name for name, _ in pairs)}, and the statistics "
+                f"in [model] are {listing(self._names)}. No name matches, so they were taken in order."
+            )
+            self.warnings[:] = self.warnings or [warning]
+            return self._joined([value for _, value in pairs], lead)
+        shapes = {str(name): self._own_shape(np.asarray(value, dtype=object), lead) for name, value in pairs}
+        raise InputError(
+            f"The simulator returned no '{missing[0]}', only {listing(column_names(shapes, shapes))}. "
+            "Make its names and the statistics in [model] agree. An array needs only its own name there."
+        )
+
+    def _joined(self, values: list[Any], lead: Shape) -> Array:
+        if not lead and not self._shapes and all(type(value) in _PLAIN for value in values):
+            return np.array(values, dtype=float)
+        arrays, shapes = dict(zip(self._names, map(_numbers, values), strict=True)), {}
+        for name, array in arrays.items():
+            if array.shape[: len(lead)] != lead and array.size != lead[0]:
+                raise InputError(
+                    f"The simulator returned shape {array.shape} for '{name}', in a batch of {lead[0]} rows. "
+                    "Give each statistic a value, or an array, for each row."
+                )
+            if array.size != math.prod(lead):
+                shapes[name] = array.shape[len(lead) :]
+        if shapes != (self._shapes or {}):
+            self._refuse(shapes, arrays)
+        return np.concatenate([array.reshape(*lead, -1) for array in arrays.values()], axis=-1)
+
+    def _refuse(self, shapes: Shapes, arrays: dict[str, Array]) -> None:
+        for name, array in arrays.items():
+            if not np.isfinite(array).any():  # which may stand for an array that could not be made
+                raise RowFailure(f"the statistic '{name}' is empty, NaN or infinite")
+        if self._shapes is None:
+            raise ArraysFound(shapes)
+        name = next(name for name in arrays if shapes.get(name) != self._shapes.get(name))
+        found, wanted = (
+            f"shape {one[name]}" if name in one else "one number" for one in (shapes, self._shapes)
+        )
+        raise InputError(
+            f"The simulator returned {found} for '{name}', where the table has {wanted}. Make it the same in "
+            "every row, by padding or binning it."
+        )
+
+    def _in_order(self, values: Array, lead: Shape) -> Array:
+        expected = (*lead, len(self.columns))
+        if values.shape == expected:
+            return values
+        if np.squeeze(values).shape == tuple(size for size in expected if size != 1):
+            return values.reshape(expected)
+        if values.size == 1 and not np.isfinite(values).any():
+            raise RowFailure("the simulator returned NaN or infinity")
+        raise InputError(
+            f"The simulator returned shape {values.shape}, but [model] names {len(self.columns)} statistics "
+            f"({listing(self.columns)}), which needs {expected}. Make them agree, or return an array under "
+            f"its name to get {element_names(self._names[0], (1,))[0]} and so on."
+        )
