@@ -8,7 +8,7 @@ import click
 
 from hpcabc.cli import cluster, importing, init, studies, tables
 from hpcabc.cluster.launch import speak_once
-from hpcabc.cluster.runtime import skip_final_collection
+from hpcabc.cluster.runtime import reuse_freed_memory, skip_final_collection
 from hpcabc.cluster.signals import hold_stop_signals
 from hpcabc.errors import Stopped, log, warning_log
 from hpcabc.version import __version__
@@ -48,6 +48,7 @@ def _run_command() -> tuple[int, str]:
 
 def main() -> NoReturn:
     hold_stop_signals()
+    reuse_freed_memory()
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     log.propagate, warning_log.disabled = False, True

@@ -1,6 +1,8 @@
 """Child processes: a Python object served over a pipe, and the care of process groups."""
 
 import ctypes
+import io
+import marshal
 import os
 import select
 import signal
@@ -10,6 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -55,10 +58,19 @@ def end_process_group(process: subprocess.Popen[bytes]) -> None:
     process.wait()
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """Code keeps the name of its file, which tracebacks and fingerprints need."""
+        if isinstance(value, CodeType):
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
+
+
 def pack(message: object) -> bytes:
     """For pipes and MPI only, never for disk."""
     try:
-        return cloudpickle.dumps(message)
+        _Pickler(content := io.BytesIO()).dump(message)
+        return content.getvalue()
     except Exception as error:
         raise InputError(
             f"The simulator cannot be sent to another process ({error}). Put it in a file and name it "

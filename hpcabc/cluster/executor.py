@@ -14,7 +14,6 @@ from hpcabc.cluster.child import pack
 from hpcabc.cluster.cores import Cores
 from hpcabc.cluster.launch import under_launcher, usable_cores
 from hpcabc.cluster.outcome import Outcome
-from hpcabc.cluster.runtime import reuse_freed_memory
 from hpcabc.cluster.signals import parse_duration, stop_on_signals
 from hpcabc.cluster.world import World, connect
 
@@ -142,7 +141,6 @@ def lead(work: Callable[[Executor], T], walltime: str | float | None = None) -> 
     if executor := _current.get():
         with nullcontext() if walltime is None else stoppable:
             return work(executor)
-    reuse_freed_memory()
     with stoppable:
         world = connect()
         token = _current.set(executor := Executor(world if world.is_root else None))

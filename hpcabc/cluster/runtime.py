@@ -1,4 +1,7 @@
-"""Settings of the process itself that save time. None of them changes a result."""
+"""Settings of the process itself that save time. None changes a result, and none can be undone.
+
+So they are only for processes of our own, and never for one that calls hpcabc from Python.
+"""
 
 import ctypes
 import gc

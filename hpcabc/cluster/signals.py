@@ -1,5 +1,7 @@
 """Turning signals and a wall-time budget into a request to stop."""
 
+import functools
+import os
 import re
 import signal
 import threading
@@ -31,13 +33,41 @@ def _handle(number: int, _frame: object) -> None:
     stopping.request(f"signal {signal.Signals(number).name}")
 
 
+class _Forks:
+    """A simulator's forked children, such as a pool's workers, must end on a signal as any process does."""
+
+    def __init__(self) -> None:
+        self._masks = threading.local()
+        os.register_at_fork(before=self._block, after_in_parent=self._unblock, after_in_child=self._disown)
+
+    def _block(self) -> None:
+        # Or a signal that came before the child's handlers are reset would be lost.
+        self._masks.before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+
+    def _unblock(self) -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, self._masks.before)
+
+    def _disown(self) -> None:
+        for number in _STOP_SIGNALS:
+            if signal.getsignal(number) is _handle:
+                signal.signal(
+                    number, signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
+                )
+        stopping.clear()
+        self._unblock()
+
+
+_watch_forks = functools.cache(_Forks)
+
+
 @contextmanager
 def stop_on_signals(walltime_seconds: float | None = None) -> Iterator[None]:
     on_main_thread = threading.current_thread() is threading.main_thread()
+    _watch_forks()
 
     def time_is_up() -> None:
         stopping.note("the wall-time budget")
-        if on_main_thread:
+        if on_main_thread and signal.getsignal(signal.SIGUSR1) is _handle:  # a simulator may have taken it
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)
 
     before = {number: signal.signal(number, _handle) for number in _STOP_SIGNALS if on_main_thread}

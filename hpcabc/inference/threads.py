@@ -3,7 +3,7 @@
 import functools
 import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 from threadpoolctl import ThreadpoolController
@@ -27,6 +27,23 @@ def _libraries(_modules_loaded: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def serial_libraries() -> AbstractContextManager[object]:
+@contextmanager
+def _torch_defaults() -> Iterator[None]:
+    """A simulator, or the caller, may have set torch up for its own needs."""
+    if (torch := sys.modules.get("torch")) is None:
+        yield
+        return
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.enable_grad():
+            yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+@contextmanager
+def serial_libraries() -> Iterator[None]:
     """Hold BLAS and OpenMP to one thread, since theirs would reorder sums."""
-    return _libraries(len(sys.modules)).limit(limits=1)
+    with _libraries(len(sys.modules)).limit(limits=1), _torch_defaults():
+        yield

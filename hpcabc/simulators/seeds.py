@@ -3,6 +3,7 @@
 import hashlib
 import random
 import struct
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -34,6 +35,11 @@ def parameter_generator(seed: int, round_number: int, group: int) -> np.random.G
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(round_number, group)))
 
 
+def _torch_generator() -> Any:
+    """If the simulator, or anyone else, has imported torch."""
+    return getattr(sys.modules.get("torch"), "default_generator", None)
+
+
 class Call(NamedTuple):
     """Names the randomness of one call of a simulator."""
 
@@ -56,6 +62,8 @@ class Call(NamedTuple):
         key = struct.pack("<5Q", *self)
         np.random.seed(self.number())
         random.seed(int.from_bytes(key))
+        if generator := _torch_generator():
+            generator.manual_seed(self.number())
         return np.random.Generator(np.random.PCG64(_HashedSeed(key)))  # type: ignore[arg-type]
 
 
@@ -63,8 +71,11 @@ class Call(NamedTuple):
 def global_generators_restored() -> Iterator[None]:
     """Leave the calling program's global generators as they were."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
+    torch_state = (generator := _torch_generator()) and generator.get_state()
     try:
         yield
     finally:
+        if generator:
+            generator.set_state(torch_state)
         random.setstate(python_state)
         np.random.set_state(numpy_state)

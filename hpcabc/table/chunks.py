@@ -5,6 +5,9 @@ which is several times quicker, and spares each simulating rank the import of za
 """
 
 import json
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +18,20 @@ from numcodecs import blosc
 from hpcabc.files import flush_to_disk, write_atomically
 from hpcabc.rows import Array
 
-blosc.use_threads = False  # as zarr sets it: the threaded calls share one global state
 _CRC_BYTES = 4
+
+
+@contextmanager
+def _without_blosc_threads() -> Iterator[None]:
+    """Blosc would start them from the main thread, where they would compete with the other ranks."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before, blosc.use_threads = blosc.use_threads, False
+    try:
+        yield
+    finally:
+        blosc.use_threads = before
 
 
 def create_array(
@@ -93,7 +108,8 @@ class ChunkedArray:
         if not len(packed) or _crc(packed) != content[-_CRC_BYTES:].tobytes():
             raise ValueError("the chunk does not match its CRC")
         values = np.empty(self._chunk_shape, self.dtype)
-        blosc.decompress(packed, values)
+        with _without_blosc_threads():
+            blosc.decompress(packed, values)
         return values[:rows]
 
     def write(self, number: int, values: Array, *, durable: bool = False) -> None:
@@ -107,7 +123,8 @@ class ChunkedArray:
             return
         if lacking := self.chunk_rows - len(values):
             values = np.concatenate([values, np.full((lacking, *self.shape[1:]), self._fill)])
-        packed = blosc.compress(values, b"lz4", 1, blosc.SHUFFLE)
+        with _without_blosc_threads():
+            packed = blosc.compress(values, b"lz4", 1, blosc.SHUFFLE)
         file = self._file(number)
         file.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(file, packed, _crc(packed), durable=durable)
