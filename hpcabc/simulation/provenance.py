@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcabc.errors import InputError, listing
+from hpcabc.formats.arrays import shapes_in
 from hpcabc.job.loading import Job
 from hpcabc.priors.support import Restriction, Support
 from hpcabc.simulators.maker import Recipe, build_simulator
@@ -37,11 +38,20 @@ def header_for(job: Job, restriction: Restriction | None = None) -> Header:
             streams=[{"seed": job.file.seed, "first_row": 0}],
             batch_size=simulator.batch_size,
             simulator_fingerprint=simulator.fingerprint(),
+            simulator_parts=simulator.parts(),
+            matches_names=True,
         )
     if restriction is None:
         return header
     support = restriction.support.to_lists()
     return replace(header, round=restriction.round, support=support, observation=restriction.observation)
+
+
+def as_stored_in(job: Job, table: Table) -> Job:
+    """The job, with what the table's columns say of its arrays."""
+    declared, header = job.file.model.statistics or [], table.header
+    shapes = shapes_in(name for name in table.statistic_names if name not in declared)
+    return replace(job, shapes=shapes, stored_in_order=not header.matches_names and bool(table.blocks))
 
 
 def recipe_of(header: Header, dtype: str) -> Recipe:
@@ -60,9 +70,18 @@ def _refusal(table: Table, why: str, remedy: str = "Give the table a new path.")
     return InputError(f"{table.path} was made by a different job: {why}. Nothing was changed. {remedy}")
 
 
-def _changed(table: Table, changed: list[str]) -> InputError:
+def _simulator_differences(table: Table, wanted: Header) -> list[str]:
+    if table.header.simulator_fingerprint is None:
+        return []
+    return table.header.simulator_differences(wanted, table.store.ledger.own_state())
+
+
+def _changed(table: Table, wanted: Header, changed: list[str]) -> InputError:
     remedy = "Use a new table, or pass --allow-change if the change does not alter the model."
-    return _refusal(table, f"the {' and the '.join(changed)} changed since", remedy)
+    parts = listing(filter(None, _simulator_differences(table, wanted)), 3)
+    return _refusal(
+        table, f"the {' and the '.join(changed)} changed since{f' ({parts})' if parts else ''}", remedy
+    )
 
 
 def model_changes(table: Table, wanted: Header) -> list[str]:
@@ -74,7 +93,7 @@ def model_changes(table: Table, wanted: Header) -> list[str]:
             raise _refusal(table, f"its {kind}s are {listing(theirs)}, and the job's are {listing(ours)}")
     differences = {
         "prior": found.prior not in (None, wanted.prior),
-        "simulator": found.simulator_fingerprint not in (None, wanted.simulator_fingerprint),
+        "simulator": _simulator_differences(table, wanted),
     }
     return [what for what, differs in differences.items() if differs]
 
@@ -82,8 +101,9 @@ def model_changes(table: Table, wanted: Header) -> list[str]:
 def check_same_model(path: Path, job: Job, *, allow_change: bool = False) -> Table:
     """For a table that is only read: its seed and size are its own affair."""
     table = Table(path)
-    if (changed := model_changes(table, header_for(job))) and not allow_change:
-        raise _changed(table, changed)
+    wanted = header_for(as_stored_in(job, table))
+    if (changed := model_changes(table, wanted)) and not allow_change:
+        raise _changed(table, wanted, changed)
     return table
 
 
@@ -107,7 +127,7 @@ def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> No
     # While nothing is stored, a corrected simulator mixes with nothing.
     harmless = changed == ["simulator"] and not table.blocks
     if changed and not (allow_change or harmless):
-        raise _changed(table, changed)
+        raise _changed(table, wanted, changed)
     if changed:
         change = {"what": " and ".join(changed), "at": now(), "finished_rows": table.finished}
         change |= {"earlier_job": found.job, "earlier_fingerprint": found.simulator_fingerprint}
@@ -119,6 +139,7 @@ def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> No
                 job=wanted.job,
                 prior=wanted.prior,
                 simulator_fingerprint=wanted.simulator_fingerprint,
+                simulator_parts=wanted.simulator_parts,
                 batch_size=found.batch_size if same_kind else wanted.batch_size,
             )
         )

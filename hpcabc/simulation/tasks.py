@@ -49,6 +49,7 @@ class TableWorker:
         self._recipe = recipe
         self._maker = RowMaker(job, recipe, ranks=ranks)
         self._writer = ThreadPoolExecutor(1)  # a block is stored while the next is simulated
+        self._parts, self._spans_made, self._warned = self._maker.simulator.parts(), 0, False
 
     def __call__(self, task: Simulate | BlockState, dismissed: Callable[[], bool] = bool) -> Simulated | None:
         if isinstance(task, Simulate):
@@ -101,6 +102,7 @@ class TableWorker:
             rescue(finished.rows(interrupted=True))
             raise
         rows = finished.rows()
+        self._take_notes()
         # The table's first rows are saved only after this check, so that a stop cannot skip it.
         if (
             rows
@@ -110,8 +112,25 @@ class TableWorker:
             self._store.ledger.add_note(warning)
         return rows
 
+    def _note_own_state(self) -> None:
+        """Data that the simulator changes itself are no part of its fingerprint."""
+        now = self._maker.simulator.parts() or {}
+        if changed := sorted(path for path, old in (self._parts or {}).items() if now.get(path, old) != old):
+            self._store.ledger.add_own_state(changed)
+
+    def _take_notes(self) -> None:
+        self._spans_made += 1
+        if self._parts and self._spans_made == 1:  # at once, in case the job is killed
+            self._note_own_state()
+        for warning in () if self._warned else self._maker.simulator.warnings:
+            self._store.ledger.add_note(warning)
+            self._warned = True
+
     def close(self) -> None:
         self._writer.shutdown()
+        if self._parts:
+            with suppress(OSError):  # the table's own error has been raised already
+                self._note_own_state()
         self._maker.simulator.close()
 
 

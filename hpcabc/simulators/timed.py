@@ -6,12 +6,17 @@ from typing import Any
 from hpcabc.cluster.child import Child, ChildDied
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
-from hpcabc.simulators.protocol import RowFailure
+from hpcabc.simulators.protocol import RowFailure, Simulator
 from hpcabc.simulators.python import PythonSimulator
 from hpcabc.simulators.seeds import Call
 
 
-class TimedSimulator:
+class _Reporting(PythonSimulator):
+    def __call__(self, params: Mapping[str, Any], call: Call) -> Any:
+        return super().__call__(params, call), self.warnings
+
+
+class TimedSimulator(Simulator):
     def __init__(self, job: Job, seconds_per_row: float) -> None:
         direct = PythonSimulator(job)
         self.statistic_names, self.batch_size = direct.statistic_names, direct.batch_size
@@ -20,12 +25,13 @@ class TimedSimulator:
 
     def __call__(self, params: Mapping[str, Any], call: Call) -> Array:
         if self._child is None:
-            self._child = Child(PythonSimulator, self._job)
+            self._child = Child(_Reporting, self._job)
             self._child.wait_until_ready()  # imports do not count against the time-out
         try:
             self._child.send(params, call)
             if self._child.poll(self._seconds * call.rows):
-                return self._child.receive()
+                values, self.warnings = self._child.receive()
+                return values
             reason = f"time-out after {self._seconds:g} s"
         except ChildDied as death:
             reason = f"the simulator's process {death}"
@@ -34,6 +40,9 @@ class TimedSimulator:
 
     def fingerprint(self) -> str:
         return self._direct.fingerprint()
+
+    def parts(self) -> dict[str, str] | None:
+        return self._direct.parts()
 
     def close(self) -> None:
         if self._child:

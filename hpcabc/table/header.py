@@ -1,6 +1,7 @@
 """The group attributes of a table: what its columns are and where its rows came from."""
 
 import platform
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from datetime import UTC, datetime
@@ -49,6 +50,8 @@ class Header:
     streams: list[dict[str, int]] = field(default_factory=list)  # seed and first_row of each run of rows
     batch_size: int | None = None
     simulator_fingerprint: str | None = None
+    simulator_parts: dict[str, str] | None = None  # for a function given from Python, by their paths
+    matches_names: bool = False  # False for a table whose named tuples were stored in their own order
     round: int = 1
     support: list[dict[str, Any]] | None = None
     observation: dict[str, float] | None = None  # what the support was made for
@@ -68,6 +71,14 @@ class Header:
         if not {"format_version", "parameter_names", "statistic_names", "origin"} <= attributes.keys():
             raise InputError(f"{path} is a Zarr group but not a reference table. Check the path.")
         return Header(**{f.name: attributes[f.name] for f in fields(Header) if f.name in attributes})
+
+    def simulator_differences(self, other: "Header", own_state: Collection[str]) -> list[str]:
+        """The parts that differ, other than the simulator's `own_state`; or one blank if they are unknown."""
+        if (ours := self.simulator_parts) and (theirs := other.simulator_parts):
+            return [
+                path for path in ours if path not in own_state and theirs.get(path, ours[path]) != ours[path]
+            ]
+        return [""] * (self.simulator_fingerprint != other.simulator_fingerprint)
 
     def prior_of(self, model: str | None = None) -> Prior | None:
         section = self.model_priors.get(model or "", self.prior)

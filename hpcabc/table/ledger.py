@@ -144,6 +144,14 @@ class Ledger:
     def add_note(self, text: str) -> None:
         self.write(self._place("notes", f"{digest(text)}.txt"), text)
 
+    def own_state(self) -> set[str]:
+        """The paths of the data that the simulator has been seen to change itself."""
+        names = [name for name in _names(self.folder / "state") if name.endswith(".json")]
+        return {path for name in names for path in json.loads(self._place("state", name).read_bytes())}
+
+    def add_own_state(self, paths: list[str]) -> None:
+        self.write(self._place("state", f"{digest(paths)}.json"), json.dumps(paths))
+
     def drop_cache(self) -> None:
         for name in _names(self.folder / "cache"):
             if name.endswith(".npz"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +66,13 @@ def write_table(
     return Table(path)
 
 
+def _without_own_state(tables: list[Table]) -> Header:
+    """The first one's header, for a copy that has no record of the state that its simulator changes."""
+    header, own = tables[0].header, {path for table in tables for path in table.store.ledger.own_state()}
+    parts = {path: value for path, value in (header.simulator_parts or {}).items() if path not in own}
+    return replace(header, simulator_parts=parts or None)
+
+
 def compact(path: Path) -> Table:
     """Rewrite a table in large blocks. Rows keep their numbers and values."""
     table = Table(path)
@@ -75,7 +83,13 @@ def compact(path: Path) -> Table:
         return table
     copy = swapping.copy_path(path)
     try:
-        _write(copy, lambda: table.header, table.read_all(), table.store.dtype, table.store.ledger.notes())
+        _write(
+            copy,
+            partial(_without_own_state, [table]),
+            table.read_all(),
+            table.store.dtype,
+            table.store.ledger.notes(),
+        )
         current = Table(path)
         if (len(current), current.digest) != (len(table), table.digest):
             raise HpcabcError(f"A job wrote to {path} during compaction. Compact it when that job has ended.")
@@ -86,14 +100,14 @@ def compact(path: Path) -> Table:
     return Table(path)
 
 
-def _merge_identity(table: Table) -> dict[str, Any]:
+def _merge_identity(table: Table, first: Header, own_state: set[str]) -> dict[str, Any]:
     header = table.header
     return {
         "parameter names": header.parameter_names,
         "statistic names": header.statistic_names,
         "model labels": sorted(header.model_names),
         "prior": [header.prior, header.model_priors],
-        "simulator or its options": header.simulator_fingerprint,
+        "simulator or its options": header.simulator_differences(first, own_state),
         "support": header.support,
         "number type": table.store.dtype,
     }
@@ -101,10 +115,11 @@ def _merge_identity(table: Table) -> dict[str, Any]:
 
 def _check_mergeable(tables: list[Table]) -> None:
     owners: dict[object, Table] = {}
+    common = tables[0].header, {path for table in tables for path in table.store.ledger.own_state()}
     for table in tables:
         table.require_complete(" before merging")
-        for what, value in _merge_identity(table).items():
-            if value != _merge_identity(tables[0])[what]:
+        for what, value in _merge_identity(table, *common).items():
+            if value != _merge_identity(tables[0], *common)[what]:
                 raise InputError(
                     f"{table.path} and {tables[0].path} differ in their {what}, so they cannot be merged. "
                     "To compare different models, pass both to `hpcabc choose`."
@@ -124,7 +139,7 @@ def merge(paths: Iterable[Path], target: Path) -> Table:
     """Join tables of one model and prior, in order, into a new one."""
     tables = [Table(path) for path in paths]
     _check_mergeable(tables)
-    first = tables[0].header
+    first = _without_own_state(tables)
     streams, sources, offset = [], [], 0
     for table in tables:
         streams += [{**stream, "first_row": stream["first_row"] + offset} for stream in table.header.streams]
