@@ -52,3 +52,10 @@ def remove(path: Path) -> None:
 def digest(content: object) -> str:
     """A short fingerprint of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:24]
+
+
+def tail(path: Path, size: int = 1 << 20) -> str:
+    """The last bytes of a file, as text."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - size))
+        return file.read().decode(errors="replace")
