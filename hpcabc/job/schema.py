@@ -15,6 +15,7 @@ from hpcabc.job.validation import Section
 class ModelSection(Section):
     simulator: str | Callable[..., Any] | None = None
     command: Annotated[list[str], Field(min_length=1)] | None = None
+    persistent: bool = False
     templates: dict[str, str] = Field(default_factory=dict)
     output: str | None = None
     statistics: Annotated[list[str], Field(min_length=1)] | None = None
@@ -35,9 +36,11 @@ class ModelSection(Section):
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if (self.simulator is None) == (self.command is None):
-            raise ValueError("give either simulator (Python or built-in) or command (a program)")
+            raise ValueError("give either simulator (Python, R or built-in) or command (a program)")
         if self.command is None and (self.templates or self.output):
             raise ValueError("templates and output go with command; remove them")
+        if self.persistent and (self.command is None or self.output):
+            raise ValueError("persistent goes with a command that answers on its standard output; remove one")
         if self.command and self.batched:
             raise ValueError("a command simulates one row at a time; remove batched")
         return self
