@@ -15,8 +15,11 @@ from hpcabc.priors.support import Support
 from hpcabc.rows import Array, Rows, Span, split
 from hpcabc.simulators.external import ExternalSimulator
 from hpcabc.simulators.health import FailureWatch, describe_row
+from hpcabc.simulators.outputs import ArraysFound
+from hpcabc.simulators.persistent import PersistentSimulator
 from hpcabc.simulators.protocol import RowFailure, Simulator
 from hpcabc.simulators.python import PythonSimulator
+from hpcabc.simulators.r import RSimulator, is_r
 from hpcabc.simulators.seeds import Call, global_generators_restored, parameter_generator
 from hpcabc.simulators.timed import TimedSimulator
 
@@ -29,7 +32,9 @@ _LONGEST_REASON = 200
 def build_simulator(job: Job) -> Simulator:
     model = job.file.model
     if model.command:
-        return ExternalSimulator(job)
+        return PersistentSimulator(job) if model.persistent else ExternalSimulator(job)
+    if is_r(model.simulator):
+        return RSimulator(job)
     return TimedSimulator(job, model.timeout) if model.timeout else PythonSimulator(job)
 
 
@@ -64,7 +69,7 @@ class Finished:
 class RowMaker:
     def __init__(self, job: Job, recipe: Recipe, *, ranks: int = 1) -> None:
         self.simulator = build_simulator(job)
-        self._prior, self._recipe = job.prior, recipe
+        self._prior, self._draws, self._recipe = job.prior, job.draws, recipe
         self._watch = FailureWatch(job.file.model.give_up_after, ranks)
         self._starts = [stream["first_row"] for stream in recipe.streams]
         self._largest = float(np.finfo(recipe.dtype).max)
@@ -76,6 +81,8 @@ class RowMaker:
         return Call(stream["seed"], self._recipe.round, row - stream["first_row"])
 
     def parameters(self, first: Call, rows: int) -> Array:
+        if self._draws is not None:
+            return self._draws.take(range(first.row, first.row + rows), axis=0, mode="wrap")
         parts = []
         group = _BATCHED_GROUP if self._recipe.batch_size else _GROUP
         for start, stop in split((first.row, first.row + rows), group):
@@ -148,6 +155,8 @@ class RowMaker:
                 except RowFailure as failure:
                     statistics[done] = np.nan
                     failures[done] = self._failed(failure, dict(zip(columns, values, strict=True)), call)
+                except ArraysFound:
+                    raise
                 except InputError as error:
                     where = describe_row(dict(zip(columns, values, strict=True)), call)
                     raise InputError(f"{error} This was {where}.") from None
