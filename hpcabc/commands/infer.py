@@ -1,6 +1,7 @@
 """Posteriors from a table that exists, written to a folder."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from hpcabc.cluster.executor import Executor
@@ -8,6 +9,7 @@ from hpcabc.errors import InputError
 from hpcabc.fitting.estimator import parameter_space
 from hpcabc.fitting.posteriors import infer_posteriors
 from hpcabc.fitting.reference import open_reference
+from hpcabc.formats.arrays import shapes_in
 from hpcabc.formats.observations import observation_identity, read_observations
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
@@ -15,7 +17,7 @@ from hpcabc.priors.prior import Prior
 from hpcabc.results.output import Output
 from hpcabc.results.result import Result
 from hpcabc.simulation.predictive import add_predictive_checks
-from hpcabc.simulation.provenance import check_same_model
+from hpcabc.simulation.provenance import as_stored_in, check_same_model
 
 
 def infer(
@@ -36,7 +38,12 @@ def infer(
             "TABLE`, or one round (nch)."
         )
     if job and reference.descriptions[0].get("path"):
-        check_same_model(data, job)
+        job = as_stored_in(job, check_same_model(data, job))
+    elif job:
+        job = replace(
+            job,
+            shapes=shapes_in(set(reference.source.statistic_names) - set(job.file.model.statistics or ())),
+        )
     if observed is None and not job:
         raise InputError("There is no observation. Give --observed FILE.")
     if options.predictive and not job:

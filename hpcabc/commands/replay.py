@@ -2,7 +2,7 @@
 
 import tempfile
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from hpcabc.errors import InputError
 from hpcabc.job.loading import Job
-from hpcabc.simulation.provenance import header_for, model_changes, recipe_of
+from hpcabc.simulation.provenance import as_stored_in, header_for, model_changes, recipe_of
 from hpcabc.simulators.external import ExternalSimulator
 from hpcabc.simulators.maker import RowMaker
+from hpcabc.simulators.outputs import ArraysFound
 from hpcabc.simulators.protocol import RowFailure
 from hpcabc.table.table import Table
 
@@ -28,7 +29,15 @@ class Replay:
 
 def replay_row(job: Job, path: Path | None, row: int) -> Replay:
     """Simulate one row again in this process, with the parameters and noise that it had. Stores nothing."""
+    try:
+        return _replay(job, path, row)
+    except ArraysFound as found:
+        return _replay(replace(job, shapes=found.shapes), path, row)
+
+
+def _replay(job: Job, path: Path | None, row: int) -> Replay:
     table = None if path is None else Table(path)
+    job = job if table is None else as_stored_in(job, table)
     header = header_for(job) if table is None else table.header
     if not header.streams or header.batch_size == 0:
         raise InputError(
@@ -66,6 +75,7 @@ def replay_row(job: Job, path: Path | None, row: int) -> Replay:
                 result.failure = RowFailure("a statistic is NaN or infinite")
         except RowFailure as failure:
             result.failure = failure
+        result.notes += simulator.warnings
     if stored is not None and stored.failures:
         result.notes.append(f"The table records this row as failed: {stored.failures[0]}")
     elif stored is not None:

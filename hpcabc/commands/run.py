@@ -16,6 +16,7 @@ from hpcabc.results.output import Output
 from hpcabc.results.result import Result
 from hpcabc.simulation.predictive import add_predictive_checks
 from hpcabc.simulation.provenance import check_same_model, claim, header_for
+from hpcabc.simulation.shapes import discard_if_misshapen, for_observation
 from hpcabc.table.header import Header
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
@@ -44,6 +45,7 @@ def _plan(
     if options.round_count > 1:
         check_inference(job, header, options, simulations)
     first = given
+    discard_if_misshapen(output.round_table(1), header)
     if given is None and not is_vacant(path := output.round_table(1)):
         # Before the folder is claimed, or --overwrite could drop results for a run that is refused.
         claim(Table(path), header, job.file.table.dtype, allow_change=allow_change)
@@ -95,6 +97,8 @@ def run(
     allow_change: bool,
 ) -> Result:
     given = _given_table(job, first_table, allow_change=allow_change)
+    job = for_observation(job, first_table or output.round_table(1), options.statistics)
+    job = replace(job, stored_in_order=False)  # each round's own table says so
     observations, plan = _plan(job, options, output, given, allow_change=allow_change)
     pipeline = Pipeline(executor, job, observations, output.checkpoints, allow_change)
     finished = output.finished_result(report=options.report)

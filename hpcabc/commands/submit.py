@@ -13,6 +13,7 @@ from hpcabc.results.output import Output
 from hpcabc.rows import count
 from hpcabc.simulation.filling import Part, missing_within
 from hpcabc.simulation.provenance import check_same_model, header_for
+from hpcabc.simulation.shapes import for_observation
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
 
@@ -24,7 +25,9 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
     rows = job.file.table.simulations if given is None else len(given)
     if rows is None:
         raise InputError("Say how many rows to make: add simulations to [table].")
-    header, infers = header_for(job), job.file.observed is not None
+    first, infers = (table or Output(out).round_table(1)).absolute(), job.file.observed is not None
+    job = for_observation(job, first, job.file.inference.statistics) if infers else job
+    header = header_for(job)
     first_rows: tuple[object, ...] = ()
     if infers:
         observations = check_inference(job, header, options := job.file.inference, rows)
@@ -38,7 +41,6 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
         raise InputError(
             f"Slurm cannot name its logs under {out}, which has a backslash. Give another --out."
         )
-    first = (table or Output(out).round_table(1)).absolute()
 
     def script(kind: str, watched: Path, *arguments: object) -> str:
         values = {

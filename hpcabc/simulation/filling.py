@@ -2,7 +2,7 @@
 
 import re
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcabc.cluster.dispatch import dispatch
@@ -13,7 +13,9 @@ from hpcabc.job.loading import Job
 from hpcabc.priors.support import Restriction
 from hpcabc.rows import Span, count, split, subtract
 from hpcabc.simulation.provenance import claim, header_for, recipe_of
+from hpcabc.simulation.shapes import by_table, discard_if_misshapen, probed
 from hpcabc.simulation.tasks import TableQueue, TableWorker
+from hpcabc.simulators.outputs import ArraysFound
 from hpcabc.table.ledger import BlockState, Lanes
 from hpcabc.table.store import Store, create_if_vacant, fitting_block_size, is_vacant
 from hpcabc.table.table import Table
@@ -61,10 +63,11 @@ def _open_for_job(
     )
     if (rows or 0) // block_size > _MOST_BLOCKS:
         raise InputError(f"{rows:,} rows would make over {_MOST_BLOCKS:,} blocks. Raise block_size.")
-    create_if_vacant(path, header, rows or 0, block_size, settings.dtype)
+    rows = max(rows or 0, discard_if_misshapen(path, header))
+    create_if_vacant(path, header, rows, block_size, settings.dtype)
     table = Table(path)
     claim(table, header, settings.dtype, allow_change=allow_change)
-    table.store.grow(rows or 0)
+    table.store.grow(rows)
     return Table(path)
 
 
@@ -121,6 +124,25 @@ def fill_table(
     allow_change: bool = False,
 ) -> Table:
     """Simulate whatever the table lacks."""
+    job = by_table(job, path)
+    if part.parts > 1:  # independent jobs could not agree on laying the table out again
+        job = probed(job)
+    try:
+        return _fill(executor, job, path, simulations, part, restriction, allow_change)
+    except ArraysFound as found:
+        job = replace(job, shapes=found.shapes)
+    return _fill(executor, job, path, simulations, part, restriction, allow_change)
+
+
+def _fill(
+    executor: Executor,
+    job: Job,
+    path: Path,
+    simulations: int | None,
+    part: Part,
+    restriction: Restriction | None,
+    allow_change: bool,
+) -> Table:
     table = _open_for_job(job, path, simulations, restriction, allow_change)
     lanes = part.lanes(table)
     if lanes.parts > 1:

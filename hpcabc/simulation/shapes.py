@@ -1,0 +1,79 @@
+"""Finding out which statistics are arrays, which only a call of the simulator can tell.
+
+A call may take hours, so it is made ahead of the table's own rows only where that cannot be avoided.
+"""
+
+import os
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hpcabc.errors import InputError
+from hpcabc.files import remove
+from hpcabc.formats.arrays import split_element
+from hpcabc.formats.observations import read_observations
+from hpcabc.job.loading import Job
+from hpcabc.simulation.provenance import as_stored_in
+from hpcabc.simulators.builtin import BUILTINS
+from hpcabc.simulators.maker import Finished, Recipe, RowMaker
+from hpcabc.simulators.outputs import ArraysFound
+from hpcabc.table.header import Header
+from hpcabc.table.store import is_vacant
+from hpcabc.table.table import Table
+
+
+def probed(job: Job) -> Job:
+    """After simulating the first row that works."""
+    if job.shapes is not None or job.file.model.simulator in BUILTINS:
+        return job
+    batch_size = job.batch_size() if job.file.model.batched else None
+    maker = RowMaker(job, Recipe([{"seed": job.file.seed, "first_row": 0}], batch_size=batch_size))
+    try:
+        with closing(maker.simulator):
+            maker.make((0, 1), Finished(), bool)
+    except ArraysFound as found:
+        return replace(job, shapes=found.shapes)
+    return replace(job, shapes={})
+
+
+def by_table(job: Job, path: Path) -> Job:
+    """A table without rows may have been laid out in ignorance."""
+    table = None if is_vacant(path) else Table(path)
+    return as_stored_in(job, table) if table is not None and table.blocks else job
+
+
+def _suggests_arrays(job: Job, names: list[str]) -> bool:
+    observed = job.observed
+    if isinstance(observed, str | os.PathLike):
+        with suppress(InputError):
+            return not read_observations(observed, names)
+        return True
+    rows = observed if isinstance(observed, list) and observed else [observed]
+    if isinstance(rows[0], Mapping):
+        return any(
+            name not in rows[0] or np.size(np.array(rows[0][name], dtype=object)) > 1 for name in names
+        )
+    return np.shape(np.array(observed, dtype=object))[-1:] not in ((), (len(names),))
+
+
+def for_observation(job: Job, path: Path, chosen: list[str] | None) -> Job:
+    """Where the observation has one number for each statistic, the first row can check that."""
+    job, declared = by_table(job, path), job.file.model.statistics or []
+    names = declared if not chosen else [name for name in chosen if name in declared or "[" in name]
+    unsure = job.shapes is None and names and (set(names) - set(declared) or _suggests_arrays(job, names))
+    return probed(job) if unsure else job
+
+
+def discard_if_misshapen(path: Path, wanted: Header) -> int:
+    """Remove a table that has no rows yet and differs only in its arrays' shapes. Returns its length."""
+    if is_vacant(path) or (table := Table(path)).blocks or table.statistic_names == wanted.statistic_names:
+        return 0
+    found, ours = ({split_element(name)[0] for name in one.statistic_names} for one in (table.header, wanted))
+    if found != ours or table.header.seed != wanted.seed:
+        return 0
+    rows = len(table)
+    remove(path.resolve())
+    return rows
