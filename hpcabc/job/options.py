@@ -66,6 +66,9 @@ class FitOptions(NetworkOptions, _SelectionOptions):
     scheduler: str = option(
         "auto", "WHERE", "Where Dask runs: threads, ranks, an address or a scheduler file."
     )
+    ranks: Annotated[int, Rule(ge=1, le=4096)] | None = option(
+        None, "N", "Start N ranks on this machine, in place of mpiexec."
+    )
     report: bool = option(True, "", "Write report.html.")
 
     def __post_init__(self) -> None:
@@ -94,7 +97,9 @@ class FitOptions(NetworkOptions, _SelectionOptions):
 
     def stored(self) -> dict[str, Any]:
         """The options that can change a result, as JSON has them."""
-        kept = {key: value for key, value in vars(self).items() if key not in ("scheduler", "report")}
+        kept = {
+            key: value for key, value in vars(self).items() if key not in ("scheduler", "report", "ranks")
+        }
         return json.loads(json.dumps(kept))
 
     def identity(self) -> dict[str, Any]:
