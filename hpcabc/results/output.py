@@ -85,9 +85,9 @@ class Output:
         assert self.folder is not None
         return self.folder / f"round-{number}.zarr"
 
-    def finished_result(self, *, report: bool) -> Any:
+    def finished_result(self, *, report: bool, draws: str = storage.DRAWS) -> Any:
         """What an earlier start of the same job left, if it is whole."""
-        needed = [storage.DRAWS, *[storage.REPORT] * report]
+        needed = [draws, *[storage.REPORT] * report]
         with suppress(InputError):
             if self.folder and all((self.folder / name).exists() for name in needed):
                 return storage.load(self.folder)

@@ -11,11 +11,13 @@ from matplotlib.figure import Figure
 from hpcabc import weighted
 from hpcabc.diagnostics.tails import tail_probabilities
 from hpcabc.errors import InputError
+from hpcabc.formats.arrays import split_element
 from hpcabc.results.posterior import Posterior
-from hpcabc.results.result import Choice, Result, Validation
+from hpcabc.results.result import Choice, Prediction, Result, Validation
 from hpcabc.rows import Array
 
 __all__ = [
+    "bands",
     "confusion",
     "intervals",
     "marginals",
@@ -374,4 +376,39 @@ def ranks(validation: Validation, candidate: int = 0) -> Figure:
             color=_BLUE if found[name]["verdict"] == "calibrated" else _RED,
         )
         panel.set_xlabel("rank of the true value", fontsize=8.5)
+    return figure
+
+
+def bands(prediction: Prediction, observation: int = 0) -> Figure:
+    """Each predicted output beside its observed value. An array is a band along its elements.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> result = hpcabc.infer(({"x": x}, {"s": rng.normal(x)}), {"s": 2.0}, method="ridge")
+    >>> job = {"model": {"simulator": lambda p, rng: {"y": rng.normal(p["x"], 1, 9)}, "statistics": ["y"]}}
+    >>> len(hpcabc.plots.bands(hpcabc.predict(result, job)).axes)
+    1
+    """
+    entry, groups = prediction.observations[observation], dict[str, list[str]]()
+    for column in entry["outputs"]:
+        groups.setdefault(split_element(column)[0], []).append(column)
+    shown = sorted(groups, key=lambda name: len(groups[name]) == 1)[:_MOST_PANELS]
+    figure, panels = _panels(list(map(_text, shown)), columns=2 if len(shown) < 7 else 4, legend=True)
+    for panel, name in zip(panels, shown, strict=True):
+        lowest, low, median, high, highest = np.transpose(
+            [list(entry["outputs"][column]["quantiles"].values()) for column in groups[name]]
+        )
+        places = np.arange(len(median)) if len(median) > 1 else np.array([-0.3, 0.3])
+        panel.fill_between(places, lowest, highest, color=_BLUE, alpha=0.18, linewidth=0, label="95%")
+        panel.fill_between(places, low, high, color=_BLUE, alpha=0.35, linewidth=0, label="50%")
+        panel.plot(places, np.broadcast_to(median, len(places)), color=_BLUE, label="median")
+        observed = [entry["observed"].get(column, np.nan) for column in groups[name]]
+        panel.plot(observed, "o", color=_RED, markersize=3.5, label="observed")
+        panel.locator_params(axis="x", integer=True)
+        if len(median) == 1:
+            panel.set(xticks=[], xlim=(-1, 1))
+    if panels:
+        _legend(figure, panels[0])
     return figure

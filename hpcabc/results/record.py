@@ -34,3 +34,8 @@ class FitRecord(Record):
 @dataclass(frozen=True)
 class ValidationRecord(Record):
     near: dict[str, float] | None  # the observation that the pseudo-observations were taken near
+
+
+@dataclass(frozen=True)
+class PredictionRecord(Record):
+    model: dict[str, Any]  # the section of the job that predicted, with the options that it ran with

@@ -16,7 +16,7 @@ from hpcabc.errors import listing
 from hpcabc.results import plots, tables
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.record import Record
-from hpcabc.results.result import AnyResult, Choice, Result, Validation
+from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
 
 _DETAILED_OBSERVATIONS = 3
 _SHOWN_WARNINGS = 12
@@ -219,6 +219,25 @@ def _validation_blocks(validation: Validation) -> list[_Block]:
     ]
 
 
+def _prediction_blocks(prediction: Prediction) -> list[_Block]:
+    entries, text = prediction.observations, "An array's elements run from left to right, last index fastest."
+    options = ", ".join(
+        f"{key} = {value}" for key, value in prediction.record.model.get("options", {}).items()
+    )
+    made = f"From {entries[0]['draws']:,} draws of the posterior{options and f', with {options}'}."
+    return [
+        *(
+            _Block(
+                f"{entry['name']}: " * (len(entries) > 1) + "Predicted and observed",
+                text,
+                figure=plots.bands(prediction, place),
+            )
+            for place, entry in enumerate(entries[:_DETAILED_OBSERVATIONS])
+        ),
+        _Block("Quantiles", made, tables.predictions_table(prediction, _OVERVIEW_CELLS // 9)),
+    ]
+
+
 def _settings_block(record: Record) -> _Block:
     def plain(value: Any) -> str:
         return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
@@ -268,6 +287,8 @@ def render(result: AnyResult) -> str:
         title, blocks = "Posterior", _result_blocks(result)
     elif isinstance(result, Choice):
         title, blocks = "Model choice", _choice_blocks(result)
+    elif isinstance(result, Prediction):
+        title, blocks = "Predictions", _prediction_blocks(result)
     else:
         title, blocks = "Validation", _validation_blocks(result)
     found = result.all_warnings()

@@ -1,4 +1,4 @@
-"""What `run`, `infer`, `choose` and `validate` return."""
+"""What `run`, `infer`, `choose`, `validate` and `predict` return."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 from hpcabc.display import Displayed, TextTable
 from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.results.posterior import Posterior, Simulated
-from hpcabc.results.record import FitRecord, Record, ValidationRecord
+from hpcabc.results.record import FitRecord, PredictionRecord, Record, ValidationRecord
+from hpcabc.rows import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -182,4 +183,46 @@ class Validation(_Answer):
         )
 
 
-AnyResult = Result | Choice | Validation
+@dataclass(repr=False)
+class Prediction(_Answer):
+    """A simulator's outputs at draws from a posterior. Each observation is its entry in summary.json.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> result = hpcabc.infer(({"x": x}, {"s": rng.normal(x)}), {"s": 2.0}, method="ridge")
+    >>> job = {"model": {"simulator": lambda p, rng: [rng.normal(10 * p["x"])], "statistics": ["y"]}}
+    >>> round(hpcabc.predict(result, job).observations[0]["outputs"]["y"]["mean"], -1)
+    10.0
+    """
+
+    observations: list[dict[str, Any]]
+    record: PredictionRecord
+    columns: dict[str, Array]  # the parameters and then the outputs, for one observation after another
+
+    @property
+    def owners(self) -> list[str]:
+        """The observation of each row."""
+        return [entry["name"] for entry in self.observations for _ in range(entry["draws"])]
+
+    def all_warnings(self) -> list[str]:
+        return _distinct_warnings([(entry["name"], entry["warnings"]) for entry in self.observations])
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "observations": self.observations,
+            "settings": self.settings,
+        }
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The content of predictions.csv."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self.columns)
+        frame.insert(0, "observation", self.owners, allow_duplicates=True)
+        return frame
+
+
+AnyResult = Result | Choice | Validation | Prediction

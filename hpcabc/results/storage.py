@@ -1,10 +1,10 @@
-"""Result files: summary.json, posterior.zarr and draws.csv."""
+"""Result files: summary.json, posterior.zarr, draws.csv and predictions.csv."""
 
 import csv
 import json
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +12,17 @@ import numpy as np
 
 from hpcabc.errors import InputError
 from hpcabc.files import publishing, remove, write_atomically
-from hpcabc.formats.names import spreadsheet_safe
+from hpcabc.formats.names import clean, spreadsheet_safe
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior, Simulated
-from hpcabc.results.record import FitRecord, Record, ValidationRecord
-from hpcabc.results.result import FORMAT_VERSION, AnyResult, Choice, Result, Validation
+from hpcabc.results.record import FitRecord, PredictionRecord, Record, ValidationRecord
+from hpcabc.results.result import FORMAT_VERSION, AnyResult, Choice, Prediction, Result, Validation
 from hpcabc.rows import Array
 from hpcabc.table.chunks import create_array
 from hpcabc.table.header import check_version
 
 SUMMARY, SAMPLES, DRAWS, REPORT = "summary.json", "posterior.zarr", "draws.csv", "report.html"
-RESULT_FILES = (SUMMARY, SAMPLES, DRAWS, REPORT)
+PREDICTIONS = "predictions.csv"
+RESULT_FILES = (SUMMARY, SAMPLES, DRAWS, PREDICTIONS, REPORT)
 _CHUNK_VALUES = 1_000_000
 
 
@@ -56,22 +57,35 @@ def _write_group(path: Path, result: Result) -> None:
         _write_group(path / f"round-{number}", earlier)
 
 
-def _write_draws(path: Path, result: Result) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
+def _cells(column: Array) -> list[Any]:
+    if column.dtype.kind in "OUb":
+        return [spreadsheet_safe(value) if isinstance(value, str) else value for value in column.tolist()]
+    if (column == np.rint(column.clip(-1e15, 1e15))).all():
+        return column.astype(np.int64).tolist()
+    return np.where(np.isnan(column), "", column.astype(object)).tolist()
+
+
+def _write_rows(path: Path, names: list[str], parts: Iterable[tuple[list[str], Iterable[Array]]]) -> None:
+    """Each part is some rows' observations, and their columns."""
+    with publishing(path) as private, private.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["observation", *map(spreadsheet_safe, result[0].parameter_names)])
-        for posterior in result:
-            columns = [
-                [spreadsheet_safe(v) if isinstance(v, str) else v for v in column]
-                if column.dtype == object
-                else (
-                    column.astype(np.int64) if (column == np.rint(column.clip(-1e15, 1e15))).all() else column
-                ).tolist()
-                for column in posterior.labelled(posterior.draws).values()
-            ]
-            writer.writerows(
-                zip([spreadsheet_safe(posterior.name)] * len(posterior.draws), *columns, strict=True)
-            )
+        writer.writerow(["observation", *map(spreadsheet_safe, names)])
+        for owners, columns in parts:
+            writer.writerows(zip(map(spreadsheet_safe, owners), *map(_cells, columns), strict=True))
+
+
+def _parsed(cells: tuple[str, ...]) -> Array:
+    try:
+        return np.array([cell or "nan" for cell in cells], dtype=float)
+    except ValueError:
+        return np.array(list(map(clean, cells)), dtype=object)
+
+
+def _read_predictions(path: Path, record: PredictionRecord) -> dict[str, Array]:
+    with path.open(encoding="utf-8", newline="") as file:
+        _, *rows = csv.reader(file)
+    names = [*(name for name in record.prior or {} if name != "constraints"), *record.statistics]
+    return dict(zip(names, map(_parsed, list(zip(*rows, strict=True))[1:]), strict=True))
 
 
 def save(result: AnyResult, folder: Path, report: Callable[[], str] | None = None) -> None:
@@ -81,8 +95,10 @@ def save(result: AnyResult, folder: Path, report: Callable[[], str] | None = Non
         with publishing(folder / SAMPLES) as private:
             _write_group(private, result)
             remove(folder / SAMPLES)
-        with publishing(folder / DRAWS) as private:
-            _write_draws(private, result)
+        parts = (([one.name] * len(one.draws), one.labelled(one.draws).values()) for one in result)
+        _write_rows(folder / DRAWS, result[0].parameter_names, parts)
+    if isinstance(result, Prediction):
+        _write_rows(folder / PREDICTIONS, list(result.columns), [(result.owners, result.columns.values())])
     if report:
         write_atomically(folder / REPORT, report())
     # Infinity is not JSON; it can only come from an extrapolation that has its own warning.
@@ -135,6 +151,9 @@ def load(folder: str | os.PathLike[str]) -> AnyResult:
         if settings["command"] == "validate":
             own = summary["candidates"], summary["recommendation"], summary["warnings"]
             return Validation(*own, ValidationRecord.from_settings(settings))
+        if settings["command"] == "predict":
+            record = PredictionRecord.from_settings(settings)
+            return Prediction(summary["observations"], record, _read_predictions(path / PREDICTIONS, record))
         return _read_group(path / SAMPLES)
     except InputError:
         raise

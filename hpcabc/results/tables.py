@@ -1,12 +1,13 @@
 """Results as rows of text, for the terminal and the report alike. The first row is the header."""
 
 import math
+from itertools import islice
 from typing import Any
 
 from hpcabc.display import TextTable
 from hpcabc.errors import listing
 from hpcabc.results.posterior import Posterior
-from hpcabc.results.result import AnyResult, Choice, Result, Validation
+from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
 
 _MOST_SHOWN = 20
 _MOST_WARNINGS = 5
@@ -173,11 +174,30 @@ def validation_table(validation: Validation) -> TextTable:
     return rows
 
 
+def predictions_table(prediction: Prediction, most: int | None = None) -> TextTable:
+    rows = (
+        [entry["name"], name, number(entry["observed"].get(name))]
+        + [number(value, found["sd"]) for value in (found["mean"], *found["quantiles"].values())]
+        for entry in prediction.observations
+        for name, found in entry["outputs"].items()
+    )
+    table = [
+        ["observation", "output", "observed", "mean", "2.5%", "25%", "50%", "75%", "97.5%"],
+        *islice(rows, most),
+    ]
+    return table if len(prediction.observations) > 1 else [row[1:] for row in table]
+
+
 def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
     """What is printed of a result, but for its warnings."""
     if isinstance(result, Posterior):
         estimates = [] if result.error else [estimates_table(result)]
         return [*verdict([result.details]), f"Posterior: {headline(result)}", *estimates]
+    if isinstance(result, Prediction):
+        rest = sum(len(entry["outputs"]) for entry in result.observations) - 3 * _MOST_SHOWN
+        more = [f"summary.json has {rest:,} more."] * (rest > 0)
+        title = f"Predictions from {result.observations[0]['draws']:,} draws:"
+        return [title, predictions_table(result, 3 * _MOST_SHOWN), *more]
     if isinstance(result, Validation):
         return [validation_table(result), result.recommendation]
     if isinstance(result, Result):
