@@ -7,10 +7,10 @@ from hpcabc.errors import HpcabcError, InputError, Stopped
 from hpcabc.version import __version__
 
 if TYPE_CHECKING:
-    from hpcabc.api import choose, infer, load_result, open_table, run, simulate, validate
+    from hpcabc.api import choose, infer, load_result, open_table, predict, run, simulate, validate
     from hpcabc.results import plots
     from hpcabc.results.posterior import Posterior
-    from hpcabc.results.result import Choice, Result, Validation
+    from hpcabc.results.result import Choice, Prediction, Result, Validation
     from hpcabc.table.table import Table
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "HpcabcError",
     "InputError",
     "Posterior",
+    "Prediction",
     "Result",
     "Stopped",
     "Table",
@@ -28,6 +29,7 @@ __all__ = [
     "load_result",
     "open_table",
     "plots",
+    "predict",
     "run",
     "simulate",
     "validate",

@@ -10,19 +10,22 @@ from pathlib import Path
 from typing import Any, Literal, ParamSpec, TypeVar
 
 from hpcabc.cluster.executor import Executor, lead
+from hpcabc.cluster.launch import under_launcher
 from hpcabc.declaring import explain_option
 from hpcabc.errors import InputError, suggestion, warning_log
-from hpcabc.job.loading import JobLike, load_job, load_prior
+from hpcabc.job.loading import JobLike, load_job, load_prior, ranks_of
 from hpcabc.job.options import ChoiceOptions, InferenceOptions, Kernel
 from hpcabc.results import storage
 from hpcabc.results.output import Output
 from hpcabc.results.posterior import Posterior as Posterior
-from hpcabc.results.result import AnyResult, Choice, Result, Validation
+from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
 from hpcabc.simulation.filling import Part, fill_table
+from hpcabc.simulators.hosting import caller_left_as_it_was
 from hpcabc.table.table import Table
 
 PathLike = str | os.PathLike[str]
 R = TypeVar("R", bound=AnyResult)
+T = TypeVar("T")
 P = ParamSpec("P")
 
 
@@ -56,7 +59,30 @@ def _taking(kind: type) -> Callable[[Callable[P, R]], Callable[P, R]]:
     return decorate
 
 
-def _answer(work: Callable[[Executor], R], walltime: str | float | None) -> R:
+def _carry_out(
+    work: Callable[[Executor], T], walltime: str | float | None, ranks: int | None, job: JobLike | None = None
+) -> T:
+    """On the launcher's ranks, or on new ones. Under a launcher, a job file's `ranks` has no say."""
+
+    def where_asked(executor: Executor) -> T:
+        count = ChoiceOptions().updated({"ranks": ranks}).ranks if ranks is not None else None
+        if count and under_launcher():
+            raise InputError("--ranks starts ranks itself, and a launcher has already. Drop one of the two.")
+        if count is None and job is not None and not under_launcher():
+            count = ranks_of(job)
+        if (count or 1) == 1:
+            return work(executor)
+        from hpcabc.cluster.local import on_local_ranks
+
+        return on_local_ranks(work, count or 1)
+
+    with caller_left_as_it_was():
+        return lead(where_asked, walltime)
+
+
+def _answer(
+    work: Callable[[Executor], R], walltime: str | float | None, ranks: int | None, job: JobLike | None = None
+) -> R:
     """The work imports its own command, so that only rank 0 loads what fitting needs."""
 
     def work_and_warn(executor: Executor) -> R:
@@ -65,7 +91,7 @@ def _answer(work: Callable[[Executor], R], walltime: str | float | None) -> R:
             warning_log.warning(warning)
         return result
 
-    return lead(work_and_warn, walltime)
+    return _carry_out(work_and_warn, walltime, ranks, job)
 
 
 def simulate(
@@ -76,11 +102,13 @@ def simulate(
     part: str | tuple[int, int] | None = None,
     allow_change: bool = False,
     walltime: str | float | None = None,
+    ranks: int | None = None,
 ) -> Table:
     """Create, resume, repair or extend a table.
 
     `job` is a job file, or a mapping with the same keys. `simulations` replaces the job's number of rows,
     and `part` is (I, N) or "I/N" for one of N independent jobs. `walltime` is seconds, or text like "12h".
+    `ranks` starts so many MPI ranks on this machine.
 
     >>> import hpcabc
     >>> job = {
@@ -98,7 +126,7 @@ def simulate(
         loaded, share = load_job(job), Part.parse(part)
         return fill_table(executor, loaded, Path(table), simulations, part=share, allow_change=allow_change)
 
-    return lead(work, walltime)
+    return _carry_out(work, walltime, ranks, job)
 
 
 @_taking(InferenceOptions)
@@ -126,6 +154,7 @@ def run(
     iterations: int | None = None,
     device: str | None = None,
     scheduler: str | None = None,
+    ranks: int | None = None,
     report: bool | None = None,
     rounds: int | Literal["auto"] | None = None,
     transform: Mapping[str, Literal["none", "log", "logit"]] | None = None,
@@ -166,7 +195,7 @@ def run(
             executor, loaded, chosen, Output(out, overwrite=overwrite), first, allow_change=allow_change
         )
 
-    return _answer(work, walltime)
+    return _answer(work, walltime, ranks, job)
 
 
 @_taking(InferenceOptions)
@@ -196,6 +225,7 @@ def infer(
     iterations: int | None = None,
     device: str | None = None,
     scheduler: str | None = None,
+    ranks: int | None = None,
     report: bool | None = None,
     rounds: int | Literal["auto"] | None = None,
     transform: Mapping[str, Literal["none", "log", "logit"]] | None = None,
@@ -238,7 +268,7 @@ def infer(
         given = _several(parameters), load_prior(prior), loaded
         return infer(executor, table, observed, chosen, Output(out, overwrite=overwrite), *given)
 
-    return _answer(work, walltime)
+    return _answer(work, walltime, ranks, job)
 
 
 @_taking(ChoiceOptions)
@@ -266,6 +296,7 @@ def choose(
     iterations: int | None = None,
     device: str | None = None,
     scheduler: str | None = None,
+    ranks: int | None = None,
     report: bool | None = None,
     model_prior: Mapping[str, float] | None = None,
 ) -> Choice:
@@ -295,7 +326,7 @@ def choose(
         chosen = ChoiceOptions().updated(options)
         return choose(executor, tables, observed, chosen, Output(out, overwrite=overwrite), per_model)
 
-    return _answer(work, walltime)
+    return _answer(work, walltime, ranks)
 
 
 @_taking(InferenceOptions)
@@ -325,6 +356,7 @@ def validate(
     iterations: int | None = None,
     device: str | None = None,
     scheduler: str | None = None,
+    ranks: int | None = None,
     report: bool | None = None,
     rounds: int | Literal["auto"] | None = None,
     transform: Mapping[str, Literal["none", "log", "logit"]] | None = None,
@@ -363,7 +395,45 @@ def validate(
         given = count, observed, parameters, load_prior(prior)
         return validate(executor, table, candidates, Output(out, overwrite=overwrite), *given)
 
-    return _answer(work, walltime)
+    return _answer(work, walltime, ranks)
+
+
+def predict(
+    result: Result | PathLike,
+    job: JobLike,
+    out: PathLike | None = None,
+    *,
+    option: Mapping[str, Any] | None = None,
+    draws: int | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+    walltime: str | float | None = None,
+    ranks: int | None = None,
+) -> Prediction:
+    """Run a job's simulator at draws from a posterior. It may be another than the one that was fitted.
+
+    `option` replaces some of [model.options]. Calls that differ only in that use the same draws and seeds,
+    so their rows can be compared in pairs. `draws` is for each observation; by default, the result's own.
+
+    >>> import hpcabc
+    >>> job = {
+    ...     "model": {"simulator": "infinite_sites"},
+    ...     "prior": {"theta": {"distribution": "uniform", "low": 0, "high": 10}},
+    ...     "table": {"simulations": 5000},
+    ...     "observed": {"segregating_sites": 10},
+    ... }
+    >>> result = hpcabc.run(job, "results", method="ridge")
+    >>> hpcabc.predict(result, job, option={"sequences": 500}, draws=200).to_pandas().shape
+    (200, 3)
+    """
+
+    def work(executor: Executor) -> Prediction:
+        from hpcabc.commands.predict import predict
+
+        output = Output(out, overwrite=overwrite)
+        return predict(executor, result, job, dict(option or {}), draws, output, report=report)
+
+    return _answer(work, walltime, ranks, job)
 
 
 def open_table(path: PathLike) -> Table:
@@ -384,7 +454,7 @@ def open_table(path: PathLike) -> Table:
 
 
 def load_result(folder: PathLike) -> AnyResult:
-    """What `run`, `infer`, `choose` or `validate` wrote to a folder.
+    """What `run`, `infer`, `choose`, `validate` or `predict` wrote to a folder.
 
     >>> import hpcabc
     >>> import numpy as np
@@ -395,4 +465,5 @@ def load_result(folder: PathLike) -> AnyResult:
     >>> hpcabc.load_result("results")[0].observed
     {'s': 2.0}
     """
-    return storage.load(folder)
+    with caller_left_as_it_was():
+        return storage.load(folder)

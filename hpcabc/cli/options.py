@@ -45,6 +45,9 @@ def together(*decorators: Decorator) -> Decorator:
 walltime = click.option(
     "--walltime", metavar="TIME", help="Stop cleanly after this long: 90s, 15m, 12h or HH:MM:SS."
 )
+ranks = click.option(
+    "--ranks", type=int, metavar="N", help="Start N ranks on this machine, in place of mpiexec."
+)
 allow_change = click.option(
     "--allow-change", is_flag=True, help="Add to a table although the simulator or prior changed."
 )

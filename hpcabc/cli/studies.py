@@ -1,5 +1,6 @@
-"""The commands that Python has too: simulate, run, infer, choose and validate."""
+"""The commands that Python has too: simulate, run, infer, choose, validate and predict."""
 
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from hpcabc.job.options import ChoiceOptions, InferenceOptions
     "--simulations", type=click.IntRange(1), metavar="N", help="Rows in all, in place of the job's."
 )
 @options.part
+@options.ranks
 @options.allow_change
 @options.walltime
 @with_api
@@ -100,3 +102,35 @@ def validate(api: Any, **given: Any) -> None:
     By default it compares rejection, loclinear and nch.
     """
     show(api.validate(**given), given["out"])
+
+
+def _option_values(
+    _context: click.Context, _option: click.Parameter, texts: tuple[str, ...]
+) -> dict[str, Any]:
+    """A value is read as in a job file, or else as text."""
+    found = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not name.strip() or not equals or name.strip() in found:
+            raise click.BadParameter(f"write NAME=VALUE once for each name, not '{text}'.")
+        try:
+            found[name.strip()] = tomllib.loads(f"value = {value}")["value"]
+        except tomllib.TOMLDecodeError:
+            found[name.strip()] = value
+    return found
+
+
+@click.command()
+@click.argument("result", type=options.PATH)
+@click.option("--job", type=options.PATH, required=True, help="Its simulator makes the predictions.")
+@options.output
+@click.option(
+    "--option", multiple=True, callback=_option_values, metavar="NAME=VALUE", help="Replace a [model] option."
+)
+@click.option("--draws", type=int, metavar="N", help="For each observation; by default, the result's own.")
+@click.option("--report/--no-report", default=True, help="Write report.html.")
+@options.ranks
+@with_api
+def predict(api: Any, **given: Any) -> None:
+    """Run a simulator at draws from a posterior."""
+    show(api.predict(**given), given["out"])

@@ -1,0 +1,185 @@
+"""Predictions: a simulator's outputs at draws from a posterior.
+
+They are made as the rows of a table, so they are shared out, saved and resumed as any table's are.
+"""
+
+import os
+import tempfile
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcabc import weighted
+from hpcabc.cluster.executor import Executor
+from hpcabc.diagnostics.table_checks import failure_regions
+from hpcabc.errors import InputError, listing, suggestion
+from hpcabc.files import digest
+from hpcabc.job.loading import Job, JobLike, load_job
+from hpcabc.priors.prior import Prior
+from hpcabc.priors.variables import Computed
+from hpcabc.results import storage
+from hpcabc.results.output import Output
+from hpcabc.results.posterior import QUANTILES, Posterior
+from hpcabc.results.record import PredictionRecord
+from hpcabc.results.result import Prediction, Result
+from hpcabc.rows import Array, Rows, finite_rows
+from hpcabc.simulation.filling import fill_table
+from hpcabc.simulation.provenance import header_for
+from hpcabc.table.header import now, software_versions
+from hpcabc.table.store import checksum
+from hpcabc.table.table import Table
+
+_MOST_ROWS, _MOST_ATTEMPTS = 10_000_000, 1000
+_ANY_NUMBER = {"distribution": "normal", "mean": 0, "sd": 1}  # never drawn from
+
+
+def _posterior_in(result: Result | str | os.PathLike[str], output: Output) -> Result:
+    found = storage.load(result) if isinstance(result, str | os.PathLike) else result
+    if not isinstance(found, Result):
+        raise InputError("Predictions need a posterior. Give what `run` or `infer` made.")
+    if output.folder and (output.folder / storage.SAMPLES).exists():
+        raise InputError(f"{output.folder} holds a posterior. Give --out a folder of its own.")
+    return found
+
+
+def _with_options(job: Job, options: Mapping[str, Any]) -> Job:
+    """A function's own signature refuses a misspelt option, but a program would just ignore it."""
+    model = job.file.model
+    for name in options if model.command else ():
+        if name not in model.options:
+            raise InputError(f"The job has no option '{name}'. {suggestion(name, model.options)}")
+    model = model.model_copy(update={"options": {**model.options, **options}})
+    return replace(job, file=job.file.model_copy(update={"model": model}))
+
+
+def _draws_of(posterior: Posterior, count: int, prior: Prior, rng: np.random.Generator) -> Array:
+    """The stored draws first. Parameters that only the job has come from its prior."""
+    more = weighted.resample(posterior.weights, max(0, count - len(posterior.draws)), rng)
+    known = np.vstack([posterior.draws[:count], posterior.adjusted[more]])
+    values, todo = np.empty((count, len(prior.names))), np.arange(count)
+    for _ in range(_MOST_ATTEMPTS):
+        columns = dict(zip(posterior.parameter_names, known[todo].T, strict=True))
+        for name in (name for name in prior.order if name not in posterior.parameter_names):
+            columns[name] = np.broadcast_to(
+                prior.variables[name].from_unit(rng.random(len(todo)), columns), len(todo)
+            )
+        values[todo] = np.column_stack([columns[name] for name in prior.names])
+        todo = todo[~(prior.allows(values[todo]) & finite_rows(values[todo]))]
+        if not len(todo):
+            return values
+    raise InputError(
+        "Some of the posterior's draws cannot meet the job's prior. Check its bounds and constraints."
+    )
+
+
+def _in_batches_of_at_most(job: Job, rows: int, seed: int) -> Job:
+    """Its seeds follow from the result alone, and are not those of the table that was fitted."""
+    model = job.file.model.model_copy(update={"batch_size": min(rows, job.batch_size())})
+    table = job.file.table.model_copy(update={"dtype": "float64"})
+    own_seed = int(digest(["predict", seed])[:15], 16)
+    return replace(job, file=job.file.model_copy(update={"model": model, "table": table, "seed": own_seed}))
+
+
+def _entry(posterior: Posterior, rows: Rows, table: Table, warnings: list[str]) -> dict[str, Any]:
+    worked = finite_rows(rows.statistics)
+    warnings = warnings + ["The posterior had not settled, so these predictions may be off."] * (
+        posterior.settled is False
+    )
+    if failed := int(np.sum(~worked)):
+        regions = "; ".join(failure_regions(table.parameter_names, rows.parameters, ~worked))
+        warnings.append(
+            f"{failed:,} of {len(rows):,} simulations failed, and their outputs are blank. The first: "
+            f"{next(iter(rows.failures.values()), 'no reason is known')}."
+            + f" Failures gather at {regions}, which the quantiles therefore leave out."
+            * bool(regions)
+        )
+    outputs = {
+        name: {
+            "mean": float(column.mean()),
+            "sd": float(column.std()),
+            "quantiles": dict(zip(map(str, QUANTILES), np.quantile(column, QUANTILES).tolist(), strict=True)),
+        }
+        for name, column in zip(table.statistic_names, rows.statistics[worked].T, strict=True)
+        if len(column)
+    }
+    counts = {"draws": len(rows), "failed": failed}
+    return {
+        "name": posterior.name,
+        **counts,
+        "warnings": warnings,
+        "outputs": outputs,
+        "observed": posterior.observed,
+    }
+
+
+def _prediction(result: Result, good: list[Posterior], job: Job, table: Table) -> Prediction:
+    rows, count = Rows.join(list(table.read_all())), len(table) // len(good)
+    warnings = table.warnings()
+    added = [name for name in job.prior.names if name not in good[0].parameter_names]
+    variables = job.prior.variables
+    if drawn := [name for name in added if not isinstance(variables[name], Computed)]:
+        warnings.append(f"The posterior has no {listing(drawn)}, so that was drawn from the job's prior.")
+    if lacking := [one.name for one in result if one.error]:
+        warnings.append(f"There is no posterior, and so no prediction, for {listing(lacking)}.")
+    entries = [
+        _entry(one, rows.slice(at * count, (at + 1) * count), table, warnings) for at, one in enumerate(good)
+    ]
+    columns = job.prior.as_arguments(rows.parameters) | dict(
+        zip(table.statistic_names, rows.statistics.T, strict=True)
+    )
+    record = PredictionRecord(
+        "predict",
+        {"seed": result.record.seed, "draws": count},
+        table.statistic_names,
+        job.prior.section,
+        result.record.tables,
+        software_versions(),
+        now(),
+        (table.header.job or {})["model"],
+    )
+    return Prediction(entries, record, columns)
+
+
+def predict(
+    executor: Executor,
+    given: Result | str | os.PathLike[str],
+    job_like: JobLike,
+    options: Mapping[str, Any],
+    draws: int | None,
+    output: Output,
+    *,
+    report: bool,
+) -> Prediction:
+    result = _posterior_in(given, output)
+    good, seed = [one for one in result if not one.error], result.record.seed
+    count = len(good[0].draws) if draws is None else draws
+    if not isinstance(count, int) or not 0 < count * len(good) <= _MOST_ROWS:
+        raise InputError(
+            f"draws is {count!r}. Give a whole number, and at most {_MOST_ROWS:,} for all observations."
+        )
+    inherited = dict.fromkeys(good[0].parameter_names, _ANY_NUMBER) | (result.record.prior or {})
+    job = _with_options(load_job(job_like, inherited), options)
+    rng = np.random.default_rng(seed)
+    values = np.vstack([_draws_of(one, count, job.prior, rng) for one in good])
+    job = replace(_in_batches_of_at_most(job, len(values), seed), draws=values)
+    header = header_for(job)
+    simulator = header.simulator_parts or header.simulator_fingerprint
+    output.claim(
+        identity := {"draws": [checksum(values), seed], "simulator": [simulator, header.statistic_names]}
+    )
+    if finished := output.finished_result(report=report, draws=storage.PREDICTIONS):
+        return finished
+    with ExitStack() as stack:
+        shared = None if executor.count_hosts() == 1 else "."  # every rank must see it
+        folder = output.checkpoints.within(identity).folder or Path(
+            stack.enter_context(tempfile.TemporaryDirectory(dir=shared))
+        )
+        prediction = _prediction(
+            result, good, job, fill_table(executor, job, folder / "predictions.zarr", len(values))
+        )
+    output.publish(prediction, report=report)
+    return prediction
