@@ -70,6 +70,7 @@ def test_the_starter_runs_and_finds_the_known_posterior(tmp_path):
     )  # 3 standard errors at sd 0.29 and an effective 400 rows
     assert {path.name for path in (tmp_path / "out").glob("[!.]*")} == {
         "round-1.zarr",
+        "round-2.zarr",
         "summary.json",
         "posterior.zarr",
         "draws.csv",
@@ -86,6 +87,7 @@ def test_the_starter_runs_and_finds_the_known_posterior(tmp_path):
         ("python/job.toml", "R0", 2.0),  # the final size equation gives 2.01
         ("batched/job.toml", "K", 500),  # the mean count is exp(6.2 + 0.02)
         ("external/job.toml", "N", 10),  # 0.5 (1 - 1/2N)^10 = 0.3
+        ("persistent/job.toml", "growth", 0.3),
         ("msprime/job.toml", "N", 5000),  # diversity is 4 N mu
     ],
 )
