@@ -1,6 +1,7 @@
 """The rows of speed.py that time simulating, scheduling and importing."""
 
 import logging
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -8,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import JOBS, QUEUE_JOB, averaged, command, isolated, report, timed
+from measuring import JOBS, QUEUE_JOB, averaged, command, isolated, process, report, timed
 from queue_model import JOB
 
 import hpcabc
@@ -142,6 +143,58 @@ def row_overhead(folder):
     )
 
 
+_R_MODEL = "simulate <- function(params) c(s = rnorm(1, params$x))"
+_R_LOOP = "cat(system.time(for (i in 1:2e5) simulate(list(x = 1)))[[3]] / 2e5)"
+_R_ONCE = "given <- as.numeric(commandArgs(TRUE)); set.seed(given[1]); cat(simulate(list(x = given[2])))"
+_PROGRAM = """
+import json, random, sys, timeit
+def simulate(request):
+    random.seed(request["seed"])
+    return {"s": random.gauss(request["params"]["x"], 1)}
+if sys.argv[1:]:
+    print(timeit.timeit(lambda: simulate({"seed": 1, "params": {"x": 1}}), number=100_000) / 100_000)
+for line in sys.stdin:
+    print(json.dumps(simulate(json.loads(line))), flush=True)
+"""
+
+
+def _rows_of_program(folder, model, rows):
+    prior = {"x": {"distribution": "normal", "mean": 0, "sd": 1}}
+    job = {"model": model | {"statistics": ["s"]}, "prior": prior}
+    remove(folder / "t")
+    hpcabc.simulate(job, folder / "t", simulations=1)
+    seconds, table = timed(lambda: hpcabc.simulate(job, folder / "t", simulations=1 + rows))
+    return seconds / rows, np.std(np.vstack([part.statistics for part in table.read_all()]))
+
+
+def other_languages(folder):
+    files = {
+        "m.R": _R_MODEL,
+        "loop.R": f"{_R_MODEL}\n{_R_LOOP}",
+        "once.R": f"{_R_MODEL}\n{_R_ONCE}",
+        "p.py": _PROGRAM,
+    }
+    for name, text in files.items():
+        (folder / name).write_text(text)
+    in_r = float(process("Rscript", folder / "loop.R", cores=1).result)
+    in_python = float(process(sys.executable, folder / "p.py", "alone", cores=1).result)
+    sides = {
+        "R": ({"simulator": f"{folder}/m.R:simulate"}, 50_000, in_r),
+        "a persistent program": (
+            {"command": ["python", f"{folder}/p.py"], "persistent": True},
+            50_000,
+            in_python,
+        ),
+        "Rscript for each row": ({"command": ["Rscript", f"{folder}/once.R", "{seed}", "{x}"]}, 20, in_r),
+    }
+    lines = []
+    for label, (model, rows, alone) in sides.items():
+        found = isolated(_rows_of_program, folder, model, rows, cores=1)
+        overhead = f"{(found.seconds - alone) * 1e6:,.0f} µs a row beyond its own {alone * 1e6:.0f}"
+        lines.append(f"{label}: {overhead}; sd {found.result:.2f}, where 1.41 is exact")
+    report("simulators in other processes, with their start", "at most 150 µs of overhead", *lines)
+
+
 def _expansions(with_msprime):
     """Seconds a data set, and the statistics of the first hundred."""
     reuse_freed_memory()  # as in every hpcabc process; here for both sides
@@ -234,4 +287,4 @@ def bookkeeping(folder):
     )
 
 
-ROWS = [batched, row_overhead, expansion, start_up, uneven_work, importing, bookkeeping]
+ROWS = [batched, row_overhead, other_languages, expansion, start_up, uneven_work, importing, bookkeeping]
