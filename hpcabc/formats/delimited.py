@@ -1,29 +1,34 @@
 """Streaming a delimited text file. Arrow parses it; lines that Arrow refuses are read one by one."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from hpcabc.errors import InputError
 from hpcabc.formats.decoding import open_text
-from hpcabc.formats.layout import LONGEST_LINE, SPACES, Layout, Line, detect_layout
-from hpcabc.formats.names import clean
+from hpcabc.formats.layout import LONGEST_LINE, SPACES, Layout, Line, detect_layout, is_surely_cut, split_line
 from hpcabc.formats.numbers import MISSING, parse_number
+from hpcabc.formats.reading import BrokenFile, current_reading
 from hpcabc.formats.sheet import Batch, Sheet
 
 _BATCH_CHARACTERS = 8_000_000
 _ROWS_TO_JUDGE_A_CUT = 20
+_FIRST_CHARACTERS = 4000
+
+Opener = Callable[[], AbstractContextManager[IO[str]]]
 
 
 def not_a_number(where: str, name: str, cell: str, decimal_comma: bool) -> str:
     mark = "comma, as elsewhere in the file" if decimal_comma else "point"
     return (
         f"{where}: '{cell[:40]}' in column '{name}' is not a number. Write it with a decimal {mark}, "
-        "with no unit or thousands separator."
+        "with no unit, and no thousands separator unless the first rows have one."
     )
 
 
@@ -33,7 +38,10 @@ def _parse_lines(
     numbers, labels = np.empty((len(lines), len(columns))), []
     for row, line in enumerate(lines):
         cells = layout.cells(line, path)
-        values = [parse_number(cells[column], decimal_comma=layout.decimal_comma) for column in columns]
+        values = [
+            parse_number(cells[column], decimal_comma=layout.decimal_comma, grouped=layout.grouped)
+            for column in columns
+        ]
         if None in values:
             column = columns[values.index(None)]
             where = f"{path}, line {line[0]}"
@@ -80,20 +88,24 @@ def _parse_with_arrow(
     return numbers, None if label is None else table[str(label)].to_numpy()
 
 
-def _refuse_if_cut(lines: list[Line], layout: Layout, path: Path) -> None:
-    """A file may end without a line break; but not in a value shorter than all those above it."""
-    lengths = [len(layout.cells(line, path)[-1]) for line in lines[-200:]]
-    if len(lengths) >= _ROWS_TO_JUDGE_A_CUT and lengths[-1] < min(lengths[:-1]):
-        raise InputError(
-            f"{path}, line {lines[-1][0]}: the file seems cut within its last value. Remove that line, "
-            "or end it with a line break if it is whole."
-        )
+def _sign_of_cut(last: Line, earlier: list[Line], layout: Layout, path: Path) -> str | None:
+    """A file may end without a line break; but not in a short line, or a value shorter than all above it."""
+    cells, width = split_line(last[1], layout.separator), len(layout.names)
+    if "\0" in last[1]:
+        return "the file is cut short"
+    if len(cells) < width:
+        return f"{len(cells)} fields where {width} are expected, so the file seems cut"
+    lengths = [len(layout.cells(line, path)[-1]) for line in earlier[-200:]]
+    is_short = len(lengths) + 1 >= _ROWS_TO_JUDGE_A_CUT and len(cells[width - 1]) < min(lengths)
+    return "the file seems cut within its last value" if is_short or is_surely_cut(last[1]) else None
 
 
-def _batches(path: Path, layout: Layout, columns: Sequence[int], label: int | None) -> Iterator[Batch]:
-    with open_text(path) as file:
+def _batches(
+    path: Path, opener: Opener, layout: Layout, columns: Sequence[int], label: int | None
+) -> Iterator[Batch]:
+    with opener() as file:
         for _ in range(layout.first_data_line - 1):
-            file.readline()
+            file.readline(LONGEST_LINE)
         first = layout.first_data_line
         earlier: list[Line] = []
         while text := file.read(_BATCH_CHARACTERS):
@@ -102,23 +114,46 @@ def _batches(path: Path, layout: Layout, columns: Sequence[int], label: int | No
                 raise InputError(f"{path}, line {first + len(texts) - 1}: over {LONGEST_LINE:,} characters.")
             lines = [line for line in enumerate(texts, first) if not layout.skips(line[1])]
             first += len(texts) - 1
-            if not lines:
-                continue
-            earlier = earlier[-200:] + lines[-200:]
-            if lines[-1][0] == first:
-                _refuse_if_cut(earlier, layout, path)
-            quick = _parse_with_arrow([text for _, text in lines], layout, columns, label)
-            numbers, labels = quick or _parse_lines(lines, layout, path, columns, label)
-            layout.cells(lines[-1], path)  # a line of totals would be here, and Arrow takes it for a row
-            yield (
-                numbers,
-                None if labels is None else np.array([clean(cell) for cell in labels], dtype=object),
-            )
+            earlier = earlier[-200:] + lines[-201:]
+            is_open = lines and lines[-1][0] == first
+            cut = _sign_of_cut(lines[-1], earlier[:-1], layout, path) if is_open else None
+            if lines := lines[:-1] if cut else lines:
+                quick = _parse_with_arrow([text for _, text in lines], layout, columns, label)
+                batch = quick or _parse_lines(lines, layout, path, columns, label)
+                layout.cells(lines[-1], path)  # a line of totals would be here, and Arrow takes it for a row
+                yield batch
+            if cut:
+                raise BrokenFile(
+                    path, cut, "Remove that line, or end it with a line break if it is whole.", first
+                )
+    if not earlier:
+        raise BrokenFile(path, "has no line of numbers", "It needs a header, then one row on each line.")
 
 
-def open_delimited(path: Path) -> Sheet:
-    with open_text(path) as file:
+def _layout_of(path: Path, opener: Opener) -> tuple[Layout, frozenset[int]]:
+    """With its columns of text. A file that begins with the same header as the last needs no second look."""
+    reading = current_reading()
+    with opener() as file:
+        header, start = file.readline(LONGEST_LINE), file.read(_FIRST_CHARACTERS)
+    if reading.last_layout and reading.last_layout[0] == header:
+        layout = reading.last_layout[1]
+        if layout.separator == "," or "," not in start:
+            return reading.last_layout[1:]
+    with opener() as file:
         layout = detect_layout(file, path)
     text_columns = frozenset(place for place in range(len(layout.names)) if layout.is_text(place))
     layout = replace(layout, sample=layout.sample[:1])  # an import may hold thousands of files open like this
-    return Sheet(str(path), layout.names, partial(_batches, path, layout), text_columns, layout.named)
+    if (
+        (layout.header_line, layout.first_data_line) == (1, 2)
+        and not layout.decimal_comma
+        and not layout.grouped
+    ):
+        reading.last_layout = header, layout, text_columns
+    return layout, text_columns
+
+
+def open_delimited(path: Path, opener: Opener | None = None) -> Sheet:
+    """`opener` gives the text of a file that holds it in another form."""
+    opener = opener or partial(open_text, path, salvage=True)
+    layout, text_columns = _layout_of(path, opener)
+    return Sheet(str(path), layout.names, partial(_batches, path, opener, layout), text_columns, layout.named)

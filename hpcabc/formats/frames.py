@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.formats.names import clean, require_distinct
+from hpcabc.formats.reading import BrokenFile
 from hpcabc.formats.sheet import Batch, Sheet
 from hpcabc.rows import Array, split
 
@@ -15,19 +16,15 @@ BATCH_VALUES = 2_000_000
 
 
 def unreadable(path: Path, kind: str, error: Exception) -> InputError:
-    return InputError(
-        f"{path} cannot be read as {kind} ({error}). Check that it is whole, or save it as CSV."
+    return BrokenFile(
+        path, f"cannot be read as {kind} ({error})", "Check that it is whole, or save it as CSV."
     )
 
 
 def _label(value: Any) -> str:
     if value is None or str(value) in ("nan", "<NA>"):
         return ""
-    return (
-        str(int(value))
-        if isinstance(value, float | np.floating) and value.is_integer()
-        else clean(str(value))
-    )
+    return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value)
 
 
 def as_batch(
@@ -37,11 +34,16 @@ def as_batch(
     values = np.empty((rows, len(numbers)))
     for place, column in enumerate(numbers):
         try:
+            if (
+                kind := np.asarray(columns[column]).dtype
+            ).kind in "cmMV":  # NumPy would make numbers of these
+                raise TypeError(f"it holds {kind}")
             values[:, place] = columns[column]
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"{origin}: column '{names[column]}' is not numeric ({error}). Leave it out."
             ) from None
+    values[np.isnan(values)] = np.nan  # R's NA is a kind of NaN that makes NumPy warn
     return values, None if label is None else np.array(
         [_label(value) for value in columns[label]], dtype=object
     )
@@ -82,6 +84,8 @@ def object_columns(value: Any, name: str) -> list[tuple[str, Array]]:
     )
     if array.dtype.names:
         return [column for field in array.dtype.names for column in object_columns(array[field], field)]
+    if array.dtype.kind == "S":
+        array = np.char.decode(array, "utf-8", "hpcabc_western")
     if array.ndim > 2:
         raise InputError(f"'{name}' has {array.ndim} dimensions. Give rows by columns.")
     return (
@@ -97,7 +101,12 @@ def pick_objects(objects: Mapping[str, Any], members: str | None, path: Path) ->
     for member in chosen:
         if member not in objects:
             raise InputError(f"{path} holds no '{member}'. {suggestion(member, objects)}")
-    columns = object_columns({member: objects[member] for member in chosen}, "")
+    try:
+        columns = object_columns({member: objects[member] for member in chosen}, "")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except ValueError:  # a list whose parts differ in length
+        columns = [("", np.zeros(0)), ("", np.zeros(1))]
     if len({len(values) for _, values in columns}) > 1 or len(dict(columns)) < len(columns):
         raise InputError(
             f"{path} holds objects that do not form one table: {listing(chosen)}. Name those to read "

@@ -2,7 +2,6 @@
 
 import csv
 import itertools
-import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,7 +10,8 @@ from typing import IO
 
 from hpcabc.errors import InputError
 from hpcabc.formats.names import clean, require_distinct
-from hpcabc.formats.numbers import parse_number
+from hpcabc.formats.numbers import AMBIGUOUS, GROUPED, parse_number
+from hpcabc.formats.reading import BrokenFile, current_reading
 
 LONGEST_LINE = 10_000_000
 SPACES = " "  # as a separator, any run of spaces and tabs
@@ -22,8 +22,12 @@ _HEAD_LINES = 200
 _HEAD_CHARACTERS = 400_000
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _BLANK = re.compile(r'[\s,;|"\ufeff\x1a]*')
-_COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[%°^²³/].*|[-–]+|per .*|[kmµμnc]?(m|g|l|s|bp|ya)|[kmg]b|ha|h|min|sec|d|yrs?|gens?"
+    r"|(year|month|week|day|hour|minute|second|generation|individual|count|case|site|unit|degree)s?"
+    r"|inds?|ppm|n|metres?|meters?|percent|proportion|fraction|ratio|unitless|dimensionless|copies|people",
+    re.IGNORECASE,
+)
 
 Line = tuple[int, str]  # its number, from 1, and its text
 
@@ -49,9 +53,16 @@ def is_comment(text: str) -> bool:
     return start.startswith(("#", "//")) and not start.startswith(_SPREADSHEET_ERRORS)
 
 
+def is_surely_cut(last: str) -> bool:
+    """Of a last line that has no line break."""
+    return "\0" in last or (current_reading().lines_are_ended and not is_blank(last))
+
+
 def numbered_lines(file: IO[str], path: Path) -> Iterator[Line]:
+    """Without a last one that was cut."""
     for number in itertools.count(1):
-        if not (text := file.readline(LONGEST_LINE)):
+        text = file.readline(LONGEST_LINE)
+        if not text or (len(text) < LONGEST_LINE and text[-1] != "\n" and is_surely_cut(text)):
             return
         if len(text) == LONGEST_LINE:
             raise InputError(
@@ -61,7 +72,23 @@ def numbered_lines(file: IO[str], path: Path) -> Iterator[Line]:
 
 
 def _is_value(cell: str) -> bool:
-    return bool(cell) and (parse_number(cell) is not None or _COMMA_NUMBER.fullmatch(cell) is not None)
+    return bool(cell) and (
+        parse_number(cell) is not None or parse_number(cell, decimal_comma=True) is not None
+    )
+
+
+def _are_units(cells: list[str], above: list[str], width: int) -> bool:
+    """Whether a line under a whole row of names gives their units. A single letter may well be a name."""
+    filled, names = [cell for cell in cells if cell], [cell for cell in above if cell]
+    if (
+        len(names) < max(len(filled), width - (not above[0]))
+        or _filled_width(above) > width
+        or len(set(names)) < len(names)
+    ):
+        return False
+    known = [cell for cell in filled if _UNIT.fullmatch(cell)]
+    telling = any(len(cell) > 1 or not cell.isalpha() for cell in known) or len(set(filled)) < len(names)
+    return telling and 2 * len(known) > len(filled)
 
 
 def _looks_like_data(line: Line) -> bool:
@@ -83,6 +110,7 @@ class Layout:
     sample: list[list[str]]
     decimal_comma: bool = False
     header_line: int = 0
+    grouped: bool = False  # whether its numbers have thousands separators
 
     def skips(self, text: str) -> bool:
         return is_blank(text) or is_comment(text) or text.strip("\ufeff \t") in self.preamble
@@ -131,16 +159,20 @@ def _try_separator(lines: list[Line], separator: str) -> tuple[tuple[float, ...]
     if not widths:
         return None
     usual = max(reversed(widths), key=widths.count)
-    first = next(
+    starts = (
         place
         for place, (_, cells) in enumerate(content)
         if values[place] and (len(cells) == usual or values[place] > max(1, len(cells) / 2))
         if values[place] * 2 > max(values) or not (0 in values[place + 1 : place + 4] and not place)
     )
+    if (first := next(starts, None)) is None:
+        return None
     rows = [cells for _, cells in content[first:]]
     above = [line for line in lines if line[0] < content[first][0][0]]
     width = max(map(_filled_width, rows[:1] + [row for row in rows if len(row) == usual]))
     header = content[first - 1] if first else None
+    if first > 1 and _are_units(content[first - 1][1], content[first - 2][1], width):
+        header = content[first - 2]
     for line in above:  # NumPy's savetxt writes the header as a comment
         cells = split_line(line[1].lstrip("\ufeff#/ "), separator)
         if not first and _filled_width(cells) == width and not any(map(_is_value, cells)):
@@ -174,16 +206,29 @@ def _counts_columns(cells: list[str]) -> bool:
     return len(filled) > 1 and filled == [str(place) for place in range(len(filled))]
 
 
-def _uses_decimal_commas(layout: Layout, path: Path) -> bool:
-    cells = [cell for row in layout.sample for cell in row]
-    commas = [cell for cell in cells if _COMMA_NUMBER.fullmatch(cell)]
-    points = any("." in cell and not math.isnan(parse_number(cell) or math.nan) for cell in cells)
-    if commas and (points or layout.separator != ";") and all(map(_MAYBE_THOUSANDS.fullmatch, commas)):
+def _with_number_marks(layout: Layout, path: Path) -> Layout:
+    """A mark before three digits separates thousands only where other cells show that it must."""
+    cells = {cell for row in layout.sample for cell in row if "," in cell or "." in cell}
+    unsure = {cell for cell in cells if AMBIGUOUS.fullmatch(cell)}
+    as_points, as_commas = (
+        {cell for cell in cells - unsure if parse_number(cell, decimal_comma=comma) is not None}
+        for comma in (False, True)
+    )
+    commas = sorted(cell for cell in unsure if "," in cell)
+    if as_commas or as_points:
+        groups = set(filter(GROUPED[bool(as_commas)].fullmatch, cells))
+        is_stray = bool(as_commas) and len(groups) == 1 and groups <= unsure  # one point may have been typed
+        grouped = bool(groups) and not is_stray and not (as_commas and as_points)
+        return replace(layout, decimal_comma=bool(as_commas), grouped=grouped)
+    if commas and (len(commas) < len(unsure) or layout.separator != ";"):
         raise InputError(
             f"{path}, from line {layout.first_data_line}: the comma in '{commas[0]}' may mark decimals or "
             "thousands. Save the file with decimal points and no thousands separators."
         )
-    return bool(commas) or (layout.separator == ";" and not points and not any("." in cell for cell in cells))
+    return replace(
+        layout,
+        decimal_comma=bool(commas) or (layout.separator == ";" and not any("." in cell for cell in cells)),
+    )
 
 
 def detect_layout(file: IO[str], path: Path) -> Layout:
@@ -200,9 +245,16 @@ def detect_layout(file: IO[str], path: Path) -> Layout:
             raise InputError(
                 f"{path}, line {number}: a quote is left open. Keep each row, and each cell, on one line."
             )
-    tried = [found for separator in _SEPARATORS if (found := _try_separator(lines, separator))]
+    head = "".join(text for _, text in lines)
+    absent = [
+        separator
+        for separator in _SEPARATORS
+        if separator not in head and (separator != SPACES or "\t" not in head)
+    ]
+    tried = [found for one in _SEPARATORS if one not in absent[1:] and (found := _try_separator(lines, one))]
     if not tried:
-        raise InputError(f"{path} has no line of numbers. It needs a header, then one row on each line.")
+        fault = "has no line of numbers" if lines else "is empty, with no line of numbers"
+        raise BrokenFile(path, fault, "It needs a header, then one row on each line.")
     layout = max(tried, key=lambda found: found[0])[1]
     # Whatever stands above the data is skipped, so it must not be data.
     for line in lines:
@@ -217,4 +269,4 @@ def detect_layout(file: IO[str], path: Path) -> Layout:
             "columns. Give the columns names."
         )
     require_distinct(layout.names, f"{path}, line {layout.header_line}")
-    return replace(layout, decimal_comma=_uses_decimal_commas(layout, path))
+    return _with_number_marks(layout, path)

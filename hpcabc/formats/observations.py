@@ -21,6 +21,7 @@ from hpcabc.formats.names import NameIndex, clean, require_distinct
 from hpcabc.formats.numbers import parse_number
 from hpcabc.formats.opening import format_of, open_sheet, split_member
 from hpcabc.formats.readers.r import read_r_objects
+from hpcabc.formats.reading import Reading, reading_as
 from hpcabc.formats.workbooks import workbook_text
 from hpcabc.rows import Array
 
@@ -44,12 +45,16 @@ class _Grid:
     rows: list[Sequence[Any]]
     places: list[str]  # of each row, for messages
     decimal_comma: bool = False
+    grouped: bool = False
 
 
 def _as_pairs(text: str, origin: str, wanted: Sequence[str]) -> _Grid | None:
     """One observation as `name value` lines, if that is what the text is."""
     lines = [line for line in text.split("\n") if not is_blank(line) and not is_comment(line)]
-    pairs = [(clean(found[1]), found[2]) for line in lines if (found := _PAIR.fullmatch(line))]
+    lines = [re.sub(r"(\s)\s+", r"\1", line.strip()) for line in lines]  # or the pattern would take for ever
+    pairs = [
+        (clean(found[1]), found[2]) for line in lines if len(line) < 400 and (found := _PAIR.fullmatch(line))
+    ]
     pairs = [pair for pair in pairs if re.search(r"\d", pair[1]) or parse_number(pair[1]) is not None]
     index = NameIndex(wanted)
     pairs = [(name, value) for name, value in pairs if index.find(name) is not None]
@@ -71,6 +76,8 @@ def _as_pairs(text: str, origin: str, wanted: Sequence[str]) -> _Grid | None:
 
 
 def _from_text(text: str, path: Path, wanted: Sequence[str]) -> _Grid:
+    if "\0" in text:
+        raise InputError(f"{path} holds zero bytes, so it was cut or is not text. Save it again.")
     try:
         layout = detect_layout(io.StringIO(text), path)
         index = NameIndex(layout.names)
@@ -90,7 +97,12 @@ def _from_text(text: str, path: Path, wanted: Sequence[str]) -> _Grid:
             return pairs
         raise
     return _Grid(
-        str(path), layout.names, rows, [f"{path}, line {number}" for number, _ in lines], layout.decimal_comma
+        str(path),
+        layout.names,
+        rows,
+        [f"{path}, line {number}" for number, _ in lines],
+        layout.decimal_comma,
+        layout.grouped,
     )
 
 
@@ -208,18 +220,19 @@ def _row_names(grid: _Grid, used: list[int]) -> list[str]:
     return names
 
 
-def read_observations(observed: Any, wanted: Sequence[str]) -> list[Observation]:
+def read_observations(observed: Any, wanted: Sequence[str], encoding: str | None = None) -> list[Observation]:
     """One for each row. A bad row is marked, not raised, unless no row is good."""
-    is_file = isinstance(observed, str | os.PathLike)
-    grid = _from_file(observed, wanted) if is_file else _from_object(observed, wanted)
-    columns = _match(grid, wanted)
+    with reading_as(Reading(encoding), logged=True):
+        is_file = isinstance(observed, str | os.PathLike)
+        grid = _from_file(observed, wanted) if is_file else _from_object(observed, wanted)
+        columns = _match(grid, wanted)
     observations = []
     for name, row, place in zip(_row_names(grid, columns), grid.rows, grid.places, strict=True):
         cells = [row[column] for column in columns]
         values = [
             float(cell)
             if isinstance(cell, float | np.floating)
-            else parse_number(str(cell), decimal_comma=grid.decimal_comma)
+            else parse_number(str(cell), decimal_comma=grid.decimal_comma, grouped=grid.grouped)
             for cell in cells
         ]
         problem = None

@@ -7,7 +7,9 @@ from typing import Any
 
 from hpcabc.rows import Array
 
-Batch = tuple[Array, Array | None]  # the numbers, rows by chosen columns; and the labels, as text
+Batch = tuple[
+    Array, Array | None
+]  # the numbers, rows by chosen columns; and the labels, as they were written
 
 
 @dataclass(frozen=True)
@@ -31,3 +33,4 @@ class Reader:
     ]  # given the file, and the part of it or companion to it, if named
     suffixes: tuple[str, ...] = ()
     dialect: Callable[[Sheet], Sheet | None] = lambda sheet: None  # its reading of text that it recognises
+    claims: Callable[[str], bool] = lambda start: False  # text that is not delimited, by how it starts
