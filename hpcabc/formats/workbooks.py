@@ -1,5 +1,6 @@
-"""Excel workbooks, which may hold observations."""
+"""Excel workbooks as text."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,13 @@ def workbook_text(path: Path, sheet_name: str | None = None) -> str:
 
     require_file(path)
     try:
-        book = openpyxl.load_workbook(path, data_only=True)
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # of styles and extensions
+            book = openpyxl.load_workbook(file, data_only=True, read_only=True)
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # some programs write wrong ones
+            sheets = {sheet.title: list(sheet.values) for sheet in book.worksheets}
     except Exception as error:
         raise unreadable(path, "an Excel workbook", error) from None
-    sheets = {sheet.title: list(sheet.values) for sheet in book.worksheets}
     filled = {
         title: rows for title, rows in sheets.items() if any(v is not None for row in rows for v in row)
     }
@@ -32,7 +36,9 @@ def workbook_text(path: Path, sheet_name: str | None = None) -> str:
         return (
             '"{}"'.format(" ".join(value.split()).replace('"', '""'))
             if isinstance(value, str)
-            else str(value)
+            else str(int(value) if isinstance(value, bool) else value)
         )
 
-    return "".join("\t".join("" if v is None else cell(v) for v in row) + "\n" for row in filled[sheet_name])
+    width = max(map(len, rows := filled[sheet_name]))
+    padded = ((*row, *[None] * (width - len(row))) for row in rows)
+    return "".join("\t".join("" if v is None else cell(v) for v in row) + "\n" for row in padded)
