@@ -3,11 +3,12 @@
 from pathlib import Path
 
 from hpcabc.errors import InputError, suggestion
+from hpcabc.formats.decoding import open_text
 from hpcabc.formats.readers import READERS
 from hpcabc.formats.sheet import Sheet
 
 _BY_SUFFIX = {suffix: name for name, reader in READERS.items() for suffix in reader.suffixes}
-_BY_SUFFIX |= dict.fromkeys((".xlsx", ".xlsm"), "excel")
+_START = 30_000  # characters by which a reader knows its files
 _OTHER_NAMES = {"csv": "text", "tsv": "text", **{suffix[1:]: kind for suffix, kind in _BY_SUFFIX.items()}}
 
 
@@ -19,10 +20,16 @@ def split_member(location: str | Path) -> tuple[Path, str | None]:
     return Path(location), None
 
 
+def _claimant(path: Path) -> str | None:
+    with open_text(path, salvage=True) as file:
+        start = file.read(_START)
+    return next((name for name, reader in READERS.items() if reader.claims(start)), None)
+
+
 def format_of(path: Path, named: str | None = None) -> str | None:
     """None is text whose dialect is yet to be seen."""
     if named is None:
-        return _BY_SUFFIX.get(path.suffix.lower())
+        return _BY_SUFFIX.get(path.suffix.lower()) or _claimant(path)
     kind = _OTHER_NAMES.get(named.lower(), named.lower())
     if kind not in READERS:
         raise InputError(f"Unknown format '{named}'. {suggestion(named, READERS)}")
@@ -32,8 +39,6 @@ def format_of(path: Path, named: str | None = None) -> str | None:
 def open_sheet(location: str | Path, named_format: str | None = None, *, header: str | None = None) -> Sheet:
     path, member = split_member(location)
     kind = format_of(path, named_format)
-    if kind == "excel":
-        raise InputError(f"{path} is a workbook, which only an observation may be. Save it as CSV.")
     sheet = READERS[kind or "text"].open(path, header or member)
-    dialects = (reader.dialect(sheet) for reader in READERS.values() if kind is None)
+    dialects = (reader.dialect(sheet) for reader in READERS.values() if kind in (None, "excel"))
     return next(filter(None, dialects), sheet)
