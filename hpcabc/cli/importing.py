@@ -28,6 +28,8 @@ _COLUMNS: dict[str, Any] = options.SEVERAL | {"metavar": "COLUMNS"}
 @click.option(
     "--dtype", type=click.Choice(["float64", "float32"]), default="float64", help="How numbers are stored."
 )
+@click.option("--encoding", metavar="NAME", help="Of text that is neither Unicode nor Latin-1, such as gbk.")
+@click.option("--skip-broken", is_flag=True, help="Take the whole rows of files that are cut or empty.")
 @options.prior
 @once
 def import_(table: Path, prior: Path | None, **given: Any) -> None:

@@ -1,72 +1,18 @@
 """Which columns of which files an import reads, and as what."""
 
-import glob
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hpcabc.errors import InputError, listing, log, suggestion
+from hpcabc.formats.import_files import ImportRequest, Sides, numeric_names, open_sides
 from hpcabc.formats.names import NameIndex, choose_columns
-from hpcabc.formats.opening import format_of, open_sheet, split_member
+from hpcabc.formats.reading import BrokenFile, current_reading
 from hpcabc.formats.sheet import Batch, Sheet
-from hpcabc.priors.prior import Prior
 
-
-@dataclass(frozen=True)
-class ImportRequest:
-    files: Sequence[str]
-    parameters: Sequence[str] = ()
-    statistics: Sequence[str] = ()
-    model_column: str | None = None
-    parameter_files: Sequence[str] = ()  # if given, `files` hold only statistics
-    format: str | None = None
-    prior: Prior | None = None
-    dtype: str = "float64"
-
-
-def _expand(locations: Sequence[str]) -> list[str]:
-    """Patterns too, since thousands of files overflow a command line."""
-    found = [
-        match
-        for location in map(str, locations)
-        for match in ([] if Path(location).exists() else sorted(glob.glob(location))) or [location]  # noqa: PTH207
-    ]
-    seen: set[tuple[Path, str | None]] = set()
-    for location in found:
-        path, member = split_member(location)
-        if (path.resolve(), member) in seen:
-            raise InputError(f"{location} is named twice, which would count its rows twice. Name it once.")
-        seen.add((path.resolve(), member))
-    return found
-
-
-def _open_all(locations: Sequence[str], named_format: str | None) -> list[Sheet]:
-    files = _expand(locations)
-    binaries = [file for file in files if Path(file).suffix == ".bin"]
-    if (
-        binaries
-        and len(files) == len(binaries) + 1
-        and format_of(Path(binaries[0]), named_format) == "diyabc"
-    ):
-        header = next(file for file in files if file not in binaries)
-        return [open_sheet(file, named_format, header=header) for file in binaries]
-    return [open_sheet(file, named_format) for file in files]
-
-
-def _as_parts_of_one(sheets: list[Sheet]) -> list[Sheet]:
-    """After `split`, only the first file has the header."""
-    first = sheets[0]
-    return [
-        sheet if sheet.named or len(sheet.names) != len(first.names) else replace(sheet, names=first.names)
-        for sheet in sheets
-    ]
-
-
-def _numeric_names(sheet: Sheet) -> list[str]:
-    return [name for place, name in enumerate(sheet.names) if name and place not in sheet.text_columns]
+Part = tuple[str, Batch]  # with the file, or the pair of files, that it came from
 
 
 def _pick(choices: Sequence[str], sheet: Sheet) -> list[str]:
@@ -78,42 +24,61 @@ def _pick(choices: Sequence[str], sheet: Sheet) -> list[str]:
     return names
 
 
-def _stack(sheets: list[Sheet], names: list[str], label: str | None) -> Iterator[Batch]:
-    """The same columns of each file in turn, found by name."""
+def _stack(sheets: list[Sheet], names: list[str], label: str | None, first: Sheet) -> Iterator[Part]:
+    """The same columns of each file in turn, found by name. A broken file gives its whole rows."""
     for sheet in sheets:
         index = NameIndex(sheet.names)
         places = []
         for name in [*names, *([label] if label else [])]:
             if (place := index.find(name)) is None:
                 hint = suggestion(name, filter(None, sheet.names))
-                raise InputError(
-                    f"{sheet.origin} has no column '{name}', which {sheets[0].origin} has. {hint}"
-                )
+                raise InputError(f"{sheet.origin} has no column '{name}', which {first.origin} has. {hint}")
             places.append(place)
-        yield from sheet.read(places[: len(names)], places[-1] if label else None)
+        try:
+            for batch in sheet.read(places[: len(names)], places[-1] if label else None):
+                yield sheet.origin, batch
+        except BrokenFile as broken:
+            current_reading().broken.append(broken)
 
 
-def _side_by_side(left: Iterator[Batch], right: Iterator[Batch]) -> Iterator[Batch]:
-    def cut(batch: Batch, rows: slice) -> Batch:
-        return batch[0][rows], None if batch[1] is None else batch[1][rows]
+def _side_by_side(left: Iterator[Part], right: Iterator[Part]) -> Iterator[Part]:
+    def cut(part: Part, rows: slice) -> Part:
+        return part[0], (part[1][0][rows], None if part[1][1] is None else part[1][1][rows])
 
-    def refill(held: Batch | None, stream: Iterator[Batch]) -> Batch | None:
-        return held if held is not None and len(held[0]) else next(stream, None)
+    def refill(held: Part | None, stream: Iterator[Part]) -> Part | None:
+        return held if held is not None and len(held[1][0]) else next(stream, None)
 
+    known = len(current_reading().broken)
     first, second, done = refill(None, left), refill(None, right), 0
     while first is not None and second is not None:
-        rows = min(len(first[0]), len(second[0]))
-        a, b = cut(first, slice(rows)), cut(second, slice(rows))
-        yield np.hstack([a[0], b[0]]), b[1] if a[1] is None else a[1]
+        rows = min(len(first[1][0]), len(second[1][0]))
+        a, b = cut(first, slice(rows))[1], cut(second, slice(rows))[1]
+        yield f"{first[0]} with {second[0]}", (np.hstack([a[0], b[0]]), b[1] if a[1] is None else a[1])
         first, second = (
             refill(cut(first, slice(rows, None)), left),
             refill(cut(second, slice(rows, None)), right),
         )
         done += rows
-    if first is not None or second is not None:
+    if (longer := first or second) and len(current_reading().broken) == known:
+        fault = f"goes on where the {'parameters' if first is None else 'statistics'} end after {done:,} rows"
+        remedy = "They must have one row each for every simulation, in the same order."
+        current_reading().broken.append(BrokenFile(longer[0], fault, remedy))
+
+
+def _apart(
+    sides: Sides, parameters: list[str], statistics: list[str], labels: list[str | None]
+) -> Iterator[Part]:
+    left, right = sides.left, sides.right
+    groups = [([a], [b]) for a, b in zip(left, right, strict=True)] if sides.in_pairs else [(left, right)]
+    for ours, theirs in groups:
+        yield from _side_by_side(
+            _stack(ours, parameters, labels[0], left[0]), _stack(theirs, statistics, labels[1], right[0])
+        )
+    # Rows that are missing within one side would put all later ones beside the wrong partners.
+    if not sides.in_pairs and len(left) + len(right) > 2 and current_reading().broken:
         raise InputError(
-            f"The {'parameters' if first is None else 'statistics'} end after {done:,} rows, and the other "
-            "file goes on. They must have one row each for every simulation, in the same order."
+            f"The two sides no longer line up: {current_reading().describe_broken()}. Mend that, or give a "
+            "parameter file for each file of statistics."
         )
 
 
@@ -122,42 +87,23 @@ class Columns:
     parameters: list[str]
     statistics: list[str]
     label: str | None
-    batches: Iterator[Batch]  # parameters, then statistics
+    batches: Iterator[Part]  # parameters, then statistics
     chosen_by_user: bool
     model_priors: dict[str, dict[str, Any]]
     origins: list[str]
-
-
-def _open_sides(request: ImportRequest) -> tuple[list[Sheet], list[Sheet]]:
-    """The files with the parameters, and those with the statistics; the same list if they are the same."""
-    sheets = _open_all(request.files, request.format)
-    if request.parameter_files:
-        return _as_parts_of_one(_open_all(request.parameter_files, request.format)), _as_parts_of_one(sheets)
-    if (
-        len(sheets) == 2
-        and all(s.named for s in sheets)
-        and not set(_numeric_names(sheets[0])) & set(_numeric_names(sheets[1]))
-    ):
-        # Two files with no column in common are R abc's `param` and `sumstat`.
-        known = NameIndex(sheets[1].names)
-        swapped = any(
-            known.find(name) is not None
-            for name in request.parameters or (request.prior.names if request.prior else ())
-        )
-        return [sheets[swapped]], [sheets[not swapped]]
-    sheets = _as_parts_of_one(sheets)
-    return sheets, sheets
+    apart: bool  # whether parameters and statistics come from different files
 
 
 def plan_columns(request: ImportRequest) -> Columns:
-    left, right = _open_sides(request)
+    sides = open_sides(request)
+    left, right = sides.left, sides.right
     apart, label, label_side = left is not right, right[0].model_column, right
     if request.model_column:
         label_side = left if NameIndex(left[0].names).find(request.model_column) is not None else right
         label = _pick([request.model_column], label_side[0])[0]
     wanted = request.parameters or (request.prior.names if request.prior else ())
     parameters = (
-        _pick(wanted, left[0]) if wanted else left[0].parameters or (_numeric_names(left[0]) if apart else [])
+        _pick(wanted, left[0]) if wanted else left[0].parameters or (numeric_names(left[0]) if apart else [])
     )
     parameters = [name for name in parameters if name != label]
     if not parameters and not label:
@@ -169,7 +115,7 @@ def plan_columns(request: ImportRequest) -> Columns:
     if request.statistics:
         statistics = _pick(request.statistics, right[0])
     else:
-        rest = _numeric_names(right[0]) if right[0].statistics is None else right[0].statistics
+        rest = numeric_names(right[0]) if right[0].statistics is None else right[0].statistics
         statistics = [
             name
             for name in rest
@@ -180,19 +126,25 @@ def plan_columns(request: ImportRequest) -> Columns:
         ]:
             log.warning(f"Left out the text columns {listing(skipped)}.")
     if apart:
-        batches = _side_by_side(
-            _stack(left, parameters, label if label_side is left else None),
-            _stack(right, statistics, label if label_side is right else None),
+        batches = _apart(
+            sides, parameters, statistics, [label if label_side is side else None for side in (left, right)]
         )
         parameters = parameters if left[0].named else [f"p{name[1:]}" for name in parameters]
         statistics = statistics if right[0].named else [f"s{name[1:]}" for name in statistics]
     else:
-        batches = _stack(right, [*parameters, *statistics], label)
+        batches = _stack(right, [*parameters, *statistics], label, right[0])
     if both := {*parameters, label} & set(statistics):
         raise InputError(
             f"'{both.pop()}' is chosen as a statistic and as a parameter or label. Choose it once."
         )
     origins = list(dict.fromkeys(sheet.origin for sheet in (*left, *right)))
     return Columns(
-        parameters, statistics, label, batches, bool(request.statistics), right[0].model_priors, origins
+        parameters,
+        statistics,
+        label,
+        batches,
+        bool(request.statistics),
+        right[0].model_priors,
+        origins,
+        apart,
     )
