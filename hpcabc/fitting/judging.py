@@ -16,6 +16,7 @@ from hpcabc.fitting.auto import Estimate
 from hpcabc.fitting.estimator import Estimator
 from hpcabc.inference.adjustment import Adjusted
 from hpcabc.inference.methods.auto import Auto
+from hpcabc.inference.wobble import Wobble
 from hpcabc.results.posterior import QUANTILES
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood
@@ -35,11 +36,12 @@ _TROUBLED = Verdict(False, "the fit had the trouble that another warning describ
 
 
 class Judge:
-    def __init__(self, estimator: Estimator, found: Survey, names: list[str]) -> None:
+    def __init__(self, estimator: Estimator, found: Survey, names: list[str], *, has_repeats: bool) -> None:
         """`names` are the statistics'."""
         sample, method = found.sample.usable(), estimator.method
         self._space, self._fitted = estimator.space, estimator.statistic_columns
         self._parameter_range = found.parameter_range[:, estimator.parameter_columns]
+        self._has_repeats = has_repeats
         self._range = RangeCheck(names, found)
         self._goodness = GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 else None
         self._assumption = None
@@ -84,6 +86,16 @@ class Judge:
         if self._assumption and not outside and not misfit:
             unsuited = self._assumption(near.kept, near.weights, observed[self._fitted], adjusted)
         effective = weighted.effective_size(adjusted.weights)
+        if self._has_repeats:
+            _, copies = np.unique(
+                np.hstack([near.kept.parameters, near.kept.statistics]), axis=0, return_inverse=True
+            )
+            seeming, effective = (
+                effective,
+                weighted.effective_size(np.bincount(copies.ravel(), adjusted.weights)),
+            )
+            details |= {"distinct_kept": int(copies.max()) + 1, "effective_sample_size": effective}
+            adjusted.wobble += Wobble.of_sample(effective) * (1 - effective / seeming)
         few = [
             f"The posterior rests on an effective {effective:.0f} rows, so its quantiles are noisy. "
             "Keep more rows, or simulate more."

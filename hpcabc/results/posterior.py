@@ -86,7 +86,9 @@ class Posterior(Displayed):
 
     @property
     def effective_sample_size(self) -> float:
-        return weighted.effective_size(self.weights) if len(self.weights) else 0.0
+        """Copies of a row count as one."""
+        own = self.details.get("effective_sample_size")
+        return own or (weighted.effective_size(self.weights) if len(self.weights) else 0.0)
 
     @property
     def nbytes(self) -> int:

@@ -80,6 +80,14 @@ def headline(posterior: Posterior) -> str:
             f" The last two of {rounds['count']} rounds {'agree' if rounds['agree'] else 'differ'} ({gap})"
         )
         text += f", and the kept rows are from {used}."
+    if distinct := posterior.details.get("distinct_kept"):
+        text += f" Of the kept rows, {distinct:,} are distinct."
+    if ratio := posterior.details.get("new_prior"):
+        text += (
+            " Under the new prior, effectively {effective_rows:,.0f} of {usable_rows:,} rows remain.".format(
+                **ratio
+            )
+        )
     if account := posterior.details.get("simulations"):
         text += _spending(account)
     return text

@@ -8,6 +8,7 @@ import json
 import os
 import re
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -118,8 +119,13 @@ class Ledger:
         """Reasons by offset in the block. They only explain the NaN rows, so losing them is no damage."""
         try:
             stored = json.loads(self.record_path(record).read_bytes())["failures"]
-            return {offset: why for why, offsets in stored.items() for offset in offsets}
-        except (OSError, ValueError, KeyError):
+            return {
+                offset: why
+                for why, offsets in stored.items()
+                for offset in offsets
+                if offset in range(record.rows)
+            }
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
             return {}
 
     def add_record(self, record: Record, failures: dict[int, str]) -> None:
@@ -139,15 +145,20 @@ class Ledger:
     def notes(self) -> list[str]:
         """Warnings that were raised while simulating, and that every result must repeat."""
         names = [name for name in _names(self.folder / "notes") if name.endswith(".txt")]
-        return [self._place("notes", name).read_text(encoding="utf-8") for name in names]
+        return [self._place("notes", name).read_text("utf-8", "replace") for name in names]
 
     def add_note(self, text: str) -> None:
         self.write(self._place("notes", f"{digest(text)}.txt"), text)
 
     def own_state(self) -> set[str]:
         """The paths of the data that the simulator has been seen to change itself."""
-        names = [name for name in _names(self.folder / "state") if name.endswith(".json")]
-        return {path for name in names for path in json.loads(self._place("state", name).read_bytes())}
+        paths: set[str] = set()
+        for name in _names(self.folder / "state"):
+            with suppress(
+                OSError, ValueError, TypeError, RecursionError
+            ):  # the worst that follows is a refusal
+                paths.update(json.loads(self._place("state", name).read_bytes()))
+        return paths
 
     def add_own_state(self, paths: list[str]) -> None:
         self.write(self._place("state", f"{digest(paths)}.json"), json.dumps(paths))

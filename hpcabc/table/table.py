@@ -157,7 +157,12 @@ class Table(Displayed):
             "(--allow-change). If that altered the model, the posterior mixes two models."
             for change in self.header.changes
         ]
-        return [*self.store.ledger.notes(), *changes]
+        repeats = [
+            f"Only {len(self) - self.header.repeated_rows:,} of the table's {len(self):,} rows are "
+            "distinct, as when several jobs have one seed or a file is given twice. A posterior then seems "
+            "surer than it is. Import each simulation once, and give each job its own seed."
+        ] * bool(self.header.repeated_rows)
+        return [*repeats, *self.store.ledger.notes(), *changes]
 
     def to_pandas(self, *, partial: bool = False) -> "pd.DataFrame":
         """All rows in memory: the model label if there is one, then parameters, then statistics."""

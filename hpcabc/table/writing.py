@@ -14,6 +14,7 @@ from hpcabc.files import digest, publishing
 from hpcabc.rows import Rows
 from hpcabc.table import swapping
 from hpcabc.table.header import Header, now, software_versions
+from hpcabc.table.repeats import RepeatCounter
 from hpcabc.table.store import fitting_block_size, is_vacant, lay_out
 from hpcabc.table.table import Table
 
@@ -61,8 +62,17 @@ def write_table(
     if not is_vacant(path):
         raise InputError(f"{path} exists already. Choose a new path for the table.")
     path.parent.mkdir(parents=True, exist_ok=True)
+    counter = RepeatCounter()
+
+    def counted() -> Iterator[Rows]:
+        for rows in stream:
+            counter.add(rows)
+            yield rows
+
     with publishing(path.resolve()) as private:
-        _write(private, header, stream, dtype, notes)
+        _write(
+            private, lambda: replace(header(), repeated_rows=counter.repeated_rows()), counted(), dtype, notes
+        )
     return Table(path)
 
 
