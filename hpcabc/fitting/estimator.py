@@ -1,6 +1,6 @@
 """What is settled once for a table and its options, and then serves every observation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -27,6 +27,7 @@ from hpcabc.selection.source import Chunk, Source
 from hpcabc.selection.survey import Survey
 
 _THOROUGH_FITS = 50
+_LARGEST = 1e100
 
 
 def thorough_fits(budget: float) -> int:
@@ -40,10 +41,27 @@ def generator_for(seed: int, *keys: Array | float) -> np.random.Generator:
     return np.random.default_rng([seed, *words.tolist()])
 
 
-def parameter_space(names: Sequence[str], prior: Prior | None, options: InferenceOptions) -> ParameterSpace:
-    return ParameterSpace(
-        names, prior, options.transform, options.bounds, probit=METHODS[options.method].probit
-    )
+def parameter_space(
+    names: Sequence[str],
+    prior: Prior | None,
+    options: InferenceOptions,
+    rounded: Mapping[str, tuple[float, float]] | None = None,
+) -> ParameterSpace:
+    probit = METHODS[options.method].probit
+    return ParameterSpace(names, prior, options.transform, options.bounds, probit=probit, rounded=rounded)
+
+
+def rounded_columns(names: Sequence[str], found: Survey) -> dict[str, tuple[float, float]]:
+    """The ranges of the parameters that vary over whole numbers only, whatever the prior says."""
+    columns = zip(names, found.sample.parameters.T, *found.parameter_range.tolist(), strict=True)
+    return {
+        name: (low, high)
+        for name, values, low, high in columns
+        if low < high
+        and low.is_integer()
+        and high.is_integer()
+        and not (np.abs(values - np.rint(values)) > 0).any()
+    }
 
 
 @dataclass(frozen=True)
@@ -102,6 +120,15 @@ class Estimator:
         return replace(estimate, choice=choice | distance | {"candidates": candidates})
 
 
+def _require_moderate(names: list[str], found: Survey) -> None:
+    """A few wild statistics are simply far away, but the squares of these would overflow."""
+    sizes = np.r_[np.abs(found.parameter_range).max(axis=0), np.maximum(np.abs(found.median), found.scale)]
+    for name in np.array(names)[sizes > _LARGEST]:
+        raise InputError(
+            f"The values of '{name}' go beyond {_LARGEST:g}, which is too large to fit. Take its logarithm."
+        )
+
+
 def prepare_estimator(
     reference: Reference,
     found: Survey,
@@ -118,7 +145,9 @@ def prepare_estimator(
         raise InputError(
             "Every statistic is constant in the table, so no row is nearer than another. Check the simulator."
         )
-    space = parameter_space([source.parameter_names[place] for place in present], reference.prior, options)
+    _require_moderate([*source.parameter_names, *source.statistic_names], found)
+    names = [source.parameter_names[place] for place in present]
+    space = parameter_space(names, reference.prior, options, rounded_columns(source.parameter_names, found))
     usable = found.usable - spare
     method = options.build(METHODS[options.method])
     estimator = Estimator(

@@ -12,6 +12,8 @@ from hpcabc.rows import Array, finite_rows
 
 _EDGE = 1e-12  # a value on a bound counts as this share of the interval inside it
 _LARGEST_EXPONENT = 700
+_ROUNDING = 2e-7  # of float32
+_FEW_WHOLE_VALUES = 200
 
 
 def _special() -> Any:
@@ -23,16 +25,19 @@ def _special() -> Any:
 def _to_line(values: Array, low: Any, high: Any, probit: bool) -> Array:
     """Logit or probit for two bounds, log for one."""
     has_low, has_high = np.isfinite(low).all(), np.isfinite(high).all()
+    if not has_low and not has_high:
+        return values
     if has_low and has_high:
         share = np.clip((values - low) / (high - low), _EDGE, 1 - _EDGE)
         line = _special().ndtri(share) if probit else np.log(share) - np.log1p(-share)
-        # Rounded tables have values on the bound; put them by their neighbours, not far beyond.
+    else:
+        line = np.log(np.maximum(values - low if has_low else high - values, 1e-300))
+    # Rounded tables have values on the bound; put them by their neighbours, not far beyond.
+    slack = _ROUNDING * np.abs(values)
+    inner = (values - low > slack) & (high - values > slack)
+    if not inner.any():
         inner = (values > low) & (values < high)
-        return np.clip(line, line[inner].min(), line[inner].max()) if inner.any() else line
-    if has_low or has_high:
-        gap = values - low if has_low else high - values
-        return np.log(np.maximum(gap, gap[gap > 0].min(initial=1.0)))
-    return values
+    return np.clip(line, line[inner].min(), line[inner].max()) if inner.any() else line.clip(-3, 3)
 
 
 def _from_line(line: Array, low: Any, high: Any, probit: bool) -> Array:
@@ -60,7 +65,9 @@ class ParameterSpace:
         bounds: Mapping[str, tuple[float, float]] | None = None,
         *,
         probit: bool = False,
+        rounded: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
+        """`rounded` has the ranges of the columns that hold only whole numbers."""
         self._probit = probit  # makes a flat prior normal, which suits a flow
         self.names = list(names)
         self.prior = prior
@@ -81,6 +88,19 @@ class ParameterSpace:
                 raise InputError(f"'{name}' has bounds, which mean logit, and also '{kind}'. Drop one.")
             if kind == "logit" and name not in self._bounds and name not in self._variables:
                 raise InputError(f"The logit of '{name}' needs bounds. Add --bounds {name}=LOW:HIGH.")
+        # So many values are fitted as if continuous, and rounded at the end.
+        self._rounded = [name for name in self.free if name in (rounded or {}) and name not in self.whole]
+        for name in self._rounded:
+            low, high = (rounded or {})[name]
+            if high - low <= _FEW_WHOLE_VALUES:
+                self.whole.append(name)
+                if name not in self._variables and name not in self.transform:
+                    self._bounds.setdefault(name, (low, high))
+        for name in set(self.whole) & set(self._bounds):
+            self._bounds[name] = np.ceil(self._bounds[name][0]), np.floor(self._bounds[name][1])
+
+    def rounded_off(self, values: Array) -> Array:
+        return np.where([name in self._rounded for name in self.names], np.rint(values), values)
 
     def columns(self, values: Array) -> dict[str, Array]:
         return dict(zip(self.names, values.T, strict=True))
@@ -110,10 +130,13 @@ class ParameterSpace:
         if kind in ("none", "log"):
             return (0.0 if kind == "log" else -np.inf), np.inf, False
         low, high = self._bounds.get(name) or self._prior_bounds(name, columns)
+        logarithmic = (
+            getattr(self._variables.get(name), "distribution", None) == "loguniform"
+            and name not in self._bounds
+        )
         if name in self.whole:
-            return low - 0.5, high + 0.5, False
-        distribution = getattr(self._variables.get(name), "distribution", None)
-        return low, high, distribution == "loguniform" and name not in self._bounds
+            return np.ceil(low) - 0.5, np.floor(high) + 0.5, logarithmic
+        return low, high, logarithmic
 
     def check_range(self, values: Array) -> None:
         """Refuse rows that the prior, transform or bounds rule out."""
@@ -166,7 +189,11 @@ class ParameterSpace:
                     )
                 else:
                     column = _from_line(position, low, high, self._probit)
-                columns[name][:] = np.rint(column) if name in self.whole else column
+                columns[name][:] = (
+                    np.rint(column).clip(np.floor(low) + 1, np.ceil(high) - 1)
+                    if name in self.whole
+                    else column
+                )
         return values
 
     def allows(self, values: Array) -> Array:
