@@ -13,7 +13,7 @@ from hpcabc.cluster.executor import Executor, lead
 from hpcabc.cluster.launch import under_launcher
 from hpcabc.declaring import explain_option
 from hpcabc.errors import InputError, suggestion, warning_log
-from hpcabc.job.loading import JobLike, load_job, load_prior, ranks_of
+from hpcabc.job.loading import JobLike, load_job, load_prior, prior_section, ranks_of
 from hpcabc.job.options import ChoiceOptions, InferenceOptions, Kernel
 from hpcabc.results import storage
 from hpcabc.results.output import Output
@@ -154,6 +154,7 @@ def run(
     iterations: int | None = None,
     device: str | None = None,
     scheduler: str | None = None,
+    encoding: str | None = None,
     ranks: int | None = None,
     report: bool | None = None,
     rounds: int | Literal["auto"] | None = None,
@@ -163,6 +164,7 @@ def run(
     distance: Literal["mad", "learned"] | None = None,
     budget: float | None = None,
     predictive: int | None = None,
+    new_prior: JobLike | None = None,
     model: str | None = None,
     draws: int | None = None,
 ) -> Result:
@@ -225,6 +227,7 @@ def infer(
     iterations: int | None = None,
     device: str | None = None,
     scheduler: str | None = None,
+    encoding: str | None = None,
     ranks: int | None = None,
     report: bool | None = None,
     rounds: int | Literal["auto"] | None = None,
@@ -234,6 +237,7 @@ def infer(
     distance: Literal["mad", "learned"] | None = None,
     budget: float | None = None,
     predictive: int | None = None,
+    new_prior: JobLike | None = None,
     model: str | None = None,
     draws: int | None = None,
 ) -> Result:
@@ -265,6 +269,9 @@ def infer(
 
         loaded = None if job is None else load_job(job)
         chosen = (loaded.file.inference if loaded else InferenceOptions()).updated(options)
+        if isinstance(wanted := chosen.new_prior, str) and loaded and new_prior is None:
+            wanted = loaded.folder / wanted
+        chosen = chosen.updated({"new_prior": None if wanted is None else prior_section(wanted)})
         given = _several(parameters), load_prior(prior), loaded
         return infer(executor, table, observed, chosen, Output(out, overwrite=overwrite), *given)
 
@@ -296,6 +303,7 @@ def choose(
     iterations: int | None = None,
     device: str | None = None,
     scheduler: str | None = None,
+    encoding: str | None = None,
     ranks: int | None = None,
     report: bool | None = None,
     model_prior: Mapping[str, float] | None = None,
@@ -356,6 +364,7 @@ def validate(
     iterations: int | None = None,
     device: str | None = None,
     scheduler: str | None = None,
+    encoding: str | None = None,
     ranks: int | None = None,
     report: bool | None = None,
     rounds: int | Literal["auto"] | None = None,
@@ -365,6 +374,7 @@ def validate(
     distance: Literal["mad", "learned"] | None = None,
     budget: float | None = None,
     predictive: int | None = None,
+    new_prior: JobLike | None = None,
     model: str | None = None,
     draws: int | None = None,
 ) -> Validation:

@@ -36,7 +36,7 @@ def simulate(api: Any, **given: Any) -> None:
 @click.option("--table", type=options.PATH, help="Reuse this first-round table.")
 @options.output
 @options.allow_change
-@options.flags_of(InferenceOptions, without=["model"])
+@options.flags_of(InferenceOptions, without=["model", "new_prior"])
 @with_api
 def run(api: Any, **given: Any) -> None:
     """Simulate and infer: all rounds of a job."""
@@ -93,7 +93,7 @@ def choose(api: Any, tables: tuple[str, ...], validate: bool, count: int | None,
 @click.option("--observed", metavar="FILE", help="Take them near this observation, not from the whole prior.")
 @options.prior
 @options.flags_of(
-    InferenceOptions, without=["rounds", "predictive"], compared=["method", "tolerance", "keep"]
+    InferenceOptions, without=["rounds", "predictive", "new_prior"], compared=["method", "tolerance", "keep"]
 )
 @with_api
 def validate(api: Any, **given: Any) -> None:

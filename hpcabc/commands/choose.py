@@ -61,7 +61,9 @@ def choose(
     prior_probabilities(options.model_prior, models)
     if observed is None and not per_model:
         raise InputError("Give --observed, or --validate to see only how well the models can be told apart.")
-    observations = [] if observed is None else read_observations(observed, source.statistic_names)
+    observations = (
+        [] if observed is None else read_observations(observed, source.statistic_names, options.encoding)
+    )
     asked = observation_identity(observations)
     identity = {"tables": [source.identity, models], "observations": asked}
     output.claim({**identity, "options": ["choose", options.identity(), per_model]})

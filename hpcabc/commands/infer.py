@@ -6,18 +6,41 @@ from typing import Any
 
 from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
+from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.estimator import parameter_space
 from hpcabc.fitting.posteriors import infer_posteriors
-from hpcabc.fitting.reference import open_reference
+from hpcabc.fitting.reference import Reference, open_reference
+from hpcabc.fitting.reweighting import reweighting_for
 from hpcabc.formats.arrays import shapes_in
 from hpcabc.formats.observations import observation_identity, read_observations
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
+from hpcabc.priors.ratio import PriorRatio
 from hpcabc.results.output import Output
 from hpcabc.results.result import Result
+from hpcabc.selection.survey import survey
 from hpcabc.simulation.predictive import add_predictive_checks
 from hpcabc.simulation.provenance import as_stored_in, check_same_model
+
+
+def _under_new_prior(executor: Executor, reference: Reference, options: InferenceOptions) -> Reference:
+    if reference.prior is None:
+        raise InputError(
+            "--new-prior needs the prior that made this table, which has none recorded. Add --prior."
+        )
+    if reference.round > 1:
+        raise InputError(
+            "A later round's table covers only part of its prior. Use --new-prior with the first round's."
+        )
+    ratio = PriorRatio(reference.prior, options.new_prior)
+    with Batches(executor, reference.source, options.scheduler).scanning() as scheduler:
+        found = survey(reference.source, scheduler)
+    reweighting = reweighting_for(ratio, reference.source, found, filtered=bool(options.where))
+    if not reweighting.effective_rows:
+        raise InputError("Next to no row of the table lies within the new prior. Simulate a table under it.")
+    source, warnings = reweighting.source(reference.source), reference.warnings + reweighting.warnings
+    return replace(reference, source=source, prior=ratio.for_rows, warnings=warnings, reweighting=reweighting)
 
 
 def infer(
@@ -50,9 +73,13 @@ def infer(
         raise InputError("A posterior predictive check needs the simulator. Add --job JOB.")
     parameter_space(reference.source.parameter_names, reference.prior, options)
     observations = read_observations(
-        job.observed if job and observed is None else observed, reference.source.statistic_names
+        job.observed if job and observed is None else observed,
+        reference.source.statistic_names,
+        options.encoding,
     )
     reference.check_made_for(observations)
+    if options.new_prior is not None:
+        reference = _under_new_prior(executor, reference, options)
     identity = {"table": reference.source.identity, "observations": observation_identity(observations)}
     output.claim({**identity, "options": options.identity(), "prior": prior and prior.section})
     result = infer_posteriors(executor, reference, observations, options, output.checkpoints)

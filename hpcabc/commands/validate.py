@@ -45,6 +45,8 @@ def candidate_options(
         raise InputError(
             "validate uses one table, so one round. For anch, validate nch on the last round's table."
         )
+    if options.new_prior is not None:
+        raise InputError("validate tests a table under its own prior. Drop new_prior.")
     return candidates
 
 
@@ -147,7 +149,7 @@ def validate(
     options = candidates[0]
     reference = open_reference(data, parameters, options, prior)
     source, names = reference.source, reference.source.statistic_names
-    near = [] if observed is None else read_observations(observed, names)
+    near = [] if observed is None else read_observations(observed, names, candidates[0].encoding)
     if len(near) > 1:
         raise InputError(f"validate works near one observation, and there are {len(near)}. Give one.")
     reference.check_made_for(near)

@@ -97,7 +97,7 @@ class Learner:
             if projection.learned and len(projection.columns) > _MOST_RAW_STATISTICS:
                 summary = partial(projection.predict, outputs=2 * parameters.shape[1])
         sample, space = estimator.narrow(sample), estimator.space
-        whole = not self.found.failed and not options.where
+        whole = not self.found.failed and not options.where and not self.reference.reweighting
         lesson = Lesson(
             as_sample(sample),
             self._stream(estimator, left_out),

@@ -39,7 +39,8 @@ class _PosteriorMaker:
         self.estimator, self.draws, self.dtype = estimator, draws, source.dtype
         self.origins = replace(reference, source=replace(source, units=[])).origins  # light enough to send
         self.statistic_names = names = source.statistic_names
-        self.judge = Judge(estimator, found, names)
+        self.judge = Judge(estimator, found, names, has_repeats=reference.has_repeats)
+        self.reweighting = reference.reweighting
         found_here = table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1)
         self.table_warnings = reference.warnings + found_here
 
@@ -51,6 +52,8 @@ class _PosteriorMaker:
         observed = rounded_like(observation.values, self.dtype)
         try:
             estimate = self.estimator(observed, pool)
+            if self.reweighting:
+                estimate = replace(estimate, adjusted=self.reweighting(estimate.adjusted, space.names))
         except InputError as error:
             return Posterior.failed(observation.name, method, space.names, str(error))
         near, adjusted = estimate.near, estimate.adjusted
@@ -60,6 +63,8 @@ class _PosteriorMaker:
             draws = equal_draws(adjusted.values, weights, self.draws, space, rng, adjusted.redraw)
             warnings, details = self.judge(observed, pool, estimate)
         details["radius"] = float(near.distances.max())
+        if self.reweighting:
+            details["new_prior"] = self.reweighting.stored()
         if estimate.choice:
             details["auto"] = estimate.choice
         rounds, rows = self.origins(near.kept.rows)
@@ -68,14 +73,14 @@ class _PosteriorMaker:
             method,
             space.names,
             dict(zip(self.statistic_names, observation.values.tolist(), strict=True)),
-            adjusted.values,
+            space.rounded_off(adjusted.values),
             near.kept.parameters.astype(float),
             adjusted.residuals.astype(np.float32),
             weights,
             near.distances,
             rows,
             rounds,
-            draws,
+            space.rounded_off(draws),
             [*warnings, *self.table_warnings],
             details,
             {

@@ -17,11 +17,15 @@ from hpcabc.table.header import Header
 def check_inference(job: Job, header: Header, options: InferenceOptions, rows: int) -> list[Observation]:
     """The job's observations, once the options are known to suit a table of `rows` rows."""
     statistics = chosen_statistics(options.statistics, header.statistic_names)
-    observations = read_observations(job.observed, statistics)
+    observations = read_observations(job.observed, statistics, options.encoding)
     if len(observations) > 1 and options.round_count > 1:
         raise InputError(
             f"Further rounds serve one observation, and there are {len(observations)}. "
             "Give one, or use a single round."
+        )
+    if options.new_prior is not None:
+        raise InputError(
+            "new_prior is for `hpcabc infer`, which reuses a table. In a run, change [prior] itself."
         )
     if options.model is not None:
         raise InputError("A job has one model, so 'model' in [inference] has no use. Remove it.")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc.errors import InputError, listing
+from hpcabc.fitting.reweighting import Reweighting
 from hpcabc.formats.frames import object_columns
 from hpcabc.formats.names import choose_columns, require_distinct
 from hpcabc.formats.observations import Observation
@@ -38,6 +39,8 @@ class Reference:
     descriptions: list[dict[str, Any]] = field(default_factory=list)
     support: Support | None = None  # to which a later round's prior was restricted
     earlier: tuple[tuple[int, int], ...] = ()  # rounds whose rows follow its own, each with its first number
+    has_repeats: bool = False  # whether some of its rows are copies of others
+    reweighting: Reweighting | None = None
 
     def origins(self, rows: Array) -> tuple[Array, Array]:
         """The round of each of the source's rows, and its number in that round's table."""
@@ -114,7 +117,15 @@ def table_reference(table: Table, options: InferenceOptions, prior: Prior | None
     header = table.header
     support = Support.from_lists(header.support) if header.support else None
     return Reference(
-        source, prior, header.seed or 0, header.round, header.observation, warnings, [description], support
+        source,
+        prior,
+        header.seed or 0,
+        header.round,
+        header.observation,
+        warnings,
+        [description],
+        support,
+        has_repeats=bool(header.repeated_rows),
     )
 
 
@@ -133,7 +144,9 @@ def with_earlier_rounds(
             partial=options.partial,
             first_row=rows,
         )
-        source = with_rows_of(source, other, lambda values: support.contains(prior.to_unit(values)))
+        source = with_rows_of(
+            source, other, lambda chunk: support.contains(prior.to_unit(chunk.parameters.astype(float)))
+        )
         starts.append((table.header.round, rows))
         rows += len(table)
     return replace(reference, source=source, earlier=tuple(starts))

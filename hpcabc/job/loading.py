@@ -79,9 +79,11 @@ def load_job(job: JobLike, inherited_prior: Mapping[str, Any] | None = None) -> 
     return Job(file, prior, folder)
 
 
-def load_prior(prior: JobLike | None) -> Prior | None:
-    """From a [prior] section, or from a job or TOML file that has one."""
-    if prior is None:
-        return None
+def prior_section(prior: JobLike) -> dict[str, Any]:
+    """A [prior] section itself, or that of a job or TOML file."""
     content = prior if isinstance(prior, Mapping) else read_toml(Path(prior))
-    return Prior(content["prior"] if isinstance(content.get("prior"), Mapping) else content)
+    return dict(content["prior"] if isinstance(content.get("prior"), Mapping) else content)
+
+
+def load_prior(prior: JobLike | None) -> Prior | None:
+    return None if prior is None else Prior(prior_section(prior))

@@ -66,6 +66,9 @@ class FitOptions(NetworkOptions, _SelectionOptions):
     scheduler: str = option(
         "auto", "WHERE", "Where Dask runs: threads, ranks, an address or a scheduler file."
     )
+    encoding: str | None = option(
+        None, "NAME", "Of an observation's file that is neither Unicode nor Latin-1."
+    )
     ranks: Annotated[int, Rule(ge=1, le=4096)] | None = option(
         None, "N", "Start N ranks on this machine, in place of mpiexec."
     )
@@ -98,7 +101,9 @@ class FitOptions(NetworkOptions, _SelectionOptions):
     def stored(self) -> dict[str, Any]:
         """The options that can change a result, as JSON has them."""
         kept = {
-            key: value for key, value in vars(self).items() if key not in ("scheduler", "report", "ranks")
+            key: value
+            for key, value in vars(self).items()
+            if key not in ("scheduler", "report", "ranks", "encoding")
         }
         return json.loads(json.dumps(kept))
 
@@ -130,6 +135,7 @@ class InferenceOptions(FitOptions):
     predictive: Annotated[int, Rule(ge=0, le=1_000_000)] | None = option(
         None, "N", "Simulations for the posterior predictive check."
     )
+    new_prior: Any = option(None, "FILE", "Give the posterior under this file's [prior] instead.")
     model: str | None = option(None, "NAME", "Estimate within this model of a table with labels.")
     draws: Annotated[int, Rule(ge=1, le=10_000_000)] = option(
         1000, "N", "Equally weighted draws for each observation."

@@ -189,12 +189,12 @@ def array_source(
 @dataclass(frozen=True)
 class _FilteredUnit:
     unit: Callable[[bool], Chunk]
-    keep: Callable[[Array], Array]
+    keep: Callable[[Chunk], Array]
     dtype: str
 
     def __call__(self, with_parameters: bool) -> Chunk:
         chunk = self.unit(True)
-        chunk = chunk.take(self.keep(chunk.parameters.astype(float)))
+        chunk = chunk.take(self.keep(chunk))
         return replace(
             chunk,
             parameters=chunk.parameters.astype(self.dtype),
@@ -202,8 +202,15 @@ class _FilteredUnit:
         )
 
 
-def with_rows_of(source: Source, other: Source, keep: Callable[[Array], Array]) -> Source:
-    """Also the other's rows whose parameters pass `keep`, which must follow from the first source."""
+def thinned(source: Source, keep: Callable[[Chunk], Array], rule: str) -> Source:
+    """Only the rows that pass `keep`, of which `rule` is a fingerprint."""
+    identity, cache = digest([source.identity, rule]), source.cache_file
+    units: list[Callable[[bool], Chunk]] = [_FilteredUnit(unit, keep, source.dtype) for unit in source.units]
+    return replace(source, units=units, identity=identity, cache_file=cache and cache.with_stem(identity))
+
+
+def with_rows_of(source: Source, other: Source, keep: Callable[[Chunk], Array]) -> Source:
+    """Also the other's rows that pass `keep`, which must follow from the first source."""
     identity, cache = digest([source.identity, other.identity]), source.cache_file
     return replace(
         source,

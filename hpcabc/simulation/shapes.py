@@ -49,7 +49,7 @@ def _suggests_arrays(job: Job, names: list[str]) -> bool:
     observed = job.observed
     if isinstance(observed, str | os.PathLike):
         with suppress(InputError):
-            return not read_observations(observed, names)
+            return not read_observations(observed, names, job.file.inference.encoding)
         return True
     rows = observed if isinstance(observed, list) and observed else [observed]
     if isinstance(rows[0], Mapping):
