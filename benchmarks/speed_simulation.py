@@ -266,6 +266,18 @@ def importing(folder):
     report(f"importing 10 million rows of 13 columns, {size:.1f} GB of CSV", "1,000 MB", found)
 
 
+def small_files(folder):
+    rng = np.random.default_rng(1)
+    for job in range(10_000):
+        np.savetxt(
+            folder / f"out_{job}.txt", rng.normal(size=(50, 6)), "%.6g", header="a b c d e f", comments=""
+        )
+    found = command("import", folder / "out_*.txt", "--table", folder / "t", "--parameters", "a,b")
+    report(
+        "importing 10,000 files of 50 rows", "60 s", found, f"{len(hpcabc.open_table(folder / 't')):,} rows"
+    )
+
+
 def bookkeeping(folder):
     """The unit costs behind the estimate for very large jobs in docs/cluster.md."""
     blocks, table = 200_000, hpcabc.simulate(QUEUE_JOB, folder / "t", simulations=50_000)
@@ -287,4 +299,14 @@ def bookkeeping(folder):
     )
 
 
-ROWS = [batched, row_overhead, other_languages, expansion, start_up, uneven_work, importing, bookkeeping]
+ROWS = [
+    batched,
+    row_overhead,
+    other_languages,
+    expansion,
+    start_up,
+    uneven_work,
+    importing,
+    small_files,
+    bookkeeping,
+]
