@@ -12,6 +12,7 @@ from hpcabc.formats.opening import open_sheet
 from hpcabc.formats.readers import READERS
 
 FRAME = pd.DataFrame(np.random.default_rng(1).integers(1, 999, (30, 3)) / 8, columns=["p_a", "s_b", "s_c"])
+SPECTRA = FRAME.set_axis(["d0_0", "d0_1", "d0_2"], axis=1)
 DIYABC_HEADER = """data.mss
 1 parameters and 2 summary statistics
 
@@ -40,6 +41,8 @@ SAMPLES = {
     "msabc": lambda path: FRAME.to_csv(path, sep="\t", index=False),
     "diyabc": write_diyabc,
     "r": lambda path: rdata.write_rds(path, FRAME),
+    "fastsimcoal": lambda path: path.write_text("30 observations\n" + SPECTRA.to_csv(sep="\t", index=False)),
+    "excel": lambda path: FRAME.to_excel(path, index=False),
     "parquet": FRAME.to_parquet,
     "numpy": lambda path: np.save(path, FRAME.to_records(index=False)),
 }
@@ -62,7 +65,7 @@ def read(path, name):
 
 def test_its_sample_reads_the_same_named_or_detected(path, name):
     for given in (name, None):
-        pd.testing.assert_frame_equal(read(path, given), FRAME)
+        pd.testing.assert_frame_equal(read(path, given), SPECTRA if name == "fastsimcoal" else FRAME)
 
 
 @pytest.mark.parametrize("content", [None, b"", bytes(range(256)) * 4], ids=["absent", "empty", "garbage"])

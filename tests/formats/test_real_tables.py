@@ -1,0 +1,203 @@
+"""Tables as their programs and their owners save them."""
+
+import struct
+import subprocess
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from fuzz import PARSERS, fuzz
+from helpers import arrays, system_tool
+
+import hpcabc
+from hpcabc import InputError
+from hpcabc.commands.importing import ImportRequest, import_table
+from hpcabc.formats.observations import read_observations
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """Write a file, unless it has no content, and import it. A Python warning is an error."""
+    monkeypatch.chdir(tmp_path)
+
+    def load(name, content=None, **options):
+        if content is not None:
+            (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        with warnings.catch_warnings(action="error"):
+            return import_table(
+                ImportRequest([name], **options), tmp_path / f"{len(list(tmp_path.iterdir()))}.zarr"
+            )
+
+    return load
+
+
+def in_r(code):
+    subprocess.run([system_tool("Rscript"), "-e", code], check=True)
+
+
+def test_rs_classes_are_read_by_their_meaning_or_refused_by_name(load):
+    in_r("""
+    words <- c(-1294967295L, 0L, -5L, -1L, 0L, NA)
+    big <- readBin(writeBin(words, raw(), endian = "little"), "double", 3, endian = "little")
+    class(big) <- "integer64"
+    tab <- data.frame(a = c(.1, .5, NA), wait = as.difftime(1:3, units = "days"),
+      day = as.Date("2020-01-01") + 0:2, dose = factor(c("10", "2.5", "10")), z = 1i, ok = c(TRUE, NA, FALSE))
+    tab$big <- big; tab$s <- cbind(x = 1:3, y = 4:6); tab$u <- matrix(1:6, 3); tab$l <- list(1, 1:2, 3)
+    tab$odd <- structure(1:3, class = "mystery"); f <- function(x) x + 1; n <- 3; rm(words, big); runif(1)
+    save.image("w.RData")""")
+    table = load("w.RData", parameters=["a"])
+    assert table.statistic_names == ["wait", "ok", "big", "s.x", "s.y", "u.1", "u.2"]
+    np.testing.assert_array_equal(arrays(table)[:, 2:4].T, [[1, np.nan, 0], [3_000_000_001, -5, np.nan]])
+    assert arrays(table)[0, 4:].tolist() == [1, 4, 1, 4]
+    assert arrays(load("w.RData:tab", parameters=["dose"]))[:, 0].tolist() == [10, 2.5, 10]
+    for column, kind in {"day": "Date", "odd": "mystery", "l": "list", "z": "complex"}.items():
+        with pytest.raises(InputError, match=f"column '{column}' is not numeric.*{kind}"):
+            load("w.RData:tab", parameters=[column])
+
+
+def test_arrows_times_are_not_taken_for_numbers(load):
+    times = {"at": pd.to_datetime(["2020-01-01"]), "wait": pd.to_timedelta([1], "D")}
+    pd.DataFrame({"a": [1.5], "s": pd.array([None], "Int64"), **times}).to_parquet("t.parquet")
+    assert load("t.parquet", parameters=["a"]).statistic_names == ["s"]
+    for column in times:
+        with pytest.raises(InputError, match=f"column '{column}' is not numeric"):
+            load("t.parquet", parameters=[column])
+
+
+DIYABC = """data.mss
+1 scenarios: 2
+scenario 1 [1.0] (2)
+N
+t merge 1 2
+
+historical parameters priors (2,0)
+N N LU[100,10000,0.0,0.0]
+t T UN[25,30,0.0,0.0]
+
+loci description (1)
+group priors (1)
+group G1 [M]
+MEANMU LU[1.00E-008,1.00E-004,0.0005,2]
+MEANP UN[2.00E-001,2.00E-001,0.2,2]
+
+scenario N tµmic_1 NAL_1
+"""
+
+
+def test_diyabcs_rounding_and_mutation_priors(load, tmp_path):
+    rng, rows = np.random.default_rng(1), 10_000
+    size, time = np.rint(10 ** rng.uniform(2, 4, rows)), np.rint(rng.uniform(25, 30, rows))
+    records = zip(size, time, 10 ** rng.uniform(-8, -4, rows), rng.normal(np.log(size), 0.3), strict=True)
+    (tmp_path / "headerRF.txt").write_text(DIYABC, encoding="utf-8")
+    content = struct.pack("<5i", rows, 1, rows, 3, 1) + b"".join(
+        struct.pack("<i4f", 1, *one) for one in records
+    )
+    posterior = hpcabc.infer(load("reftableRF.bin", content), [7], method="loclinear")[0]
+    draws, error = posterior.to_pandas(), 4 * 2**0.5 / posterior.effective_sample_size**0.5
+    np.testing.assert_allclose(
+        np.bincount(draws["t"].astype(int))[25:] / 1000, [0.1, *[0.2] * 4, 0.1], atol=0.4 * error
+    )
+    assert (draws[["N", "t"]] % 1 == 0).all(axis=None)
+    assert draws["µmic_1"].between(1e-8, 1e-4).all()
+    assert np.log10(draws["µmic_1"]).median() == pytest.approx(-6, abs=2 * error)
+
+
+@pytest.mark.parametrize("method", ["loclinear", "auto"])
+@pytest.mark.parametrize("bounds", [None, {"k": "1:5"}])
+def test_a_column_of_whole_numbers_is_an_integer_parameter(method, bounds):
+    rng = np.random.default_rng(1)
+    k = rng.integers(1, 6, 10_000)
+    posterior = hpcabc.infer(({"k": k}, rng.normal(k, 0.5)), [1], method=method, bounds=bounds, budget=0.3)[0]
+    assert set(posterior.draws.ravel()) <= {1, 2, 3, 4, 5}
+    assert posterior.weights @ (posterior.adjusted[:, 0] == 1) == pytest.approx(0.88, abs=4 * 0.33 / 500**0.5)
+
+
+@pytest.mark.parametrize("shift", [0, 3])
+def test_diyabcs_text_has_blank_cells(load, shift):
+    rows = [(1, 500, "", 30, 0.21), (2, 900, 0.4, 70, 0.25), (1, 700, "", 50, 0.23)]
+    lines = (f"{row[0]:3}  " + "".join(f"{cell:>{14 + shift}}" for cell in row[1:]) + "\n" for row in rows)
+    table = load("t.txt", "scenario   N    r    t    HW_1\n" + "".join(lines), parameters=["N", "r", "t"])
+    np.testing.assert_array_equal(arrays(table)[:2], [[500, np.nan, 30, 0.21], [900, 0.4, 70, 0.25]])
+    assert table.model_names == ["1", "2"]
+
+
+def test_spectra_have_the_same_names_in_each_form_and_serve_as_observations(load, tmp_path):
+    (tmp_path / "m.params").write_text("N\n1000\n2500\n")
+    flat = "2 observations. Demes and sample sizes follow\n2\t1\t2\n90 5 4 3 2 1\n80 9 8 7 6 5\n"
+    joint = "2 observations\n\td0_0\td0_1\nd1_0 90 3\nd1_1 5 2\nd1_2 4 1\n"
+    joint += "\td0_0\td0_1\nd1_0 80 7\nd1_1 9 6\nd1_2 8 5\n"
+    files = {"m_DSFS.obs": flat, "m_jointDAFpop1_0.obs": joint}
+    first, second = (load(*file, parameter_files=["m.params"]).to_pandas() for file in files.items())
+    assert first.iloc[0].tolist() == [1000, 90, 5, 4, 3, 2, 1]
+    pd.testing.assert_frame_equal(first, second[first.columns])
+    assert read_observations("m_jointDAFpop1_0.obs", list(first)[1:])[1].values.tolist() == [
+        80,
+        9,
+        8,
+        7,
+        6,
+        5,
+    ]
+    with pytest.raises(InputError, match="ends after 1 whole spectra"):
+        load("cut.obs", joint.removesuffix("d1_2 8 5\n"), parameter_files=["m.params"])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "labels"),
+    [("gbk", ["北京", "南"]), ("shift_jis", ["東京", "モデル"]), ("cp1251", ["рост", "спад"])],
+)
+def test_labels_in_a_legacy_encoding(load, encoding, labels):
+    content = "m,s\n{},1.5\n{},2.5\n".format(*labels).encode(encoding)
+    assert "--encoding" in load("t.csv", content, model_column="m").warnings()[0]
+    table = load("t.csv", content, model_column="m", encoding=encoding)
+    assert (table.model_names, table.warnings()) == (labels, [])
+    assert [one.name for one in read_observations("t.csv", ["s"], encoding)] == labels
+
+
+def test_latin_1_gets_no_warning_but_labels_that_nearly_agree_do(load):
+    assert not load(
+        "t.csv", "m,s\nexpansão,1\nGröße,2\nµm,3\n".encode("latin-1"), model_column="m"
+    ).warnings()
+    case, padding = sorted(load("t.csv", "m,s\na,1\nA,2\nb,3\nb ,4\n", model_column="m").warnings())
+    assert "'a', 'A'" in case and "different models" in case
+    assert "one model" in padding
+    with pytest.raises(InputError, match="encoding 'rot13' is unknown"):
+        load("t.csv", encoding="rot13")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,s\nyears,1/day\n1234,0.5\n1234567,2\n",
+        "a s\n(-) [m]\n1234 0.5\n1234567 2\n",
+        "a,s\n,kg\n1234,0.5\n1234567,2\n",
+        "My results\na s\n1234 0.5\n1234567 2\n",
+        'a,s\n"1,234",0.5\n"1,234,567",2\n',
+        "a;s\n1.234;0,5\n1.234.567;2\n",
+        "a;s\n1\u00a0234;0,5\n1 234 567;2\n",
+        "a\ts\n1'234\t0.5\n1'234'567\t2\n",
+    ],
+)
+def test_units_and_thousands(load, text):
+    table = load("t.csv", text, parameters=["a"])
+    assert (table.statistic_names, arrays(table).tolist()) == (["s"], [[1234, 0.5], [1234567, 2]])
+
+
+@pytest.mark.parametrize("method", ["rejection", "loclinear", "nch", "auto"])
+def test_huge_values_raise_no_python_warning(method):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=3000)
+    s = rng.normal(x)
+    wild = np.where(np.arange(3000) % 100, s, 1e200)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        posterior = hpcabc.infer((x, wild), [1], method=method, budget=0.2)[0]
+        with pytest.raises(InputError, match="Take its logarithm"):
+            hpcabc.infer((x, s * 1e200), [1e200], method=method)
+    assert posterior.draws.mean() == pytest.approx(0.5, abs=4 / posterior.effective_sample_size**0.5)
+
+
+@pytest.mark.parametrize("parser", PARSERS)
+def test_damaged_input_ends_in_a_result_or_a_refusal(parser, tmp_path):
+    outcomes = fuzz(parser, tmp_path, attempts=150, seed=1)
+    assert outcomes["result"] and outcomes["refusal"]
