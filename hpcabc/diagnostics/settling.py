@@ -71,7 +71,7 @@ class SettlingCheck:
         divergence = chance + doubt.bias
         if alarm and alarm.remedy:
             return Verdict(False, alarm.reason, alarm.remedy, divergence)
-        if doubt.bias > max(chance, _MOST_NATS - chance) and not self.best_method:
+        if doubt.bias > max(chance, _MOST_NATS - chance) and not self.best_method and not alarm:
             reason = "the statistics say more of the parameters than this method has drawn from them"
             return Verdict(False, reason, "Use --method auto, or keep fewer rows.", divergence)
         if divergence <= _MOST_NATS and not alarm and not doubt.cause:

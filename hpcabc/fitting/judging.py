@@ -54,7 +54,7 @@ class Judge:
     def _doubt(self, estimate: Estimate, observed: Array) -> Doubt:
         """Of a fit that has not judged itself. Rows that were not adjusted are their own residuals."""
         near, residuals = estimate.near, estimate.adjusted.residuals
-        if np.isnan(residuals).all():
+        if np.isnan(residuals).all() and np.array_equal(estimate.adjusted.weights, near.weights):
             residuals = estimate.adjusted.values
         residuals = residuals[:, np.ptp(residuals, axis=0) > 0]
         rows = near.kept.statistics, near.weights, near.distances

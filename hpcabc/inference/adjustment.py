@@ -16,6 +16,7 @@ from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
 
 _EXACT = 1e-9  # a residual below this share of a parameter's spread is rounding
+_FEW_COMBINATIONS = 8
 
 
 @dataclass
@@ -70,7 +71,13 @@ class Problem:
     at: Array  # the inputs at the observation: one row, or one for each kept row
     fitted: list[str]  # the responses' names
     pinned: dict[str, Array]
-    labels: dict[str, Array]  # each categorical parameter's position in its values
+    labels: dict[str, Array]  # each row's position in the values of a category, or of a few whole numbers
+
+    def unmoved(self, space: ParameterSpace, parameters: Array) -> dict[str, Array]:
+        """For these rows, the values of the adjustable parameters that are not fitted."""
+        return self.pinned | {
+            name: space.columns(parameters)[name] for name in self.labels if name in space.free
+        }
 
     @staticmethod
     def pose(
@@ -85,9 +92,16 @@ class Problem:
         inputs, at = statistics[:, varying], observed[None, varying]
         columns = space.columns(parameters)
         pinned = pinned_parameters(space, parameters, inputs, weights, at[0])
-        fitted = [name for name in space.free if name not in pinned]
-        responses = space.to_line(parameters, rng)[:, [space.free.index(name) for name in fitted]]
         labels = {name: variable.positions(columns[name]) for name, variable in space.categorical.items()}
+        for name in (name for name in space.whole if name not in pinned):
+            # So few values are no continuum, and get their own probabilities as categories do.
+            if (
+                len(np.unique(np.column_stack([columns[name], *labels.values()]), axis=0))
+                <= _FEW_COMBINATIONS
+            ):
+                labels[name] = np.unique(columns[name], return_inverse=True)[1]
+        fitted = [name for name in space.free if name not in pinned and name not in labels]
+        responses = space.to_line(parameters, rng)[:, [space.free.index(name) for name in fitted]]
         # Each row keeps its categories, and is adjusted within them.
         if indicators := [label == value for label in labels.values() for value in np.unique(label)[1:]]:
             at = np.column_stack([np.broadcast_to(at, inputs.shape), *indicators])
@@ -122,7 +136,7 @@ def _flow_redraw(
         line[:, [space.free.index(name) for name in problem.fitted]] = flow.place(
             residuals, problem.at[rows] if len(problem.at) > 1 else problem.at
         )
-        return space.from_line(line, parameters[rows], problem.pinned)
+        return space.from_line(line, parameters[rows], problem.unmoved(space, parameters[rows]))
 
     return redraw
 
@@ -162,14 +176,14 @@ def adjust(
     problem = Problem.pose(parameters, statistics, weights, observed, space, rng)
     inputs = problem.inputs.shape[1]
     method.require_rows(int(np.count_nonzero(weights)), inputs)
-    line = np.zeros((len(parameters), len(space.free)))
+    line, unmoved = np.zeros((len(parameters), len(space.free))), problem.unmoved(space, parameters)
     if problem.fitted:
         adjuster = method.fit(problem.responses, problem.inputs, weights, rng)
         fitted = [space.free.index(name) for name in problem.fitted]
         if method.one_shape:
             swapped = adjuster.residuals[weighted.resample(weights, len(weights), np.random.default_rng(0))]
             line[:, fitted] = adjuster.place(swapped, problem.inputs)
-            adjusted.implied = space.from_line(line, parameters, problem.pinned)
+            adjusted.implied = space.from_line(line, parameters, unmoved)
         line[:, fitted] = adjuster.place(adjuster.residuals, problem.at)
         places = [space.names.index(name) for name in problem.fitted]
         adjusted.residuals[:, places] = adjuster.residuals
@@ -177,7 +191,7 @@ def adjust(
         adjusted.wobble = wobble.widened(places, len(space.names))
         if method.normal_residuals:
             adjusted.redraw = _flow_redraw(adjuster, problem, parameters, weights, space)
-    adjusted.values = space.from_line(line, parameters, problem.pinned)
+    adjusted.values = space.from_line(line, parameters, unmoved)
     if problem.labels:
         adjusted.weights = _reweigh_categories(problem, statistics, weights, observed, method, rng)
     adjusted.warnings += method.cautions(weights, inputs)

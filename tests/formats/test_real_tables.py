@@ -108,8 +108,10 @@ def test_diyabcs_rounding_and_mutation_priors(load, tmp_path):
 def test_a_column_of_whole_numbers_is_an_integer_parameter(method, bounds):
     rng = np.random.default_rng(1)
     k = rng.integers(1, 6, 10_000)
-    posterior = hpcabc.infer(({"k": k}, rng.normal(k, 0.5)), [1], method=method, bounds=bounds, budget=0.3)[0]
-    assert set(posterior.draws.ravel()) <= {1, 2, 3, 4, 5}
+    a = rng.uniform(0, 10, 10_000)
+    rows = {"k": k, "a": a}, rng.normal(np.c_[k, a], 0.5)
+    posterior = hpcabc.infer(rows, [1, 3], method=method, bounds=bounds, budget=0.3)[0]
+    assert set(posterior.draws[:, 0]) <= {1, 2, 3, 4, 5}
     assert posterior.weights @ (posterior.adjusted[:, 0] == 1) == pytest.approx(0.88, abs=4 * 0.33 / 500**0.5)
 
 
