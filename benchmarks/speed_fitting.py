@@ -4,14 +4,16 @@ import contextlib
 import importlib
 import io
 import logging
+import shutil
 import sys
 import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import QUEUE_JOB, averaged, command, isolated, memory_in_all, process, report, timed
+from measuring import BIN, QUEUE_JOB, averaged, command, isolated, memory_in_all, process, report, timed
 from queue_model import JOB, OBSERVED, SPACE, queue_rows
+from sbibm_tasks import job_for
 from threadpoolctl import threadpool_limits
 
 import hpcabc
@@ -192,7 +194,7 @@ def auto_fit(folder):
     )
     report(
         "auto on the queue",
-        "3 times faster, with a better held-out score",
+        "5 times faster, with a better held-out score",
         f"sbi's NPE on one core: {theirs}",
         *(
             f"{cores} core(s): {one}, {theirs.seconds / one.seconds:.1f} times faster"
@@ -211,4 +213,25 @@ def many_observations(folder):
     report("auto on 1,000 observations", "30 times as long as one", f"one: {one}", f"1,000: {many}, {ratio}")
 
 
-ROWS = [nch_fit, whole_process, auto_fit, many_observations]
+def fit_on_two_ranks(folder):
+    table = hpcabc.simulate(job_for("slcp", 100_000), folder / "t")
+    hpcabc.simulate(job_for("slcp", 1, seed=2), folder / "o").to_pandas().to_csv(
+        folder / "o.csv", index=False
+    )
+    found = {}
+    for ranks in (1, 2):
+        copy, out = shutil.copytree(table.path, folder / f"t{ranks}"), folder / str(ranks)
+        launcher = BIN / "mpiexec", "-bind-to", "core", "-n", ranks, BIN / "hpcabc"
+        found[ranks] = process(
+            *launcher, "infer", copy, "--observed", folder / "o.csv", "--out", out, "--no-report"
+        )
+    same = (folder / "1" / "draws.csv").read_bytes() == (folder / "2" / "draws.csv").read_bytes()
+    report(
+        "auto on 100,000 SLCP rows, each rank bound to a core",
+        "1.6 times as fast on two",
+        *(f"{ranks} rank(s): {one}" for ranks, one in found.items()),
+        f"{found[1].seconds / found[2].seconds:.2f} times as fast; the same draws: {same}",
+    )
+
+
+ROWS = [nch_fit, whole_process, auto_fit, many_observations, fit_on_two_ranks]
