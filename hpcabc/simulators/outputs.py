@@ -14,7 +14,7 @@ from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.protocol import RowFailure
 
-_PLAIN = (float, int, np.float64)
+_PLAIN = {float, int, np.float64}
 
 
 class ArraysFound(InputError):
@@ -85,6 +85,10 @@ class Outputs:
         if output is None:
             raise RowFailure("the simulator returned None")
         lead = (rows,) if self._batched else ()
+        if type(output) is dict and not lead and not self._shapes:  # the usual case, for which time counts
+            values = [output.get(name) for name in self._names]
+            if set(map(type, values)) <= _PLAIN:
+                return np.array(values, dtype=float)
         is_plain = type(output) is np.ndarray and not output.dtype.names
         if is_plain or (record := _record_of(output, self._batched)) is None:
             return self._in_order(_numbers(output), lead)

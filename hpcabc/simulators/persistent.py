@@ -4,7 +4,6 @@ import json
 import math
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 from hpcabc import stopping
@@ -19,6 +18,7 @@ from hpcabc.simulators.resident import TICK, Resident
 from hpcabc.simulators.seeds import Call
 
 _OPENING = b'{"seed": '  # of every request
+_ENCODER = json.JSONEncoder(default=str)
 _BYTES_TO_BE_SURE = 4
 _START_SECONDS = 300  # until it reads its first line, which does not count against the time-out
 _AT_ONCE_SECONDS = 1.0
@@ -44,9 +44,11 @@ class PersistentSimulator(Simulator):
         while (end := program.received.find(b"\n")) >= 0:
             line = bytes(program.received[:end]).strip()
             del program.received[: end + 1]
-            with suppress(ValueError):
+            try:
                 if line.startswith((b"{", b"[")):
-                    return json.loads(line)
+                    return json.loads(line.decode())
+            except ValueError:
+                pass
             self._chatter = line or self._chatter
         return None
 
@@ -136,7 +138,7 @@ class PersistentSimulator(Simulator):
             {"options": self._options} if self._options else {}
         )
         try:
-            answer = self._ask(f"{json.dumps(request, default=str)}\n".encode())
+            answer = self._ask(f"{_ENCODER.encode(request)}\n".encode())
         except BaseException:
             self._end()
             raise

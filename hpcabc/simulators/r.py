@@ -78,6 +78,7 @@ class RSimulator(Simulator):
         }
         self._r: Resident | None = None
         self._names: list[str] = []
+        self._is_in_order = False  # whether the replies are just the table's columns
         self._shapes: list[tuple[int, ...]] = []
 
     def _command(self, rscript: str, scratch: Path) -> list[str]:
@@ -118,6 +119,8 @@ class RSimulator(Simulator):
         return _doubles(call.number(), call.rows, *values)
 
     def _output(self, values: Array) -> Any:
+        if self._is_in_order:
+            return values
         if (
             len(values) == len(self._shapes)
             and not self.batch_size
@@ -149,6 +152,8 @@ class RSimulator(Simulator):
         if kind == _NEW_LAYOUT:
             self._shapes = [tuple(map(int, sizes.split())) for sizes in texts[0].split(",") if sizes]
             self._names = texts[1:] if any(texts[1:]) else []
+            is_flat = len(values) == len(self._names) and not self.batch_size
+            self._is_in_order = is_flat and self._names == self.statistic_names
         return self._outputs(self._output(values), call.rows)
 
     def fingerprint(self) -> str:

@@ -9,13 +9,12 @@ import tempfile
 import termios
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 from hpcabc import stopping
 from hpcabc.cluster.child import describe_exit, end_process_group, wait_for_exit
 from hpcabc.cluster.guard import Guard
-from hpcabc.cluster.launch import environment_without_mpi, rank_environment, scratch_root
+from hpcabc.cluster.launch import environment_without_mpi, scratch_root
 from hpcabc.files import remove, tail
 from hpcabc.simulators.protocol import RowFailure
 
@@ -42,7 +41,7 @@ class Resident:
             self._process = subprocess.Popen(
                 [*self._arguments, *(f"/dev/fd/{end}" for end in (far_in, far_out) if folder)],
                 cwd=folder or scratch,
-                env=environment_without_mpi() | rank_environment() | {"TMPDIR": str(scratch)},
+                env=environment_without_mpi() | {"TMPDIR": str(scratch)},
                 stdin=subprocess.DEVNULL if folder else far_in,
                 stdout=log if folder else far_out,
                 stderr=log,
@@ -59,9 +58,11 @@ class Resident:
         self._requests += 1
         if self._requests % _REQUESTS_BETWEEN_TRIMS == 0 and self._log.stat().st_size > _LONGEST_LOG:
             os.truncate(self._log, 0)
-        with suppress(BrokenPipeError):  # `listen` reports the death
+        try:
             while content:
                 content = content[os.write(self._input, content) :]
+        except BrokenPipeError:
+            pass  # `listen` reports the death
 
     def has_read_all(self) -> bool:
         fcntl.ioctl(self._input, termios.FIONREAD, waiting := array.array("i", [0]))
@@ -78,7 +79,7 @@ class Resident:
             if content := os.read(self._output, 1 << 16):
                 self.received += content
                 return True
-        elif self._process.poll() is None:  # its own children may hold the pipe open
+        elif not seconds or self._process.poll() is None:  # its own children may hold the pipe open
             return False
         ended = wait_for_exit(self._process, _PARTING_SECONDS)
         how = describe_exit(self._process.wait()) if ended else "closed its output"

@@ -77,26 +77,48 @@ local(envir = new.env(parent = baseenv()), {
     }
   }
 
-  count <- length(setup$levels)
+  keys <- names(setup$levels)
+  count <- length(keys)
   categories <- which(lengths(setup$levels) > 0)
+  with_options <- function(...) function(params) simulate(params, ...)
+  run <- do.call(with_options, as.list(setup$options))
   last_layout <- NULL
-  repeat {
-    head <- readBin(requests, "double", 2)
-    if (length(head) < 2) break
-    values <- readBin(requests, "double", head[2] * count)
-    params <- if (head[2] == 1) as.list(values) else split(values, rep(seq_len(count), each = head[2]))
-    names(params) <- names(setup$levels)
-    for (j in categories) params[[j]] <- unlist(setup$levels[[j]][params[[j]]])
-    set.seed(head[1])
-    reply <- tryCatch(reply_for(do.call(simulate, c(list(params), setup$options))), error = conditionMessage)
-    if (is.character(reply)) {
-      send(2, text = reply)
-    } else if (identical(reply[-1], last_layout)) {
-      send(0, reply[[1]])
-    } else {
-      last_layout <- reply[-1]
-      sizes <- vapply(reply[[3]], function(size) paste(sprintf("%.0f", as.double(size)), collapse = " "), "")
-      send(1, reply[[1]], c(paste(sizes, collapse = ","), reply[[2]]))
-    }
+
+  answer <- function(output) {
+    reply <- reply_for(output)
+    if (identical(reply[-1], last_layout)) return(send(0, reply[[1]]))
+    last_layout <<- reply[-1]
+    sizes <- vapply(reply[[3]], function(size) paste(sprintf("%.0f", as.double(size)), collapse = " "), "")
+    send(1, reply[[1]], c(paste(sizes, collapse = ","), reply[[2]]))
   }
+
+  # It serves until the requests end, or the function raises an error.
+  serve <- compiler::cmpfun(function() {
+    last_form <- NULL
+    repeat {
+      request <- readBin(requests, "double", 2 + count)
+      if (!length(request)) return(NULL)
+      rows <- request[2]
+      params <- if (rows == 1) {
+        as.vector(request[-(1:2)], "list")
+      } else {
+        values <- c(request[-(1:2)], readBin(requests, "double", (rows - 1) * count))
+        lapply(seq_len(count), function(j) values[(j - 1) * rows + seq_len(rows)])
+      }
+      names(params) <- keys
+      for (j in categories) params[[j]] <- unlist(setup$levels[[j]][params[[j]]])
+      set.seed(request[1])
+      output <- run(params)
+      # Most functions return plain numbers in the same form each time, which then need no second look.
+      form <- if (is.double(output)) list(length(output), attributes(output))
+      if (!is.null(form) && identical(form, last_form)) {
+        writeBin(as.double(c(0, length(output), 0, output)), replies)
+        flush(replies)
+      } else {
+        answer(output)
+        last_form <- form
+      }
+    }
+  })
+  while (!is.null(failure <- tryCatch(serve(), error = conditionMessage))) send(2, text = failure)
 })
