@@ -88,6 +88,9 @@ def scores(arguments, task):
                 *sizes,
                 flush=True,
             )
+            if arguments.record:
+                with arguments.record.open("a") as file:
+                    print(task, arguments.simulations, accuracy, posterior.settled, sep=",", file=file)
             if arguments.verbose:
                 print(*choice.get("candidates", []), *posterior.warnings, sep="\n", flush=True)
             yield accuracy
@@ -105,6 +108,7 @@ def main():
     parser.add_argument("--noise", type=int, default=0, help="statistics of pure noise, for two_moons")
     parser.add_argument("--folds", type=int, default=5)
     parser.add_argument("--tables", type=Path, help="a folder that keeps the tables, and what was learned")
+    parser.add_argument("--record", type=Path, help="a file to add the scores to, for accuracy_figure.py")
     parser.add_argument("--verbose", action="store_true", help="list what auto compared")
     arguments = parser.parse_args()
     found = [score for task in arguments.tasks for score in scores(arguments, task)]
