@@ -13,13 +13,14 @@ from hpcabc.cluster.executor import Executor, lead
 from hpcabc.cluster.launch import under_launcher
 from hpcabc.declaring import explain_option
 from hpcabc.errors import InputError, suggestion, warning_log
-from hpcabc.job.loading import JobLike, load_job, load_prior, prior_section, ranks_of
+from hpcabc.job.loading import Job, JobLike, load_job, load_prior, prior_section, ranks_of
 from hpcabc.job.options import ChoiceOptions, InferenceOptions, Kernel
 from hpcabc.results import storage
 from hpcabc.results.output import Output
 from hpcabc.results.posterior import Posterior as Posterior
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
 from hpcabc.simulation.filling import Part, fill_table
+from hpcabc.simulation.shapes import learning_shapes
 from hpcabc.simulators.hosting import caller_left_as_it_was
 from hpcabc.table.table import Table
 
@@ -123,8 +124,13 @@ def simulate(
     """
 
     def work(executor: Executor) -> Table:
-        loaded, share = load_job(job), Part.parse(part)
-        return fill_table(executor, loaded, Path(table), simulations, part=share, allow_change=allow_change)
+        def fill(loaded: Job) -> Table:
+            share = Part.parse(part)
+            return fill_table(
+                executor, loaded, Path(table), simulations, part=share, allow_change=allow_change
+            )
+
+        return learning_shapes(fill, load_job(job))
 
     return _carry_out(work, walltime, ranks, job)
 
@@ -192,9 +198,9 @@ def run(
         from hpcabc.commands.run import run
 
         loaded, first = load_job(job), None if table is None else Path(table)
-        chosen = loaded.file.inference.updated(options)
-        return run(
-            executor, loaded, chosen, Output(out, overwrite=overwrite), first, allow_change=allow_change
+        chosen, output = loaded.file.inference.updated(options), Output(out, overwrite=overwrite)
+        return learning_shapes(
+            lambda own: run(executor, own, chosen, output, first, allow_change=allow_change), loaded
         )
 
     return _answer(work, walltime, ranks, job)

@@ -29,6 +29,7 @@ from hpcabc.results.result import Prediction, Result
 from hpcabc.rows import Array, Rows, finite_rows
 from hpcabc.simulation.filling import fill_table
 from hpcabc.simulation.provenance import header_for
+from hpcabc.simulation.shapes import learning_shapes
 from hpcabc.table.header import now, software_versions
 from hpcabc.table.store import checksum
 from hpcabc.table.table import Table
@@ -178,8 +179,8 @@ def predict(
         folder = output.checkpoints.within(identity).folder or Path(
             stack.enter_context(tempfile.TemporaryDirectory(dir=shared))
         )
-        prediction = _prediction(
-            result, good, job, fill_table(executor, job, folder / "predictions.zarr", len(values))
-        )
+        path = folder / "predictions.zarr"
+        table = learning_shapes(lambda own: fill_table(executor, own, path, len(values)), job)
+        prediction = _prediction(result, good, job, table)
     output.publish(prediction, report=report)
     return prediction

@@ -2,7 +2,7 @@
 
 import tempfile
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,9 @@ import numpy as np
 from hpcabc.errors import InputError
 from hpcabc.job.loading import Job
 from hpcabc.simulation.provenance import as_stored_in, header_for, model_changes, recipe_of
+from hpcabc.simulation.shapes import learning_shapes
 from hpcabc.simulators.external import ExternalSimulator
 from hpcabc.simulators.maker import RowMaker
-from hpcabc.simulators.outputs import ArraysFound
 from hpcabc.simulators.protocol import RowFailure
 from hpcabc.table.table import Table
 
@@ -29,10 +29,7 @@ class Replay:
 
 def replay_row(job: Job, path: Path | None, row: int) -> Replay:
     """Simulate one row again in this process, with the parameters and noise that it had. Stores nothing."""
-    try:
-        return _replay(job, path, row)
-    except ArraysFound as found:
-        return _replay(replace(job, shapes=found.shapes), path, row)
+    return learning_shapes(lambda own: _replay(own, path, row), job)
 
 
 def _replay(job: Job, path: Path | None, row: int) -> Replay:

@@ -37,7 +37,7 @@ def _split_at_colon(value: object) -> object:
 def _count_or_auto(value: Any) -> int | str:
     with suppress(TypeError, ValueError):
         if value == "auto" or float(value) in range(1, _MOST_ROUNDS + 1):
-            return value if value == "auto" else int(float(value))
+            return "auto" if value == "auto" else int(float(value))
     raise ValueError(f"give a whole number from 1 to {_MOST_ROUNDS}, or auto, not {value!r}")
 
 
@@ -116,7 +116,7 @@ class FitOptions(NetworkOptions, _SelectionOptions):
 @dataclass(frozen=True, kw_only=True)
 class InferenceOptions(FitOptions):
     method: MethodName = option("auto", "NAME", "How the kept rows become a posterior.")
-    rounds: Annotated[int | str, Rule(_count_or_auto)] | None = option(
+    rounds: Annotated[int | Literal["auto"], Rule(_count_or_auto)] | None = option(
         None, "N|auto", "Rounds of simulation. With auto, simulations is the most for all of them together."
     )
     transform: dict[str, Literal["none", "log", "logit"]] = option(

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from hpcabc.cluster.dispatch import dispatch
@@ -15,7 +15,6 @@ from hpcabc.rows import Span, count, split, subtract
 from hpcabc.simulation.provenance import claim, header_for, recipe_of
 from hpcabc.simulation.shapes import by_table, discard_if_misshapen, probed
 from hpcabc.simulation.tasks import TableQueue, TableWorker
-from hpcabc.simulators.outputs import ArraysFound
 from hpcabc.table.ledger import BlockState, Lanes
 from hpcabc.table.store import Store, create_if_vacant, fitting_block_size, is_vacant
 from hpcabc.table.table import Table
@@ -123,26 +122,10 @@ def fill_table(
     restriction: Restriction | None = None,
     allow_change: bool = False,
 ) -> Table:
-    """Simulate whatever the table lacks."""
+    """Simulate whatever the table lacks. Call it through `learning_shapes`."""
     job = by_table(job, path)
     if part.parts > 1:  # independent jobs could not agree on laying the table out again
         job = probed(job)
-    try:
-        return _fill(executor, job, path, simulations, part, restriction, allow_change)
-    except ArraysFound as found:
-        job = replace(job, shapes=found.shapes)
-    return _fill(executor, job, path, simulations, part, restriction, allow_change)
-
-
-def _fill(
-    executor: Executor,
-    job: Job,
-    path: Path,
-    simulations: int | None,
-    part: Part,
-    restriction: Restriction | None,
-    allow_change: bool,
-) -> Table:
     table = _open_for_job(job, path, simulations, restriction, allow_change)
     lanes = part.lanes(table)
     if lanes.parts > 1:

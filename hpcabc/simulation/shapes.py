@@ -4,10 +4,11 @@ A call may take hours, so it is made ahead of the table's own rows only where th
 """
 
 import os
-from collections.abc import Mapping
-from contextlib import closing, suppress
+from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from hpcabc.table.header import Header
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
 
+T = TypeVar("T")
+
 
 def probed(job: Job) -> Job:
     """After simulating the first row that works."""
@@ -39,6 +42,15 @@ def probed(job: Job) -> Job:
     return replace(job, shapes={})
 
 
+def learning_shapes(action: Callable[[Job], T], job: Job) -> T:
+    """Once more from the start, if the action's first simulation shows arrays."""
+    try:
+        return action(job)
+    except ArraysFound as found:
+        shapes = found.shapes
+    return action(replace(job, shapes=shapes))
+
+
 def by_table(job: Job, path: Path) -> Job:
     """A table without rows may have been laid out in ignorance."""
     table = None if is_vacant(path) else Table(path)
@@ -48,14 +60,15 @@ def by_table(job: Job, path: Path) -> Job:
 def _suggests_arrays(job: Job, names: list[str]) -> bool:
     observed = job.observed
     if isinstance(observed, str | os.PathLike):
-        with suppress(InputError):
+        try:
             return not read_observations(observed, names, job.file.inference.encoding)
-        return True
-    rows = observed if isinstance(observed, list) and observed else [observed]
-    if isinstance(rows[0], Mapping):
-        return any(
-            name not in rows[0] or np.size(np.array(rows[0][name], dtype=object)) > 1 for name in names
-        )
+        except InputError as refusal:  # which lists the file's other names
+            return "]" in str(refusal) or "different numbers of values" in str(refusal)
+    first = observed[0] if isinstance(observed, list) and observed else observed
+    if hasattr(first, "keys"):
+        lists = (np.size(np.array(first[name], dtype=object)) > 1 for name in names if name in first)
+        has_elements = any(split_element(key)[1] for key in map(str, first.keys()))
+        return has_elements or (isinstance(first, Mapping) and any(lists))
     return np.shape(np.array(observed, dtype=object))[-1:] not in ((), (len(names),))
 
 

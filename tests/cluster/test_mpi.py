@@ -94,7 +94,7 @@ def test_an_error_on_one_rank_ends_the_job_while_another_is_stuck(tmp_path, fail
 def test_an_exception_on_rank_0_while_the_others_wait(tmp_path):
     (tmp_path / "script.py").write_text(
         "import hpcabc, hpcabc.pipeline\n"
-        "hpcabc.pipeline.next_restriction = lambda *arguments: 1 / 0\n"
+        "hpcabc.pipeline.stored_restriction = lambda *arguments: 1 / 0\n"
         "hpcabc.run('job.toml', 'out', method='loclinear', rounds=2)\n"
     )
     job = write_job(tmp_path)

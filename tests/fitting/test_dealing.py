@@ -57,7 +57,7 @@ def test_the_next_observation_starts_from_what_was_learned_with_the_same_result(
     hpcabc.infer(table, [0], **options)
     ran.clear()
     cached = hpcabc.infer(table, [1], **options)[0].draws
-    assert all(len(task.weights) < 3000 for task in ran)  # only fits to the rows near this observation
+    assert all(len(task.material.held.weights) < 3000 for task in ran)  # only fits near this observation
     np.testing.assert_array_equal(cached, hpcabc.infer(fresh, [1], **options)[0].draws)
     for path in table.rglob("*.learned"):
         path.write_bytes(path.read_bytes()[:-40])

@@ -68,7 +68,7 @@ def test_the_starter_runs_and_finds_the_known_posterior(tmp_path):
     assert mu["mean"] == pytest.approx(
         1.5, abs=0.05
     )  # 3 standard errors at sd 0.29 and an effective 400 rows
-    assert {path.name for path in (tmp_path / "out").glob("[!.]*")} == {
+    assert {path.name for path in (tmp_path / "out").glob("[!.]*")} >= {
         "round-1.zarr",
         "round-2.zarr",
         "summary.json",

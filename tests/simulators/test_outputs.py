@@ -135,3 +135,12 @@ def test_a_program_may_print_arrays(tmp_path, printed):
     table = hpcabc.simulate(job, tmp_path / "t")
     assert table.statistic_names == ["v[0]", "v[1]", "v[2]", "n"]
     assert (arrays(table)[:, 1:] == [1, 2, 3, 7]).all()
+
+
+def test_a_run_that_finds_arrays_only_as_it_simulates_reads_the_observation_again(tmp_path):
+    job = job_of(lambda p, rng: {"v": rng.normal(p["a"], 1, 2), "n": rng.normal(p["a"])}, ["v", "n"])
+    job |= {"table": {"simulations": 500}, "observed": {"v": 1, "n": 1}}
+    with pytest.raises(InputError, match=r"'v' has shape \(\)"):
+        hpcabc.run(job, tmp_path / "all", method="ridge")
+    result = hpcabc.run(job, tmp_path / "n", method="ridge", statistics="n", predictive=20, report=False)
+    assert list(result[0].details["posterior_predictive"]["statistics"]) == ["n"]

@@ -1,5 +1,4 @@
 import json
-import sys
 
 import numpy as np
 import psutil
@@ -261,7 +260,6 @@ def test_changes_to_simulator_helpers_and_prior_are_noticed(tmp_path):
     table = hpcabc.simulate(job, tmp_path / "t", simulations=400, allow_change=True)
     assert [(c["what"], c["finished_rows"]) for c in table.provenance["changes"]] == [("simulator", 300)]
     assert "simulator changed after 300 rows" in table.warnings()[0]
-    del sys.modules["helper_of_changes"]
 
 
 def test_a_rebuilt_program_is_noticed(tmp_path):
