@@ -47,6 +47,7 @@ def test_the_signatures_have_every_declared_option_with_its_type(name):
     for option in fields(kind):
         found = parameters[option.name]
         wanted = {str} if option.name == "method" else forms(declared[option.name])
+        wanted -= {typing.Any}  # the signature may be more exact than such a declaration
         assert found.annotation is typing.Any or wanted | {NoneType} <= forms(found.annotation), option.name
         assert found.default is None
         assert option.metadata["help"] in " ".join(function.__doc__.split())

@@ -35,7 +35,7 @@ def test_the_default_is_well_within_the_limits_on_one_table_or_within_them_on_tw
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [("small integer", "nch"), ("minor mode", "loclinear"), ("200 useless statistics", "ridge")],
+    [("integer's parity", "nch"), ("minor mode", "loclinear"), ("200 useless statistics", "ridge")],
 )
 def test_the_gallery_catches_a_method_that_does_not_suit(name, method):
     assert GALLERY[name].judge(GALLERY[name].solve(10_000, 1, method=method))[0] > 2

@@ -11,7 +11,7 @@ import hpcabc
     ("name", "cause"),
     [
         ("minor mode", "wrong shape"),
-        ("small integer", "wrong shape"),
+        ("integer's parity", "wrong shape"),
         ("three modes", "wrong shape"),
         ("the demo's queue", "wrong shape"),
         ("200 useless statistics", "statistics show no relation"),
@@ -20,6 +20,16 @@ import hpcabc
 def test_a_method_that_does_not_suit_says_so(name, cause, method):
     error, _, warnings = GALLERY[name].judge(GALLERY[name].solve(10_000, 1, method=method))
     assert error <= 1 or any(cause in text and "--method auto" in text for text in warnings)
+
+
+@pytest.mark.parametrize("method", ["loclinear", "nch"])
+def test_a_small_integer_has_its_exact_probability_over_several_tables(method):
+    fits = [GALLERY["small integer"].solve(10_000, seed, method=method)[0] for seed in range(1, 9)]
+    shares = [one.weights @ (one.adjusted[:, 0] == 3) for one in fits]
+    likelihood = np.exp(-0.5 * ((3.3 - np.arange(1, 21)) / 0.4) ** 2)
+    error = np.std(shares, ddof=1) / len(shares) ** 0.5
+    assert error < 0.02
+    assert np.mean(shares) == pytest.approx(likelihood[2] / likelihood.sum(), abs=3 * error)
 
 
 def test_a_method_that_suits_seldom_warns():
