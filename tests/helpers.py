@@ -23,6 +23,7 @@ UNIT = {"distribution": "uniform", "low": 0, "high": 1}
 LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 # The fitted location adds an error about as large as the sampling error, so allow for both.
 LIMIT = 4 * 2**0.5
+needs_two_cores = pytest.mark.skipif(len(psutil.Process().cpu_affinity()) < 2, reason="needs two cores")
 
 
 def command(*arguments, ranks=None):
@@ -182,3 +183,16 @@ def wait_until_gone(pids):
             return True
 
     wait_for(lambda: all(map(is_gone, pids)), 20)
+
+
+def open_mpi_environment():
+    """Makes mpi4py load the system's Open MPI, which then listens on loopback alone."""
+    system_tool("mpirun.openmpi")
+    return {
+        "MPI4PY_LIBMPI": str(next(Path("/usr/lib").glob("*/libmpi.so.40"))),
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_btl": "self,tcp",
+        "OMPI_MCA_btl_tcp_if_include": "lo",
+        "OMPI_MCA_oob_tcp_if_include": "lo",
+    }

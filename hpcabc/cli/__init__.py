@@ -7,7 +7,7 @@ from typing import NoReturn
 import click
 
 from hpcabc.cli import cluster, importing, init, studies, tables
-from hpcabc.cluster.launch import speak_once
+from hpcabc.cluster.launch import only_first
 from hpcabc.cluster.runtime import reuse_freed_memory, skip_final_collection
 from hpcabc.cluster.signals import hold_stop_signals
 from hpcabc.errors import Stopped, log, warning_log
@@ -35,7 +35,7 @@ def _run_command() -> tuple[int, str]:
     try:
         return commands.main(prog_name="hpcabc", standalone_mode=False) or 0, ""
     except click.ClickException as error:
-        speak_once(error.show)
+        only_first(error.show)
         return error.exit_code, ""
     except Stopped as stop:
         return stop.exit_code, f"stopped by {stop}. Finished work is saved, and the same command resumes."
@@ -58,6 +58,6 @@ def main() -> NoReturn:
     # When one rank exits with 75, launchers signal the others, which must still exit with 75.
     hold_stop_signals(ignore=True)
     if message:
-        speak_once(lambda: print(f"hpcabc: {message}", file=sys.stderr))
+        only_first(lambda: print(f"hpcabc: {message}", file=sys.stderr))
     skip_final_collection()
     sys.exit(code)

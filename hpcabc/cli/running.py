@@ -5,18 +5,19 @@ from collections.abc import Callable
 from typing import Any
 
 from hpcabc import stopping
+from hpcabc.cluster.launch import only_first
 
 Body = Callable[..., None]
 
 
 def once(body: Body) -> Body:
-    """For a command that one process does, and that a stop may cut short anywhere."""
+    """For a command that one process does, and that a stop may cut short anywhere. It needs no MPI."""
 
     @functools.wraps(body)
     def command(**given: Any) -> None:
         from hpcabc.cluster.executor import lead
 
-        lead(lambda _: stopping.interruptible()(body)(**given))
+        only_first(lambda: lead(lambda _: stopping.interruptible()(body)(**given), alone=True))
 
     return command
 

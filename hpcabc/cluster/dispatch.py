@@ -13,6 +13,7 @@ from typing import Any, Protocol
 from hpcabc import stopping
 from hpcabc.cluster.child import Child, ChildDied
 from hpcabc.cluster.executor import Executor
+from hpcabc.cluster.launch import launcher_hidden
 from hpcabc.cluster.outcome import Outcome
 from hpcabc.cluster.world import World, wait_until
 from hpcabc.errors import HpcabcError, Stopped
@@ -36,7 +37,8 @@ class Worker(Protocol):
 def dispatch(executor: Executor, queue: Queue, factory: Callable[..., Worker], *arguments: Any) -> None:
     """Work through the queue with a `factory(*arguments)` on every rank."""
     if executor.size == 1:
-        return _work_alone(queue, factory(*arguments))
+        with launcher_hidden():
+            return _work_alone(queue, factory(*arguments))
     with executor.ordering(_serve, factory, *arguments) as world:
         error = _Dispatcher(world, queue).run(Child(factory, *arguments))
     return Outcome(error=error).result()
@@ -49,6 +51,7 @@ def _work_alone(queue: Queue, worker: Worker) -> None:
             queue.finish(task, worker(task))
 
 
+@launcher_hidden()
 def _serve(world: World, factory: Callable[..., Worker], *arguments: Any) -> None:
     built = Outcome.of(factory, *arguments)
 

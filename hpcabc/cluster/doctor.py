@@ -1,19 +1,17 @@
 """A check of the MPI library, the launcher and the file system, as the ranks see them."""
 
-import os
 import shutil
-import socket
 import sys
 import time
 import uuid
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from hpcabc.cluster import launch
 from hpcabc.cluster.executor import lead
-from hpcabc.cluster.libmpi import mapped_files
+from hpcabc.cluster.libmpi import mpi_library
+from hpcabc.cluster.placement import Place, cores_by_host, own_place, ranks_by_host
 from hpcabc.cluster.world import connect
 from hpcabc.errors import HpcabcError, InputError, listing
 from hpcabc.files import remove, write_atomically
@@ -25,24 +23,9 @@ _VISIBILITY_SECONDS = 10  # network file systems show new files late
 @dataclass(frozen=True)
 class _Rank:
     rank: int
-    host: str
-    cores: frozenset[int]
+    place: Place
     sees_folder: bool
     python: str
-
-
-def mpi_library() -> str:
-    """Which library mpi4py loads, found without starting MPI if it has not been started."""
-    try:
-        import mpi4py
-
-        mpi4py.rc.initialize = "mpi4py.MPI" in sys.modules
-        from mpi4py import MPI
-    except (ImportError, RuntimeError):
-        return "none could be loaded, so only single processes and --part work"
-    files = mapped_files("/libmpi")
-    name = " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
-    return f"{name} from {listing(sorted(files)) or 'an unknown file'}"
 
 
 def _look(rank: int, probe: Path) -> _Rank:
@@ -54,8 +37,7 @@ def _look(rank: int, probe: Path) -> _Rank:
         sees = True
     except OSError:
         sees = False
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(launch.usable_cores())
-    return _Rank(rank, socket.gethostname(), frozenset(cores), sees, sys.executable)
+    return _Rank(rank, own_place(), sees, sys.executable)
 
 
 def examine(folder: Path, show: Callable[[str], None]) -> None:
@@ -76,9 +58,8 @@ def examine(folder: Path, show: Callable[[str], None]) -> None:
 
 
 def _report(ranks: list[_Rank], folder: Path, show: Callable[[str], None]) -> None:
-    hosts = defaultdict(list)
-    for rank in ranks:
-        hosts[rank.host].append(rank)
+    places = [rank.place for rank in ranks]
+    hosts, cores = ranks_by_host(places), cores_by_host(places)
     launcher = (
         listing(f"{key}={size}" for key, size in launch.announced_sizes().items())
         or "none (one plain process)"
@@ -89,11 +70,8 @@ def _report(ranks: list[_Rank], folder: Path, show: Callable[[str], None]) -> No
         f"Launcher: {launcher}",
     ]
     findings.append(f"Ranks: {len(ranks)} on {len(hosts)} host{'s' * (len(hosts) > 1)}")
-    for host, own in hosts.items():
-        cores = len(frozenset().union(*(rank.cores for rank in own)))
-        crowded = " (more ranks than cores: they will slow each other)" if len(own) > cores else ""
-        findings.append(f"  {host}: ranks {listing(rank.rank for rank in own)}; {cores} cores{crowded}")
-    blind = [f"{rank.rank} on {rank.host}" for rank in ranks if not rank.sees_folder]
+    findings += [f"  {host}: ranks {listing(own)}; {len(cores[host])} cores" for host, own in hosts.items()]
+    blind = [f"{rank.rank} on {rank.place.host}" for rank in ranks if not rank.sees_folder]
     free = f"{shutil.disk_usage(folder).free / 1e9:,.0f} GB free"
     findings.append(
         f"Folder {folder}: {'NOT shared' if blind else 'all ranks see it and can write to it'}; {free}"

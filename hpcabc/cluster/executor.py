@@ -1,7 +1,6 @@
 """Rank 0 runs a job as ordinary code, and the other ranks sleep until it has an order for them."""
 
 import functools
-import socket
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from contextvars import ContextVar
@@ -14,6 +13,7 @@ from hpcabc.cluster.child import pack
 from hpcabc.cluster.cores import Cores
 from hpcabc.cluster.launch import under_launcher, usable_cores
 from hpcabc.cluster.outcome import Outcome
+from hpcabc.cluster.placement import cores_by_host
 from hpcabc.cluster.signals import parse_duration, stop_on_signals
 from hpcabc.cluster.world import World, connect
 
@@ -39,10 +39,6 @@ def _serve_map(world: World, packed: bytes) -> None:
         function().close()
 
 
-def _name_host(world: World) -> list[str]:
-    return world.gather(socket.gethostname())
-
-
 class Executor:
     """The job's processes, whether one or many, as the code on rank 0 sees them."""
 
@@ -53,9 +49,10 @@ class Executor:
     def size(self) -> int:
         return self._world.size
 
-    def count_hosts(self) -> int:
-        with self.ordering(_name_host) as world:
-            return len(set(_name_host(world)))
+    @property
+    def cores_by_host(self) -> dict[str, frozenset[int]]:
+        """The job's cores, with those of rank 0's host first."""
+        return cores_by_host(self._world.places)
 
     @contextmanager
     def ordering(self, duty: Callable[..., object], *arguments: Any, guarded: bool = True) -> Iterator[World]:
@@ -131,18 +128,18 @@ def _dismiss(world: World, outcome: Outcome) -> Outcome:
     return packed if packed.error else outcome
 
 
-def lead(work: Callable[[Executor], T], walltime: str | float | None = None) -> T:
+def lead(work: Callable[[Executor], T], walltime: str | float | None = None, *, alone: bool = False) -> T:
     """Every rank calls this. Rank 0 does the work, and all get its result or its error.
 
     Signals and the wall time become a clean stop. A call from within the work, or from within one of its
-    tasks, is part of the same job.
+    tasks, is part of the same job. With `alone`, this process is the whole job, and MPI is not started.
     """
     stoppable = stop_on_signals(None if walltime is None else parse_duration(walltime))
     if executor := _current.get():
         with nullcontext() if walltime is None else stoppable:
             return work(executor)
     with stoppable:
-        world = connect()
+        world = World() if alone else connect()
         token = _current.set(executor := Executor(world if world.is_root else None))
         try:
             with world.guard(), closing(executor.cores):

@@ -1,15 +1,39 @@
 """What the environment says about how this process was started. Imports nothing heavy."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 # SLURM_NTASKS is not here: it describes the allocation, not the step.
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK")
-_MPI_PREFIXES = ("OMPI_", "PMI_", "PMIX_", "HYDI_", "HYDRA_", "SLURM_STEP_NUM_TASKS")
+_OWN_LAUNCHERS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_SIZE")  # set by mpiexec and mpirun, and never by srun
+_MPI = ("OMPI_", "PMI_", "PMIX_", "HYDI_", "HYDRA_", "MPI_LOCAL")
+_STEP = ("SLURM_STEP", "SLURM_SRUN_COMM", "SLURM_PMI", "SLURM_PTY", "SLURM_CPU_BIND", "SLURM_MEM_BIND")
+_SITE_SETTINGS = ("OMPI_MCA_", "PMIX_MCA_", "OMPI_ALLOW_RUN_AS_ROOT")
+# Those settings by which Open MPI's own launcher tells a process where it stands in a job.
+_PLACE_IN_JOB = tuple(
+    f"OMPI_MCA_{name}"
+    for name in ("ess", "orte_", "pmix", "initial_wdir", "num_procs", "shmem_RUNTIME", "mpi_oversubscribe")
+)
+_SLURM_CLIENT = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_TIME_FORMAT")
+
+
+def _in_interactive_shell() -> bool:
+    """The shell of `srun -n 2 --pty bash` has a step's variables, but what it starts is one process."""
+    if "SLURM_PTY_PORT" not in os.environ or any(name in os.environ for name in _OWN_LAUNCHERS):
+        return False
+    # A further srun from that shell inherits the port, but its tasks have no terminal.
+    with suppress(OSError, KeyError, ValueError):
+        task = int(os.environ["SLURM_TASK_PID"])
+        return task != os.getpid() and Path(f"/proc/{task}/fd/0").readlink().is_relative_to("/dev/pts")
+    return True
 
 
 def _numbers(names: tuple[str, ...]) -> dict[str, int]:
+    if _in_interactive_shell():
+        return {}
     return {name: int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()}
 
 
@@ -25,16 +49,35 @@ def under_launcher() -> bool:
     return bool(announced_sizes()) or (not _numbers(_SIZE_VARIABLES) and bool(_numbers(_RANK_VARIABLES)))
 
 
-def speak_once(speak: Callable[[], object]) -> None:
-    """Of the job's processes, only the first calls `speak`. This does not start MPI."""
+def only_first(act: Callable[[], object]) -> None:
+    """Of the job's processes, only the first calls `act`. This does not start MPI."""
     ranks = _numbers(_RANK_VARIABLES) or _numbers(("SLURM_PROCID",))
     if not (under_launcher() and any(ranks.values())):
-        speak()
+        act()
 
 
 def environment_without_mpi() -> dict[str, str]:
-    """A child that inherited the launcher's variables would try to join this job's MPI world."""
-    return {name: value for name, value in os.environ.items() if not name.startswith(_MPI_PREFIXES)}
+    """A child that inherited the launcher's variables would try to join this job's MPI world.
+
+    It keeps the site's settings, which a program that is linked to MPI may need.
+    """
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(_MPI + _STEP)
+        or (name.startswith(_SITE_SETTINGS) and not name.startswith(_PLACE_IN_JOB))
+    }
+
+
+def environment_outside_job() -> dict[str, str]:
+    """For starting another job from within one, which must not inherit this one's size or its cores."""
+    if "SLURM_JOB_ID" not in os.environ:
+        return environment_without_mpi() if under_launcher() else dict(os.environ)
+    return {
+        name: value
+        for name, value in environment_without_mpi().items()
+        if not name.startswith(("SLURM_", "SLURMD_", "SRUN_")) or name.startswith(_SLURM_CLIENT)
+    }
 
 
 def rank_environment() -> dict[str, str]:
@@ -42,10 +85,28 @@ def rank_environment() -> dict[str, str]:
     return {name: os.environ[name] for name in _RANK_VARIABLES[:2] if name in os.environ}
 
 
+@contextmanager
+def launcher_hidden() -> Iterator[None]:
+    """Around a Python simulator, which may itself start a program that is linked to MPI."""
+    launched = under_launcher() or "SLURM_STEP_ID" in os.environ
+    names = os.environ.keys() - environment_without_mpi() - rank_environment().keys() if launched else ()
+    hidden = {name: os.environ.pop(name) for name in names}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
+
+
 def scratch_root() -> str | None:
     """Node-local disk, or None for the system's temporary folder."""
     return os.environ.get("HPCABC_SCRATCH") or os.environ.get("SLURM_TMPDIR")
 
 
+def own_cores() -> frozenset[int]:
+    return frozenset(
+        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    )
+
+
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(own_cores())

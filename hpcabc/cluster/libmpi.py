@@ -1,12 +1,13 @@
 """Loading the MPI library, with what MPICH needs around its start."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from hpcabc.errors import InputError
+from hpcabc.errors import InputError, listing
 
 
 def _uses_mpich_wheel() -> bool:
@@ -51,6 +52,25 @@ def mapped_files(part: str) -> set[str]:
     maps = Path("/proc/self/maps")
     lines = maps.read_text(errors="replace").splitlines() if maps.exists() else []
     return {line.split(maxsplit=5)[-1] for line in lines if part in line}
+
+
+def library_version() -> str | None:
+    """What the library that mpi4py loads says of itself. This does not start MPI."""
+    try:
+        import mpi4py
+
+        mpi4py.rc.initialize = "mpi4py.MPI" in sys.modules
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    return MPI.Get_library_version()
+
+
+def mpi_library() -> str:
+    if (version := library_version()) is None:
+        return "none could be loaded, so only single processes and --part work"
+    name = " ".join(version.splitlines()[0].split(",")[0].split())
+    return f"{name} from {listing(sorted(mapped_files('/libmpi'))) or 'an unknown file'}"
 
 
 def unlink_mpich_memory() -> None:

@@ -22,6 +22,7 @@ from hpcabc import stopping
 from hpcabc.cluster.child import describe_exit, end_process_group, pack, wait_for_exit
 from hpcabc.cluster.executor import Executor, lead
 from hpcabc.cluster.guard import Guard
+from hpcabc.cluster.launch import environment_outside_job
 from hpcabc.cluster.outcome import Outcome
 from hpcabc.cluster.runtime import reuse_freed_memory, skip_final_collection
 from hpcabc.cluster.signals import hold_stop_signals
@@ -29,8 +30,6 @@ from hpcabc.errors import HpcabcError, InputError, log
 
 T = TypeVar("T")
 _LOOK_SECONDS, _PARTING_SECONDS = 0.1, 30
-# In an allocation, these would make the launcher spread the ranks over its nodes.
-_ALLOCATION = ("SLURM_JOB", "SLURM_NODELIST", "SLURM_NNODES", "SLURM_TASKS_PER_NODE")
 _OPEN_MPI = {  # so that N may exceed the number of cores
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
@@ -78,7 +77,7 @@ def on_local_ranks(work: Callable[[Executor], T], ranks: int) -> T:
     # A notebook's cells are in no file, and a function's fingerprint needs its source.
     cells = {name: entry for name, entry in linecache.cache.items() if len(entry) == 4 and entry[1] is None}
     order, launcher = pack((pack(work), cells, log.getEffectiveLevel())), _launcher()
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(_ALLOCATION)}
+    environment = environment_outside_job()  # or the launcher would spread the ranks over an allocation
     with (
         tempfile.TemporaryDirectory(prefix="hpcabc-", dir="/tmp") as folder,  # a socket's path must be short
         socket.socket(socket.AF_UNIX) as listener,

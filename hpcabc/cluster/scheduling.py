@@ -5,7 +5,7 @@ import logging
 import os
 import socket
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,12 @@ from typing import Any
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.launch import usable_cores
 from hpcabc.cluster.outcome import explain
+from hpcabc.cluster.placement import borrowing
 from hpcabc.cluster.world import World, wait_until
 from hpcabc.errors import HpcabcError, InputError, log
 
-_LARGE_TABLE_BYTES = 20 * 10**9  # below this, one node reads a table sooner than a cluster starts
+_BYTES_PER_CORE_SECOND = 300e6  # of a scan
+_CLUSTER_SECONDS = 4  # to start Dask in the ranks
 _MOST_THREADS = 16
 _MOST_WORKERS = 256
 _START_SECONDS = 60
@@ -36,24 +38,32 @@ def local_scheduler() -> Scheduler:
     return Scheduler(min(usable_cores(), _MOST_THREADS))
 
 
-def choose_scheduler(name: str, hosts: int, table_bytes: int) -> str:
-    if name == "auto":
-        return "ranks" if hosts > 1 and table_bytes > _LARGE_TABLE_BYTES else "threads"
-    if name not in ("threads", "ranks") and ":" not in name and not Path(name).is_file():
+def check_scheduler(name: str) -> None:
+    if name not in ("auto", "threads", "ranks") and ":" not in name and not Path(name).is_file():
         raise InputError(
             f"The scheduler '{name}' is unknown. Give threads, ranks, an address such as tls://host:8786, "
             "or the path of a scheduler file."
         )
-    return name
 
 
-def open_scheduler(executor: Executor, name: str, table_bytes: int) -> AbstractContextManager[Scheduler]:
-    """Meanwhile the other ranks sleep, or serve as its workers."""
-    hosts = executor.count_hosts()
-    name = choose_scheduler(name, hosts, table_bytes)
-    if name == "threads":
-        return nullcontext(local_scheduler())
-    return _in_ranks(executor, hosts) if name == "ranks" else _users_cluster(name)
+def ranks_are_quicker(threads: int, workers: int, table_bytes: int) -> bool:
+    return table_bytes / _BYTES_PER_CORE_SECOND * (1 / threads - 1 / workers) > _CLUSTER_SECONDS
+
+
+@contextmanager
+def open_scheduler(executor: Executor, name: str, table_bytes: int) -> Iterator[Scheduler]:
+    """Meanwhile the other ranks serve as its workers, or sleep and lend it their cores."""
+    check_scheduler(name)
+    hosts = list(executor.cores_by_host.values())
+    if name in ("auto", "threads"):
+        workers = min(executor.size, sum(map(len, hosts)), _MOST_WORKERS)
+        with borrowing(hosts[0]):
+            local = local_scheduler()
+            if name == "threads" or not ranks_are_quicker(local.threads, workers, table_bytes):
+                yield local
+                return
+    with _in_ranks(executor, len(hosts)) if name in ("auto", "ranks") else _users_cluster(name) as scheduler:
+        yield scheduler
 
 
 def _through(client: Any) -> Scheduler:

@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 from hpcabc.cluster import launch
 from hpcabc.cluster.libmpi import load_mpi, unlink_mpich_memory
 from hpcabc.cluster.outcome import explain
-from hpcabc.errors import InputError
+from hpcabc.cluster.placement import Place, crowding_warning, own_place
+from hpcabc.errors import InputError, log
 
 
 def wait_until(condition: Callable[[], object]) -> None:
@@ -26,6 +27,7 @@ class World:
         self.rank: int = comm.Get_rank() if comm else 0
         self.size: int = comm.Get_size() if comm else 1
         self.is_root = self.rank == 0
+        self.places: list[Place] = self.gather(own_place())  # of every rank, on rank 0
 
     def arrival(self) -> Callable[[], bool]:
         """Say that this rank has arrived; the function returned tells when all have."""
@@ -73,12 +75,14 @@ def _mpi_world() -> World:
         world = World(mpi.COMM_WORLD.Dup())
         world.meet()
         unlink_mpich_memory()
+        if warning := crowding_warning(world.places):
+            log.warning(f"Warning: {warning}")
         return world
     for variable, size in launch.announced_sizes().items():
         raise InputError(
             f"The launcher started {size} processes ({variable}), but MPI sees {size} separate worlds of "
-            "size 1, which would all do the same work. Use `srun --mpi=pmi2` (or pmix), or the mpiexec of "
-            "the MPI library that mpi4py loads; `hpcabc doctor` shows which that is."
+            "size 1, which would all do the same work. Use `srun --mpi=pmi2` for MPICH and `--mpi=pmix` for "
+            "Open MPI, or the mpiexec of the library that mpi4py loads; `hpcabc doctor` shows which that is."
         )
     return World()
 

@@ -175,7 +175,7 @@ def predict(
     if finished := output.finished_result(report=report, draws=storage.PREDICTIONS):
         return finished
     with ExitStack() as stack:
-        shared = None if executor.count_hosts() == 1 else "."  # every rank must see it
+        shared = None if len(executor.cores_by_host) == 1 else "."  # every rank must see it
         folder = output.checkpoints.within(identity).folder or Path(
             stack.enter_context(tempfile.TemporaryDirectory(dir=shared))
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcabc.cluster.scheduling import choose_scheduler
+from hpcabc.cluster.scheduling import check_scheduler
 from hpcabc.errors import InputError
 from hpcabc.expressions import Expression
 from hpcabc.fitting.estimator import parameter_space
@@ -42,7 +42,7 @@ def check_inference(job: Job, header: Header, options: InferenceOptions, rows: i
     )
     for text in options.where:
         Expression(text, [*header.parameter_names, *header.statistic_names], condition=True)
-    choose_scheduler(options.scheduler, 1, 0)
+    check_scheduler(options.scheduler)
     if options.device != "cpu":
         from hpcabc.inference.networks.torch_setup import checked_device
 

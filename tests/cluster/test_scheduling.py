@@ -9,11 +9,12 @@ from distributed import LocalCluster
 from helpers import (
     MPIEXEC,
     cli,
+    needs_two_cores,
     write_observations,
 )
 
 import hpcabc
-from hpcabc.cluster.scheduling import choose_scheduler
+from hpcabc.cluster.scheduling import ranks_are_quicker
 
 
 def test_all_three_schedulers_select_the_same_rows(table, tmp_path):
@@ -52,12 +53,38 @@ def test_all_three_schedulers_select_the_same_rows(table, tmp_path):
         assert rows("file", tmp_path / "scheduler.json") == expected
 
 
-def test_large_tables_on_several_nodes_use_the_ranks():
-    assert [choose_scheduler("auto", *case) for case in [(1, 10**12), (8, 10**6), (8, 10**12)]] == [
-        "threads",
-        "threads",
-        "ranks",
-    ]
+def test_the_ranks_scan_where_they_repay_their_start():
+    assert ranks_are_quicker(threads=16, workers=256, table_bytes=10**12)
+    assert ranks_are_quicker(threads=1, workers=2, table_bytes=10**10)
+    assert not ranks_are_quicker(threads=1, workers=256, table_bytes=10**6)
+    assert not ranks_are_quicker(threads=8, workers=8, table_bytes=10**12)
+
+
+BORROWING = """
+import json, os, sys
+from hpcabc.cluster.executor import lead
+from hpcabc.cluster.scheduling import open_scheduler
+from hpcabc.selection.scan import scan
+from hpcabc.selection.source import table_source
+from hpcabc.table.table import Table
+
+class Cores(set):
+    def add(self, chunk): self.update(os.sched_getaffinity(0))
+    def merge(self, other): self.intersection_update(other)
+
+def work(executor):
+    with open_scheduler(executor, "auto", 10**6) as scheduler:
+        seen = scan(table_source(Table(sys.argv[1])), scheduler, Cores)
+    after = {len(os.sched_getaffinity(int(thread))) for thread in os.listdir("/proc/self/task")}
+    print(json.dumps([scheduler.threads, len(seen), *after]))
+lead(work)
+"""
+
+
+@needs_two_cores
+def test_a_bound_rank_0_scans_on_the_cores_of_the_sleeping_ranks_and_gives_them_back(table):
+    launch = [MPIEXEC, "-bind-to", "hwthread", "-n", "2", sys.executable, "-c", BORROWING, table]
+    assert json.loads(subprocess.check_output(launch, timeout=100)) == [2, 2, 1]
 
 
 IN_RANKS = """

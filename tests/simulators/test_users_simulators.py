@@ -70,9 +70,10 @@ def test_program_seeds_do_not_repeat():
 def test_templates_output_files_scratch_and_environment(tmp_path, monkeypatch):
     (tmp_path / "scratch").mkdir()
     monkeypatch.setenv("HPCABC_SCRATCH", str(tmp_path / "scratch"))
-    monkeypatch.setenv("OMPI_MCA_example", "1")
+    monkeypatch.setenv("OMPI_MCA_btl", "self")  # a site's setting
+    monkeypatch.setenv("OMPI_MCA_ess", "pmi")  # a launcher's
     (tmp_path / "in.tpl").write_text("b a\n{n} {x:.3f}\n")
-    script = '[ -z "$OMPI_MCA_example" ] && [ ! -e out.txt ] && cp in.par out.txt\n'
+    script = '[ "$OMPI_MCA_btl$OMPI_MCA_ess" = self ] && [ ! -e out.txt ] && cp in.par out.txt\n'
     script += f"pwd >> {tmp_path}/folders; echo 1 2 3"
     prior = {"x": UNIT, "n": {"distribution": "integer", "low": 1, "high": 9}}
     job = program_job(

@@ -1,0 +1,73 @@
+"""Which hosts and cores the ranks run on."""
+
+import os
+import socket
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from hpcabc.cluster.launch import own_cores
+from hpcabc.errors import listing
+
+
+class Place(NamedTuple):
+    host: str
+    cores: frozenset[int]
+
+
+def own_place() -> Place:
+    return Place(socket.gethostname(), own_cores())
+
+
+def ranks_by_host(places: Sequence[Place]) -> dict[str, list[int]]:
+    hosts = defaultdict(list)
+    for rank, place in enumerate(places):
+        hosts[place.host].append(rank)
+    return dict(hosts)
+
+
+def cores_by_host(places: Sequence[Place]) -> dict[str, frozenset[int]]:
+    return {
+        host: frozenset().union(*(places[rank].cores for rank in ranks))
+        for host, ranks in ranks_by_host(places).items()
+    }
+
+
+def crowding_warning(places: Sequence[Place]) -> str | None:
+    """Where more ranks are held to a set of cores than it has cores."""
+    crowded = []
+    for (host, ranks), every in zip(
+        ranks_by_host(places).items(), cores_by_host(places).values(), strict=True
+    ):
+        masks = Counter(places[rank].cores for rank in ranks)
+        held = {cores: sum(masks[mask] for mask in masks if mask <= cores) for cores in [*masks, every]}
+        worst = max(held, key=lambda cores: held[cores] / len(cores))
+        if held[worst] > len(worst):
+            crowded.append(f"{held[worst]} ranks on {host} share {len(worst)} core{'s' * (len(worst) > 1)}")
+    if not crowded:
+        return None
+    return (
+        f"{listing(crowded, 3)}, so they will slow each other. Start no more ranks than there are cores, and "
+        "check the launcher's binding, such as a SLURM_CPU_BIND that was inherited from another job."
+    )
+
+
+def _bind_threads(cores: frozenset[int]) -> None:
+    """A binding belongs to one thread, and pools keep theirs between uses."""
+    for thread in os.listdir("/proc/self/task"):  # noqa: PTH208 (they are numbers, not paths)
+        with suppress(OSError):  # it has ended, or the site does not allow those cores
+            os.sched_setaffinity(int(thread), cores)
+
+
+@contextmanager
+def borrowing(cores: frozenset[int]) -> Iterator[None]:
+    """Run on these cores too, while the ranks that are bound to them sleep."""
+    if cores <= (before := own_cores()) or not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    _bind_threads(before | cores)
+    try:
+        yield
+    finally:
+        _bind_threads(before)
