@@ -13,6 +13,8 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 set -u
+# A job that is submitted from inside another would inherit that one's cores and size.
+unset "${!SLURM_CPU_BIND@}" "${!SLURM_MEM_BIND@}" "${!SLURM_STEP@}" "${!SLURM_PTY@}" "${!PMI_@}"
 
 usage="usage: sbatch --array=1-N array.sbatch JOB TABLE"
 job=${1:?$usage}
@@ -27,7 +29,7 @@ part=(--part "$SLURM_ARRAY_TASK_ID/${HPCABC_PARTS:-$SLURM_ARRAY_TASK_COUNT}")
 # A USR1 for the whole job stops the ranks; this shell must outlive it to requeue.
 trap : USR1
 before=$("${hpcabc[@]}" progress "$watched" "${part[@]}")
-srun --mpi=none --kill-on-bad-exit=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+srun --mpi=none --export=ALL --kill-on-bad-exit=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
     "${hpcabc[@]}" "${work[@]}" "${part[@]}"
 status=$?
 

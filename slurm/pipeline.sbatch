@@ -11,6 +11,8 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 set -u
+# A job that is submitted from inside another would inherit that one's cores and size.
+unset "${!SLURM_CPU_BIND@}" "${!SLURM_MEM_BIND@}" "${!SLURM_STEP@}" "${!SLURM_PTY@}" "${!PMI_@}"
 
 usage="usage: sbatch pipeline.sbatch JOB OUT"
 job=${1:?$usage}
@@ -23,7 +25,8 @@ watched=$out
 # A USR1 for the whole job stops the ranks; this shell must outlive it to requeue.
 trap : USR1
 before=$("${hpcabc[@]}" progress "$watched")
-srun --mpi="${HPCABC_MPI:-pmi2}" --kill-on-bad-exit=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+mpi=${HPCABC_MPI:-$("${hpcabc[@]}" mpi-plugin)} || exit
+srun --mpi="$mpi" --export=ALL --kill-on-bad-exit=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
     "${hpcabc[@]}" "${work[@]}"
 status=$?
 

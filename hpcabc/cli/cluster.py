@@ -1,4 +1,4 @@
-"""The commands for a cluster: submit, progress and doctor."""
+"""The commands for a cluster: planning, submitting, watching and checking."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ import click
 
 from hpcabc.cli import options
 from hpcabc.cli.running import once
+from hpcabc.errors import InputError
 
 
 @click.command()
@@ -25,14 +26,14 @@ def submit(job: Path, out: Path | None, table: Path | None, dry_run: bool) -> No
 
     folder = out or job.with_name(f"{job.stem}-results")
 
-    scripts = workflow.write_scripts(load_job(job), job, folder, table)
+    scripts = workflow.write_scripts(loaded := load_job(job), job, folder, table)
     if dry_run:
         click.echo(
             "\n# Submitted to start when the script above has succeeded:\n".join(scripts.values()),
             nl=False,
         )
         return
-    for name, job_id in workflow.submit(scripts, folder).items():
+    for name, job_id in workflow.submit(loaded, scripts, folder).items():
         click.echo(f"Submitted batch job {job_id} ({folder / name})")
 
 
@@ -55,3 +56,18 @@ def doctor(folder: Path) -> None:
     from hpcabc.cluster.doctor import examine
 
     examine(folder, click.echo)
+
+
+@click.command("mpi-plugin")
+@once
+def mpi_plugin() -> None:
+    """Print the value of `srun --mpi` that suits the MPI library which is loaded."""
+    from hpcabc.cluster.libmpi import mpi_library
+    from hpcabc.cluster.slurm import site
+
+    if (plugin := site.mpi_plugin()) is None:
+        raise InputError(
+            "This needs an answer from `srun --mpi=list`, and an MPI library. Run it on the cluster, with "
+            f"your site's MPI module loaded. MPI library: {mpi_library()}."
+        )
+    click.echo(plugin)

@@ -3,12 +3,14 @@
 import sys
 from pathlib import Path
 
-from hpcabc.cluster.slurm.scripts import LARGEST_ARRAY, render_script, submit_script
+from hpcabc.cluster.slurm.scripts import render_script, submit_script
+from hpcabc.cluster.slurm.site import check_array, mpi_plugin
 from hpcabc.errors import InputError
 from hpcabc.files import write_atomically
 from hpcabc.fitting.preflight import check_inference
 from hpcabc.fitting.steering import step_rows
 from hpcabc.job.loading import Job
+from hpcabc.job.schema import SlurmSection
 from hpcabc.results.output import Output
 from hpcabc.rows import count
 from hpcabc.simulation.filling import Part, missing_within
@@ -16,6 +18,13 @@ from hpcabc.simulation.provenance import check_same_model, header_for
 from hpcabc.simulation.shapes import for_observation
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
+
+
+def _plugin(settings: SlurmSection) -> str | None:
+    """None leaves the choice to the script, which alone sees the library that the job's modules bring."""
+    if settings.mpi or (settings.tasks or settings.nodes) == 1:
+        return settings.mpi or "none"
+    return None if settings.modules else mpi_plugin()
 
 
 def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> dict[str, str]:
@@ -33,10 +42,8 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
         observations = check_inference(job, header, options := job.file.inference, rows)
         if options.steered and given is None:
             first_rows = "--simulations", step_rows(rows, header, options, len(observations))
-    if (settings.array or 0) > LARGEST_ARRAY:
-        raise InputError(
-            f"Slurm's arrays end at {LARGEST_ARRAY} by default. Lower array, or use nodes and tasks."
-        )
+    if settings.array:
+        check_array(settings.array)
     if "\\" in str(out):
         raise InputError(
             f"Slurm cannot name its logs under {out}, which has a backslash. Give another --out."
@@ -48,7 +55,10 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
             "arguments": arguments,
             "watched": watched,
         }
-        return render_script(kind, settings.model_dump(), values | {"logs": str(out).replace("%", "%%")})
+        plugin = {} if kind == "array" else {"mpi": _plugin(settings)}
+        return render_script(
+            kind, settings.model_dump() | plugin, values | {"logs": str(out).replace("%", "%%")}
+        )
 
     simulate = ("simulate", job_file.absolute(), "--table", first, *first_rows)
     scripts = {}
@@ -62,13 +72,14 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
     return scripts
 
 
-def submit(scripts: dict[str, str], out: Path) -> dict[str, str]:
+def submit(job: Job, scripts: dict[str, str], out: Path) -> dict[str, str]:
     """Keeps the scripts in `out`, beside their logs. Returns each one's job id."""
     out.mkdir(parents=True, exist_ok=True)
     ids: dict[str, str] = {}
     for name, text in scripts.items():
         write_atomically(out / name, text)
-        ids[name] = submit_script((out / name).absolute(), after=next(reversed(ids.values()), None))
+        before, bare = next(reversed(ids.values()), None), not job.file.slurm.modules
+        ids[name] = submit_script((out / name).absolute(), after=before, needs_environment=bare)
     return ids
 
 

@@ -72,8 +72,9 @@ class SlurmSection(Section):
     memory: Line | None = None
     name: Line = "hpcabc"
     modules: list[Line] = Field(default_factory=list)
-    mpi: Line = "pmi2"
+    mpi: Line | None = None
     array: Count | None = None
+    array_memory: Line | None = None
     max_requeues: Annotated[int, Field(ge=0)] = 20
     warning_seconds: Annotated[int, Field(ge=1, le=65535)] = 120
 

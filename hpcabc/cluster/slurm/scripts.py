@@ -1,5 +1,7 @@
 """Writing and submitting sbatch scripts. The ready scripts in slurm/ come from the same template."""
 
+import math
+import re
 import shlex
 import shutil
 import subprocess
@@ -9,10 +11,11 @@ from typing import Any
 
 import jinja2
 
+from hpcabc.cluster.launch import environment_outside_job
 from hpcabc.errors import HpcabcError, InputError
 
 SCRIPTS = ("pipeline", "array", "infer")
-LARGEST_ARRAY = 1000  # Slurm's default MaxArraySize is 1001
+_MEGABYTES = {"K": 1 / 1024, "": 1, "M": 1, "G": 1024, "T": 1024**2}
 
 
 def _directive_value(value: object) -> str:
@@ -35,6 +38,15 @@ def time_limit_seconds(time: str) -> int:
     return int(days or 0) * 86400 + sum(part * unit for part, unit in zip(parts, units, strict=False))
 
 
+def _memory_of_array_task(settings: Mapping[str, Any]) -> str | None:
+    """`memory` is for a node, so one task gets a rank's share of it. Slurm's 0 means all that a node has."""
+    ranks = math.ceil((settings["tasks"] or settings["nodes"]) / settings["nodes"])
+    found = re.fullmatch(r"(\d+)([KMGT]?)B?", (settings["memory"] or "").upper())
+    if settings["array_memory"] or not found or (ranks == 1 and int(found[1])):
+        return settings["array_memory"] or settings["memory"]
+    return f"{math.ceil(int(found[1]) * _MEGABYTES[found[2]] / ranks)}M" if int(found[1]) else None
+
+
 def render_script(kind: str, settings: Mapping[str, Any], values: Mapping[str, Any] | None = None) -> str:
     """`settings` is a [slurm] section. Without `values`, the script takes its paths as arguments."""
     environment = jinja2.Environment(
@@ -49,21 +61,23 @@ def render_script(kind: str, settings: Mapping[str, Any], values: Mapping[str, A
     # A warning that comes before the job has started would stop it at once, every time.
     limit = time_limit_seconds(settings["time"])
     warning = min(settings["warning_seconds"], max(1, limit // 4)) if limit else settings["warning_seconds"]
+    memory = _memory_of_array_task(settings) if kind == "array" else settings["memory"]
     return environment.get_template("job.sbatch.jinja").render(
-        {**settings, "kind": kind, "warning": warning, "given": values}
+        {**settings, "kind": kind, "warning": warning, "memory": memory, "given": values}
     )
 
 
-def submit_script(script: Path, *, after: str | None = None) -> str:
-    """The job's id."""
+def submit_script(script: Path, *, after: str | None = None, needs_environment: bool = False) -> str:
+    """The job's id. A script that loads no modules `needs_environment`, even at a site that exports none."""
     if not shutil.which("sbatch"):
         raise InputError(
             "sbatch was not found. Submit from a login node, or print the scripts with --dry-run."
         )
     waiting = [f"--dependency=afterok:{after}", "--kill-on-invalid-dep=yes"] if after else []
-    done = subprocess.run(
-        ["sbatch", "--parsable", *waiting, script], capture_output=True, text=True, check=False
-    )
+    environment = environment_outside_job()
+    export = ["--export=ALL"] * (needs_environment and environment.get("SBATCH_EXPORT", "").upper() == "NONE")
+    command = ["sbatch", "--parsable", *waiting, *export, str(script)]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     if done.returncode:
         raise HpcabcError(
             f"Slurm refused {script}: {done.stderr.strip()}\nCheck the [slurm] section of the job."
