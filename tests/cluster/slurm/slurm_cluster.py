@@ -1,4 +1,4 @@
-"""A private two-node Slurm on loopback."""
+"""A private two-node Slurm on loopback, which binds ranks to cores as real sites do."""
 
 import os
 import socket
@@ -17,9 +17,11 @@ SlurmUser=root
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
+TaskPlugin=task/affinity
 SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
+SelectTypeParameters=CR_Core_Memory
+DefMemPerCPU=200
+MaxArraySize=51
 SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=1
 MpiDefault=none
@@ -29,12 +31,18 @@ StateSaveLocation={folder}/state
 SlurmctldPidFile={folder}/slurmctld.pid
 SlurmctldLogFile={folder}/slurmctld.log
 SlurmdSpoolDir={folder}/spool-%n
+TmpFS={folder}/tmp-%n
 SlurmdPidFile={folder}/slurmd-%n.pid
 SlurmdLogFile={folder}/slurmd-%n.log
-NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]} CPUs=2
-NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]} CPUs=2
+NodeName=DEFAULT CPUs=2 Sockets=1 CoresPerSocket=2 ThreadsPerCore=1 RealMemory=2000
+NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]}
+NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]}
 PartitionName=main Nodes=n1,n2 Default=YES State=UP
 """
+
+
+def logs(folder):
+    return "".join(path.read_text() for path in folder.glob("slurm-*.out"))
 
 
 def free_ports(count):
@@ -54,10 +62,11 @@ class Slurm:
             "FI_SOCKETS_IFACE": "lo",
         }
 
-    def __call__(self, *arguments, cwd=None, check=True):
+    def __call__(self, *arguments, cwd=None, check=True, env=None):
         done = subprocess.run(
             list(map(str, arguments)),
-            env=os.environ | self.env,
+            env=os.environ | self.env | (env or {}),
+            stdin=subprocess.DEVNULL,
             cwd=cwd,
             capture_output=True,
             text=True,
@@ -107,6 +116,7 @@ def running_slurm():
         wait_for((folder / "munge.socket").exists, 20)
         daemon(slurmctld, "-D")
         for node in ("n1", "n2"):
+            (folder / f"tmp-{node}").mkdir()  # pmix needs one for each node
             daemon(slurmd, "-D", "-N", node)
         wait_for(
             lambda: slurm("sinfo", "--noheader", "--format=%D %t", check=False).stdout.strip() == "2 idle", 60

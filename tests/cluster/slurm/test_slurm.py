@@ -3,7 +3,7 @@ import sys
 
 import pytest
 from helpers import BIN, HPCABC, MPIEXEC, ROOT, assert_same_table, cli, summary, wait_for, write_job
-from slurm_cluster import running_slurm
+from slurm_cluster import logs
 
 import hpcabc
 from hpcabc.cluster.slurm.scripts import ready_scripts, time_limit_seconds
@@ -20,16 +20,6 @@ STALLS = """
         open(__file__ + '.stalled' + os.environ['SLURM_PROCID'], 'w')
         time.sleep(600)
     return [params['x'] + rng.normal()]"""
-
-
-@pytest.fixture(scope="module")
-def slurm():
-    with running_slurm() as cluster:
-        yield cluster
-
-
-def logs(folder):
-    return "".join(path.read_text() for path in folder.glob("slurm-*.out"))
 
 
 def test_the_ready_scripts_come_from_the_template_and_pass_shellcheck():
