@@ -1,12 +1,13 @@
 """Writing files and folders so that a kill leaves either the old state or the new one."""
 
+import errno
 import hashlib
 import json
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -18,8 +19,33 @@ def flush_to_disk(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some mounts refuse this, above all for folders
+            raise
     finally:
         os.close(descriptor)
+
+
+@contextmanager
+def stale_as_missing() -> Iterator[None]:
+    """NFS has an error of its own for a file that another node has removed or replaced."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno != errno.ESTALE:
+            raise
+        raise FileNotFoundError(errno.ENOENT, error.strerror, error.filename) from error
+
+
+@stale_as_missing()
+def read_shared(path: Path) -> bytes:
+    return path.read_bytes()
+
+
+def make_folder(path: Path) -> None:
+    """Unlike `exist_ok`, this does not look again, which a node that remembers a miss would get wrong."""
+    with suppress(FileExistsError):
+        path.mkdir(parents=True)
 
 
 @contextmanager
@@ -46,7 +72,8 @@ def remove(path: Path) -> None:
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     else:
-        path.unlink(missing_ok=True)
+        with suppress(FileNotFoundError), stale_as_missing():
+            path.unlink()
 
 
 def digest(content: object) -> str:

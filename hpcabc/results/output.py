@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from hpcabc.errors import InputError, listing
-from hpcabc.files import digest, remove, write_atomically
+from hpcabc.files import digest, make_folder, remove, write_atomically
 from hpcabc.results import storage
 from hpcabc.results.reporting import begin_report
 from hpcabc.results.result import AnyResult
+from hpcabc.table.patience import Patience
 
 _OWNER = ".hpcabc-owner.json"
 _WORK = ".hpcabc-work"
@@ -30,8 +31,8 @@ class Checkpoints:
 
     def put(self, key: object, content: bytes) -> None:
         if self.folder:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            write_atomically(self.folder / str(key), content)
+            make_folder(folder := self.folder)
+            Patience(folder).retry(lambda: write_atomically(folder / str(key), content))
 
     def count(self) -> int:
         return sum(1 for _ in self.folder.glob("*/[0-9]*")) if self.folder else 0

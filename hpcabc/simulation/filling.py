@@ -1,5 +1,6 @@
 """Creating, resuming, repairing and extending a reference table."""
 
+import itertools
 import re
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from hpcabc.cluster.dispatch import dispatch
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.progress import Progress
 from hpcabc.errors import DamagedTableError, HpcabcError, InputError, log
+from hpcabc.files import remove
 from hpcabc.job.loading import Job
 from hpcabc.priors.support import Restriction
 from hpcabc.rows import Span, count, split, subtract
@@ -16,7 +18,8 @@ from hpcabc.simulation.provenance import claim, header_for, recipe_of
 from hpcabc.simulation.shapes import by_table, discard_if_misshapen, probed
 from hpcabc.simulation.tasks import TableQueue, TableWorker
 from hpcabc.table.ledger import BlockState, Lanes
-from hpcabc.table.store import Store, create_if_vacant, fitting_block_size, is_vacant
+from hpcabc.table.patience import Patience
+from hpcabc.table.store import Store, await_table, create_if_vacant, fitting_block_size, is_vacant
 from hpcabc.table.table import Table
 
 _MOST_BLOCKS = 20_000_000
@@ -76,6 +79,7 @@ def find_damage(executor: Executor, table: Table, states: list[BlockState]) -> d
 
     def check(state: BlockState) -> dict[Path, str]:
         if not stores:  # opened on each rank, so that one which cannot see the table finds no "damage"
+            await_table(path)
             stores.append(Store(path))
         return stores[0].damage(state)
 
@@ -94,7 +98,8 @@ def missing_within(table: Table, spans: list[Span]) -> list[Span]:
 
 def _close(path: Path, own_rows: list[Span]) -> Table:
     """Assemble the blocks that were shared with other jobs, and refuse to end with a gap."""
-    for _ in range(3):
+    patience = Patience(path)
+    for attempt in itertools.count(1):
         table = Table(path)
         waiting = [
             state
@@ -106,6 +111,8 @@ def _close(path: Path, own_rows: list[Span]) -> Table:
         for state in waiting:
             with suppress(DamagedTableError):  # another job may be doing the same
                 table.store.assemble(state)
+        if attempt >= 3 and not patience.waited():
+            break
     raise HpcabcError(
         f"Rows that were written to {path} are missing or damaged. Check with `hpcabc doctor` that all "
         "nodes see the same folder, then run the same command again."
@@ -135,7 +142,7 @@ def fill_table(
     for file, why in damage.items():
         if file.exists():  # otherwise another job has just assembled it
             log.warning(f"{why.split('. Run')[0]}; simulating it again.")
-            file.unlink(missing_ok=True)
+            remove(file)
     table = Table(path) if damage else table
     if todo := missing_within(table, own_rows):
         total, recipe = count(own_rows), recipe_of(table.header, table.store.dtype)

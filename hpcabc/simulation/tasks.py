@@ -16,7 +16,7 @@ from hpcabc.rows import Rows, Span, count, split
 from hpcabc.simulators.maker import Finished, Recipe, RowMaker
 from hpcabc.simulators.randomness import randomness_warning
 from hpcabc.table.ledger import BlockState
-from hpcabc.table.store import Store
+from hpcabc.table.store import Store, await_table
 from hpcabc.table.table import Table
 
 _SHORTEST_TASK_SECONDS = 0.1
@@ -45,6 +45,7 @@ class Simulated:
 
 class TableWorker:
     def __init__(self, job: Job, recipe: Recipe, path: Path, ranks: int) -> None:
+        await_table(path)
         self._store = Store(path)
         self._recipe = recipe
         self._maker = RowMaker(job, recipe, ranks=ranks)

@@ -15,8 +15,9 @@ import google_crc32c
 import numpy as np
 from numcodecs import blosc
 
-from hpcabc.files import flush_to_disk, write_atomically
+from hpcabc.files import flush_to_disk, make_folder, read_shared, write_atomically
 from hpcabc.rows import Array
+from hpcabc.table.patience import Patience
 
 _CRC_BYTES = 4
 
@@ -64,7 +65,7 @@ class ChunkedArray:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        metadata = json.loads((path / "zarr.json").read_bytes())
+        metadata = json.loads(read_shared(path / "zarr.json"))
         self.shape: tuple[int, ...] = tuple(metadata["shape"])
         self.dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
         self._chunk_shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
@@ -102,7 +103,7 @@ class ChunkedArray:
             return np.empty((rows, 0), self.dtype)
         if not self._is_ours:
             return self._through_zarr()[number * self.chunk_rows : number * self.chunk_rows + rows]
-        content = np.frombuffer(self._file(number).read_bytes(), np.uint8)
+        content = np.frombuffer(read_shared(self._file(number)), np.uint8)
         packed = content[:-_CRC_BYTES]
         # Blosc may crash on damaged bytes, so they are checked first.
         if not len(packed) or _crc(packed) != content[-_CRC_BYTES:].tobytes():
@@ -126,7 +127,7 @@ class ChunkedArray:
         with _without_blosc_threads():
             packed = blosc.compress(values, b"lz4", 1, blosc.SHUFFLE)
         file = self._file(number)
-        file.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(file, packed, _crc(packed), durable=durable)
+        make_folder(file.parent)
+        Patience(self._path).retry(lambda: write_atomically(file, packed, _crc(packed), durable=durable))
         if durable:
             flush_to_disk(file.parent)

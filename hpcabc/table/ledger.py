@@ -14,8 +14,9 @@ from pathlib import Path
 
 import xxhash
 
-from hpcabc.files import digest, write_atomically
+from hpcabc.files import digest, make_folder, remove, write_atomically
 from hpcabc.rows import Span, subtract, union
+from hpcabc.table.patience import Patience
 
 _RECORD = re.compile(r"(\d+)-(\d+)-([0-9a-f]{16}(?:\.[0-9a-f]{16})+)\.json")
 _PIECE = re.compile(r"(\d+)-(\d+)\.npz")
@@ -84,6 +85,11 @@ class Ledger:
     def _place(self, kind: str, name: str) -> Path:
         return self.folder / kind / name
 
+    def lay_out(self) -> None:
+        """Make the folders now, so that no node looks for one in vain and remembers that."""
+        for kind in ("blocks", "pieces", "notes", "state"):
+            make_folder(self.folder / kind)
+
     def record_path(self, record: Record) -> Path:
         return self._place("blocks", record.file_name)
 
@@ -94,8 +100,8 @@ class Ledger:
         return self._place("cache", f"{state}-{key}.npz")
 
     def write(self, path: Path, content: bytes | str, *, durable: bool = False) -> None:
-        path.parent.mkdir(exist_ok=True)
-        write_atomically(path, content, durable=durable)
+        make_folder(path.parent)
+        Patience(self.folder).retry(lambda: write_atomically(path, content, durable=durable))
 
     def blocks(self) -> dict[int, BlockState]:
         """The state of every block that has anything stored."""
@@ -166,7 +172,7 @@ class Ledger:
     def drop_cache(self) -> None:
         for name in _names(self.folder / "cache"):
             if name.endswith(".npz"):
-                self._place("cache", name).unlink(missing_ok=True)
+                remove(self._place("cache", name))
 
 
 def state_digest(blocks: dict[int, BlockState]) -> str:

@@ -4,17 +4,19 @@ import errno
 import io
 import json
 import os
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xxhash
 
 from hpcabc.errors import DamagedTableError, HpcabcError, InputError
-from hpcabc.files import flush_to_disk, publishing
+from hpcabc.files import flush_to_disk, make_folder, publishing, read_shared, remove
 from hpcabc.rows import Array, Rows, Span
 from hpcabc.table.chunks import ChunkedArray, create_array
 from hpcabc.table.header import MOST_COLUMNS, Header
 from hpcabc.table.ledger import BlockState, Ledger, Record
+from hpcabc.table.patience import Patience
 from hpcabc.table.swapping import finish_interrupted_swap
 
 _LARGEST_BLOCK_BYTES = 1 << 30
@@ -54,7 +56,18 @@ def lay_out(path: Path, header: Header, rows: int, block_size: int, dtype: str) 
         create_array(group, f"{column}s", shape, block_size, dimensions, dtype=dtype, fill_value=np.nan)
     if header.model_names:
         create_array(group, "models", (rows,), block_size, ("row",), dtype="int32", fill_value=-1)
-    return Store(path)
+    store = Store(path)
+    store.ledger.lay_out()
+    for name in group.array_keys():
+        make_folder(path / name / "c")
+    return store
+
+
+def await_table(path: Path) -> None:
+    """For a table that another process has just made."""
+    patience = Patience(path)
+    while not (path / "zarr.json").is_file() and patience.waited():
+        pass
 
 
 def create_if_vacant(path: Path, header: Header, rows: int, block_size: int, dtype: str) -> None:
@@ -70,6 +83,7 @@ def create_if_vacant(path: Path, header: Header, rows: int, block_size: int, dty
     except OSError as error:
         if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
             raise
+        await_table(path)
 
 
 class Store:
@@ -81,11 +95,12 @@ class Store:
         if not (self.path / "zarr.json").is_file():
             hint = "Make one from it with `hpcabc import`." if self.path.is_file() else "Check the path."
             raise InputError(f"There is no reference table at {path}. {hint}")
+        self._patience = Patience(self.path)
         try:
-            attributes = json.loads((self.path / "zarr.json").read_bytes()).get("attributes", {})
-            self.header = Header.from_attributes(attributes, self.path)
+            attributes = json.loads(self._patience.retry(lambda: read_shared(self.path / "zarr.json")))
+            self.header = Header.from_attributes(attributes.get("attributes", {}), self.path)
             names = _ARRAYS if self.header.model_names else _ARRAYS[:2]
-            self._arrays = {name: ChunkedArray(self.path / name) for name in names}
+            self._arrays = {name: self._open_array(name) for name in names}
         except InputError:
             raise
         except (ValueError, KeyError, IndexError, TypeError, AttributeError, FileNotFoundError) as error:
@@ -96,6 +111,9 @@ class Store:
         self.block_size: int = statistics.chunk_rows
         self.dtype = statistics.dtype.name
         self.ledger = Ledger(self.path, self.block_size)
+
+    def _open_array(self, name: str) -> ChunkedArray:
+        return Patience(self.path).retry(lambda: ChunkedArray(self.path / name))
 
     @property
     def rows(self) -> int:
@@ -114,12 +132,12 @@ class Store:
 
     def _catch_up(self) -> None:
         """Follow what another job did to the table, so that its longer blocks are not overwritten."""
-        current = ChunkedArray(self.path / "statistics")
+        current = self._open_array("statistics")
         if current.chunk_rows != self.block_size:
             raise HpcabcError(f"{self.path} was compacted while this job wrote to it. Run the job again.")
         if current.shape[0] != self.rows:
             rows = self.rows
-            self._arrays = {name: ChunkedArray(self.path / name) for name in self._arrays}
+            self._arrays = {name: self._open_array(name) for name in self._arrays}
             self.grow(rows)
 
     def save(self, start: int, rows: Rows) -> Span | None:
@@ -163,6 +181,9 @@ class Store:
 
     def read_array(self, name: str, state: BlockState) -> Array:
         """One array's recorded rows of a block, checked against the record."""
+        return self._patience.retry(lambda: self._read_array(name, state))
+
+    def _read_array(self, name: str, state: BlockState) -> Array:
         array, rows = self._arrays[name], state.records[0].rows
         span = (state.start, state.start + rows)
         try:
@@ -174,9 +195,9 @@ class Store:
             raise self._damage(f"Block {state.block}", span)
         return values
 
-    def read_recorded(self, state: BlockState, *, reasons: bool = True, parameters: bool = True) -> Rows:
+    def _read_recorded(self, state: BlockState, *, reasons: bool = True, parameters: bool = True) -> Rows:
         arrays = {
-            name: self.read_array(name, state) for name in self._arrays if parameters or name != _ARRAYS[0]
+            name: self._read_array(name, state) for name in self._arrays if parameters or name != _ARRAYS[0]
         }
         arrays.setdefault("parameters", np.empty((state.records[0].rows, 0)))
         return Rows(**arrays, failures=self.ledger.failures(state.records[0]) if reasons else {})
@@ -194,9 +215,9 @@ class Store:
         self.ledger.write(self.ledger.piece_path(piece), content.getvalue())
         return piece
 
-    def read_piece(self, piece: Span) -> Rows:
+    def _read_piece(self, piece: Span) -> Rows:
         try:
-            content = self.ledger.piece_path(piece).read_bytes()
+            content = read_shared(self.ledger.piece_path(piece))
         except FileNotFoundError as error:
             raise self._damage("A piece", piece) from error
         try:
@@ -211,24 +232,29 @@ class Store:
 
     def read(self, state: BlockState, span: Span, *, reasons: bool = True, parameters: bool = True) -> Rows:
         """Stored rows of one block, from its arrays and its pieces. What is not needed may be left out."""
+        return self._patience.retry(lambda: self._read_current(state, span, reasons, parameters))
+
+    def _read_current(self, state: BlockState, span: Span, reasons: bool, parameters: bool) -> Rows:
         try:
             return self._read(state, span, reasons, parameters)
         except DamagedTableError:
             # A running job may have joined the pieces into the block since `state` was listed.
             if not state.pieces or (current := self.ledger.blocks().get(state.block, state)) == state:
                 raise
-            return self.read(current, span, reasons=reasons, parameters=parameters)
+            return self._read_current(current, span, reasons, parameters)
 
     def _read(self, state: BlockState, span: Span, reasons: bool, parameters: bool) -> Rows:
         position, stop = span
         parts = []
         if position < state.recorded_stop:
-            recorded = self.read_recorded(state, reasons=reasons, parameters=parameters or bool(state.pieces))
+            recorded = self._read_recorded(
+                state, reasons=reasons, parameters=parameters or bool(state.pieces)
+            )
             parts.append(recorded.slice(position - state.start, stop - state.start))
             position += len(parts[-1])
         for piece in sorted(state.pieces):
             if piece[0] <= position < min(piece[1], stop):
-                parts.append(self.read_piece(piece).slice(position - piece[0], stop - piece[0]))
+                parts.append(self._read_piece(piece).slice(position - piece[0], stop - piece[0]))
                 position += len(parts[-1])
         if position < stop:
             raise self._damage(f"Block {state.block}", (position, stop))
@@ -237,6 +263,7 @@ class Store:
     def assemble(self, state: BlockState) -> None:
         """Join a block's pieces into the arrays. The pieces go only once the block is safely on disk."""
         self._catch_up()
+        self._patience = Patience(self.path)  # the pieces may be new
         stop = self.block_stop(state.block)
         if not state.holds(stop):
             return
@@ -245,19 +272,19 @@ class Store:
             self.write_block(state.block, self.read(state, (state.start, stop)), durable=True)
             obsolete += map(self.ledger.record_path, state.records)
         for path in obsolete:
-            path.unlink(missing_ok=True)
+            remove(path)
 
     def damage(self, state: BlockState) -> dict[Path, str]:
         """The ledger files of a block that vouch for rows which are not there, with what is wrong."""
         found = {}
         try:
             if state.records:
-                self.read_recorded(state, reasons=False)
+                self._patience.retry(lambda: self._read_recorded(state, reasons=False))
         except DamagedTableError as error:
             found.update({self.ledger.record_path(record): str(error) for record in state.records})
         for piece in state.pieces:
             try:
-                self.read_piece(piece)
+                self._patience.retry(partial(self._read_piece, piece))
             except DamagedTableError as error:
                 found[self.ledger.piece_path(piece)] = str(error)
         return found

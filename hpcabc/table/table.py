@@ -14,6 +14,7 @@ from hpcabc.display import Displayed, TextTable
 from hpcabc.errors import InputError, listing
 from hpcabc.rows import Rows, Span, count, split, subtract, union
 from hpcabc.table.ledger import BlockState, Lanes, state_digest
+from hpcabc.table.patience import Patience
 from hpcabc.table.store import Store
 
 if TYPE_CHECKING:
@@ -46,6 +47,9 @@ class Table(Displayed):
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._look(path)
+
+    def _look(self, path: str | os.PathLike[str]) -> None:
         self.blocks = Store(path).ledger.blocks()
         # Opened after the listing, so that the arrays are at least as long as any record says.
         self.store = Store(path)
@@ -93,6 +97,9 @@ class Table(Displayed):
         return f"{count(self.missing):,} of its {len(self):,} rows are missing (rows {spans})"
 
     def require_complete(self, alternative: str = "") -> None:
+        patience = Patience(self.path)
+        while self.missing and patience.waited(elsewhere=False):
+            self._look(self.path)
         if self.missing:
             raise InputError(
                 f"{self.path} is unfinished: {self.describe_missing()}. "
