@@ -1,13 +1,29 @@
 """Loading the MPI library, with what MPICH needs around its start."""
 
+import fcntl
 import os
+import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from hpcabc.cluster.signals import seconds_from_environment
 from hpcabc.errors import InputError, listing
+
+_SHARED_MEMORY = Path("/dev/shm")
+_SECONDS_UNTIL_MAPPED = 5
+# Its input closes when MPI has started, or when the rank ends.
+_WATCHDOG = """
+import os, select, sys, time
+seconds, rank, message = sys.argv[1:]
+if not select.select([0], [], [], float(seconds))[0]:
+    print(message, file=sys.stderr, flush=True)
+    time.sleep(0.2)
+    os.kill(int(rank), 9)
+"""
 
 
 def _uses_mpich_wheel() -> bool:
@@ -34,10 +50,49 @@ def _addresses_that_slurm_can_carry() -> Iterator[None]:
             del os.environ[variable]
 
 
+def _remove_stale_mpich_memory() -> None:
+    """A kill during MPICH's start leaves a file that a requeued job would attach to, and hang on."""
+    with suppress(OSError):
+        folder = os.open(_SHARED_MEMORY, os.O_RDONLY)
+        try:
+            # Or one rank could remove the new file of another that has gone ahead.
+            fcntl.flock(folder, fcntl.LOCK_EX)
+            for file in _SHARED_MEMORY.glob("mpich_shm_*"):
+                with suppress(OSError):
+                    found = file.stat()
+                    is_old = time.time() - found.st_mtime > _SECONDS_UNTIL_MAPPED
+                    if found.st_uid == os.getuid() and is_old and not _is_mapped(file):
+                        file.unlink()
+        finally:
+            os.close(folder)
+
+
+def _is_mapped(file: Path) -> bool:
+    for maps in Path("/proc").glob("[0-9]*/maps"):
+        with suppress(OSError):
+            if bytes(file) + b"\n" in maps.read_bytes():
+                return True
+    return False
+
+
+@contextmanager
+def _time_limit() -> Iterator[None]:
+    """Kept by another process, since MPI's start heeds no signal and may hold Python's interpreter lock."""
+    seconds = seconds_from_environment("HPCABC_START_TIMEOUT", 600)
+    message = (
+        f"hpcabc: MPI has not started after {seconds:.0f} s. Check that all nodes are up, and that the "
+        "launcher suits the MPI library. If thousands of ranks need longer, raise HPCABC_START_TIMEOUT."
+    )
+    command = [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(seconds), str(os.getpid()), message]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True):
+        yield
+
+
 def load_mpi() -> Any:
     """Importing mpi4py.MPI starts MPI, so it is done late and only under a launcher."""
     try:
-        with _addresses_that_slurm_can_carry():
+        with _time_limit(), _addresses_that_slurm_can_carry():
+            _remove_stale_mpich_memory()
             from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(

@@ -29,6 +29,13 @@ def parse_duration(duration: str | float) -> float:
     return seconds
 
 
+def seconds_from_environment(variable: str, default: float) -> float:
+    try:
+        return parse_duration(os.environ.get(variable) or default)
+    except InputError:
+        raise InputError(f"Cannot read {variable}='{os.environ[variable]}'. Write 90s, 15m or 12h.") from None
+
+
 def _handle(number: int, _frame: object) -> None:
     stopping.request(f"signal {signal.Signals(number).name}")
 

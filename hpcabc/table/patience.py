@@ -35,7 +35,7 @@ def is_on_network(path: Path) -> bool:
 
 
 class Patience:
-    """For files in `folder` that are known to exist by now. Together its waits last about a minute at most."""
+    """For files in `folder` that are known to exist by now. It waits about a minute at most, in all."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._since, self._said = folder, time.monotonic(), False

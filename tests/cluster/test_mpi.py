@@ -18,6 +18,8 @@ from helpers import (
     ROOT,
     assert_same_table,
     cli,
+    command,
+    open_mpi_environment,
     start,
     summary,
     system_tool,
@@ -266,6 +268,30 @@ def test_open_mpi(tmp_path):
     subprocess.run([*launch, "run", job, "--out", tmp_path / "out"], env=env, check=True, timeout=200)
     hpcabc.run(job, tmp_path / "plain")
     assert summary(tmp_path / "out") == summary(tmp_path / "plain")
+
+
+def test_open_mpis_launcher_passes_on_the_exit_code_of_a_stop(tmp_path):
+    launch = [system_tool("mpirun.openmpi"), "--oversubscribe", "-n", "2"]
+    work = command("simulate", write_job(tmp_path, LOGS_ITS_RANK), "--table", tmp_path / "t")
+    with subprocess.Popen(
+        launch + work, env=os.environ | open_mpi_environment() | {"ROW_SECONDS": "1"}
+    ) as running:
+        wait_for(lambda: len(logged(tmp_path)) > 3)
+        running.send_signal(signal.SIGUSR1)
+    assert running.returncode == 75
+
+
+def test_a_start_that_hangs_ends_with_a_message():
+    never_joins = [":", "-n", "1", "sleep", "300"]
+    done = subprocess.run(
+        [*command("doctor", ranks=1), *never_joins],
+        env=os.environ | {"HPCABC_START_TIMEOUT": "2s"},
+        capture_output=True,
+        text=True,
+        timeout=100,
+    )
+    assert done.returncode
+    assert "MPI has not started after 2 s" in done.stderr
 
 
 def test_doctor_finds_ranks_that_see_different_folders(tmp_path):

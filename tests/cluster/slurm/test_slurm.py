@@ -86,10 +86,14 @@ if found := connect().gather("MPIR_CVAR_CH4_NETMOD" in os.environ):
     assert printed.strip() == "[False, False]"
 
 
-def test_a_job_killed_outright_starts_again_on_the_same_node(slurm, tmp_path):
-    (tmp_path / "ranks.py").write_text("""
+@pytest.mark.parametrize("during_start", [False, True])
+def test_a_job_killed_outright_starts_again_on_the_same_node(slurm, tmp_path, during_start):
+    (tmp_path / "ranks.py").write_text(f"""
 import os
 from hpcabc.cluster.world import connect
+if {during_start} and "SLURM_RESTART_COUNT" not in os.environ:
+    import hpcabc.cluster.world
+    hpcabc.cluster.world.unlink_mpich_memory = lambda: None  # as if the kill came just before it
 world = connect()
 if world.is_root:
     print("connected", world.size, os.environ["PMI_JOBID"], flush=True)
