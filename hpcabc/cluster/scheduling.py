@@ -2,8 +2,6 @@
 
 import asyncio
 import logging
-import os
-import socket
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -12,6 +10,7 @@ from typing import Any
 
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.launch import usable_cores
+from hpcabc.cluster.network import own_address
 from hpcabc.cluster.outcome import explain
 from hpcabc.cluster.placement import borrowing
 from hpcabc.cluster.world import World, wait_until
@@ -87,12 +86,7 @@ def _users_cluster(name: str) -> Iterator[Scheduler]:
 
 
 def _own_address(hosts: int) -> str:
-    from distributed.utils import get_ip_interface
-
-    if hosts == 1:
-        return "127.0.0.1"
-    interface = os.environ.get("HPCABC_INTERFACE")
-    return get_ip_interface(interface) if interface else socket.gethostbyname(socket.gethostname())
+    return "127.0.0.1" if hosts == 1 else own_address()
 
 
 def _worker_options(hosts: int, security: Any) -> dict[str, Any]:

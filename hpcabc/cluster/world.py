@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from hpcabc.cluster import launch
 from hpcabc.cluster.libmpi import load_mpi, unlink_mpich_memory
+from hpcabc.cluster.network import watch_hosts
 from hpcabc.cluster.outcome import explain
 from hpcabc.cluster.placement import Place, crowding_warning, own_place
 from hpcabc.errors import InputError, log
@@ -75,6 +76,8 @@ def _mpi_world() -> World:
         world = World(mpi.COMM_WORLD.Dup())
         world.meet()
         unlink_mpich_memory()
+        with world.guard():
+            watch_hosts(world)
         if warning := crowding_warning(world.places):
             log.warning(f"Warning: {warning}")
         return world
