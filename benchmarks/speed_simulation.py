@@ -284,7 +284,7 @@ def bookkeeping(folder):
     rows, ledger = next(table.read_all()), Ledger(table.path, 50_000)
     write = np.mean([timed(lambda: table.store.write_block(0, rows))[0] for _ in range(5)])
     table.store.grow(blocks * 50_000)
-    queue = TableQueue(Table(table.path), [(50_000, 10**10)], 10_000, Progress("", 10**10))
+    queue = TableQueue(Table(table.path), [(50_000, 10**10)], 10_000, [Progress("", 10**10).advance])
     began = time.perf_counter()
     for _ in range(50_000):
         task = queue.next()

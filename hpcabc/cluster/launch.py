@@ -97,6 +97,11 @@ def launcher_hidden() -> Iterator[None]:
         os.environ.update(hidden)
 
 
+def slurm_job() -> str | None:
+    """Its id; for a task of an array, that of the whole array."""
+    return os.environ.get("SLURM_ARRAY_JOB_ID") or os.environ.get("SLURM_JOB_ID")
+
+
 def scratch_root() -> str | None:
     """Node-local disk, or None for the system's temporary folder."""
     return os.environ.get("HPCABC_SCRATCH") or os.environ.get("SLURM_TMPDIR")

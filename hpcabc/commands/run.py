@@ -61,7 +61,7 @@ def _plan(
         "observations": observation_identity(observations),
         "options": options.identity(),
     }
-    output.claim(identity)
+    output.claim(identity, None if given is None else given.path)
     own = None
     if given is not None:
         missing = len(given) if options.steered else simulations

@@ -3,11 +3,13 @@
 import json
 import os
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hpcabc.cluster.launch import slurm_job
 from hpcabc.errors import InputError, listing
 from hpcabc.files import digest, make_folder, remove, write_atomically
 from hpcabc.results import storage
@@ -17,6 +19,7 @@ from hpcabc.table.patience import Patience
 
 _OWNER = ".hpcabc-owner.json"
 _WORK = ".hpcabc-work"
+_JOBS = ".hpcabc-jobs.json"
 _WORK_VERSION = 2  # fits that were saved under another are made again, since they lack what results now have
 
 
@@ -52,7 +55,7 @@ class Output:
         self.folder = None if folder is None else Path(folder).absolute()
         self.checkpoints = Checkpoints(self.folder and self.folder / _WORK)
 
-    def claim(self, identity: dict[str, Any]) -> None:
+    def claim(self, identity: dict[str, Any], first_table: Path | None = None) -> None:
         """Take the folder, unless it holds what another job made."""
         if self.folder is None:
             return
@@ -60,10 +63,11 @@ class Output:
             raise InputError(f"{self.folder} is a file or a table. Give --out a folder of its own.")
         self.folder.mkdir(parents=True, exist_ok=True)
         ours = {key: digest(value) for key, value in identity.items()}
-        theirs = {}
+        theirs, running = {}, [job] if (job := slurm_job()) else []
         with suppress(OSError, ValueError):
             theirs = json.loads((self.folder / _OWNER).read_bytes())
         if theirs == ours:
+            self.note_jobs(running, first_table)
             return
         names = sorted(path.name for path in self.folder.iterdir())
         later_rounds = [name for name in names if re.fullmatch(r"round-(?!1\.)\d+\.zarr", name)]
@@ -81,6 +85,31 @@ class Output:
         for name in results:
             remove(self.folder / name)
         write_atomically(self.folder / _OWNER, json.dumps(ours), durable=True)
+        self.note_jobs(running, first_table)
+
+    def note_jobs(self, slurm_jobs: Sequence[str], first_table: Path | None = None) -> None:
+        """For those who watch the folder. A job that is already noted keeps the others that came with it."""
+        known, table = self.noted_jobs()
+        wanted = (
+            known if set(slurm_jobs) <= set(known) else list(slurm_jobs),
+            first_table and first_table.absolute(),
+        )
+        if self.folder and wanted != (known, table):
+            noted = {"slurm_jobs": wanted[0], "first_table": wanted[1]}
+            write_atomically(self.folder / _JOBS, json.dumps(noted, default=str))
+
+    def noted_jobs(self) -> tuple[list[str], Path | None]:
+        """The ids of the latest Slurm jobs, and the first round's table if it lies elsewhere."""
+        with suppress(OSError, ValueError, TypeError, KeyError, RecursionError):
+            noted = json.loads((self.folder / _JOBS).read_bytes()) if self.folder else {}
+            table = Path(noted["first_table"]) if noted["first_table"] else None
+            return [job for job in map(str, noted["slurm_jobs"]) if job.isdecimal()], table
+        return [], None
+
+    @property
+    def is_owned(self) -> bool:
+        """Whether a command has begun to work towards a result here."""
+        return self.folder is not None and (self.folder / _OWNER).exists()
 
     def round_table(self, number: int) -> Path:
         assert self.folder is not None

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from hpcabc.cluster.dispatch import dispatch
 from hpcabc.cluster.executor import Executor
+from hpcabc.cluster.launch import slurm_job
 from hpcabc.cluster.progress import Progress
 from hpcabc.errors import DamagedTableError, HpcabcError, InputError, log
 from hpcabc.files import remove
@@ -17,6 +18,8 @@ from hpcabc.rows import Span, count, split, subtract
 from hpcabc.simulation.provenance import claim, header_for, recipe_of
 from hpcabc.simulation.shapes import by_table, discard_if_misshapen, probed
 from hpcabc.simulation.tasks import TableQueue, TableWorker
+from hpcabc.table.activity import ActivityLog
+from hpcabc.table.header import Header
 from hpcabc.table.ledger import BlockState, Lanes
 from hpcabc.table.patience import Patience
 from hpcabc.table.store import Store, await_table, create_if_vacant, fitting_block_size, is_vacant
@@ -51,6 +54,13 @@ class Part:
         return Lanes(self.parts, max(1, len(table) // (8 * self.parts * unit)) * unit)
 
 
+def block_size_for(job: Job, header: Header) -> int:
+    settings, most_rows = job.file.table, 50_000 if header.batch_size else 10_000
+    return settings.block_size or fitting_block_size(
+        header, settings.dtype, most_rows=most_rows, most_bytes=16 << 20
+    )
+
+
 def _open_for_job(
     job: Job, path: Path, simulations: int | None, restriction: Restriction | None, allow_change: bool
 ) -> Table:
@@ -59,10 +69,7 @@ def _open_for_job(
     if (rows is None and is_vacant(path)) or (rows is not None and rows < 1):
         raise InputError("Say how many rows to make: a positive simulations in [table], or --simulations.")
     header = header_for(job, restriction)
-    most_rows = 50_000 if header.batch_size else 10_000
-    block_size = settings.block_size or fitting_block_size(
-        header, settings.dtype, most_rows=most_rows, most_bytes=16 << 20
-    )
+    block_size = block_size_for(job, header)
     if (rows or 0) // block_size > _MOST_BLOCKS:
         raise InputError(f"{rows:,} rows would make over {_MOST_BLOCKS:,} blocks. Raise block_size.")
     rows = max(rows or 0, discard_if_misshapen(path, header))
@@ -146,7 +153,9 @@ def fill_table(
     table = Table(path) if damage else table
     if todo := missing_within(table, own_rows):
         total, recipe = count(own_rows), recipe_of(table.header, table.store.dtype)
-        with closing(Progress(f"Simulating {path.name}", total, total - count(todo))) as progress:
-            queue = TableQueue(table, todo, executor.size, progress)
+        progress = Progress(f"Simulating {path.name}", total, total - count(todo))
+        activity = ActivityLog(table.path, f"{part.lane}-{part.parts}", slurm_job())
+        queue = TableQueue(table, todo, executor.size, [progress.advance, activity.advance])
+        with closing(progress), activity:
             dispatch(executor, queue, TableWorker, job, recipe, path.absolute(), executor.size)
     return _close(path, own_rows)

@@ -3,13 +3,12 @@
 import heapq
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hpcabc.cluster.progress import Progress
 from hpcabc.errors import DamagedTableError, Stopped
 from hpcabc.job.loading import Job
 from hpcabc.rows import Rows, Span, count, split
@@ -138,8 +137,10 @@ class TableWorker:
 class TableQueue:
     """Hands out missing rows in order, in tasks sized from the rate so far and shrinking near the end."""
 
-    def __init__(self, table: Table, todo: list[Span], ranks: int, progress: Progress) -> None:
-        self._table, self._ranks, self._progress = table, ranks, progress
+    def __init__(
+        self, table: Table, todo: list[Span], ranks: int, listeners: Sequence[Callable[[int], None]]
+    ) -> None:
+        self._table, self._ranks, self._listeners = table, ranks, listeners
         self._block_size = table.store.block_size
         self._unit = table.header.batch_size or 1
         self._todo, self._left = sorted(todo), count(todo)
@@ -184,7 +185,8 @@ class TableQueue:
         memory = 1 - 0.5 / self._ranks
         self._recent_rows = memory * self._recent_rows + result.stop - start
         self._recent_seconds = memory * self._recent_seconds + result.seconds
-        self._progress.advance(result.stop - start)
+        for tell in self._listeners:
+            tell(result.stop - start)
         for piece in result.pieces:
             block = piece[0] // self._block_size
             state = self._blocks.setdefault(block, BlockState(block, block * self._block_size))

@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import xxhash
 
 from hpcabc.files import digest, make_folder, remove, write_atomically
@@ -133,6 +134,14 @@ class Ledger:
             }
         except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
             return {}
+
+    def count_failures(self, state: BlockState) -> int:
+        """Without reading a row's values. A piece that a running job has just removed counts for none."""
+        failed = set(self.failures(state.records[0])) if state.records else set()
+        for piece in state.pieces:
+            with suppress(Exception), np.load(self.piece_path(piece)) as stored:
+                failed.update((stored["failed"] + piece[0] - state.start).tolist())
+        return len(failed)
 
     def add_record(self, record: Record, failures: dict[int, str]) -> None:
         by_reason = defaultdict(list)
