@@ -10,6 +10,22 @@ def plain(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
+def duration(seconds: float) -> str:
+    units = [("days", 86400), ("hours", 3600), ("minutes", 60)]
+    name, size = next(((name, size) for name, size in units if seconds >= 2 * size), ("seconds", 1))
+    return f"{rounded(seconds / size)} {name}"
+
+
+def byte_size(size: float) -> str:
+    power = min(4, max(1, (len(str(int(size))) - 1) // 3))
+    return f"{rounded(size / 1000**power)} {' kMGT'[power]}B"
+
+
+def rounded(amount: float) -> str:
+    """To two digits, or to a whole number."""
+    return f"{amount:,.0f}" if amount >= 10 else f"{amount:.2g}"
+
+
 def _aligned(rows: TextTable) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for first, *rest in rows]

@@ -37,6 +37,12 @@ def check_array(tasks: int) -> None:
         )
 
 
+def cores_per_node(partition: str | None) -> int | None:
+    """Of the smallest node."""
+    listed = _ask("sinfo", "--noheader", "--format=%c", *[f"--partition={partition}"] * bool(partition))
+    return min(map(int, re.findall(r"^\d+", listed or "", re.MULTILINE)), default=None)
+
+
 def choose_plugin(library: str, offered: str) -> str:
     """`library` is what MPI says of its version, and `offered` is what `srun --mpi=list` printed."""
     plugins = re.findall(r"^(?:srun:)?\s*(\w+)\s*$", offered, re.MULTILINE)

@@ -1,0 +1,153 @@
+"""What a job will cost, from a few timed rows, and the allocation that suits it."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from hpcabc.cluster.slurm.scripts import time_limit_seconds
+from hpcabc.cluster.slurm.site import cores_per_node
+from hpcabc.display import Displayed, TextTable, byte_size, duration, rounded
+from hpcabc.errors import HpcabcError, InputError
+from hpcabc.inference.methods import METHODS
+from hpcabc.job.loading import Job
+from hpcabc.simulation.filling import block_size_for
+from hpcabc.simulation.trial import try_rows
+from hpcabc.table.store import is_vacant
+from hpcabc.table.table import Table
+
+_TABLE_BYTES, _TABLE_FILES, _BLOCK_BYTES, _BLOCK_FILES = 4500, 15, 50, 5  # the files include folders
+_STEERED_ROUNDS = 4
+# From docs/benchmarks.md: one fit on one core by the rows of its table, for the slowest methods.
+_FIT_ROWS, _FIT_SECONDS, _FIT_BYTES = (1e4, 1e5, 1e6, 1e7), (60, 300, 900, 1800), 1_000_000_000
+_PLAIN_FIT_SHARE = 0.05
+_AIM_SECONDS, _MARGIN = 4 * 3600, 1.5
+_USUAL_CORES, _MOST_NODES = 32, 64
+
+
+@dataclass(frozen=True, repr=False)
+class Costs(Displayed):
+    rows: int
+    timed_rows: int  # with none, the times are lower bounds
+    core_seconds: float  # of simulation
+    fit_seconds: float
+    ranks: int
+    wall_seconds: float
+    disk_bytes: int
+    files: int
+    memory_bytes: int  # of the largest process
+    rank_memory_bytes: int  # of one that only simulates
+    slurm: dict[str, int | str]
+
+    def _parts(self) -> list[str | TextTable]:
+        least = "" if self.timed_rows else "at least "
+        fits = [["Fits", f"up to {duration(self.fit_seconds)}"]] * bool(self.fit_seconds)
+        return [
+            f"For {self.rows:,} simulations, from {self.timed_rows:,} that were timed here:"
+            if self.timed_rows
+            else "No simulation finished in time, so these are lower bounds. Raise --seconds to time one.",
+            [
+                ["Simulation", f"{least}{rounded(self.core_seconds / 3600)} core-hours"],
+                *fits,
+                [
+                    f"Wall time on {self.ranks:,} rank{'s' * (self.ranks > 1)}",
+                    least + duration(self.wall_seconds),
+                ],
+                ["Disk for the tables", byte_size(self.disk_bytes)],
+                ["Files and folders", f"{self.files:,}"],
+                ["Memory of a simulating rank", byte_size(self.rank_memory_bytes)],
+                ["Memory of the largest process", byte_size(self.memory_bytes)],
+            ],
+            "",
+            "[slurm]",
+            *(
+                f'{key} = "{value}"' if isinstance(value, str) else f"{key} = {value}"
+                for key, value in self.slurm.items()
+            ),
+        ]
+
+
+def _ranks(job: Job) -> int:
+    return job.file.slurm.tasks or job.file.slurm.nodes
+
+
+def _tables(job: Job) -> list[int]:
+    """The rows of each round. Steered rounds decide their own sizes, within the total."""
+    rows, options = job.file.table.simulations, job.file.inference
+    if rows is None:
+        raise InputError("Say how many rows to make: add simulations to [table].")
+    if job.file.observed is None:
+        return [rows]
+    return [rows] if options.steered else [rows] * options.round_count
+
+
+def _fit_seconds(job: Job, tables: list[int]) -> float:
+    if job.file.observed is None:
+        return 0
+    options = job.file.inference
+    sizes = [tables[0] / _STEERED_ROUNDS] * _STEERED_ROUNDS if options.steered else tables
+    slowest = np.interp(np.log(sizes), np.log(_FIT_ROWS), _FIT_SECONDS).sum()
+    has_budget = any(field.name == "budget" for field in fields(METHODS[options.method]))
+    return float(slowest * (options.budget if has_budget else _PLAIN_FIT_SHARE))
+
+
+def _suggest(
+    job: Job, seconds: float, fit_seconds: float, rank_bytes: int, largest: int
+) -> dict[str, int | str]:
+    threads = job.file.slurm.cpus_per_task
+    room = max(1, (cores_per_node(job.file.slurm.partition) or _USUAL_CORES) // threads)
+    tasks = min(max(1, math.ceil(seconds / _AIM_SECONDS)), room * _MOST_NODES)
+    nodes = math.ceil(tasks / room)
+    tasks = tasks if nodes == 1 else nodes * room
+    minutes = 10 * math.ceil(_MARGIN * (seconds / tasks + fit_seconds + 60) / 600)
+    # Rank 0 simulates in a second process, and up to four ranks share a fit.
+    memory = (min(tasks, room) + 1) * rank_bytes + min(tasks, 4) * (largest - rank_bytes)
+    return {
+        "nodes": nodes,
+        "tasks": tasks,
+        **({"cpus_per_task": threads} if threads > 1 else {}),
+        "time": f"{minutes // 60:02}:{minutes % 60:02}:00",
+        "memory": f"{math.ceil(_MARGIN * memory / 2**30)}G",
+    }
+
+
+def plan(job: Job, seconds: float, longest: float) -> Costs:
+    tables = _tables(job)
+    trial, fit_seconds = try_rows(job, tables[0], seconds, longest), _fit_seconds(job, tables)
+    blocks = sum(math.ceil(rows / block_size_for(job, trial.header)) for rows in tables)
+    busy, largest = sum(tables) * trial.row_seconds, max(trial.memory_bytes, _FIT_BYTES * bool(fit_seconds))
+    return Costs(
+        rows=sum(tables),
+        timed_rows=trial.rows,
+        core_seconds=busy * job.file.slurm.cpus_per_task,
+        fit_seconds=fit_seconds,
+        ranks=_ranks(job),
+        wall_seconds=busy / _ranks(job) + fit_seconds,
+        disk_bytes=round(sum(tables) * trial.row_bytes + blocks * _BLOCK_BYTES + len(tables) * _TABLE_BYTES),
+        files=blocks * _BLOCK_FILES + len(tables) * _TABLE_FILES,
+        memory_bytes=largest,
+        rank_memory_bytes=trial.memory_bytes,
+        slurm=_suggest(job, busy, fit_seconds, trial.memory_bytes, largest),
+    )
+
+
+def overrun_warning(job: Job, tables: list[Path]) -> str | None:
+    """Whether simulating what these tables lack would outlast the job's requeues. It takes seconds."""
+    settings = job.file.slurm
+    limit, starts = time_limit_seconds(settings.time), settings.max_requeues + 1
+    with suppress(HpcabcError):  # the simulator may need modules or hardware that a login node lacks
+        rounds, done = _tables(job), sum(Table(path).finished for path in tables if not is_vacant(path))
+        if not limit or done >= sum(rounds):
+            return None
+        trial = try_rows(job, rounds[0], seconds=1, longest=min(10, limit))
+        shared = max(0, rounds[0] - done) if settings.array else 0
+        each = max(shared / (settings.array or 1), (sum(rounds) - done - shared) / _ranks(job))
+        if (needed := each * trial.row_seconds) > limit * starts:
+            return (
+                f"The simulations need {'about' if trial.rows else 'over'} {duration(needed)}, and the job "
+                f"has {duration(limit * starts)} with all its requeues. Raise tasks, time or max_requeues in "
+                "[slurm]; `hpcabc plan` suggests values. Otherwise, submit it again when it stops."
+            )
+    return None
