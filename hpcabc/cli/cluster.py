@@ -1,5 +1,7 @@
 """The commands for a cluster: planning, submitting, watching and checking."""
 
+import json
+from dataclasses import asdict
 from pathlib import Path
 
 import click
@@ -7,6 +9,37 @@ import click
 from hpcabc.cli import options
 from hpcabc.cli.running import once
 from hpcabc.errors import InputError
+
+
+@click.command()
+@click.argument("job", type=options.PATH)
+@click.option(
+    "--seconds",
+    type=click.FloatRange(0, 86400, min_open=True),
+    default=5,
+    help="How long to simulate; by default 5. A slow simulator gets up to 60 times that for its first rows.",
+)
+@options.as_json
+@once
+def plan(job: Path, seconds: float, as_json: bool) -> None:
+    """Time a few rows, say what the job will need, and suggest a [slurm] section."""
+    from hpcabc.commands import plan as planning
+    from hpcabc.job.loading import load_job
+
+    costs = planning.plan(load_job(job), seconds, 60 * seconds)
+    click.echo(json.dumps(asdict(costs), indent=1) if as_json else costs)
+
+
+@click.command()
+@click.argument("folder", type=options.PATH)
+@options.as_json
+@once
+def status(folder: Path, as_json: bool) -> None:
+    """Say where a run or a table stands: its round, stage, rows, rate and Slurm state."""
+    from hpcabc.commands.status import status as look
+
+    found = look(folder)
+    click.echo(json.dumps(asdict(found), indent=1) if as_json else found)
 
 
 @click.command()
@@ -22,18 +55,21 @@ from hpcabc.errors import InputError
 def submit(job: Path, out: Path | None, table: Path | None, dry_run: bool) -> None:
     """Submit a job to Slurm, as its [slurm] section says."""
     from hpcabc.commands import submit as workflow
+    from hpcabc.commands.plan import overrun_warning
     from hpcabc.job.loading import load_job
 
     folder = out or job.with_name(f"{job.stem}-results")
 
     scripts = workflow.write_scripts(loaded := load_job(job), job, folder, table)
+    if warning := overrun_warning(loaded, [*([table] if table else []), *folder.glob("round-*.zarr")]):
+        click.echo(f"Warning: {warning}", err=True)
     if dry_run:
         click.echo(
             "\n# Submitted to start when the script above has succeeded:\n".join(scripts.values()),
             nl=False,
         )
         return
-    for name, job_id in workflow.submit(loaded, scripts, folder).items():
+    for name, job_id in workflow.submit(loaded, scripts, folder, table).items():
         click.echo(f"Submitted batch job {job_id} ({folder / name})")
 
 

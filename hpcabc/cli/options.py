@@ -51,6 +51,7 @@ ranks = click.option(
 allow_change = click.option(
     "--allow-change", is_flag=True, help="Add to a table although the simulator or prior changed."
 )
+as_json = click.option("--json", "as_json", is_flag=True, help="For programs.")
 part = click.option("--part", metavar="I/N", help="Do the I-th of N shares, beside other independent jobs.")
 prior = click.option("--prior", type=PATH, help="A job or TOML file whose [prior] gives the transforms.")
 

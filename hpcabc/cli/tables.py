@@ -13,7 +13,7 @@ from hpcabc.errors import HpcabcError, InputError
 
 @click.command()
 @click.argument("table", type=options.PATH)
-@click.option("--json", "as_json", is_flag=True, help="For programs.")
+@options.as_json
 @once
 def info(table: Path, as_json: bool) -> None:
     """Show a table's size, columns, failures and provenance."""

@@ -72,7 +72,7 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
     return scripts
 
 
-def submit(job: Job, scripts: dict[str, str], out: Path) -> dict[str, str]:
+def submit(job: Job, scripts: dict[str, str], out: Path, table: Path | None) -> dict[str, str]:
     """Keeps the scripts in `out`, beside their logs. Returns each one's job id."""
     out.mkdir(parents=True, exist_ok=True)
     ids: dict[str, str] = {}
@@ -80,6 +80,7 @@ def submit(job: Job, scripts: dict[str, str], out: Path) -> dict[str, str]:
         write_atomically(out / name, text)
         before, bare = next(reversed(ids.values()), None), not job.file.slurm.modules
         ids[name] = submit_script((out / name).absolute(), after=before, needs_environment=bare)
+    Output(out).note_jobs(list(ids.values()), table)
     return ids
 
 

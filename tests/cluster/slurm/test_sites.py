@@ -16,6 +16,7 @@ from helpers import (
     needs_two_cores,
     open_mpi_environment,
     system_tool,
+    wait_for,
     write_job,
 )
 from slurm_cluster import logs
@@ -27,7 +28,8 @@ pytestmark = [pytest.mark.xdist_group("slurm"), needs_two_cores]
 TWO_TASKS = "[inference]\nmethod = 'rejection'\nreport = false\n[slurm]\ntasks = 2\n"
 NOTES_ITS_CORES = """
     time.sleep(0.02)
-    open(f"{__file__}.on {sorted(os.sched_getaffinity(0))}", "w")
+    if os.environ["SLURM_JOB_NAME"] != "hpcabc submit":  # which times a few rows
+        open(f"{__file__}.on {sorted(os.sched_getaffinity(0))}", "w")
     return [params['x'] + rng.normal()]"""
 
 
@@ -53,7 +55,7 @@ def in_terminal(slurm, script, cwd):
 
 def test_a_job_submitted_from_a_bound_step_gets_cores_of_its_own(slurm, tmp_path):
     job = write_job(tmp_path, NOTES_ITS_CORES, rest=TWO_TASKS)
-    slurm("srun", "-n1", "--cpu-bind=cores", HPCABC, "submit", job)
+    slurm("srun", "-n1", "--cpu-bind=cores", "--job-name=hpcabc submit", HPCABC, "submit", job)
     assert "share" not in finished(slurm, tmp_path)
     assert {path.name for path in tmp_path.glob("*.on *")} == {"model.py.on [0]", "model.py.on [1]"}
 
@@ -162,3 +164,23 @@ def test_an_array_may_be_as_large_as_the_site_allows(slurm, tmp_path):
 def test_an_array_task_asks_for_a_ranks_share_of_the_memory(tmp_path, section, asked):
     job = write_job(tmp_path, rest=f"[slurm]\nnodes = 2\ntasks = 64\narray = 9\nmpi = 'pmi2'\n{section}")
     assert re.findall(r"--mem=(\w+)", cli("submit", job, "--dry-run")) == asked
+
+
+def test_status_follows_a_job_through_the_queue(slurm, tmp_path):
+    body = "time.sleep(0.1)\nreturn [rng.normal()]"
+    job, out = (
+        write_job(tmp_path, body, table="simulations = 10_000", rest=TWO_TASKS),
+        tmp_path / "job-results",
+    )
+
+    def asked():
+        return json.loads(slurm(HPCABC, "status", out, "--json"))
+
+    number = slurm(HPCABC, "submit", job).split()[3]
+    found = wait_for(lambda: (now := asked())["rows_per_second"] and now)
+    assert (found["stage"], found["slurm"]) == ("simulating", {number: "RUNNING"})
+    slurm("scancel", "--signal=KILL", number)
+    slurm.drain()
+    found = asked()
+    assert (found["running"], found["rows_per_second"]) == (False, None)
+    assert found["slurm"][number] != "RUNNING"

@@ -1,0 +1,101 @@
+"""Where a run or a table stands, from its ledger alone."""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+
+from hpcabc.cluster.slurm.site import job_states
+from hpcabc.display import Displayed, TextTable, duration, rounded
+from hpcabc.errors import InputError
+from hpcabc.results.output import Output
+from hpcabc.results.storage import SUMMARY
+from hpcabc.table.activity import activities
+from hpcabc.table.store import is_vacant
+from hpcabc.table.table import Table
+
+_ACTIVE = ("RUNNING", "PENDING", "CONFIGURING", "COMPLETING", "REQUEUED", "SUSPENDED")
+
+
+@dataclass(frozen=True, repr=False)
+class Status(Displayed):
+    """The rows are those of the latest round."""
+
+    stage: Literal["waiting", "simulating", "fitting", "done"]
+    round: int = 1
+    rows_done: int = 0
+    rows_wanted: int = 0
+    rows_failed: int = 0
+    rows_per_second: float | None = None
+    seconds_left: float | None = None
+    running: bool | None = None  # None where nothing tells
+    slurm: dict[str, str] = field(default_factory=dict)
+
+    def _parts(self) -> list[str | TextTable]:
+        stopped = " No job is at work on it. The same command resumes." * (self.running is False)
+        lines: list[str | TextTable] = [
+            {"waiting": "Not started.", "done": "Done."}.get(self.stage, f"Round {self.round}: {self.stage}.")
+            + stopped * (self.stage != "done")
+        ]
+        if self.rows_wanted:
+            share = self.rows_done * 100 // self.rows_wanted
+            lines.append(
+                f"Rows: {self.rows_done:,} of {self.rows_wanted:,} ({share}%), {self.rows_failed:,} failed"
+            )
+        if self.rows_per_second and self.seconds_left is not None:
+            rate = rounded(self.rows_per_second)
+            lines.append(
+                f"Rate: {rate} rows a second, so this table needs {duration(self.seconds_left)} more"
+            )
+        return lines + [f"Slurm job {job}: {state}" for job, state in self.slurm.items()]
+
+
+def _of_table(table: Table, slurm_jobs: list[str]) -> Status:
+    noted = [] if table.complete else activities(table.path)
+    states = job_states(
+        list(dict.fromkeys([*slurm_jobs, *(one.slurm_job for one in noted if one.slurm_job)]))
+    )
+    recent = [one for one in noted if one.is_recent and _may_run(states.get(one.slurm_job or "", "RUNNING"))]
+    rate = sum(one.rows_per_second for one in recent) or None
+    alive = bool(recent) or any(map(_may_run, states.values()))
+    return Status(
+        "done" if table.complete else "simulating",
+        table.header.round,
+        table.finished,
+        len(table),
+        sum(map(table.store.ledger.count_failures, table.blocks.values())),
+        rate,
+        rate and (len(table) - table.finished) / rate,
+        alive if noted or states else None,
+        states,
+    )
+
+
+def _may_run(state: str) -> bool:
+    return any(word in state for word in _ACTIVE)
+
+
+def status(path: Path) -> Status:
+    if (path / "zarr.json").exists():
+        return _of_table(Table(path), [])
+    output = Output(path)
+    jobs, first = output.noted_jobs()
+    places = itertools.chain([first or output.round_table(1)], map(output.round_table, itertools.count(2)))
+    tables, done = (
+        list(itertools.takewhile(lambda table: not is_vacant(table), places)),
+        (path / SUMMARY).exists(),
+    )
+    if not (tables or done or output.is_owned or jobs):
+        raise InputError(
+            f"{path} is neither a table nor a folder of results. Give what --table or --out named."
+        )
+    if not tables:
+        states = job_states(jobs)
+        running = any(map(_may_run, states.values())) if states else None
+        return Status(
+            "done" if done else "fitting" if output.is_owned else "waiting", running=running, slurm=states
+        )
+    found = _of_table(Table(tables[-1]), jobs)
+    return (
+        replace(found, stage="fitting") if found.stage == "done" and output.is_owned and not done else found
+    )
