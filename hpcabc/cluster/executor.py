@@ -13,13 +13,19 @@ from hpcabc.cluster.child import pack
 from hpcabc.cluster.cores import Cores
 from hpcabc.cluster.launch import under_launcher, usable_cores
 from hpcabc.cluster.outcome import Outcome
-from hpcabc.cluster.placement import cores_by_host
+from hpcabc.cluster.placement import cores_by_host, crowding_warning
 from hpcabc.cluster.signals import parse_duration, stop_on_signals
 from hpcabc.cluster.world import World, connect
+from hpcabc.errors import log
 
 T = TypeVar("T")
 _TASKS_PER_RANK = 16  # between two reports of progress
 _current: ContextVar["Executor | None"] = ContextVar("executor", default=None)
+
+
+@functools.cache
+def _warn_once(warning: str) -> None:
+    log.warning(f"Warning: {warning}")
 
 
 def _work_through(function: Callable[[], Callable[[Any], T]], items: Sequence[Any]) -> list[T]:
@@ -44,6 +50,12 @@ class Executor:
 
     def __init__(self, world: World | None = None) -> None:
         self._world, self.cores = world or World(), Cores()
+        self._crowding = crowding_warning(self._world.places) if self.size > 1 else None
+
+    def warn_of_crowding(self) -> None:
+        """Not before the ranks have work, so that bad input gets its one message."""
+        if self._crowding:
+            _warn_once(self._crowding)
 
     @property
     def size(self) -> int:
@@ -61,6 +73,7 @@ class Executor:
         An error in the body would leave them out of step, so it aborts the job, unless the body sees to
         that itself and is not `guarded`. Work that the body hands to this executor stays on rank 0.
         """
+        self.warn_of_crowding()
         world, order = self._world, pack((duty, arguments)) if self.size > 1 else b""
         self._world = World()
         try:
@@ -146,4 +159,6 @@ def lead(work: Callable[[Executor], T], walltime: str | float | None = None, *, 
                 outcome = _dismiss(world, Outcome.of(work, executor)) if world.is_root else _serve(world)
         finally:
             _current.reset(token)
+    if not outcome.error:
+        executor.warn_of_crowding()
     return outcome.result()

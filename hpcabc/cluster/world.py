@@ -11,8 +11,8 @@ from hpcabc.cluster import launch
 from hpcabc.cluster.libmpi import load_mpi, unlink_mpich_memory
 from hpcabc.cluster.network import watch_hosts
 from hpcabc.cluster.outcome import explain
-from hpcabc.cluster.placement import Place, crowding_warning, own_place
-from hpcabc.errors import InputError, log
+from hpcabc.cluster.placement import Place, own_place
+from hpcabc.errors import InputError
 
 
 def wait_until(condition: Callable[[], object]) -> None:
@@ -78,8 +78,6 @@ def _mpi_world() -> World:
         unlink_mpich_memory()
         with world.guard():
             watch_hosts(world)
-        if warning := crowding_warning(world.places):
-            log.warning(f"Warning: {warning}")
         return world
     for variable, size in launch.announced_sizes().items():
         raise InputError(
