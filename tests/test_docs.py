@@ -51,7 +51,7 @@ def test_every_command_and_key_is_documented():
     ] + list(vars(InferenceOptions()))
     assert [
         name
-        for name in (*commands.commands, *keys)
+        for name in (*(command.replace("-", "_") for command in commands.commands), *keys)
         if not re.search(rf"`(hpcabc |__|__no_)?{name}\b|hpcabc {name}", manual)
     ] == []
 

@@ -15,7 +15,7 @@ NOTES_ITS_HOST = """
         open(f"{__file__}.on {os.uname().nodename}", "w")
         time.sleep(float(os.environ['ROW_SECONDS']))
     return [params['x'] + rng.normal()]"""
-INFERENCE = "[inference]\nreport = false\nscheduler = 'ranks'"
+INFERENCE = "[inference]\nreport = false\nscheduler = 'ranks'\nmethod = 'likelihood'\nbudget = 0.3"
 
 
 def a_job(folder):
@@ -58,7 +58,8 @@ def test_a_job_that_loses_a_host_in_each_phase_ends_as_an_unbroken_one(hosts, un
     ]
     for phase, seconds, has_begun in phases:
         running = hosts.start(*work, ranks=5, env={"HPCABC_HOST_TIMEOUT": "5", "ROW_SECONDS": seconds})
-        wait_for(has_begun)
+        wait_for(lambda: has_begun() or running.poll() is not None)  # noqa: B023 (called at once)
+        assert running.poll() is None, (phase, running.stdout.read())
         with hosts.without("bee"):
             wait_for(lambda: not any(map(hosts.processes, NAMES)), 100)
         printed = running.communicate()[0]
