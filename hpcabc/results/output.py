@@ -11,7 +11,7 @@ from typing import Any
 
 from hpcabc.cluster.launch import slurm_job
 from hpcabc.errors import InputError, listing
-from hpcabc.files import digest, make_folder, remove, write_atomically
+from hpcabc.files import digest, remove, write_atomically
 from hpcabc.results import storage
 from hpcabc.results.reporting import begin_report
 from hpcabc.results.result import AnyResult
@@ -34,8 +34,7 @@ class Checkpoints:
 
     def put(self, key: object, content: bytes) -> None:
         if self.folder:
-            make_folder(folder := self.folder)
-            Patience(folder).retry(lambda: write_atomically(folder / str(key), content))
+            Patience(self.folder).write(self.folder / str(key), content)
 
     def count(self) -> int:
         return sum(1 for _ in self.folder.glob("*/[0-9]*")) if self.folder else 0

@@ -15,7 +15,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import blosc
 
-from hpcabc.files import flush_to_disk, make_folder, read_shared, write_atomically
+from hpcabc.files import flush_to_disk, read_shared
 from hpcabc.rows import Array
 from hpcabc.table.patience import Patience
 
@@ -127,7 +127,6 @@ class ChunkedArray:
         with _without_blosc_threads():
             packed = blosc.compress(values, b"lz4", 1, blosc.SHUFFLE)
         file = self._file(number)
-        make_folder(file.parent)
-        Patience(self._path).retry(lambda: write_atomically(file, packed, _crc(packed), durable=durable))
+        Patience(self._path).write(file, packed, _crc(packed), durable=durable)
         if durable:
             flush_to_disk(file.parent)

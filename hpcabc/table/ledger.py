@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import xxhash
 
-from hpcabc.files import digest, make_folder, remove, write_atomically
+from hpcabc.files import digest, make_folder, remove
 from hpcabc.rows import Span, subtract, union
 from hpcabc.table.patience import Patience
 
@@ -101,8 +101,7 @@ class Ledger:
         return self._place("cache", f"{state}-{key}.npz")
 
     def write(self, path: Path, content: bytes | str, *, durable: bool = False) -> None:
-        make_folder(path.parent)
-        Patience(self.folder).retry(lambda: write_atomically(path, content, durable=durable))
+        Patience(self.folder).write(path, content, durable=durable)
 
     def blocks(self) -> dict[int, BlockState]:
         """The state of every block that has anything stored."""

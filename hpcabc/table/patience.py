@@ -13,6 +13,7 @@ from typing import TypeVar
 
 from hpcabc import stopping
 from hpcabc.errors import DamagedTableError, log
+from hpcabc.files import make_folder, write_atomically
 
 T = TypeVar("T")
 _NETWORK_SECONDS, _OTHER_SECONDS = 70.0, 2.0
@@ -60,3 +61,8 @@ class Patience:
                 absent = any(isinstance(one, FileNotFoundError) for one in (error, error.__cause__))
                 if not self.waited(elsewhere=absent):
                     raise
+
+    def write(self, path: Path, *content: bytes | str, durable: bool = False) -> None:
+        """Into a folder that another node may just have made."""
+        make_folder(path.parent)
+        self.retry(lambda: write_atomically(path, *content, durable=durable))
