@@ -69,10 +69,6 @@ class Costs(Displayed):
         ]
 
 
-def _ranks(job: Job) -> int:
-    return job.file.slurm.tasks or job.file.slurm.nodes
-
-
 def _tables(job: Job) -> list[int]:
     """The rows of each round. Steered rounds decide their own sizes, within the total."""
     rows, options = job.file.table.simulations, job.file.inference
@@ -123,8 +119,8 @@ def plan(job: Job, seconds: float, longest: float) -> Costs:
         timed_rows=trial.rows,
         core_seconds=busy * job.file.slurm.cpus_per_task,
         fit_seconds=fit_seconds,
-        ranks=_ranks(job),
-        wall_seconds=busy / _ranks(job) + fit_seconds,
+        ranks=job.file.slurm.ranks,
+        wall_seconds=busy / job.file.slurm.ranks + fit_seconds,
         disk_bytes=round(sum(tables) * trial.row_bytes + blocks * _BLOCK_BYTES + len(tables) * _TABLE_BYTES),
         files=blocks * _BLOCK_FILES + len(tables) * _TABLE_FILES,
         memory_bytes=largest,
@@ -143,7 +139,7 @@ def overrun_warning(job: Job, tables: list[Path]) -> str | None:
             return None
         trial = try_rows(job, rounds[0], seconds=1, longest=min(10, limit))
         shared = max(0, rounds[0] - done) if settings.array else 0
-        each = max(shared / (settings.array or 1), (sum(rounds) - done - shared) / _ranks(job))
+        each = max(shared / (settings.array or 1), (sum(rounds) - done - shared) / settings.ranks)
         if (needed := each * trial.row_seconds) > limit * starts:
             return (
                 f"The simulations need {'about' if trial.rows else 'over'} {duration(needed)}, and the job "

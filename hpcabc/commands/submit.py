@@ -22,7 +22,7 @@ from hpcabc.table.table import Table
 
 def _plugin(settings: SlurmSection) -> str | None:
     """None leaves the choice to the script, which alone sees the library that the job's modules bring."""
-    if settings.mpi or (settings.tasks or settings.nodes) == 1:
+    if settings.mpi or settings.ranks == 1:
         return settings.mpi or "none"
     return None if settings.modules else mpi_plugin()
 

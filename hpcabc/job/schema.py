@@ -78,6 +78,10 @@ class SlurmSection(Section):
     max_requeues: Annotated[int, Field(ge=0)] = 20
     warning_seconds: Annotated[int, Field(ge=1, le=65535)] = 120
 
+    @property
+    def ranks(self) -> int:
+        return self.tasks or self.nodes
+
     @field_validator("time", mode="before")
     @classmethod
     def _slurm_time(cls, value: object) -> str:

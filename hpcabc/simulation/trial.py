@@ -8,8 +8,6 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from hpcabc import stopping
 from hpcabc.cluster.child import Child, ChildDied
 from hpcabc.errors import SimulatorError, Stopped
@@ -19,7 +17,7 @@ from hpcabc.simulation.provenance import header_for, recipe_of
 from hpcabc.simulation.shapes import learning_shapes
 from hpcabc.simulators.maker import Finished, RowMaker
 from hpcabc.table.header import Header
-from hpcabc.table.store import lay_out
+from hpcabc.table.store import lay_out, uncompressed_row_bytes
 
 _FEWEST_CALLS = 5
 _WRITING_SECONDS = 10
@@ -52,8 +50,7 @@ def _storing(header: Header, rows: Rows, dtype: str) -> tuple[float, int]:
 
 
 def _without_rows(header: Header, dtype: str, seconds: float, memory: int) -> Trial:
-    width = len(header.parameter_names) + len(header.statistic_names)
-    return Trial(header, 0, seconds / (header.batch_size or 1), width * np.dtype(dtype).itemsize, memory)
+    return Trial(header, 0, seconds / (header.batch_size or 1), uncompressed_row_bytes(header, dtype), memory)
 
 
 def _time_rows(job: Job, rows: int, seconds: float) -> Trial:
@@ -77,7 +74,7 @@ def _time_rows(job: Job, rows: int, seconds: float) -> Trial:
         return _without_rows(header, dtype, ended - began, memory)
     spent = ended - warm if later.rows() else ended - began
     writing, size = _storing(header, made, dtype)
-    row_bytes = min(size / len(made), width * np.dtype(dtype).itemsize)  # a few rows are mostly framing
+    row_bytes = min(size / len(made), uncompressed_row_bytes(header, dtype))  # a few rows are mostly framing
     return Trial(header, len(made), (spent + writing) / len(made), row_bytes, memory)
 
 

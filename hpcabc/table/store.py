@@ -28,10 +28,13 @@ def checksum(values: Array) -> str:
     return xxhash.xxh3_64_hexdigest(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
 
 
+def uncompressed_row_bytes(header: Header, dtype: str) -> int:
+    return (len(header.parameter_names) + len(header.statistic_names)) * np.dtype(dtype).itemsize
+
+
 def fitting_block_size(header: Header, dtype: str, *, most_rows: int, most_bytes: int) -> int:
     """The largest round number of rows within both limits."""
-    row_bytes = (len(header.parameter_names) + len(header.statistic_names)) * np.dtype(dtype).itemsize
-    limit = max(1, min(most_rows, most_bytes // row_bytes))
+    limit = max(1, min(most_rows, most_bytes // uncompressed_row_bytes(header, dtype)))
     return max(size for power in range(7) for step in (1, 2, 5) if (size := step * 10**power) <= limit)
 
 

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -242,25 +241,17 @@ def test_a_full_disk_is_a_clear_failure_and_the_job_resumes(tmp_path):
 
 def test_open_mpi(tmp_path):
     mpirun = system_tool("mpirun.openmpi")
-    library = next(Path("/usr/lib").glob("*/libmpi.so.40"))
     launch = [
         mpirun,
         "--oversubscribe",
         "--mca",
         "btl",
         "self,vader",
-        "--mca",
-        "oob_tcp_if_include",
-        "lo",
         "-n",
         "2",
         HPCABC,
     ]
-    env = os.environ | {
-        "MPI4PY_LIBMPI": str(library),
-        "OMPI_ALLOW_RUN_AS_ROOT": "1",
-        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    }
+    env = os.environ | open_mpi_environment()
     assert "Open MPI" in subprocess.check_output(
         [*launch, "doctor", tmp_path], env=env, text=True, timeout=100
     )
