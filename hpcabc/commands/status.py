@@ -81,10 +81,8 @@ def status(path: Path) -> Status:
     output = Output(path)
     jobs, first = output.noted_jobs()
     places = itertools.chain([first or output.round_table(1)], map(output.round_table, itertools.count(2)))
-    tables, done = (
-        list(itertools.takewhile(lambda table: not is_vacant(table), places)),
-        (path / SUMMARY).exists(),
-    )
+    tables = list(itertools.takewhile(lambda table: not is_vacant(table), places))
+    done = (path / SUMMARY).exists()
     if not (tables or done or output.is_owned or jobs):
         raise InputError(
             f"{path} is neither a table nor a folder of results. Give what --table or --out named."

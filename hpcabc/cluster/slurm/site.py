@@ -16,9 +16,10 @@ def _ask(*command: str) -> str | None:
     """None where Slurm is absent, or does not answer."""
     with suppress(subprocess.SubprocessError):
         if shutil.which(command[0]):
-            streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-            done = subprocess.run(command, **streams, timeout=_ANSWER_SECONDS, check=True)  # type: ignore[call-overload]
-            return done.stdout.decode(errors="replace")
+            printed = subprocess.check_output(
+                command, stdin=subprocess.DEVNULL, stderr=subprocess.STDOUT, timeout=_ANSWER_SECONDS
+            )
+            return printed.decode(errors="replace")
     return None
 
 
