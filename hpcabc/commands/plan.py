@@ -134,7 +134,8 @@ def overrun_warning(job: Job, tables: list[Path]) -> str | None:
     settings = job.file.slurm
     limit, starts = time_limit_seconds(settings.time), settings.max_requeues + 1
     with suppress(HpcabcError):  # the simulator may need modules or hardware that a login node lacks
-        rounds, done = _tables(job), sum(Table(path).finished for path in tables if not is_vacant(path))
+        rounds, distinct = _tables(job), {path.resolve() for path in tables}
+        done = sum(Table(path).finished for path in distinct if not is_vacant(path))
         if not limit or done >= sum(rounds):
             return None
         trial = try_rows(job, rounds[0], seconds=1, longest=min(10, limit))

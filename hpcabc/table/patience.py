@@ -3,6 +3,7 @@
 A node of a network file system remembers folder listings, and "not found", for up to a minute.
 """
 
+import math
 import os
 import re
 import time
@@ -36,15 +37,19 @@ def is_on_network(path: Path) -> bool:
 
 
 class Patience:
-    """For files in `folder` that are known to exist by now. It waits about a minute at most, in all."""
+    """For files in `folder` that are known to exist by now. Misses that come together share one wait."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._since, self._said = folder, time.monotonic(), False
+        self._folder, self._said = folder, False
+        self._since = self._last_miss = -math.inf
 
     def waited(self, *, elsewhere: bool = True) -> bool:
         """Pause, unless a further look could show nothing new. Other file systems get a moment, or none."""
         longest = _NETWORK_SECONDS if is_on_network(self._folder) else _OTHER_SECONDS * elsewhere
-        if (spent := time.monotonic() - self._since) >= longest:
+        if (now := time.monotonic()) - self._last_miss > _NETWORK_SECONDS:
+            self._since = now
+        self._last_miss = now
+        if (spent := now - self._since) >= longest:
             return False
         if spent > _WORTH_SAYING_SECONDS and not self._said:
             self._said = True

@@ -8,6 +8,8 @@ import pytest
 from helpers import cli, snapshot, wait_until_gone, write_job
 
 import hpcabc
+from hpcabc.commands.plan import overrun_warning
+from hpcabc.job.loading import load_job
 
 SLEEPS = "time.sleep(0.05)\nreturn [rng.normal()]"
 
@@ -58,6 +60,15 @@ def test_submit_warns_of_a_job_that_cannot_finish(tmp_path):
     )
     assert "has 30 minutes with all its requeues" in printed
     assert "#SBATCH" in printed
+
+
+def test_rows_that_are_there_count_once(tmp_path):
+    body = "time.sleep(0.5 * os.path.exists(__file__ + '.slow'))\nreturn [rng.normal()]"
+    slurm = "[slurm]\ntime = '1:00'\nmax_requeues = 0"
+    job, table = write_job(tmp_path, body, table="simulations = 1000", rest=slurm), tmp_path / "round-1.zarr"
+    hpcabc.simulate(job, table, simulations=500)
+    (tmp_path / "model.py.slow").touch()
+    assert "with all its requeues" in overrun_warning(load_job(job), [table, tmp_path / "." / table.name])
 
 
 def test_a_row_that_never_ends_gives_lower_bounds(tmp_path):

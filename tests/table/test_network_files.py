@@ -4,11 +4,13 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from helpers import assert_same_table, cli, start, summary, system_tool, wait_for, write_job
 
 import hpcabc
+from hpcabc.table import patience
 
 # Slow enough that every rank writes pieces of every block.
 UNEVEN = "time.sleep(rng.random() / 100)\nreturn [params['x'] + rng.normal()]"
@@ -58,3 +60,19 @@ def test_a_block_that_this_node_once_missed_is_not_called_damaged(shared, tmp_pa
     (tmp_path / "aside").rename(chunk)
     assert "damaged" not in resumed.communicate(timeout=100)[0]
     assert resumed.returncode == 0
+
+
+def test_a_miss_long_after_the_last_gets_a_wait_of_its_own(tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    clock.sleep = lambda seconds: setattr(clock, "now", clock.now + seconds)
+    monkeypatch.setattr(patience, "time", clock)
+    monkeypatch.setattr(patience, "is_on_network", lambda _: True)
+    looking = patience.Patience(tmp_path)
+
+    def seconds_waited(after):
+        clock.now = began = clock.now + after
+        with pytest.raises(FileNotFoundError):
+            looking.retry((tmp_path / "absent").read_bytes)
+        return round(clock.now - began, -1)
+
+    assert [seconds_waited(after) for after in (3600, 1, 3600)] == [70, 0, 70]
