@@ -2,7 +2,6 @@
 
 import shutil
 import sys
-import time
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,9 +14,8 @@ from hpcabc.cluster.placement import Place, cores_by_host, own_place, ranks_by_h
 from hpcabc.cluster.world import connect
 from hpcabc.errors import HpcabcError, InputError, listing
 from hpcabc.files import remove, write_atomically
+from hpcabc.patience import Patience
 from hpcabc.version import __version__
-
-_VISIBILITY_SECONDS = 10  # network file systems show new files late
 
 
 @dataclass(frozen=True)
@@ -29,9 +27,9 @@ class _Rank:
 
 
 def _look(rank: int, probe: Path) -> _Rank:
-    deadline = time.monotonic() + _VISIBILITY_SECONDS
-    while not probe.is_dir() and time.monotonic() < deadline:
-        time.sleep(0.2)
+    patience = Patience(probe.parent)
+    while not probe.is_dir() and patience.waited():
+        pass
     try:
         write_atomically(probe / str(rank), "")
         sees = True

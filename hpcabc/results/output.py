@@ -12,10 +12,10 @@ from typing import Any
 from hpcabc.cluster.launch import slurm_job
 from hpcabc.errors import InputError, listing
 from hpcabc.files import digest, remove, write_atomically
+from hpcabc.patience import Patience
 from hpcabc.results import storage
 from hpcabc.results.reporting import begin_report
 from hpcabc.results.result import AnyResult
-from hpcabc.table.patience import Patience
 
 _OWNER = ".hpcabc-owner.json"
 _WORK = ".hpcabc-work"

@@ -13,6 +13,7 @@ from hpcabc.cluster.progress import Progress
 from hpcabc.errors import DamagedTableError, HpcabcError, InputError, log
 from hpcabc.files import remove
 from hpcabc.job.loading import Job
+from hpcabc.patience import Patience
 from hpcabc.priors.support import Restriction
 from hpcabc.rows import Span, count, split, subtract
 from hpcabc.simulation.provenance import claim, header_for, recipe_of
@@ -21,7 +22,6 @@ from hpcabc.simulation.tasks import TableQueue, TableWorker
 from hpcabc.table.activity import ActivityLog
 from hpcabc.table.header import Header
 from hpcabc.table.ledger import BlockState, Lanes
-from hpcabc.table.patience import Patience
 from hpcabc.table.store import Store, await_table, create_if_vacant, fitting_block_size, is_vacant
 from hpcabc.table.table import Table
 

@@ -16,8 +16,8 @@ import numpy as np
 from numcodecs import blosc
 
 from hpcabc.files import flush_to_disk, read_shared
+from hpcabc.patience import Patience
 from hpcabc.rows import Array
-from hpcabc.table.patience import Patience
 
 _CRC_BYTES = 4
 

@@ -16,8 +16,8 @@ import numpy as np
 import xxhash
 
 from hpcabc.files import digest, make_folder, remove
+from hpcabc.patience import Patience
 from hpcabc.rows import Span, subtract, union
-from hpcabc.table.patience import Patience
 
 _RECORD = re.compile(r"(\d+)-(\d+)-([0-9a-f]{16}(?:\.[0-9a-f]{16})+)\.json")
 _PIECE = re.compile(r"(\d+)-(\d+)\.npz")

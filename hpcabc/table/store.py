@@ -12,11 +12,11 @@ import xxhash
 
 from hpcabc.errors import DamagedTableError, HpcabcError, InputError
 from hpcabc.files import flush_to_disk, make_folder, publishing, read_shared, remove
+from hpcabc.patience import Patience
 from hpcabc.rows import Array, Rows, Span
 from hpcabc.table.chunks import ChunkedArray, create_array
 from hpcabc.table.header import MOST_COLUMNS, Header
 from hpcabc.table.ledger import BlockState, Ledger, Record
-from hpcabc.table.patience import Patience
 from hpcabc.table.swapping import finish_interrupted_swap
 
 _LARGEST_BLOCK_BYTES = 1 << 30

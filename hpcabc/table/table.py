@@ -12,9 +12,9 @@ import numpy as np
 
 from hpcabc.display import Displayed, TextTable
 from hpcabc.errors import InputError, listing
+from hpcabc.patience import Patience
 from hpcabc.rows import Rows, Span, count, split, subtract, union
 from hpcabc.table.ledger import BlockState, Lanes, state_digest
-from hpcabc.table.patience import Patience
 from hpcabc.table.store import Store
 
 if TYPE_CHECKING:

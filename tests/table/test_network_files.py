@@ -10,7 +10,7 @@ import pytest
 from helpers import assert_same_table, cli, start, summary, system_tool, wait_for, write_job
 
 import hpcabc
-from hpcabc.table import patience
+from hpcabc import patience
 
 # Slow enough that every rank writes pieces of every block.
 UNEVEN = "time.sleep(rng.random() / 100)\nreturn [params['x'] + rng.normal()]"
