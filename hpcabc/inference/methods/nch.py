@@ -22,13 +22,13 @@ class Nch(Method):
     def fit(
         self, parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator
     ) -> LocationScale:
-        from hpcabc.inference.networks.ensemble import train_ensemble  # torch takes seconds to import
+        from hpcabc.inference.networks.ensemble import train_regression  # torch takes seconds to import
 
         scaling = scaling_to_predict(statistics, parameters, weights)
         inputs = scaling(statistics)
-        mean = train_ensemble(inputs, parameters, weights, self.network, rng)
+        mean = train_regression(inputs, parameters, weights, self.network, rng)
         errors = parameters - mean.out_of_bag(inputs)
-        variance = train_ensemble(inputs, log_squares(errors, weights), weights, self.network, rng)
+        variance = train_regression(inputs, log_squares(errors, weights), weights, self.network, rng)
         fit = with_scale(lambda s: mean(scaling(s)), errors, lambda s: variance(scaling(s)), variance(inputs))
 
         def between_members(at: Array) -> Wobble:

@@ -16,6 +16,7 @@ from hpcabc.rows import Array
 
 _FOLDS = 5  # each network leaves out one of these, so every row is out of some bags
 _MOST_TRAINING_ROWS = 20_000
+_LEAST_UNITS_PER_TARGET = 1.5
 
 
 @dataclass(frozen=True)
@@ -131,3 +132,28 @@ def train_ensemble(
         with loss.helpers:
             trained = minimise(loss, networks.pack(hidden, linear, second), options.iterations)
     return Ensemble(networks, trained.clone(), all_bags, centre, spread, softmax)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Ensembles side by side, each for some of the targets."""
+
+    parts: list[Ensemble]
+
+    def __call__(self, inputs: Array) -> Array:
+        return np.hstack([part(inputs) for part in self.parts])
+
+    def each(self, inputs: Array) -> Array:
+        return np.hstack([part.each(inputs) for part in self.parts])
+
+    def out_of_bag(self, training_inputs: Array) -> Array:
+        return np.hstack([part.out_of_bag(training_inputs) for part in self.parts])
+
+
+def train_regression(
+    inputs: Array, targets: Array, weights: Array, options: NetworkOptions, rng: np.random.Generator
+) -> Regression:
+    """Where all must pass through too few hidden units, each target gets its own, as in the paper."""
+    crowded = not options.linear_term and options.hidden_units < _LEAST_UNITS_PER_TARGET * targets.shape[1]
+    shares = np.hsplit(targets, targets.shape[1] if crowded else 1)
+    return Regression([train_ensemble(inputs, own, weights, options, rng) for own in shares])

@@ -25,6 +25,17 @@ def test_out_of_bag_residuals_do_not_shrink_the_posterior():
     assert 1 - 4 / (2 * 15_000) ** 0.5 < ratio < 1.1
 
 
+def test_four_units_follow_three_parameters_that_each_need_several():
+    rng = np.random.default_rng(1)
+    statistics = rng.uniform(-2, 2, (2000, 3))
+    x = rng.normal(statistics**2, 0.1)
+    paper = {"hidden_units": 4, "activation": "logistic", "weight_decay": 0.001, "linear_term": False}
+    posterior = hpcabc.infer((x, statistics), [1, 0, -1], method="nch", tolerance=1, **paper)[0]
+    found = np.array([(one["mean"], one["sd"]) for one in posterior.estimates().values()])
+    np.testing.assert_allclose(found[:, 0], [1, 0, 1], atol=0.05)
+    np.testing.assert_allclose(found[:, 1], 0.1, rtol=0.3)
+
+
 @pytest.mark.parametrize("activation", ["tanh", "logistic"])
 @pytest.mark.parametrize("softmax", [False, True])
 def test_the_hand_written_gradient_is_the_losss(activation, softmax):
