@@ -34,9 +34,11 @@ EXPANSION_TRUTH = [18_000, 1500, 0.0012]
 class Replicate:
     """One of the ready jobs under a seed of its own. Its tables and fits last as long as the `with` block."""
 
-    def __init__(self, name, seed, *, default_networks=False, statistics=None, truth=None):
+    def __init__(self, name, seed, *, default_networks=False, statistics=None, truth=None, **options):
+        """With `truth`, a pair of parameters and a seed, the observation is simulated anew."""
         path = JOBS / name / "paper.toml"
         content = read_toml(path) | {"seed": seed}
+        content["model"]["options"] |= options
         if statistics:
             content["model"]["options"]["statistics"] = statistics
             content["observed"] = f"observed-{statistics}.csv"
@@ -44,7 +46,7 @@ class Replicate:
         observed, options = job.observed, job.file.model.options
         if truth:
             observed = builtin.function(
-                job.prior.columns(np.array([truth])), np.random.default_rng(seed), **options
+                job.prior.columns(np.array([truth[0]])), np.random.default_rng(truth[1]), **options
             )
         self._temporary = tempfile.TemporaryDirectory()
         self._folder = Path(self._temporary.name)
@@ -88,6 +90,10 @@ def compare_methods(name, methods, tolerances, seed, **choices):
         return [
             [quantiles(one.run(rounds(method, tolerance))) for tolerance in tolerances] for method in methods
         ]
+
+
+def on_new_data(compare, methods, tolerances, seed):
+    return compare(methods, tolerances, seed, truth=(EXPANSION_TRUTH, seed))
 
 
 def both_steps(seed):
@@ -144,7 +150,7 @@ def example_1(replicate, out, arguments):
 def example_2(replicate, out, arguments):
     compare = partial(compare_methods, "expansion", default_networks=arguments.default_networks)
     tolerances, methods = [0.75] if arguments.quick else [0.05, 0.25, 0.5, 0.75], ["loclinear", "nch", "anch"]
-    data_sets = replicate(partial(compare, methods, tolerances, truth=EXPANSION_TRUTH), 100)
+    data_sets = replicate(partial(on_new_data, compare, methods, tolerances), 100)
     runs = replicate(partial(compare, methods[1:], [0.75]), 100)
     medians = np.median(data_sets, axis=0)
     paper_figures.median_quantiles(
