@@ -1,14 +1,18 @@
 """One observation's posterior."""
 
+import copy
 import io
 import json
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hpcabc import weighted
 from hpcabc.display import Displayed, TextTable
+from hpcabc.results.highest_density import LEVEL, densest
+from hpcabc.results.marginal_priors import MarginalPrior
 from hpcabc.rows import Array
 
 if TYPE_CHECKING:
@@ -59,7 +63,8 @@ class Posterior(Displayed):
     details: dict[str, Any] = field(default_factory=dict)
     categories: dict[str, list[list[Any]]] = field(default_factory=dict)  # pairs of stored code and value
     error: str | None = None  # why there is no sample
-    # For plots; its `Result` sets these.
+    # Its `Result` sets these.
+    priors: dict[str, MarginalPrior] = field(init=False, compare=False, default_factory=dict)
     simulated: Simulated = field(init=False, compare=False)
     rounds: list["Posterior"] = field(init=False, compare=False)  # each round alone, if there were several
 
@@ -94,12 +99,33 @@ class Posterior(Displayed):
     def nbytes(self) -> int:
         return sum(getattr(self, name).nbytes for name in (*SAMPLE_ARRAYS, "draws"))
 
-    def _category_positions(self, name: str, values: Array) -> Array:
+    def _category_positions(self, name: str, stored: Array) -> Array:
         codes = np.array([code for code, _ in self.categories[name]])
-        return np.abs(values[:, self.parameter_names.index(name), None] - codes).argmin(axis=1)
+        return np.abs(stored[:, None] - codes).argmin(axis=1)
+
+    def category_values(self, name: str, stored: Array) -> Array:
+        """As they were written in the prior."""
+        values = np.array([value for _, value in self.categories[name]], dtype=object)
+        return values[self._category_positions(name, stored)]
+
+    @cached_property
+    def _shapes(self) -> dict[str, dict[str, Any]]:
+        rows, found = min(self.effective_sample_size, weighted.effective_size(self.weights)), {}
+        for name, values in zip(self.parameter_names, self.adjusted.T, strict=True):
+            prior, ordered = self.priors.get(name) or MarginalPrior(np.zeros(1)), name not in self.categories
+            top = densest(values, self.weights, rows, log=prior.log, limits=prior.limits, ordered=ordered)
+            shape: dict[str, Any] = {
+                "mode": top.mode,
+                "hpd": {str(LEVEL): top.pieces},
+                "density_scale": top.scale,
+            }
+            found[name] = shape | (
+                {"learned": prior.learned(values, self.weights, rows)} if prior.varies else {}
+            )
+        return found
 
     def estimates(self) -> dict[str, dict[str, Any]]:
-        """Each parameter's mean, sd, quantiles and their errors; for a category, its probabilities too."""
+        """By parameter: mean, sd, quantiles and their errors, mode, hpd, and how much was learned."""
         if self.error:
             return {}
         means, sds = weighted.mean(self.adjusted, self.weights), weighted.sd(self.adjusted, self.weights)
@@ -112,8 +138,11 @@ class Posterior(Displayed):
         }
         for own, errors in zip(found.values(), self.details.get("quantile_errors", []), strict=False):
             own["quantile_errors"] = dict(zip(own["quantiles"], errors, strict=True))
+        for name, shape in self._shapes.items():
+            found[name] |= copy.deepcopy(shape)
         for name, pairs in self.categories.items():
-            shares = np.bincount(self._category_positions(name, self.adjusted), self.weights, len(pairs))
+            stored = self.adjusted[:, self.parameter_names.index(name)]
+            shares = np.bincount(self._category_positions(name, stored), self.weights, len(pairs))
             found[name]["probabilities"] = {
                 str(pair[1]): share for pair, share in zip(pairs, shares.tolist(), strict=True)
             }
@@ -135,11 +164,7 @@ class Posterior(Displayed):
     def labelled(self, values: Array) -> dict[str, Array]:
         """Columns by name, with categories as they were written in the prior."""
         columns = dict(zip(self.parameter_names, values.T, strict=True))
-        for name, pairs in self.categories.items():
-            columns[name] = np.array([value for _, value in pairs], dtype=object)[
-                self._category_positions(name, values)
-            ]
-        return columns
+        return columns | {name: self.category_values(name, columns[name]) for name in self.categories}
 
     def to_pandas(self, *, weighted: bool = False) -> "pd.DataFrame":
         """The equally weighted draws; or the adjusted sample, indexed by round, row and weight."""

@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from hpcabc.display import Displayed, TextTable
 from hpcabc.errors import InputError, listing, suggestion
+from hpcabc.inference.importance import importance
+from hpcabc.inference.threads import serial_libraries
+from hpcabc.results.marginal_priors import marginal_priors
 from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord, PredictionRecord, Record, ValidationRecord
 from hpcabc.rows import Array
@@ -62,7 +66,9 @@ class Result(_Answer):
     rounds: list["Result"] = field(default_factory=list)  # each round alone, if there were several
 
     def __post_init__(self) -> None:
+        priors = marginal_priors(self.record, self[0].parameter_names, self.simulated.parameters)
         for place, posterior in enumerate(self):
+            posterior.priors = priors
             posterior.simulated, posterior.rounds = self.simulated, [one[place] for one in self.rounds]
 
     def __len__(self) -> int:
@@ -82,10 +88,23 @@ class Result(_Answer):
     def all_warnings(self) -> list[str]:
         return _distinct_warnings([(posterior.name, posterior.warnings) for posterior in self])
 
+    @cached_property
+    def importance(self) -> dict[str, list[dict[str, Any]]]:
+        """By parameter: the statistics that tell of it in the last round's table, and how many nats."""
+        sample = (self.rounds or [self])[-1].simulated
+        with serial_libraries():
+            found = importance(sample.statistics, sample.parameters)
+        names = self[0].parameter_names
+        return {name: found.ranked(place, sample.statistic_names) for place, name in enumerate(names)}
+
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        observations = [posterior.summary() for posterior in self]
-        return {"format_version": FORMAT_VERSION, "observations": observations, "settings": self.settings}
+        return {
+            "format_version": FORMAT_VERSION,
+            "observations": [posterior.summary() for posterior in self],
+            "importance": self.importance,
+            "settings": self.settings,
+        }
 
     def to_pandas(self) -> "pd.DataFrame":
         """The content of draws.csv."""
@@ -118,12 +137,13 @@ class Choice(_Answer):
     observations: list[dict[str, Any]]
     record: Record
     confusion: dict[str, Any] | None = None
+    separation: dict[str, Any] = field(default_factory=dict)  # what holds for the tables as a whole
 
     def all_warnings(self) -> list[str]:
         return _distinct_warnings([(entry["name"], entry["warnings"]) for entry in self.observations])
 
     def summary(self) -> dict[str, Any]:
-        extra = {"confusion": self.confusion} if self.confusion else {}
+        extra = {key: value for key in ("confusion", "separation") if (value := getattr(self, key))}
         return {
             "format_version": FORMAT_VERSION,
             "observations": self.observations,

@@ -4,8 +4,12 @@ import math
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from hpcabc.display import TextTable
 from hpcabc.errors import listing
+from hpcabc.results.highest_density import LEVEL
+from hpcabc.results.marginal_priors import NEXT_TO_NOTHING
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
 
@@ -108,6 +112,48 @@ def estimates_table(posterior: Posterior) -> TextTable:
     return rows
 
 
+def mode_and_interval(name: str, posterior: Posterior, found: dict[str, Any]) -> tuple[str, str]:
+    """An interval's pieces are joined by "and"."""
+    pieces = found["hpd"][str(LEVEL)]
+    if name in posterior.categories:
+        mode, *values = posterior.category_values(
+            name, np.array([found["mode"], *(low for low, _ in pieces)])
+        )
+        return str(mode), listing(values)
+    # A mode or an end is rougher than a quantile, so it gets two digits of its piece's width.
+    logarithmic = found["density_scale"] == "log"
+
+    def short(value: float) -> str:
+        low, high = min(pieces, key=lambda piece: abs(min(max(value, piece[0]), piece[1]) - value))
+        width = min(high - low, value) if logarithmic else high - low
+        return rounded(value, width / 20)
+
+    spans = (short(low) if low == high else f"{short(low)} to {short(high)}" for low, high in pieces)
+    return short(found["mode"]), " and ".join(spans)
+
+
+def density_table(posterior: Posterior) -> TextTable:
+    rows = [["parameter", "mode", "95% HPD", "scale", "prior's 95%", "learned"]]
+    for name, found in posterior.estimates().items():
+        if learned := found.get("learned"):
+            low, high = learned["prior_interval"]
+            logarithmic = posterior.priors[name].log
+            prior = " to ".join(
+                rounded(end, (end if logarithmic else high - low) / 10) for end in (low, high)
+            )
+            own = [found["density_scale"], "-" if name in posterior.categories else prior, learned["amount"]]
+            rows.append([name, *mode_and_interval(name, posterior, found), *own])
+    return rows
+
+
+def unlearned(posterior: Posterior) -> list[str]:
+    estimates = posterior.estimates().items()
+    names = [name for name, one in estimates if one.get("learned", {}).get("amount") == NEXT_TO_NOTHING]
+    return [
+        f"The data say next to nothing about {listing(names)}: the posterior is much like the prior."
+    ] * bool(names)
+
+
 def overview_table(result: Result, most: int | None = None) -> TextTable:
     """Medians with 95% intervals, one row for each observation."""
 
@@ -126,13 +172,46 @@ def overview_table(result: Result, most: int | None = None) -> TextTable:
     return [["observation", "warnings", *names], *rows]
 
 
-def probabilities_table(choice: Choice, most: int | None = None) -> TextTable:
-    models = next(list(entry["models"]) for entry in choice.observations if entry["models"])
+def probabilities_table(choice: Choice, most: int | None = None, kind: str = "models") -> TextTable:
+    """`kind` is models or groups."""
+    names = next(list(entry[kind]) for entry in choice.observations if entry["models"])
     rows = [
-        [entry["name"], *(number(entry["models"].get(name)) for name in models)]
+        [entry["name"], *(number(entry[kind].get(name)) for name in names)]
         for entry in choice.observations[:most]
     ]
-    return [["observation", *models], *rows]
+    return [["observation", *names], *rows]
+
+
+def has_groups(choice: Choice) -> bool:
+    return any(entry.get("groups") for entry in choice.observations)
+
+
+def percent(found: dict[str, float]) -> str:
+    """An error rate with its standard error."""
+    if found["rate"] in (0, 1):
+        return f"{found['rate']:.0%} of {found['rows']:,}"
+    return f"{found['rate']:.1%} ± {found['standard_error']:.1%}"
+
+
+def error_rate_table(choice: Choice, most: int | None = None) -> TextTable:
+    """Only its header, for a result that was stored without error rates."""
+    keys = {"error_rate": "wrong model"} | (
+        {"group_error_rate": "wrong group"} if choice.record.options.get("group") else {}
+    )
+    places = [("over the whole table", choice.separation)]
+    places += [(f"near observation {entry['name']}", entry) for entry in choice.observations[:most]]
+    rows = [[where, *(percent(own[key]) for key in keys)] for where, own in places if "error_rate" in own]
+    return [["simulations", *keys.values()], *rows]
+
+
+def importance_table(by_target: dict[str, list[dict[str, Any]]], kind: str) -> TextTable:
+    """The three most telling statistics for each parameter or model, with their shares of the score."""
+    rows = [[kind, "most telling statistics", "nats in all"]]
+    for name, ranked in by_target.items():
+        total = sum(one["nats"] for one in ranked)
+        best = (f"{listing(one['statistics'], 3)} ({one['nats'] / total:.0%})" for one in ranked[:3])
+        rows.append([name, "; ".join(best) or "none found", f"{total:.2f}"])
+    return rows
 
 
 def bayes_factor_table(entry: dict[str, Any]) -> TextTable:
@@ -199,8 +278,17 @@ def predictions_table(prediction: Prediction, most: int | None = None) -> TextTa
 def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
     """What is printed of a result, but for its warnings."""
     if isinstance(result, Posterior):
-        estimates = [] if result.error else [estimates_table(result)]
-        return [*verdict([result.details]), f"Posterior: {headline(result)}", *estimates]
+        estimates: list[str | TextTable] = [
+            estimates_table(result),
+            "",
+            density_table(result),
+            *unlearned(result),
+        ]
+        return [
+            *verdict([result.details]),
+            f"Posterior: {headline(result)}",
+            *([] if result.error else estimates),
+        ]
     if isinstance(result, Prediction):
         rest = sum(len(entry["outputs"]) for entry in result.observations) - 3 * _MOST_SHOWN
         more = [f"summary.json has {rest:,} more."] * (rest > 0)
@@ -216,8 +304,12 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
             return overview(result[0])
         return [*verdict([one.details for one in result]), title, overview_table(result, _MOST_SHOWN)]
     parts: list[str | TextTable] = [*verdict(result.observations)]
-    if result.observations:
+    if any(entry["models"] for entry in result.observations):
         parts += ["Model probabilities:", probabilities_table(result, _MOST_SHOWN)]
+    if has_groups(result):
+        parts += ["Group probabilities:", probabilities_table(result, _MOST_SHOWN, "groups")]
+    if len(rates := error_rate_table(result, _MOST_SHOWN)) > 1:
+        parts += ["Error rates:", rates]
     if found := result.confusion:
         title = f"The true model was chosen for {found['accuracy']:.0%} of the pseudo-observations:"
         parts += [title, confusion_table(found)]
