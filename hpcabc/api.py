@@ -313,6 +313,7 @@ def choose(
     ranks: int | None = None,
     report: bool | None = None,
     model_prior: Mapping[str, float] | None = None,
+    group: Mapping[str, str | Sequence[str]] | None = None,
 ) -> Choice:
     """Model probabilities and Bayes factors, for each observation.
 

@@ -1,6 +1,6 @@
 """Flags that several commands share. Those of the inference follow from `job.options`, which checks them."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any
@@ -23,14 +23,25 @@ def comma_list(
 SEVERAL: dict[str, Any] = {"multiple": True, "callback": comma_list}
 
 
-def pairs(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> dict[str, str] | None:
+def _by_name(option: click.Parameter, items: Iterable[tuple[str, str, str]]) -> dict[str, str] | None:
     found = {}
-    for item in comma_list(context, option, values) or []:
-        name, _, value = item.rpartition("=")
-        if not name or name in found:
-            raise click.BadParameter(f"write {option.metavar} once for each name, not '{item}'.")
+    for name, equals, value in items:
+        if not name or not equals or name in found:
+            raise click.BadParameter(
+                f"write {option.metavar} once for each name, not '{name}{equals}{value}'."
+            )
         found[name] = value
     return found or None
+
+
+def pairs(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> dict[str, str] | None:
+    return _by_name(option, (item.rpartition("=") for item in comma_list(context, option, values) or []))
+
+
+def named_lists(
+    _context: click.Context, option: click.Parameter, values: tuple[str, ...]
+) -> dict[str, str] | None:
+    return _by_name(option, (item.strip().partition("=") for item in values))
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -78,7 +89,8 @@ def _flag(declared: Field[Any], compared: bool) -> Decorator:
             "help": form["help"].partition(" Default")[0] + " Several are compared.",
         }
     elif "," in metavar or "=" in metavar:
-        form |= {"multiple": True, "callback": pairs if "=" in metavar else comma_list}
+        callback = comma_list if "=" not in metavar else named_lists if "," in metavar else pairs
+        form |= {"multiple": True, "callback": callback}
     elif declared.default_factory is list:
         form |= {"multiple": True, "callback": lambda _context, _option, values: list(values) or None}
     return click.option(f"--{name}", **form)

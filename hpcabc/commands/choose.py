@@ -10,6 +10,7 @@ from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches, SavedFit
 from hpcabc.fitting.chooser import Case, Chooser, prior_probabilities, require_rows
 from hpcabc.fitting.estimator import generator_for
+from hpcabc.fitting.groups import groups_of
 from hpcabc.fitting.models import Tables, open_models
 from hpcabc.formats.observations import Observation, observation_identity, read_observations
 from hpcabc.job.options import ChoiceOptions
@@ -59,6 +60,7 @@ def choose(
     reference = open_models(tables, options)
     source, models = reference.source, reference.source.model_names
     prior_probabilities(options.model_prior, models)
+    groups_of(options.group, models)
     if observed is None and not per_model:
         raise InputError("Give --observed, or --validate to see only how well the models can be told apart.")
     observations = (
@@ -87,6 +89,7 @@ def choose(
         "effective_sample_size": 0.0,
         "parameters": {},
         "models": {},
+        **({"groups": {}} if options.group else {}),
         **Verdict(None, "there are no probabilities").stored(),
     }
     answers = [
@@ -96,6 +99,6 @@ def choose(
         for one in observations
     ]
     confusion = _confusion(models, pseudo, list(made)) if pseudo else None
-    choice = Choice(answers, reference.record("choose", options), confusion)
+    choice = Choice(answers, reference.record("choose", options), confusion, chooser.over_the_table())
     output.publish(choice, report=options.report)
     return choice

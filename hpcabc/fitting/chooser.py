@@ -9,11 +9,13 @@ import numpy as np
 from hpcabc import stopping, weighted
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
+from hpcabc.diagnostics.separation import LEAST_ROWS, Separation, error_rate
 from hpcabc.diagnostics.settling import OUTSIDE, Verdict, rows_needed
 from hpcabc.diagnostics.table_checks import failure_warning
 from hpcabc.diagnostics.tails import RangeCheck
 from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.fitting.estimator import generator_for
+from hpcabc.fitting.groups import groups_of
 from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.formats.observations import Observation
 from hpcabc.inference.choice import CLASSIFIERS
@@ -27,6 +29,7 @@ from hpcabc.selection.source import Chunk, Source
 from hpcabc.selection.survey import Survey
 
 _LEAST_ROWS_TO_LEARN = 200  # of each model
+_NEAREST_ROWS = 50, 1000  # the fewest and the most that give the error rate near an observation
 _MOST_ERROR, _HARMLESS_ERROR = 0.06, 0.02  # at even odds, and at any
 
 
@@ -95,6 +98,10 @@ class Chooser:
             for name, own in zip(models, samples, strict=True)
             if len(own) >= 30
         }
+        self.groups, self.separation = groups_of(options.group, models), None
+        if min(map(len, samples)) >= LEAST_ROWS:
+            with serial_libraries():
+                self.separation = Separation([own.statistics for own in samples], self.prior)
         self.columns = np.arange(len(names))
         if (
             self.classifier.learns_distance
@@ -112,6 +119,31 @@ class Chooser:
 
     def _by_model(self, values: Array) -> dict[str, Any]:
         return dict(zip(self.models, values.tolist(), strict=True))
+
+    def _among_nearest(self, near: Neighbourhood, probabilities: Array, observed: Array) -> dict[str, Any]:
+        """How often this choice would be wrong for the simulations that are most like the observation."""
+        size = min(len(near.kept), round(np.clip(2 * np.sqrt(self.rows.sum()), *_NEAREST_ROWS)))
+        models = near.narrowed(size, "uniform").kept.models
+        weights = (self.prior / self.rows)[models]
+        found: dict[str, Any] = {"error_rate": error_rate(models != probabilities.argmax(), weights)}
+        if groups := self.groups:
+            totals = probabilities @ groups.members
+            found["groups"] = groups.totals(probabilities)
+            found["group_error_rate"] = error_rate(groups.members[models, totals.argmax()] == 0, weights)
+        if self.separation:
+            found["discriminant"] = self.separation.axes(observed[None])[0, :2].round(2).tolist()
+        return found
+
+    def over_the_table(self) -> dict[str, Any]:
+        found: dict[str, Any] = {"model_prior": self._by_model(self.prior)}
+        if self.groups:
+            found["group_prior"] = self.groups.totals(self.prior)
+        if self.separation:
+            with serial_libraries():
+                found |= self.separation.stored(self.models, list(self.range_check.names))
+            if self.groups:
+                found["group_error_rate"] = self.separation.error_rate(self.groups.members)
+        return found
 
     def select(self, source: Source, scheduler: Scheduler, batch: list[Case]) -> list[Neighbourhood]:
         values = np.array([item.observation.values for item in batch])
@@ -153,6 +185,7 @@ class Chooser:
                 a: {b: by_name[a] / by_name[b] if by_name[b] else None for b in by_name} for a in by_name
             },
             "kept_by_model": counts,
+            **self._among_nearest(near, np.array([*probabilities.values()]), observed),
             "goodness_of_fit": fits,
             "observed": dict(zip(self.range_check.names, item.observation.values.tolist(), strict=True)),
         }

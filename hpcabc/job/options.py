@@ -30,6 +30,12 @@ def _split_at_commas(value: object) -> object:
     return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
 
 
+def _labels(value: Any) -> object:
+    """Scenarios are often numbered."""
+    value = _split_at_commas(value)
+    return list(map(str, value)) if isinstance(value, list | tuple) else value
+
+
 def _split_at_colon(value: object) -> object:
     return value.split(":") if isinstance(value, str) else value
 
@@ -164,4 +170,7 @@ class ChoiceOptions(FitOptions):
     method: ClassifierName = option("neuralnet", "NAME", "How the kept rows become probabilities.")
     model_prior: dict[str, Annotated[Finite, Rule(gt=0)]] = option(
         dict, "NAME=P", "The models' prior probabilities; equal by default."
+    )
+    group: dict[str, Annotated[list[str], Rule(_labels, min_length=1)]] = option(
+        dict, "NAME=A,B", "Also compare groups of models. Give it once for each group."
     )

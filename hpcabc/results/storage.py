@@ -147,7 +147,8 @@ def load(folder: str | os.PathLike[str]) -> AnyResult:
         check_version(summary["format_version"], FORMAT_VERSION, path)
         settings = summary["settings"]
         if settings["command"] == "choose":
-            return Choice(summary["observations"], Record.from_settings(settings), summary.get("confusion"))
+            extra = summary.get("confusion"), summary.get("separation", {})
+            return Choice(summary["observations"], Record.from_settings(settings), *extra)
         if settings["command"] == "validate":
             own = summary["candidates"], summary["recommendation"], summary["warnings"]
             return Validation(*own, ValidationRecord.from_settings(settings))

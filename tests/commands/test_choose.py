@@ -94,3 +94,55 @@ def test_a_probability_from_a_handful_of_rows_is_called_rough():
     between, clear = hpcabc.choose(tables, [[2.2, 1.6], [9, 0]]).observations
     assert any("probabilities are rough" in text for text in between["warnings"])
     assert not any("probabilities are rough" in text for text in clear["warnings"])
+
+
+def test_groups_add_up_their_models(tables, tmp_path):
+    (observed := tmp_path / "o.csv").write_text("s\n1\n")
+    names = [path.stem for path in tables]
+    options = ["--observed", observed, "--out", tmp_path / "out", "--method", "rejection", "--no-report"]
+    printed = cli("choose", *tables, *options, "--group", f"outer={names[0]},{names[2]}")
+    choice = hpcabc.load_result(tmp_path / "out")
+    (entry,) = choice.observations
+    first, second, third = entry["models"].values()
+    assert entry["groups"] == pytest.approx({"outer": first + third, names[1]: second})
+    assert choice.separation["group_prior"] == pytest.approx({"outer": 2 / 3, names[1]: 1 / 3})
+    assert "wrong group" in printed
+
+
+@pytest.mark.parametrize(
+    ("group", "message"),
+    [
+        ({"x": "a,bb"}, "unknown model 'bb'. Did you mean 'b'"),
+        ({"x": ["a", "b"], "y": ["b"]}, "'b' is in the groups 'x' and 'y'"),
+        ({"c": "a,b"}, "name of a model that is not in it"),
+        ({"x": "a,b,c"}, "nothing to compare"),
+        ({"x": []}, "group"),
+    ],
+)
+def test_groups_that_make_no_sense_are_refused(group, message):
+    with pytest.raises(InputError, match=message):
+        hpcabc.choose(dict.fromkeys("abc", np.arange(100.0)), [1], group=group)
+
+
+@pytest.mark.parametrize(
+    ("laws", "odds"), [((stats.norm(), stats.norm(1.5)), 3), ((stats.norm(), stats.norm(0, 3)), 1)]
+)
+def test_error_rates_are_near_the_best_possible(laws, odds):
+    rng, grid = np.random.default_rng(1), np.linspace(-20, 20, 40_001)
+    tables = {
+        name: {"noise": rng.normal(size=rows), "s": law.rvs(rows, random_state=rng)}
+        for name, law, rows in zip("ab", laws, (60_000, 20_000), strict=True)
+    }
+    choice = hpcabc.choose(
+        tables, {"noise": 0, "s": 0.5}, method="rejection", model_prior={"a": odds, "b": 1}
+    )
+
+    def joint(at):
+        return np.array([odds * laws[0].pdf(at), laws[1].pdf(at)]) / (odds + 1)
+
+    whole, near = choice.separation["error_rate"], choice.observations[0]["error_rate"]
+    assert whole["rate"] == pytest.approx(
+        joint(grid).min(axis=0).sum() / 1000, abs=4 * whole["standard_error"]
+    )
+    assert near["rate"] == pytest.approx(joint(0.5).min() / joint(0.5).sum(), abs=4 * near["standard_error"])
+    assert [one["statistics"] for one in choice.separation["importance"]["a"]] == [["s"]]
