@@ -34,6 +34,9 @@ class LocalFit:
     default_kernel: ClassVar[str] = "epanechnikov"
     adjusts: ClassVar[bool] = True  # False where the kept rows are the answer as they are
 
+    # For a paper's methods section. Names in braces are those of `results/paper/references.py`.
+    described: ClassVar[str] = ""
+
     @property
     def name(self) -> str:
         return type(self).__module__.rpartition(".")[2]

@@ -139,6 +139,11 @@ class Choice(_Answer):
     confusion: dict[str, Any] | None = None
     separation: dict[str, Any] = field(default_factory=dict)  # what holds for the tables as a whole
 
+    @property
+    def importance(self) -> dict[str, list[dict[str, Any]]]:
+        """By model: the statistics that tell it from the others, and how many nats."""
+        return self.separation.get("importance", {})
+
     def all_warnings(self) -> list[str]:
         return _distinct_warnings([(entry["name"], entry["warnings"]) for entry in self.observations])
 
@@ -186,11 +191,9 @@ class Validation(_Answer):
         own = {key: getattr(self, key) for key in ("candidates", "recommendation", "warnings", "settings")}
         return {"format_version": FORMAT_VERSION, "observations": [], **own}
 
-    def to_pandas(self) -> "pd.DataFrame":
-        """One row for each candidate and parameter."""
-        import pandas as pd
-
-        return pd.DataFrame(
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each candidate and parameter."""
+        return [
             {
                 "method": candidate["method"],
                 "kept": candidate["kept"],
@@ -200,7 +203,12 @@ class Validation(_Answer):
             }
             for candidate in self.candidates
             for name, found in candidate["parameters"].items()
-        )
+        ]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.rows())
 
 
 @dataclass(repr=False)

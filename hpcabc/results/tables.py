@@ -43,7 +43,7 @@ def rounded(value: float, error: float | None, spread: float = 0.0) -> str:
     return f"{value:.{min(15, max(0, math.floor(math.log10(abs(value))) - place))}e}" if value else "0"
 
 
-def _quantile(found: dict[str, Any], level: str) -> str:
+def quantile(found: dict[str, Any], level: str) -> str:
     return rounded(found["quantiles"][level], found.get("quantile_errors", {}).get(level), found["sd"])
 
 
@@ -108,7 +108,7 @@ def estimates_table(posterior: Posterior) -> TextTable:
         else:
             error, sd = found.get("quantile_errors", {}).get("0.5"), found["sd"]
             moments = rounded(found["mean"], error, sd), rounded(sd, error and min(error, sd))
-            rows.append([name, *moments, *(_quantile(found, level) for level in found["quantiles"])])
+            rows.append([name, *moments, *(quantile(found, level) for level in found["quantiles"])])
     return rows
 
 
@@ -162,7 +162,7 @@ def overview_table(result: Result, most: int | None = None) -> TextTable:
             return "-"
         if shares := found.get("probabilities"):
             return "{} ({:.2f})".format(*max(shares.items(), key=lambda item: item[1]))
-        return "{} ({} to {})".format(*(_quantile(found, level) for level in ("0.5", "0.025", "0.975")))
+        return "{} ({} to {})".format(*(quantile(found, level) for level in ("0.5", "0.025", "0.975")))
 
     names = result[0].parameter_names
     rows = [
@@ -275,6 +275,20 @@ def predictions_table(prediction: Prediction, most: int | None = None) -> TextTa
     return table if len(prediction.observations) > 1 else [row[1:] for row in table]
 
 
+def choice_overview(choice: Choice, most: int | None = None) -> list[str | TextTable]:
+    parts: list[str | TextTable] = [*verdict(choice.observations)]
+    if any(entry["models"] for entry in choice.observations):
+        parts += ["Model probabilities:", probabilities_table(choice, most)]
+    if has_groups(choice):
+        parts += ["Group probabilities:", probabilities_table(choice, most, "groups")]
+    if len(rates := error_rate_table(choice, most)) > 1:
+        parts += ["Error rates:", rates]
+    if found := choice.confusion:
+        title = f"The true model was chosen for {found['accuracy']:.0%} of the pseudo-observations:"
+        parts += [title, confusion_table(found)]
+    return parts
+
+
 def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
     """What is printed of a result, but for its warnings."""
     if isinstance(result, Posterior):
@@ -303,17 +317,7 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
         if len(result) == 1:
             return overview(result[0])
         return [*verdict([one.details for one in result]), title, overview_table(result, _MOST_SHOWN)]
-    parts: list[str | TextTable] = [*verdict(result.observations)]
-    if any(entry["models"] for entry in result.observations):
-        parts += ["Model probabilities:", probabilities_table(result, _MOST_SHOWN)]
-    if has_groups(result):
-        parts += ["Group probabilities:", probabilities_table(result, _MOST_SHOWN, "groups")]
-    if len(rates := error_rate_table(result, _MOST_SHOWN)) > 1:
-        parts += ["Error rates:", rates]
-    if found := result.confusion:
-        title = f"The true model was chosen for {found['accuracy']:.0%} of the pseudo-observations:"
-        parts += [title, confusion_table(found)]
-    return parts
+    return choice_overview(result, _MOST_SHOWN)
 
 
 def overview_with(result: AnyResult | Posterior, warnings: list[str]) -> list[str | TextTable]:

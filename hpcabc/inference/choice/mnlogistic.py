@@ -9,6 +9,10 @@ from hpcabc.rows import Array
 
 class Logistic(Classifier):
     kept_per_root, learns_distance = 8, True
+    described = (
+        "The probabilities were estimated by weighted multinomial logistic regression on the kept "
+        "simulations {Beaumont2008}."
+    )
 
     def rows_needed(self, statistics: int) -> int:
         return statistics + 3

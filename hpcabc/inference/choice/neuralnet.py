@@ -18,6 +18,10 @@ _LEAST_NEAREST = 500
 class NeuralNet(Classifier):
     network: NetworkOptions
     kept_per_root, most_kept_share, learns_distance = 100, 0.75, True
+    described = (
+        "The probabilities were estimated by bagged neural networks with a softmax output, trained on the"
+        " kept simulations {Blum2010}."
+    )
 
     def predict(
         self, labels: Array, statistics: Array, weights: Array, observed: Array, rng: np.random.Generator

@@ -11,6 +11,7 @@ class Auto(Method):
     kernel: str | None
     fixed_size: bool
     kept_per_root, most_kept_share = 150, 1
+    described = "Several fits were compared by their log score on held-out simulations near the observation."
 
     def rows_needed(self, statistics: int) -> int:
         return 1

@@ -15,6 +15,10 @@ class Flow(Method):
     network: NetworkOptions
     budget: float
     kept_per_root, most_kept_share, probit, normal_residuals = 150, 1, True, True
+    described = (
+        "The parameters of the kept simulations were adjusted through a conditional neural spline flow "
+        "{Durkan2019}."
+    )
 
     def rows_needed(self, statistics: int) -> int:
         return 100

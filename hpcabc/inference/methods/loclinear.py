@@ -14,6 +14,9 @@ from hpcabc.rows import Array
 class LocalLinear(Method):
     variance_correction: bool
     kept_per_root, one_shape = 8, True
+    described = (
+        "The parameters of the kept simulations were adjusted by weighted linear regression {Beaumont2002}."
+    )
 
     def rows_needed(self, statistics: int) -> int:
         return statistics + 3

@@ -18,6 +18,10 @@ from hpcabc.rows import Array
 class Nch(Method):
     network: NetworkOptions
     one_shape = True
+    described = (
+        "The parameters of the kept simulations were adjusted by non-linear heteroscedastic regression, "
+        "with bagged neural networks for the mean and the variance {Blum2010}."
+    )
 
     def fit(
         self, parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator

@@ -13,6 +13,9 @@ from hpcabc.rows import Array
 class Ridge(Method):
     variance_correction: bool
     kept_per_root, one_shape = 8, True
+    described = (
+        "The parameters of the kept simulations were adjusted by weighted ridge regression {Blum2013}."
+    )
 
     def rows_needed(self, statistics: int) -> int:
         return 10

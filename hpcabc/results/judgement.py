@@ -1,0 +1,92 @@
+"""The three answers that a report opens on: has it settled, does the model fit, and what comes next."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hpcabc.errors import listing
+from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
+
+# Results of every release say it in these words, while the older ones have no key for it.
+_MISFIT_WARNINGS = ("seldom produces data like", "outside all simulations", "do not reproduce the observed")
+_VALIDATE = "Before you publish, test the intervals with hpcabc validate --observed."
+
+
+@dataclass(frozen=True)
+class Answer:
+    question: str
+    text: str
+    good: bool | None = None
+
+
+def entries_of(result: Result | Choice) -> list[dict[str, Any]]:
+    """The checks of each observation that has a result."""
+    if isinstance(result, Choice):
+        return [entry for entry in result.observations if entry["models"]]
+    return [one.details | {"name": one.name, "warnings": one.warnings} for one in result if not one.error]
+
+
+def misfits(entry: dict[str, Any]) -> bool:
+    return any(words in warning for warning in entry["warnings"] for words in _MISFIT_WARNINGS)
+
+
+def own_fit(entry: dict[str, Any]) -> dict[str, Any] | None:
+    """The test of fit; in a choice, that of the most probable model."""
+    fit, models = entry.get("goodness_of_fit"), entry.get("models")
+    return fit.get(max(models, key=models.get)) if fit and models else fit
+
+
+def _some(names: list[str], entries: list[dict[str, Any]]) -> str:
+    return f"Not for {len(names):,} of the {len(entries):,} observations: {listing(names, 8)}."
+
+
+def _settled(entries: list[dict[str, Any]]) -> Answer:
+    question, unsettled = "Has it settled?", [entry["name"] for entry in entries if not entry.get("settled")]
+    if "settled" not in entries[0]:
+        return Answer(
+            question, "This was not judged when the result was made. Run its command again to find out."
+        )
+    if len(entries) > 1:
+        text = _some(unsettled, entries) if unsettled else f"Yes, for all {len(entries):,} observations."
+    else:
+        text = f"{'No' if unsettled else 'Yes'}: {entries[0]['settling']['reason']}."
+    return Answer(question, text, not unsettled)
+
+
+def _fits(entries: list[dict[str, Any]]) -> Answer:
+    question = "Does the most probable model fit?" if "models" in entries[0] else "Does the model fit?"
+    if bad := [entry["name"] for entry in entries if misfits(entry)]:
+        text = _some(bad, entries) if len(entries) > 1 else "No: it does not produce data like yours."
+        return Answer(question, text, False)
+    if not (fit := own_fit(entries[0])):
+        return Answer(question, "There are too few simulations to tell.")
+    if len(entries) > 1:
+        return Answer(question, f"Yes: it produces data like all {len(entries):,} observations.", True)
+    also = ", and simulations from the posterior agree with them" * ("posterior_predictive" in entries[0])
+    return Answer(question, f"Yes: it produces data like yours (p = {fit['p_value']:.2g}){also}.", True)
+
+
+def _next_step(result: Result | Choice, entries: list[dict[str, Any]]) -> str:
+    if any(map(misfits, entries)):
+        return "Check the observed values, the prior and the model before you use this result."
+    for entry in (entry for entry in entries if entry.get("settled") is False):
+        reason = f"not settled: {entry['settling']['reason']}. "
+        remedy = next((text.partition(reason)[2] for text in entry["warnings"] if reason in text), "")
+        return f"For {entry['name']}: " * (len(entries) > 1) + remedy
+    if result.all_warnings():
+        return "Read the warnings below. Each says what would help."
+    if isinstance(result, Result):
+        return "Nothing calls for more simulations. " * ("settled" in entries[0]) + _VALIDATE
+    return "Weigh the probabilities against the error rates, and then estimate the chosen model's parameters."
+
+
+def answers(result: AnyResult) -> list[Answer]:
+    if isinstance(result, Validation):
+        calibrated = [one["calibrated"] for one in result.candidates]
+        text = f"{sum(calibrated)} of the {len(calibrated)} candidates passed."
+        return [
+            Answer("Can the intervals be trusted?", text, any(calibrated)),
+            Answer("What next?", result.recommendation),
+        ]
+    if isinstance(result, Prediction) or not (entries := entries_of(result)):
+        return []
+    return [_settled(entries), _fits(entries), Answer("What next?", _next_step(result, entries))]

@@ -1,0 +1,1 @@
+"""What goes from a result into a paper: the methods paragraph, its references, and the tables."""

@@ -1,0 +1,105 @@
+"""A result's main table: with all its digits for a spreadsheet, and rounded for LaTeX."""
+
+import csv
+import io
+from collections.abc import Iterator
+from typing import Any
+
+from hpcabc.display import TextTable
+from hpcabc.formats.names import spreadsheet_safe
+from hpcabc.results import tables
+from hpcabc.results.highest_density import LEVEL
+from hpcabc.results.posterior import Posterior
+from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
+
+Row = dict[str, Any]
+
+
+def _moments(found: dict[str, Any]) -> Row:
+    quantiles = {f"q{100 * float(level):g}": value for level, value in found["quantiles"].items()}
+    return {"mean": found["mean"], "sd": found["sd"], **quantiles}
+
+
+def _parameter_rows(posterior: Posterior) -> Iterator[Row]:
+    for name, found in posterior.estimates().items():
+        own = {"observation": posterior.name, "parameter": name}
+        rest = {"learned": found.get("learned", {}).get("amount"), "settled": posterior.settled}
+        if shares := found.get("probabilities"):
+            yield from (
+                own | {"value": value, "probability": share} | rest for value, share in shares.items()
+            )
+            continue
+        pieces = found["hpd"][str(LEVEL)]
+        ends = {"hpd95_low": pieces[0][0], "hpd95_high": pieces[-1][1], "hpd95_pieces": len(pieces)}
+        ends["hpd95"] = "; ".join(f"[{low!r}, {high!r}]" for low, high in pieces)
+        yield (
+            own
+            | _moments(found)
+            | {"mode": found["mode"], **ends, "density_scale": found["density_scale"]}
+            | rest
+        )
+
+
+def _rows(result: AnyResult) -> list[Row]:
+    if isinstance(result, Result):
+        return [row for posterior in result for row in _parameter_rows(posterior)]
+    if isinstance(result, Validation):
+        return result.rows()
+    if isinstance(result, Prediction):
+        return [
+            {"observation": entry["name"], "output": name, "observed": entry["observed"].get(name)}
+            | _moments(found)
+            for entry in result.observations
+            for name, found in entry["outputs"].items()
+        ]
+    rows = [
+        {"observation": entry["name"], "kind": kind, "name": name, "probability": share}
+        for entry in result.observations
+        for kind in ("model", "group")
+        for name, share in entry.get(f"{kind}s", {}).items()
+    ]
+    if rows or not result.confusion:
+        return rows
+    return [
+        {"true_model": true, "chosen_model": chosen, "count": count}
+        for true, counts in zip(result.confusion["models"], result.confusion["counts"], strict=True)
+        for chosen, count in zip(result.confusion["models"], counts, strict=True)
+    ]
+
+
+def as_csv(result: AnyResult) -> str:
+    rows, text = _rows(result), io.StringIO()
+    writer = csv.DictWriter(text, dict.fromkeys(key for row in rows for key in row), lineterminator="\n")
+    writer.writeheader()
+    for row in rows:
+        writer.writerow(
+            {key: spreadsheet_safe(cell) if isinstance(cell, str) else cell for key, cell in row.items()}
+        )
+    return text.getvalue()
+
+
+def _posteriors_table(result: Result) -> TextTable:
+    rows = [["Observation", "Parameter", "Median", "95% interval", "Mode", "95% HPD"]]
+    for posterior in result:
+        for name, found in posterior.estimates().items():
+            if shares := found.get("probabilities"):
+                own = [
+                    [f"P({name} = {value})", f"{share:.2f}", "", "", ""] for value, share in shares.items()
+                ]
+            else:
+                middle, low, high = (tables.quantile(found, level) for level in ("0.5", "0.025", "0.975"))
+                own = [[name, middle, f"{low} to {high}", *tables.mode_and_interval(name, posterior, found)]]
+            rows += [[posterior.name, *row] for row in own]
+    return rows if len(result) > 1 else [row[1:] for row in rows]
+
+
+def rounded_tables(result: AnyResult) -> list[TextTable]:
+    if isinstance(result, Result):
+        return [_posteriors_table(result)]
+    if isinstance(result, Choice):
+        return [part for part in tables.choice_overview(result) if not isinstance(part, str)]
+    return [
+        tables.validation_table(result)
+        if isinstance(result, Validation)
+        else tables.predictions_table(result)
+    ]

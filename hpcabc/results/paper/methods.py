@@ -1,0 +1,233 @@
+"""The methods paragraph, written from a result's own record."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from hpcabc.inference.choice import CLASSIFIERS
+from hpcabc.inference.method import LocalFit
+from hpcabc.inference.methods import METHODS
+from hpcabc.results import judgement
+from hpcabc.results.paper import wording
+from hpcabc.results.paper.references import Citations, Work
+from hpcabc.results.paper.wording import counted, joined
+from hpcabc.results.record import Record
+from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
+
+_MIXTURE = (
+    "The best was an ensemble of mixture density networks {Papamakarios2016}, which was corrected by the "
+    "residuals of the kept simulations {Blum2010}."
+)
+_ROUNDS = (
+    "Each later round drew from the prior within the support of the last posterior {Blum2010}, which for "
+    "several parameters was estimated with a one-class support vector machine {Scholkopf2001}."
+)
+_DISTANCES = {
+    False: "Simulations were compared with the observation by Euclidean distance, after each statistic was "
+    "divided by its median absolute deviation.",
+    True: "Simulations were compared with the observation by what neural networks predicted of the "
+    "parameters from their statistics {Fearnhead2012}.",
+}
+
+
+@dataclass(frozen=True)
+class Methods:
+    paragraph: str
+    works: dict[str, Work]
+
+    @property
+    def text(self) -> str:
+        return "\n".join([self.paragraph, "", *(work.in_list for work in self.works.values())]).strip() + "\n"
+
+    @property
+    def bibtex(self) -> str:
+        return "\n".join(work.bibtex(key) for key, work in self.works.items())
+
+
+def _priors(record: Record) -> Iterator[str]:
+    section = (record.prior or {}) | (record.options.get("new_prior") or {})
+    if not section:
+        yield "The prior was the one from which these simulations had been drawn."
+        return
+    parts = [f"{joined(names, 100)}, {text}" for text, names in wording.priors(section).items()]
+    yield f"The priors were as follows: {'; '.join(parts)}."
+    if rules := section.get("constraints"):
+        yield f"Only values with {joined(rules, 100)} were allowed."
+    if record.options.get("new_prior"):
+        yield "The simulations had been drawn from another prior, and were reweighted to this one."
+
+
+def _rows_and_statistics(record: Record) -> Iterator[str]:
+    count = len(record.statistics)
+    yield (
+        f"The data were summarised by {counted(count, 'statistic')} "
+        f"({wording.statistics(record.statistics)})."
+    )
+    if conditions := record.options.get("where"):
+        yield f"Only simulations with {joined(conditions)} were used."
+
+
+def _kept(record: Record, method: type[LocalFit], sizes: list[int]) -> str:
+    kernel, most = record.options.get("kernel") or method.default_kernel, max(sizes)
+    kernel = kernel.capitalize() if kernel in ("epanechnikov", "gaussian") else kernel
+    weights = "with equal weights" if kernel == "uniform" else f"and weighted by the {kernel} kernel"
+    return f"{'The' if min(sizes) == most else 'Up to'} {most:,} nearest simulations were kept, {weights}."
+
+
+def _checks(entries: list[dict[str, Any]]) -> Iterator[str]:
+    """It says what failed as plainly as what passed."""
+    if len(entries) == 1 and (fit := judgement.own_fit(entries[0])):
+        yield (
+            f"A test of whether the model can produce the observed statistics gave p = {fit['p_value']:.2g}."
+        )
+    if predictive := entries[0].get("posterior_predictive"):
+        yield f"A posterior predictive check used {predictive['simulations']:,} further simulations."
+    among = f" for {{:,}} of the {len(entries):,} observations" * (len(entries) > 1)
+    if misfits := sum(map(judgement.misfits, entries)):
+        yield f"The model did not fit the data{among.format(misfits)}."
+    if unsettled := sum(entry.get("settled") is False for entry in entries):
+        yield f"The result had not settled{among.format(unsettled)}, so other simulations could change it."
+    elif all(entry.get("settled") for entry in entries):
+        yield "The result had settled: as many other simulations would be expected to give much the same."
+
+
+def _simulations(result: Result, cite: Citations) -> Iterator[str]:
+    record, first = result.record, (result.rounds or [result])[0].record
+    sizes, made = [table["rows"] for table in record.tables], wording.source(record.tables[0])
+    rounds = f", in {len(sizes)} rounds of {joined([f'{size:,}' for size in sizes])}" * (len(sizes) > 1)
+    yield f"We used {sum(sizes):,} simulations from {made}{rounds}."
+    if model := record.options.get("model"):
+        yield f"Of those, only the {first.usable_rows:,} of the model {model} were fitted."
+    if first.failed_rows:
+        yield (
+            f"{'In the first round,' if rounds else 'Of those,'} {first.failed_rows:,} failed and "
+            "were left out."
+        )
+    yield from _priors(record)
+    if rounds or record.tables[0].get("round", 1) > 1:
+        yield cite(_ROUNDS)
+    yield from _rows_and_statistics(record)
+
+
+def _fit(result: Result, cite: Citations) -> Iterator[str]:
+    good, options = [one for one in result if not one.error], result.record.options
+    method, choices = METHODS[good[0].method], [one.details.get("auto", {}) for one in good]
+    if len(fitted := result.record.fitted_statistics) < len(result.record.statistics):
+        yield (
+            f"Of these statistics, {len(fitted):,} were found to be informative, and the others were dropped."
+        )
+    if good[0].method != "likelihood":
+        yield cite(_DISTANCES["learned" in (options.get("distance"), choices[0].get("distance"))])
+        yield _kept(result.record, method, [len(one.weights) for one in good])
+    yield cite(method.described)
+    winners = [choice["method"] for choice in choices if choice]
+    for name in dict.fromkeys(winners):
+        text = cite(METHODS[name].described if name in METHODS else _MIXTURE)
+        lead = f"For {counted(winners.count(name), 'observation')}, " if len(set(winners)) > 1 else ""
+        lead = lead or "In the best, " * (name in METHODS)
+        yield lead + text[0].lower() + text[1:] if lead else text
+    if options.get("variance_correction") and good[0].method in ("loclinear", "ridge"):
+        yield cite("Their variance was adjusted too {Blum2010}.")
+    if len(good) == 1:
+        yield f"The effective sample size was {good[0].effective_sample_size:,.0f}."
+
+
+def _of_result(result: Result, cite: Citations) -> Iterator[str]:
+    priors = result[0].priors
+    names = [name for name, prior in priors.items() if prior.varies] or list(priors)
+    several = f" for each of {len(result):,} observations" * (len(result) > 1)
+    yield f"We estimated {joined(names, 100)}{several} by approximate Bayesian computation"
+    yield from _simulations(result, cite)
+    yield from _fit(result, cite)
+    yield from _checks(judgement.entries_of(result))
+    logs = [name for name in names if priors[name].log]
+    others = "the parameters' own scale" if len(logs) < len(names) else ""
+    scales = " and otherwise on ".join(
+        filter(None, [f"the log scale for {joined(logs, 100)}" * bool(logs), others])
+    )
+    yield f"Modes and 95% highest posterior density (HPD) intervals were taken on {scales}."
+
+
+def _of_choice(choice: Choice, cite: Citations) -> Iterator[str]:
+    record, entries = choice.record, judgement.entries_of(choice)
+    models = [name for table in record.tables for name in table["models"]]
+    yield f"We compared the models {joined(models, 100)} by approximate Bayesian computation"
+    for table in record.tables[:20]:
+        yield (
+            f"For {joined(table['models'])}, we used {table['rows']:,} simulations from "
+            f"{wording.source(table)}."
+        )
+        if prior := (table.get("job") or {}).get("prior"):
+            parts = [f"{joined(names, 100)}, {text}" for text, names in wording.priors(prior).items()]
+            yield f"Its priors were as follows: {'; '.join(parts)}."
+    odds = record.options.get("model_prior")
+    yield (
+        f"The prior odds were {wording.in_words(odds)}."
+        if odds
+        else "The models had equal prior probabilities."
+    )
+    if groups := record.options.get("group"):
+        listed = "; ".join(f"{name}: {joined(members, 100)}" for name, members in groups.items())
+        yield f"The probability of a group ({listed}) is the sum of those of its models."
+    yield from _rows_and_statistics(record)
+    classifier = CLASSIFIERS[record.options["method"]]
+    if entries:
+        yield _kept(record, classifier, [entry["kept"] for entry in entries])
+    yield cite(classifier.described)
+    if rate := choice.separation.get("error_rate"):
+        yield (
+            "Over the whole prior, a nearest-neighbour vote on the discriminant axes chose the "
+            "wrong model for "
+            f"{rate['rate']:.1%} of {rate['rows']:,} held-out simulations."
+        )
+    if len(entries) == 1 and (rate := entries[0].get("error_rate")):
+        yield (
+            f"Of the {rate['rows']:,} nearest simulations, {rate['rate']:.1%} came from another than "
+            "the chosen model."
+        )
+    if found := choice.confusion:
+        count = sum(map(sum, found["counts"]))
+        yield (
+            f"In cross-validation, the true model was chosen for {found['accuracy']:.0%} of {count:,} "
+            "simulations."
+        )
+    yield from _checks(entries) if entries else ()
+
+
+def _of_validation(validation: Validation, cite: Citations) -> Iterator[str]:
+    record, candidates = validation.record, validation.candidates
+    tried = [f"{one['method']} on {one['kept']:,} kept simulations" for one in candidates]
+    yield f"We cross-validated {joined(tried, 100)}"
+    yield f"The table held {record.tables[0]['rows']:,} simulations from {wording.source(record.tables[0])}."
+    yield from _priors(record)
+    yield from _rows_and_statistics(record)
+    place = "from near the observation" if record.near else "from the whole prior"
+    yield (
+        f"Each of {candidates[0]['pseudo_observations']:,} simulations {place} was left out and used as data."
+    )
+    yield cite("We tested the coverage of the intervals, and the ranks of the true values {Prangle2014}.")
+    passed = [text for text, one in zip(tried, candidates, strict=True) if one["calibrated"]]
+    yield f"No fault was found with {joined(passed, 100)}." if passed else "None was well calibrated."
+
+
+def _of_prediction(prediction: Prediction, _cite: Citations) -> Iterator[str]:
+    entries = prediction.observations
+    made = f"{wording.simulator(prediction.record.model)} at {entries[0]['draws']:,} draws from the posterior"
+    yield f"We predicted by running {made}{' of each observation' * (len(entries) > 1)}"
+    if failed := sum(entry["failed"] for entry in entries):
+        yield f"{counted(failed, 'simulation')} failed, and the quantiles leave that out."
+
+
+def methods(result: AnyResult) -> Methods:
+    writers: dict[type, Any] = {
+        Result: _of_result,
+        Choice: _of_choice,
+        Validation: _of_validation,
+        Prediction: _of_prediction,
+    }
+    record = result.record
+    opening, *rest = writers[type(result)](result, cite := Citations())
+    seed = [f"The random seed was {record.seed}."] * ("seed" in record.options)
+    return Methods(
+        " ".join([f"{opening}, with hpcabc {record.versions['hpcabc']}.", *rest, *seed]), cite.cited
+    )

@@ -1,0 +1,86 @@
+"""A job's entries in words, and without the paths of the user's machine."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import PurePosixPath
+from typing import Any
+
+from hpcabc.errors import listing
+from hpcabc.formats.arrays import split_element
+
+_FOLDERS = re.compile(r"""(?<![^\s'"(=])/(?:[^\s/'"]+/)+(?=[^\s/])""")
+_FAMILIES = {"loguniform": "log-uniform", "integer": "uniform on the whole numbers"}
+
+
+def without_folders(text: str) -> str:
+    return _FOLDERS.sub("", text)
+
+
+def in_words(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int | float):
+        return f"{value:,.0f}" if value == round(value, 0) and 1e4 <= abs(value) < 1e12 else f"{value:.10g}"
+    if isinstance(value, Mapping):
+        return listing(f"{key} = {in_words(own)}" for key, own in value.items())
+    if isinstance(value, list | tuple):
+        return listing(map(in_words, value))
+    return PurePosixPath(value).name if str(value).startswith("/") else without_folders(str(value))
+
+
+def joined(names: Sequence[str], most: int = 12) -> str:
+    """As in a sentence: a, b and c."""
+    return listing(names, most) if not 1 < len(names) <= most else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def statistics(names: Sequence[str]) -> str:
+    """An array is named once."""
+    sizes = Counter(split_element(name)[0] for name in names)
+    lone = {split_element(name)[0]: name for name in names}
+    return joined(
+        [lone[name] if size == 1 else f"{size:,} values of {name}" for name, size in sizes.items()], 20
+    )
+
+
+def prior_entry(entry: Mapping[str, Any]) -> str:
+    if "value" in entry:
+        return f"fixed at {in_words(entry['value'])}"
+    if "expression" in entry:
+        return f"computed as {entry['expression']}"
+    if entry["distribution"] == "categorical":
+        pairs = zip(entry["values"], entry["probabilities"], strict=True)
+        return "one of " + joined([f"{value} (probability {share:.3g})" for value, share in pairs])
+    words = {key: value if isinstance(value, str) else in_words(value) for key, value in entry.items()}
+    family = words.pop("distribution")
+    ends = [f"{word} {words.pop(key)}" for key, word in (("low", "from"), ("high", "to")) if key in words]
+    arguments = ["with " + joined([f"{key} {value}" for key, value in words.items()])] * bool(words)
+    return " ".join([_FAMILIES.get(family, family), *arguments, *["and cut"] * bool(words and ends), *ends])
+
+
+def priors(section: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Each prior in words, with the parameters that have it."""
+    found: dict[str, list[str]] = {}
+    for name, entry in section.items():
+        if name != "constraints":
+            found.setdefault(prior_entry(entry), []).append(name)
+    return found
+
+
+def simulator(model: Mapping[str, Any]) -> str:
+    if command := model.get("command"):
+        words = [command] if isinstance(command, str) else command
+        text = f"the program {' '.join(map(in_words, words))}"
+    else:
+        name = str(model.get("simulator"))
+        text = f"the function {in_words(name)}" if re.search(r"[:.]", name) else f"the built-in model {name}"
+    return text + f" ({in_words(model.get('options'))})" * bool(model.get("options"))
+
+
+def source(table: Mapping[str, Any]) -> str:
+    """What made a table's rows."""
+    return simulator(table["job"]["model"]) if table.get("job") else "other software"
