@@ -7,7 +7,7 @@ from hpcabc.errors import HpcabcError, InputError, Stopped
 from hpcabc.version import __version__
 
 if TYPE_CHECKING:
-    from hpcabc.api import choose, infer, load_result, open_table, predict, run, simulate, validate
+    from hpcabc.api import choose, infer, load_result, open_table, predict, report, run, simulate, validate
     from hpcabc.results import plots
     from hpcabc.results.posterior import Posterior
     from hpcabc.results.result import Choice, Prediction, Result, Validation
@@ -30,6 +30,7 @@ __all__ = [
     "open_table",
     "plots",
     "predict",
+    "report",
     "run",
     "simulate",
     "validate",

@@ -484,3 +484,28 @@ def load_result(folder: PathLike) -> AnyResult:
     """
     with caller_left_as_it_was():
         return storage.load(folder)
+
+
+def report(folder: PathLike, *, figures: Literal["svg", "pdf"] = "svg") -> Path:
+    """Make report.html and the files for a paper again from a stored result, and return the page's path.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=5000)
+    >>> rows = {"x": x}, {"s": rng.normal(x)}
+    >>> _ = hpcabc.infer(rows, {"s": 2.0}, "results", method="ridge", report=False)
+    >>> hpcabc.report("results").name
+    'report.html'
+    """
+    if figures not in ("svg", "pdf"):
+        raise InputError(f"Figures cannot be saved as '{figures}'. Give svg or pdf.")
+
+    def work(_: Executor) -> Path:
+        from hpcabc.results.report.page import render
+
+        storage.write_report(Path(folder), render(storage.load(folder), figures))
+        return Path(folder) / storage.REPORT
+
+    with caller_left_as_it_was():
+        return lead(work, alone=True)

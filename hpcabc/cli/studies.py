@@ -1,4 +1,4 @@
-"""The commands that Python has too: simulate, run, infer, choose, validate and predict."""
+"""The commands that Python has too: simulate, run, infer, choose, validate, predict and report."""
 
 import tomllib
 from pathlib import Path
@@ -8,7 +8,7 @@ import click
 
 from hpcabc.cli import options
 from hpcabc.cli.printing import show, show_table
-from hpcabc.cli.running import with_api
+from hpcabc.cli.running import once, with_api
 from hpcabc.cluster.runtime import collect_garbage_rarely
 from hpcabc.job.options import ChoiceOptions, InferenceOptions
 
@@ -134,3 +134,16 @@ def _option_values(
 def predict(api: Any, **given: Any) -> None:
     """Run a simulator at draws from a posterior."""
     show(api.predict(**given), given["out"])
+
+
+@click.command()
+@click.argument("folder", type=options.PATH)
+@click.option(
+    "--figures", type=click.Choice(["svg", "pdf"]), default="svg", help="The format of the figures' files."
+)
+@once
+def report(folder: Path, figures: Any) -> None:
+    """Make a stored result's report, and its files for a paper."""
+    from hpcabc import api
+
+    click.echo(f"The report is {api.report(folder, figures=figures)}.")

@@ -83,6 +83,8 @@ class Output:
             )
         for name in results:
             remove(self.folder / name)
+        if results:
+            storage.remove_paper_files(self.folder)
         write_atomically(self.folder / _OWNER, json.dumps(ours), durable=True)
         self.note_jobs(running, first_table)
 

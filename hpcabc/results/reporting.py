@@ -13,12 +13,13 @@ from hpcabc.cluster.runtime import collect_garbage_rarely
 if TYPE_CHECKING:
     from hpcabc.results.result import AnyResult
 
+Files = dict[str, bytes]  # by their path within the result's folder
 _MOST_SENT_BYTES = 50_000_000  # a larger result is not worth a copy
 _renderer: ContextVar[Child | None] = ContextVar("renderer", default=None)
 
 
-def _render(result: "AnyResult") -> str:
-    from hpcabc.results.report import render  # matplotlib is slow to import
+def _render(result: "AnyResult") -> Files:
+    from hpcabc.results.report.page import render  # matplotlib is slow to import
 
     return render(result)
 
@@ -26,11 +27,11 @@ def _render(result: "AnyResult") -> str:
 class _Renderer:
     def __init__(self) -> None:
         collect_garbage_rarely()
-        from hpcabc.results.report import warm_up
+        from hpcabc.results.report.page import warm_up
 
         warm_up()
 
-    def __call__(self, result: "AnyResult") -> str:
+    def __call__(self, result: "AnyResult") -> Files:
         return _render(result)
 
     def close(self) -> None:
@@ -50,7 +51,7 @@ def early_reporter(*, wanted: bool) -> Iterator[None]:
             child.finish()  # not killed: that could leave matplotlib's font cache locked
 
 
-def begin_report(result: "AnyResult") -> Callable[[], str]:
+def begin_report(result: "AnyResult") -> Callable[[], Files]:
     """Begin a page, and return a way to wait for it."""
     from hpcabc.results.result import Result
 
@@ -59,7 +60,7 @@ def begin_report(result: "AnyResult") -> Callable[[], str]:
         return partial(_render, result)
     child.send(result)
 
-    def page() -> str:
+    def page() -> Files:
         with suppress(ChildDied):
             child.wait_until_ready()
             return child.receive()

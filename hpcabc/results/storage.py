@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc.errors import InputError
-from hpcabc.files import publishing, remove, write_atomically
+from hpcabc.files import make_folder, publishing, remove, write_atomically
 from hpcabc.formats.names import clean, spreadsheet_safe
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior, Simulated
 from hpcabc.results.record import FitRecord, PredictionRecord, Record, ValidationRecord
@@ -22,6 +22,8 @@ from hpcabc.table.header import check_version
 
 SUMMARY, SAMPLES, DRAWS, REPORT = "summary.json", "posterior.zarr", "draws.csv", "report.html"
 PREDICTIONS = "predictions.csv"
+PAPER, FIGURE_PREFIX = "for-paper", "figure-"
+_PAPER_FILES = ("methods.txt", "references.bib", "estimates.csv", "estimates.tex")
 RESULT_FILES = (SUMMARY, SAMPLES, DRAWS, PREDICTIONS, REPORT)
 _CHUNK_VALUES = 1_000_000
 
@@ -88,7 +90,20 @@ def _read_predictions(path: Path, record: PredictionRecord) -> dict[str, Array]:
     return dict(zip(names, map(_parsed, list(zip(*rows, strict=True))[1:]), strict=True))
 
 
-def save(result: AnyResult, folder: Path, report: Callable[[], str] | None = None) -> None:
+def remove_paper_files(folder: Path) -> None:
+    """Only ours, since users may keep their own drafts among them."""
+    for pattern in (*_PAPER_FILES, *(f"{FIGURE_PREFIX}*.{kind}" for kind in ("svg", "pdf"))):
+        for path in (folder / PAPER).glob(pattern):
+            remove(path)
+
+
+def write_report(folder: Path, files: dict[str, bytes]) -> None:
+    make_folder(folder / PAPER)
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+
+
+def save(result: AnyResult, folder: Path, report: Callable[[], dict[str, bytes]] | None = None) -> None:
     """summary.json comes last, so a folder that has one is whole."""
     remove(folder / SUMMARY)
     if isinstance(result, Result):
@@ -99,8 +114,9 @@ def save(result: AnyResult, folder: Path, report: Callable[[], str] | None = Non
         _write_rows(folder / DRAWS, result[0].parameter_names, parts)
     if isinstance(result, Prediction):
         _write_rows(folder / PREDICTIONS, list(result.columns), [(result.owners, result.columns.values())])
+    remove_paper_files(folder)
     if report:
-        write_atomically(folder / REPORT, report())
+        write_report(folder, report())
     # Infinity is not JSON; it can only come from an extrapolation that has its own warning.
     summary = json.loads(json.dumps(result.summary()), parse_constant=lambda _: None)
     write_atomically(folder / SUMMARY, json.dumps(summary, indent=1, ensure_ascii=False) + "\n", durable=True)

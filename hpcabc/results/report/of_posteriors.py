@@ -1,0 +1,154 @@
+"""The page of `run` and `infer`."""
+
+from typing import Any
+
+from hpcabc.errors import listing
+from hpcabc.results import plots, tables
+from hpcabc.results.posterior import Posterior
+from hpcabc.results.report.blocks import Block
+from hpcabc.results.result import Choice, Result
+
+DETAILED_OBSERVATIONS = 3
+OPEN_ROWS, MOST_CELLS = 12, 5000
+_MOST_CHECKED = 100
+
+
+def fit_text(fit: dict[str, Any]) -> str:
+    odd = listing(fit["disagreeing_statistics"])
+    return (
+        f"The goodness of fit is p = {fit['p_value']:.2g}."
+        + f" The observation is extreme in {odd}." * bool(odd)
+    )
+
+
+def importance_block(result: Result | Choice, title: str, kind: str) -> Block:
+    text = (
+        "The score is what a simple regression loses on held-out simulations without the statistic, averaged "
+        "over sets of the others. Statistics that are nearly copies count as one. Each 0.7 nats halves the "
+        "error. A statistic that matters only in combination with another can be missed."
+    )
+    table = tables.importance_table(result.importance, kind)
+    return Block(title, text, [table], figure=plots.importance(result), file="importance", prose=True)
+
+
+def _predictive_block(posterior: Posterior, prefix: str) -> Block:
+    check = posterior.details.get("posterior_predictive", {"simulations": 0, "statistics": {}})
+    ordered = sorted(check["statistics"].items(), key=lambda item: item[1]["p_value"])[:_MOST_CHECKED]
+    rows = [
+        [
+            name,
+            *map(tables.number, (posterior.observed[name], found["low"], found["high"])),
+            f"{found['p_value']:.2g}",
+        ]
+        for name, found in ordered
+    ]
+    text = (
+        f"We simulated {check['simulations']:,} data sets from the posterior. The worst agreement "
+        "comes first."
+    )
+    table = [["statistic", "observed", "2.5%", "97.5%", "p"], *rows]
+    return Block(f"{prefix}Posterior predictive check", text, [table], folded=True)
+
+
+def _contest_block(posterior: Posterior, prefix: str) -> Block:
+    if not (choice := posterior.details.get("auto")):
+        return Block("")
+    rows = [
+        [
+            one["method"] + " with variance correction" * one["variance_correction"],
+            one["distance"],
+            f"{one['share']:.0%}" if "share" in one else "-",
+            f"{one['kept']:,}",
+            f"{one['score']:.3f}",
+        ]
+        for one in sorted(choice["candidates"], key=lambda one: one["score"])
+    ]
+    text = f"It chose {choice['method']} on {choice['kept']:,} rows, because {choice['reason']}."
+    table = [["method", "distance", "share", "rows", "log score (lower is better)"], *rows]
+    return Block(f"{prefix}What auto compared", lines=[text], tables=[table], folded=True)
+
+
+def _estimate_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
+    densities = (
+        "The HPD is the shortest set of values that holds 95% of the posterior. It and the mode "
+        "depend on the "
+        "scale of the density, which is given. The last column says how far the data moved the prior."
+    )
+    return [
+        Block(f"{prefix}Estimates", tables.headline(posterior), [tables.estimates_table(posterior)]),
+        Block(
+            f"{prefix}Modes, and how much was learned",
+            densities,
+            [tables.density_table(posterior)],
+            tables.unlearned(posterior),
+        ),
+        Block(
+            f"{prefix}Prior and posterior",
+            "The bar is the 95% HPD, and the ring is the mode. A narrow posterior is shown close up.",
+            figure=plots.marginals(posterior),
+            file=f"marginals{suffix}",
+        ),
+        Block(
+            f"{prefix}Pairs",
+            "These are the parameters of which most was learned, up to four.",
+            figure=plots.pairs(posterior),
+            file=f"pairs{suffix}",
+        ),
+    ]
+
+
+def _check_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
+    fit = posterior.details.get("goodness_of_fit")
+    return [
+        Block(
+            f"{prefix}The observation among the simulations",
+            f"These are the statistics in which it is least usual. {fit_text(fit) if fit else ''}",
+            figure=plots.observation(posterior),
+            file=f"observation{suffix}",
+        ),
+        Block(
+            f"{prefix}Residuals",
+            "The lines are the 10%, 50% and 90% points. If they slope or fan out, keep fewer rows or use a "
+            "more flexible method.",
+            figure=plots.residuals(posterior),
+            file=f"residuals{suffix}",
+            folded=True,
+        ),
+        _predictive_block(posterior, prefix),
+        _contest_block(posterior, prefix),
+    ]
+
+
+def _overview_blocks(result: Result) -> list[Block]:
+    table = tables.overview_table(result, max(OPEN_ROWS, MOST_CELLS // (2 + len(result[0].parameter_names))))
+    text = (
+        f"These are the medians and 95% intervals. for-paper/estimates.csv has all {len(result):,} "
+        "observations."
+    )
+    shown = max(3, min(OPEN_ROWS, 100 // len(table[0])))
+    rest = [table[0], *table[1 + shown :]]
+    return [
+        Block("Estimates", text, [table[: 1 + shown]]),
+        Block(f"{len(rest) - 1:,} more observations", tables=[rest], folded=True),
+        Block(
+            "All observations",
+            "Each is a median with its 95% interval.",
+            figure=plots.intervals(result),
+            file="intervals",
+        ),
+    ]
+
+
+def result_blocks(result: Result) -> list[Block]:
+    telling = importance_block(result, "Which statistics tell of which parameter", "parameter")
+    if len(result) == 1:
+        return [*_estimate_blocks(result[0], "", ""), telling, *_check_blocks(result[0], "", "")]
+    good = [(place, one) for place, one in enumerate(result, 1) if not one.error]
+    blocks = [*_overview_blocks(result), telling]
+    if len(good) > DETAILED_OBSERVATIONS:
+        good = good[:1]
+        blocks.append(Block("One observation in detail", lines=["In Python, hpcabc.plots draws any other."]))
+    for place, one in good:
+        own = one, f"Observation {one.name}: ", f"-{place}"
+        blocks += [*_estimate_blocks(*own), *_check_blocks(*own)]
+    return blocks
