@@ -8,6 +8,7 @@ from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validat
 
 # Results of every release say it in these words, while the older ones have no key for it.
 _MISFIT_WARNINGS = ("seldom produces data like", "outside all simulations", "do not reproduce the observed")
+_FALSE_ALARMS = 0.01
 _VALIDATE = "Before you publish, test the intervals with hpcabc validate --observed."
 
 
@@ -35,6 +36,10 @@ def own_fit(entry: dict[str, Any]) -> dict[str, Any] | None:
     return fit.get(max(models, key=models.get)) if fit and models else fit
 
 
+def _misfit_by_chance(entries: list[dict[str, Any]]) -> bool:
+    return sum(map(misfits, entries)) <= _FALSE_ALARMS * len(entries)
+
+
 def _some(names: list[str], entries: list[dict[str, Any]]) -> str:
     return f"Not for {len(names):,} of the {len(entries):,} observations: {listing(names, 8)}."
 
@@ -56,7 +61,8 @@ def _fits(entries: list[dict[str, Any]]) -> Answer:
     question = "Does the most probable model fit?" if "models" in entries[0] else "Does the model fit?"
     if bad := [entry["name"] for entry in entries if misfits(entry)]:
         text = _some(bad, entries) if len(entries) > 1 else "No: it does not produce data like yours."
-        return Answer(question, text, False)
+        by_chance = _misfit_by_chance(entries)
+        return Answer(question, text + " So few can be chance." * by_chance, None if by_chance else False)
     if not (fit := own_fit(entries[0])):
         return Answer(question, "There are too few simulations to tell.")
     if len(entries) > 1:
@@ -66,12 +72,12 @@ def _fits(entries: list[dict[str, Any]]) -> Answer:
 
 
 def _next_step(result: Result | Choice, entries: list[dict[str, Any]]) -> str:
-    if any(map(misfits, entries)):
+    if any(map(misfits, entries)) and not _misfit_by_chance(entries):
         return "Check the observed values, the prior and the model before you use this result."
     for entry in (entry for entry in entries if entry.get("settled") is False):
         reason = f"not settled: {entry['settling']['reason']}. "
         remedy = next((text.partition(reason)[2] for text in entry["warnings"] if reason in text), "")
-        return f"For {entry['name']}: " * (len(entries) > 1) + remedy
+        return f"For observation {entry['name']}: " * (len(entries) > 1) + remedy
     if result.all_warnings():
         return "Read the warnings below. Each says what would help."
     if isinstance(result, Result):

@@ -46,12 +46,11 @@ class MarginalPrior:
     def learned(self, values: Array, weights: Array, rows: float) -> dict[str, Any]:
         """The area that the two densities share, over bins that are few enough for `rows` to fill."""
         levels = np.linspace(0.02, 0.98, round(min(20, max(3, math.sqrt(rows) / 5))))
-        both = (
-            self.sample[(levels * len(self.sample)).astype(int)],
-            weighted.quantiles(values, weights, levels),
-        )
+        order = np.argsort(values)
+        places = np.searchsorted(np.cumsum(weights[order]), levels * weights.sum())
+        both = np.concatenate([self.sample[(levels * len(self.sample)).astype(int)], values[order[places]]])
         # A value that many rows share gets a bin of its own.
-        edges = np.unique(np.r_[*both, np.nextafter(np.r_[*both], np.inf)])
+        edges = np.unique([both, np.nextafter(both, np.inf)])
         before = np.diff(np.searchsorted(self.sample, edges), prepend=0, append=len(self.sample))
         after = np.bincount(np.searchsorted(edges, values, side="right"), weights, len(edges) + 1)
         overlap = round(float(np.minimum(before / before.sum(), after / after.sum()).sum()), 3)

@@ -1,10 +1,9 @@
 """One observation's posterior."""
 
-import copy
 import io
 import json
+import zlib
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,6 +62,7 @@ class Posterior(Displayed):
     details: dict[str, Any] = field(default_factory=dict)
     categories: dict[str, list[list[Any]]] = field(default_factory=dict)  # pairs of stored code and value
     error: str | None = None  # why there is no sample
+    _remembered: tuple[int, str] = field(init=False, compare=False, default=(-1, ""))
     # Its `Result` sets these.
     priors: dict[str, MarginalPrior] = field(init=False, compare=False, default_factory=dict)
     simulated: Simulated = field(init=False, compare=False)
@@ -108,44 +108,44 @@ class Posterior(Displayed):
         values = np.array([value for _, value in self.categories[name]], dtype=object)
         return values[self._category_positions(name, stored)]
 
-    @cached_property
-    def _shapes(self) -> dict[str, dict[str, Any]]:
-        rows, found = min(self.effective_sample_size, weighted.effective_size(self.weights)), {}
-        for name, values in zip(self.parameter_names, self.adjusted.T, strict=True):
-            prior, ordered = self.priors.get(name) or MarginalPrior(np.zeros(1)), name not in self.categories
-            top = densest(values, self.weights, rows, log=prior.log, limits=prior.limits, ordered=ordered)
-            shape: dict[str, Any] = {
-                "mode": top.mode,
-                "hpd": {str(LEVEL): top.pieces},
-                "density_scale": top.scale,
-            }
-            found[name] = shape | (
-                {"learned": prior.learned(values, self.weights, rows)} if prior.varies else {}
-            )
+    def _shape(self, name: str, values: Array) -> dict[str, Any]:
+        rows = min(self.effective_sample_size, weighted.effective_size(self.weights))
+        prior, ordered = self.priors.get(name) or MarginalPrior(np.zeros(1)), name not in self.categories
+        top = densest(values, self.weights, rows, log=prior.log, limits=prior.limits, ordered=ordered)
+        found: dict[str, Any] = {
+            "mode": top.mode,
+            "hpd": {str(LEVEL): top.pieces},
+            "density_scale": top.scale,
+        }
+        if prior.varies:
+            found["learned"] = prior.learned(values, self.weights, rows)
+        if pairs := self.categories.get(name):
+            shares = np.bincount(self._category_positions(name, values), self.weights, len(pairs)).tolist()
+            found["probabilities"] = {str(pair[1]): share for pair, share in zip(pairs, shares, strict=True)}
         return found
+
+    def _of_sample(self) -> dict[str, dict[str, Any]]:
+        means, sds = weighted.mean(self.adjusted, self.weights), weighted.sd(self.adjusted, self.weights)
+        quantiles = weighted.quantiles(self.adjusted, self.weights, QUANTILES).T.tolist()
+        return {
+            name: {"mean": mean, "sd": sd, "quantiles": dict(zip(map(str, QUANTILES), levels, strict=True))}
+            | self._shape(name, values)
+            for name, values, mean, sd, levels in zip(
+                self.parameter_names, self.adjusted.T, means.tolist(), sds.tolist(), quantiles, strict=True
+            )
+        }
 
     def estimates(self) -> dict[str, dict[str, Any]]:
         """By parameter: mean, sd, quantiles and their errors, mode, hpd, and how much was learned."""
         if self.error:
             return {}
-        means, sds = weighted.mean(self.adjusted, self.weights), weighted.sd(self.adjusted, self.weights)
-        quantiles = weighted.quantiles(self.adjusted, self.weights, QUANTILES).T.tolist()
-        found: dict[str, dict[str, Any]] = {
-            name: {"mean": mean, "sd": sd, "quantiles": dict(zip(map(str, QUANTILES), levels, strict=True))}
-            for name, mean, sd, levels in zip(
-                self.parameter_names, means.tolist(), sds.tolist(), quantiles, strict=True
-            )
-        }
+        # A report asks several times for each of thousands of observations, and a user may change the sample.
+        sample = zlib.crc32(self.adjusted.tobytes() + self.weights.tobytes())
+        if self._remembered[0] != sample:
+            self._remembered = sample, json.dumps(self._of_sample())
+        found = json.loads(self._remembered[1])
         for own, errors in zip(found.values(), self.details.get("quantile_errors", []), strict=False):
             own["quantile_errors"] = dict(zip(own["quantiles"], errors, strict=True))
-        for name, shape in self._shapes.items():
-            found[name] |= copy.deepcopy(shape)
-        for name, pairs in self.categories.items():
-            stored = self.adjusted[:, self.parameter_names.index(name)]
-            shares = np.bincount(self._category_positions(name, stored), self.weights, len(pairs))
-            found[name]["probabilities"] = {
-                str(pair[1]): share for pair, share in zip(pairs, shares.tolist(), strict=True)
-            }
         return found
 
     def summary(self) -> dict[str, Any]:

@@ -21,14 +21,14 @@ FORMAT_VERSION = 1
 
 
 def _distinct_warnings(entries: list[tuple[str, list[str]]]) -> list[str]:
-    """Each once, with the names of the observations that it concerns unless that is all of them."""
+    """Each once, the commonest first, with the observations that it concerns unless that is all of them."""
     concerned: dict[str, list[str]] = {}
     for name, warnings in entries:
         for warning in warnings:
             concerned.setdefault(warning, []).append(name)
     return [
         text if len(names) == len(entries) else f"{listing(names, 4)}: {text}"
-        for text, names in concerned.items()
+        for text, names in sorted(concerned.items(), key=lambda item: -len(item[1]))
     ]
 
 

@@ -120,13 +120,13 @@ def mode_and_interval(name: str, posterior: Posterior, found: dict[str, Any]) ->
             name, np.array([found["mode"], *(low for low, _ in pieces)])
         )
         return str(mode), listing(values)
-    # A mode or an end is rougher than a quantile, so it gets two digits of its piece's width.
+    # A mode or an end is rougher than a quantile, so it gets no more than two digits of its piece's width.
     logarithmic = found["density_scale"] == "log"
 
     def short(value: float) -> str:
         low, high = min(pieces, key=lambda piece: abs(min(max(value, piece[0]), piece[1]) - value))
         width = min(high - low, value) if logarithmic else high - low
-        return rounded(value, width / 20)
+        return rounded(value, max(width / 20, min(width / 4, found.get("quantile_errors", {}).get("0.5", 0))))
 
     spans = (short(low) if low == high else f"{short(low)} to {short(high)}" for low, high in pieces)
     return short(found["mode"]), " and ".join(spans)

@@ -53,7 +53,7 @@ def test_scenarios_share_draws_and_seeds_on_any_ranks(fitted, forecast, tmp_path
     np.testing.assert_allclose(shifted["path[2]"] - usual["path[2]"], 10)
     assert set(shifted["'=size"]) == {9}
     assert "path[2]" in printed
-    assert "Plot: Predicted and observed" in (tmp_path / "p" / "report.html").read_text()
+    assert 'alt="Predicted and observed' in (tmp_path / "p" / "report.html").read_text()
     loaded = hpcabc.load_result(tmp_path / "p")
     np.testing.assert_allclose(loaded.to_pandas()["path[0]"], shifted["path[0]"])
     np.testing.assert_allclose(hpcabc.plots.bands(loaded).axes[0].lines[0].get_ydata(), 10.5, atol=0.4)

@@ -11,28 +11,36 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from helpers import UNIT, batched_job, system_tool
+from helpers import FIXTURES, UNIT, batched_job, cli, system_tool
 from matplotlib.figure import Figure
 
 import hpcabc
-from hpcabc.results import report, reporting
+from hpcabc.results import reporting
+from hpcabc.results.report import page as report_page
 
 NASTY = "<script>alert(1)</script> & $\\frac{$ 種"
 QUIET = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync --no-proxy-server"
 )
-INSPECTOR = """<iframe src="report.html" width="1100" height="900" onload="
-    const page = this.contentDocument;
-    document.body.textContent = JSON.stringify({
-        text: page.body.innerText,
-        scripts: page.scripts.length,
-        links: [...page.querySelectorAll('[src],[href]')].map(e => e.src || e.href)
-            .filter(u => !u.startsWith('data:')),
-        pictures: [...page.images].map(picture => picture.naturalWidth),
-        width: page.documentElement.scrollWidth,
-        height: page.documentElement.scrollHeight,
-    })"></iframe>"""
+INSPECTOR = """<iframe src="report.html" height="900" onload="
+    const page = this.contentDocument, all = kind => [...page.querySelectorAll(kind)];
+    const found = {text: page.body.innerText, scripts: page.scripts.length, spilling: [], smallest: []};
+    found.links = all('[src],[href]').map(e => e.src || e.href).filter(u => !u.startsWith('data:'));
+    found.pictures = all('img').map(picture => picture.naturalWidth);
+    all('details').forEach(part => part.open = true);
+    for (const width of [1280, 920, 700, 340]) {
+        this.width = width;
+        this.offsetWidth;
+        const edge = page.documentElement.clientWidth;
+        const spills = e => e.getBoundingClientRect().right > edge || e.scrollWidth > e.clientWidth + 1;
+        found.spilling.push(...all('table,td,th,img,p,li,dd').filter(spills).map(e => width + e.tagName));
+        found.smallest.push(Math.min(...all('img').map(picture => picture.width)));
+    }
+    const range = page.createRange();
+    const lines = cell => range.selectNodeContents(cell) || range.getClientRects().length;
+    found.broken = all('td').filter(cell => /^[-0-9.,e]+$/.test(cell.textContent) && lines(cell) > 1).length;
+    document.body.textContent = JSON.stringify(found)"></iframe>"""
 
 
 def opened(out):
@@ -56,7 +64,10 @@ def opened(out):
     page = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
     assert (page["scripts"], page["links"]) == (0, [])
     assert min(page["pictures"]) > 0
-    assert page["width"] <= 1100
+    assert (page["spilling"], page["broken"]) == ([], 0)
+    assert min(page["smallest"]) >= 280
+    assert str(out.parent) not in page["text"]
+    assert '{"' not in page["text"]
     return page
 
 
@@ -67,33 +78,35 @@ def test_a_two_round_report_with_hostile_names(tmp_path):
     result = hpcabc.run(job, tmp_path, method="ridge", rounds=2)
     page = opened(tmp_path)
     order = [
+        "Has it settled?\nNo",
+        "Does the model fit?\nNo",
+        "What next?\nCheck the observed values",
         "outside all simulations in b",
         "Estimates",
         "Prior and posterior",
         "Pairs",
         "Residuals",
-        "seed 1",
-        hpcabc.__version__,
+        "We estimated",
+        "seed\t1",
     ]
     places = [page["text"].index(part) for part in order]
     assert places == sorted(places)
-    assert f"{NASTY}\t" in page["text"]  # as a cell of the table
-    assert len(page["pictures"]) == 4
+    assert f"\n{NASTY}\t" in page["text"]  # as a cell of the table
     figure = hpcabc.plots.marginals(hpcabc.load_result(tmp_path), parameters=["y"])
     assert isinstance(figure, Figure)
     assert figure.axes[0].get_legend_handles_labels()[1] == ["prior", "round 1", "posterior"]
     np.testing.assert_array_equal(
-        hpcabc.plots.pairs(result).axes[0].lines[0].get_xydata(), result.rounds[1].simulated.parameters
+        hpcabc.plots.pairs(result).axes[0].lines[0].get_xydata(), result.rounds[1].simulated.parameters[:600]
     )
 
 
-@pytest.mark.parametrize(("parameters", "statistics", "observations"), [(30, 200, 1), (2, 2, 1000)])
+@pytest.mark.parametrize(("parameters", "statistics", "observations"), [(30, 500, 1), (2, 2, 1000)])
 def test_large_reports_stay_readable(tmp_path, parameters, statistics, observations):
     rng = np.random.default_rng(1)
     x = rng.normal(size=(3000, parameters))
     s = rng.normal(x @ rng.normal(size=(parameters, statistics)))
     hpcabc.infer((x, s[:3000]), s[:observations], tmp_path, method="ridge", draws=100)
-    assert opened(tmp_path)["height"] < 6000
+    assert len(opened(tmp_path)["text"]) < 20_000
     assert (tmp_path / "report.html").stat().st_size < 2_000_000
 
 
@@ -111,7 +124,8 @@ def test_choice_and_validation_reports(tmp_path):
     )
     page = opened(tmp_path / "choice")
     assert NASTY in page["text"]
-    assert len(page["pictures"]) == 2
+    assert "How often is the choice wrong?" in page["text"]
+    assert len(page["pictures"]) == 3
     validation = hpcabc.validate(
         tables["_plain"], tmp_path / "validation", method=["rejection", "ridge"], count=50
     )
@@ -121,9 +135,9 @@ def test_choice_and_validation_reports(tmp_path):
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_second_process_draws_the_same_page_and_may_die(tmp_path, monkeypatch, killed):
     result = hpcabc.infer(hpcabc.simulate(batched_job(), tmp_path / "t"), [0.5], method="loclinear")
-    expected, drawn_here = report.render(result), []
+    expected, drawn_here = report_page.render(result), []
     monkeypatch.setattr(reporting, "usable_cores", lambda: 2)
-    monkeypatch.setattr(report, "render", lambda result: drawn_here.append(1) or expected)
+    monkeypatch.setattr(report_page, "render", lambda result: drawn_here.append(1) or expected)
     others = psutil.Process().children()
     with reporting.early_reporter(wanted=True):
         (child,) = set(psutil.Process().children()) - set(others)
@@ -132,3 +146,25 @@ def test_a_second_process_draws_the_same_page_and_may_die(tmp_path, monkeypatch,
         assert reporting.begin_report(result)() == expected
     assert bool(drawn_here) == killed
     assert not child.is_running()
+
+
+def test_a_result_of_the_first_release_gets_a_report_and_is_left_as_it_was(tmp_path):
+    folder = shutil.copytree(FIXTURES / "version-1/run", tmp_path / "run")
+    cli("report", folder, "--figures", "pdf")
+    text = opened(folder)["text"]
+    assert "This was not judged" in text
+    assert "95% HPD" in text
+    assert "/tmp/example" not in text
+    assert (folder / "for-paper/figure-marginals.pdf").read_bytes().startswith(b"%PDF")
+    assert (folder / "summary.json").read_bytes() == (FIXTURES / "version-1/run/summary.json").read_bytes()
+    assert "no finished result" in cli("report", tmp_path, expect=2)
+
+
+def test_a_log_prior_gets_log_axes():
+    rng = np.random.default_rng(1)
+    params = {"N": 10 ** rng.uniform(0, 1, 2000), "x": rng.random(2000)}
+    prior = {"N": {"distribution": "loguniform", "low": 1, "high": 10}, "x": UNIT}
+    result = hpcabc.infer((params, rng.normal(params["N"])), [[3], [5]], prior=prior, method="rejection")
+    assert [panel.get_xscale() for panel in hpcabc.plots.marginals(result).axes] == ["log", "linear"]
+    assert [panel.get_yscale() for panel in hpcabc.plots.intervals(result).axes] == ["log", "linear"]
+    assert hpcabc.plots.pairs(result).axes[0].get_xscale() == "log"

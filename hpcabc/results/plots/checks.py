@@ -76,7 +76,7 @@ def importance(result: Result | Choice, most: int = 6) -> Figure:
         for place, one in enumerate(ranked):
             names = listing((label(name, 20) for name in one["statistics"]), 1)
             panel.text(0, place - 0.22, names, va="bottom")
-        panel.set(ylim=(_MOST_BARS - 0.6, -0.8), xlabel="nats")
+        panel.set(ylim=(max(2, *(len(own) for _, own in shown)) - 0.6, -0.8), xlabel="nats")
     return figure
 
 

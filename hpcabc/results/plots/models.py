@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from hpcabc.errors import InputError
 from hpcabc.results.plots.panels import bin_edges, histogram, label
@@ -15,9 +16,9 @@ _MOST_NAMED = 12
 
 def _name_models(figure: Figure, handles: list[Any], names: list[str]) -> None:
     # The space keeps matplotlib from hiding a name that begins with an underscore.
-    texts = [f" {label(name, 20)}" for name in names]
+    texts = [f" {label(name, 24)}" for name in names]
     columns = 2 if max(map(len, texts)) > 12 else 3
-    figure.legend(handles, texts, loc="outside upper center", ncols=columns, frameon=False, markerscale=1.5)
+    figure.legend(handles, texts, loc="outside upper center", ncols=columns, frameon=False)
 
 
 def model_probabilities(choice: Choice) -> Figure:
@@ -82,6 +83,7 @@ def discriminant(choice: Choice) -> Figure:
         handles = [
             panel.plot(*cloud, ".", markersize=4, alpha=0.55, markeredgewidth=0)[0] for cloud in clouds
         ]
+        handles = [Patch(color=one.get_color()) for one in handles]
         heights = observed[1]
         panel.set_ylabel("second discriminant axis")
     star = {"color": "black", "markeredgecolor": "white", "markersize": 15 if len(heights) < 20 else 6}

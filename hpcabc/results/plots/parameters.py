@@ -178,7 +178,8 @@ def intervals(result: Result | Posterior, parameters: Sequence[str] | None = Non
     for panel, (name, column) in zip(panels, shown.items(), strict=True):
         low, middle, high = levels[np.argsort(levels[:, 1, column]), :, column].T
         places = np.arange(1, len(good) + 1)
-        panel.vlines(places, low, high, color=GREY, linewidth=min(2, 100 / len(good)))
+        strokes = np.column_stack([low, high, np.nan * low]).ravel()  # one broken line is quicker than many
+        panel.plot(places.repeat(3), strokes, color=GREY, linewidth=min(2, 100 / len(good)))
         panel.plot(places, middle, ".", color=BLUE, markersize=min(7, 1.5 + 60 / len(good)))
         panel.locator_params(axis="x", integer=True)
         _scale_axis(panel, "y", good[0], name, levels[:, :, column])

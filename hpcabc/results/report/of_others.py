@@ -16,7 +16,8 @@ from hpcabc.results.result import Choice, Prediction, Validation
 _ERROR_RATES = (
     "Over the whole table, held-out simulations were put to a vote of their neighbours on the discriminant "
     "axes. Near an observation, the rate is the share of the nearest simulations that come from another than "
-    "the chosen model. Both count the models by their prior probabilities, and ± is the standard error."
+    "the chosen model. It runs high where few simulations are truly close. Both rates count the models by "
+    "their prior probabilities, and ± is the standard error."
 )
 
 
