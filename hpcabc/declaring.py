@@ -62,5 +62,6 @@ def explain_option(declared: Field[Any]) -> str:
     kinds = (declared.type, *get_args(declared.type))
     choices = [choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]
     listed = f" One of {', '.join(choices)}." if choices and "=" not in declared.metadata["metavar"] else ""
-    default = f" Default: {declared.default}." if declared.default and declared.default is not MISSING else ""
+    shown = "on" if declared.default is True else declared.default
+    default = f" Default: {shown}." if declared.default and declared.default is not MISSING else ""
     return declared.metadata["help"] + listed + default

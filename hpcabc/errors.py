@@ -3,9 +3,12 @@
 import logging
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import NewType
 
 log = logging.getLogger("hpcabc")
 warning_log = log.getChild("warnings")  # of results; the command line prints those itself
+# A warning's text. The type lets a test find every one, and see that docs/warnings.md explains it.
+Caution = NewType("Caution", str)
 
 
 class HpcabcError(Exception):

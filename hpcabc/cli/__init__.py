@@ -20,7 +20,8 @@ def commands() -> None:
     """Approximate Bayesian Computation for HPC clusters.
 
     Run any command as one process, or under mpiexec, mpirun or srun.
-    Exit codes: 0 done, 2 bad input, 75 stopped (the same command resumes), 1 any other failure.
+    It exits with 0 when done, 2 for bad input, and 1 for any other failure.
+    After a clean stop it exits with 75, and the same command resumes.
     """
 
 

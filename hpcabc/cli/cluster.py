@@ -45,10 +45,12 @@ def status(folder: Path, as_json: bool) -> None:
 @click.command()
 @click.argument("job", type=options.PATH)
 @click.option(
-    "--out", type=options.PATH, help="For results, scripts and logs; by default JOB-results beside the job."
+    "--out", type=options.PATH, help="The folder for results, scripts and logs. By default, JOB-results."
 )
 @click.option(
-    "--table", type=options.PATH, help="The first-round table: reused if it exists, else made there."
+    "--table",
+    type=options.PATH,
+    help="The first round's table. It is reused if it exists, or else made there.",
 )
 @click.option("--dry-run", is_flag=True, help="Print the scripts, and submit nothing.")
 @once

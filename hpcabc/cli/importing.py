@@ -14,21 +14,27 @@ _COLUMNS: dict[str, Any] = options.SEVERAL | {"metavar": "COLUMNS"}
 @click.command("import")
 @click.argument("files", nargs=-1, required=True)
 @click.option("--table", type=options.PATH, required=True, help="The new table's folder.")
-@click.option("--parameters", **_COLUMNS, help="By name, pattern or position from 1: a,b or 'p_*' or 2-5.")
-@click.option("--statistics", **_COLUMNS, help="Likewise; by default all other numeric columns.")
+@click.option(
+    "--parameters", **_COLUMNS, help="The parameters, by name, pattern or position: a,b or 'p_*' or 2-5."
+)
+@click.option("--statistics", **_COLUMNS, help="The statistics. By default, all other numeric columns.")
 @click.option("--model-column", metavar="COLUMN", help="The column with each row's model.")
 @click.option(
     "--parameter-file",
     "parameter_files",
     multiple=True,
     metavar="FILE",
-    help="Parameters, if FILES hold only statistics.",
+    help="A file of parameters, if FILES hold only statistics.",
 )
-@click.option("--format", help=f"One of {', '.join(READERS)}; detected by default.")
+@click.option("--format", help=f"One of {', '.join(READERS)}. By default it is detected.")
 @click.option(
     "--dtype", type=click.Choice(["float64", "float32"]), default="float64", help="How numbers are stored."
 )
-@click.option("--encoding", metavar="NAME", help="Of text that is neither Unicode nor Latin-1, such as gbk.")
+@click.option(
+    "--encoding",
+    metavar="NAME",
+    help="The encoding of text that is neither Unicode nor Latin-1, such as gbk.",
+)
 @click.option("--skip-broken", is_flag=True, help="Take the whole rows of files that are cut or empty.")
 @options.prior
 @once

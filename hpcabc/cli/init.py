@@ -14,7 +14,7 @@ from hpcabc.errors import InputError
     "--language",
     type=click.Choice(["python", "r"], case_sensitive=False),
     default="python",
-    help="Of the simulator.",
+    help="The language of the simulator.",
 )
 @once
 def init(name: Path, language: str) -> None:

@@ -62,12 +62,14 @@ ranks = click.option(
 allow_change = click.option(
     "--allow-change", is_flag=True, help="Add to a table although the simulator or prior changed."
 )
-as_json = click.option("--json", "as_json", is_flag=True, help="For programs.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
 part = click.option("--part", metavar="I/N", help="Do the I-th of N shares, beside other independent jobs.")
-prior = click.option("--prior", type=PATH, help="A job or TOML file whose [prior] gives the transforms.")
+prior = click.option(
+    "--prior", type=PATH, help="A job or TOML file whose [prior] gives the parameters' ranges."
+)
 
 output = together(
-    click.option("--out", type=PATH, required=True, help="Folder for the results."),
+    click.option("--out", type=PATH, required=True, help="The folder for the results."),
     click.option("--overwrite", is_flag=True, help="Replace another job's results there (never its tables)."),
     walltime,
 )

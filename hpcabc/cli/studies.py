@@ -17,7 +17,10 @@ from hpcabc.job.options import ChoiceOptions, InferenceOptions
 @click.argument("job", type=options.PATH)
 @click.option("--table", type=options.PATH, required=True, help="The table's folder.")
 @click.option(
-    "--simulations", type=click.IntRange(1), metavar="N", help="Rows in all, in place of the job's."
+    "--simulations",
+    type=click.IntRange(1),
+    metavar="N",
+    help="The number of rows in all, in place of the job's.",
 )
 @options.part
 @options.ranks
@@ -39,13 +42,15 @@ def simulate(api: Any, **given: Any) -> None:
 @options.flags_of(InferenceOptions, without=["model", "new_prior"])
 @with_api
 def run(api: Any, **given: Any) -> None:
-    """Simulate and infer: all rounds of a job."""
+    """Simulate and infer, through all the rounds of a job."""
     show(api.run(**given), given["out"])
 
 
 @click.command()
 @click.argument("table", type=options.PATH)
-@click.option("--observed", metavar="FILE", help="One observation on each row, under the statistics' names.")
+@click.option(
+    "--observed", metavar="FILE", help="A file with one observation on each row, under the statistics' names."
+)
 @click.option(
     "--job", type=options.PATH, help="Take options from this job, and check the posterior with its simulator."
 )
@@ -53,7 +58,7 @@ def run(api: Any, **given: Any) -> None:
 @options.prior
 @options.flags_of(InferenceOptions)
 def infer(**given: Any) -> None:
-    """Posteriors from a table, one for each observation."""
+    """Estimate a posterior for each observation, from a table."""
     from hpcabc.results.reporting import early_reporter
 
     collect_garbage_rarely()
@@ -73,23 +78,28 @@ def _named(text: str) -> tuple[str | None, Path]:
 
 @click.command()
 @click.argument("tables", nargs=-1, required=True, metavar="[NAME=]TABLE...")
-@click.option("--observed", metavar="FILE", help="One observation on each row.")
+@click.option("--observed", metavar="FILE", help="A file with one observation on each row.")
 @options.output
 @click.option("--validate", is_flag=True, help="Add a cross-validated confusion matrix.")
 @click.option(
-    "--count", type=click.IntRange(1), metavar="N", help="Pseudo-observations of each model for it (100)."
+    "--count",
+    type=click.IntRange(1),
+    metavar="N",
+    help="The number of rows of each model for that matrix. Default: 100.",
 )
 @options.flags_of(ChoiceOptions)
 @with_api
 def choose(api: Any, tables: tuple[str, ...], validate: bool, count: int | None, **given: Any) -> None:
-    """Model probabilities and Bayes factors."""
+    """Compare models, by their probabilities and Bayes factors."""
     show(api.choose(list(map(_named, tables)), validate=count or validate, **given), given["out"])
 
 
 @click.command()
 @click.argument("table", type=options.PATH)
 @options.output
-@click.option("--count", type=int, metavar="N", help="Pseudo-observations (200).")
+@click.option(
+    "--count", type=int, metavar="N", help="The number of rows that stand in as observations. Default: 200."
+)
 @click.option("--observed", metavar="FILE", help="Take them near this observation, not from the whole prior.")
 @options.prior
 @options.flags_of(
@@ -122,13 +132,20 @@ def _option_values(
 
 @click.command()
 @click.argument("result", type=options.PATH)
-@click.option("--job", type=options.PATH, required=True, help="Its simulator makes the predictions.")
+@click.option(
+    "--job", type=options.PATH, required=True, help="The job whose simulator makes the predictions."
+)
 @options.output
 @click.option(
     "--option", multiple=True, callback=_option_values, metavar="NAME=VALUE", help="Replace a [model] option."
 )
-@click.option("--draws", type=int, metavar="N", help="For each observation; by default, the result's own.")
-@click.option("--report/--no-report", default=True, help="Write report.html.")
+@click.option(
+    "--draws",
+    type=int,
+    metavar="N",
+    help="The number of rows for each observation. By default, the result's own.",
+)
+@click.option("--report/--no-report", default=True, help="Write report.html and the files for a paper.")
 @options.ranks
 @with_api
 def predict(api: Any, **given: Any) -> None:

@@ -53,7 +53,7 @@ def merge(tables: tuple[Path, ...], target: Path) -> None:
 @click.argument("table", type=options.PATH)
 @once
 def compact(table: Path) -> None:
-    """Rewrite a table of small blocks into few files. Needs room for a copy."""
+    """Rewrite a table of small blocks into few files. It needs room for a copy."""
     from hpcabc.table import writing
 
     show_table(writing.compact(table))
@@ -64,7 +64,7 @@ def compact(table: Path) -> None:
 @click.argument("file", type=options.PATH, required=False)
 @click.option("--out", type=options.PATH, help="The same as FILE.")
 @click.option(
-    "--format", "kind", type=click.Choice(["csv", "parquet"]), help="By default from the file's name."
+    "--format", "kind", type=click.Choice(["csv", "parquet"]), help="By default, the file's name decides."
 )
 @click.option("--partial", is_flag=True, help="Export an unfinished table.")
 @click.option("--overwrite", is_flag=True, help="Replace the file.")
@@ -84,9 +84,9 @@ def export(
 
 @click.command()
 @click.argument("job", type=options.PATH)
-@click.option("--row", type=click.IntRange(0), required=True, help="Counted from 0, as `info` names them.")
+@click.option("--row", type=click.IntRange(0), required=True, help="The row, counted from 0 as in `info`.")
 @click.option(
-    "--table", type=options.PATH, help="Needed for a later round or a merged table, and to compare."
+    "--table", type=options.PATH, help="The table to compare with. A later round or a merged table needs it."
 )
 @once
 def replay(job: Path, row: int, table: Path | None) -> None:

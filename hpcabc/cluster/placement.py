@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from hpcabc.cluster.launch import own_cores
-from hpcabc.errors import listing
+from hpcabc.errors import Caution, listing
 
 
 class Place(NamedTuple):
@@ -34,7 +34,7 @@ def cores_by_host(places: Sequence[Place]) -> dict[str, frozenset[int]]:
     }
 
 
-def crowding_warning(places: Sequence[Place]) -> str | None:
+def crowding_warning(places: Sequence[Place]) -> Caution | None:
     """Where more ranks are held to a set of cores than it has cores."""
     crowded = []
     for (host, ranks), every in zip(
@@ -47,7 +47,7 @@ def crowding_warning(places: Sequence[Place]) -> str | None:
             crowded.append(f"{held[worst]} ranks on {host} share {len(worst)} core{'s' * (len(worst) > 1)}")
     if not crowded:
         return None
-    return (
+    return Caution(
         f"{listing(crowded, 3)}, so they will slow each other. Start no more ranks than there are cores, and "
         "check the launcher's binding, such as a SLURM_CPU_BIND that was inherited from another job."
     )

@@ -9,7 +9,7 @@ import numpy as np
 import xxhash
 
 from hpcabc.diagnostics.pairs import PairCheck
-from hpcabc.errors import InputError, listing, log
+from hpcabc.errors import Caution, InputError, listing, log
 from hpcabc.formats.import_columns import plan_columns
 from hpcabc.formats.import_files import ImportRequest, broken_files
 from hpcabc.formats.names import clean
@@ -53,11 +53,14 @@ class _Labels:
             raise _too_many_models()
         return np.array([self.codes[name] for name in names], np.int32)[position]
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Caution]:
         return [
-            f"The model labels {listing(map(repr, group))} differ only in case or padding, and count as "
-            f"{'one model' if len(set(map(clean, group))) == 1 else 'different models'}. If that is wrong, "
-            "correct them and import again."
+            Caution(
+                f"The model labels {listing(map(repr, group))} differ only in case or padding, and count as "
+                f"{'one model' if len(set(map(clean, group))) == 1 else 'different models'}. If "
+                "that is wrong, "
+                "correct them and import again."
+            )
             for group in self._spellings.values()
             if len(group) > 1
         ]
@@ -121,12 +124,14 @@ def _import(request: ImportRequest, path: Path, reading: Reading) -> Table:
         if reading.broken and not request.skip_broken:
             raise broken_files()
 
-    def notes() -> Iterator[str]:
+    def notes() -> Iterator[Caution]:
         yield from (*reading.warnings.values(), *encode.warnings(), *(pairs.warnings() if pairs else ()))
         if reading.broken:
             yield (
-                f"Only the whole rows of broken files were imported: {reading.describe_broken(12)}. "
-                "If jobs were killed for being slow, parameters that simulate slowly have too few rows."
+                Caution(
+                    f"Only the whole rows of broken files were imported: {reading.describe_broken(12)}. "
+                    "If jobs were killed for being slow, parameters that simulate slowly have too few rows."
+                )
             )
 
     def header() -> Header:

@@ -4,13 +4,13 @@ from typing import Any
 
 from hpcabc.cluster.scheduling import local_scheduler
 from hpcabc.diagnostics.table_checks import failure_warning, no_signal_warning
-from hpcabc.errors import DamagedTableError, InputError
+from hpcabc.errors import Caution, DamagedTableError, InputError
 from hpcabc.selection.source import table_source
 from hpcabc.selection.survey import survey
 from hpcabc.table.table import Table
 
 
-def content_warnings(table: Table) -> list[str]:
+def content_warnings(table: Table) -> list[Caution]:
     """Scans the table, unless its survey is cached."""
     if not table.statistic_names:
         return []
@@ -19,7 +19,7 @@ def content_warnings(table: Table) -> list[str]:
     except DamagedTableError:
         raise
     except InputError as nothing_usable:
-        return [str(nothing_usable)] if table.finished else []
+        return [Caution(str(nothing_usable))] if table.finished else []
     return [*failure_warning(found, table.parameter_names), *no_signal_warning(found)]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from hpcabc.cluster.slurm.scripts import time_limit_seconds
 from hpcabc.cluster.slurm.site import cores_per_node
 from hpcabc.display import Displayed, TextTable, byte_size, duration, rounded
-from hpcabc.errors import HpcabcError, InputError
+from hpcabc.errors import Caution, HpcabcError, InputError
 from hpcabc.inference.methods import METHODS
 from hpcabc.job.loading import Job
 from hpcabc.simulation.filling import block_size_for
@@ -129,7 +129,7 @@ def plan(job: Job, seconds: float, longest: float) -> Costs:
     )
 
 
-def overrun_warning(job: Job, tables: list[Path]) -> str | None:
+def overrun_warning(job: Job, tables: list[Path]) -> Caution | None:
     """Whether simulating what these tables lack would outlast the job's requeues. It takes seconds."""
     settings = job.file.slurm
     limit, starts = time_limit_seconds(settings.time), settings.max_requeues + 1
@@ -142,7 +142,7 @@ def overrun_warning(job: Job, tables: list[Path]) -> str | None:
         shared = max(0, rounds[0] - done) if settings.array else 0
         each = max(shared / (settings.array or 1), (sum(rounds) - done - shared) / settings.ranks)
         if (needed := each * trial.row_seconds) > limit * starts:
-            return (
+            return Caution(
                 f"The simulations need {'about' if trial.rows else 'over'} {duration(needed)}, and the job "
                 f"has {duration(limit * starts)} with all its requeues. Raise tasks, time or max_requeues in "
                 "[slurm]; `hpcabc plan` suggests values. Otherwise, submit it again when it stops."

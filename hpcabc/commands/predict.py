@@ -16,7 +16,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.table_checks import failure_regions
-from hpcabc.errors import InputError, listing, suggestion
+from hpcabc.errors import Caution, InputError, listing, suggestion
 from hpcabc.files import digest
 from hpcabc.job.loading import Job, JobLike, load_job
 from hpcabc.priors.prior import Prior
@@ -85,18 +85,20 @@ def _in_batches_of_at_most(job: Job, rows: int, seed: int) -> Job:
     return replace(job, file=job.file.model_copy(update={"model": model, "table": table, "seed": own_seed}))
 
 
-def _entry(posterior: Posterior, rows: Rows, table: Table, warnings: list[str]) -> dict[str, Any]:
+def _entry(posterior: Posterior, rows: Rows, table: Table, warnings: list[Caution]) -> dict[str, Any]:
     worked = finite_rows(rows.statistics)
-    warnings = warnings + ["The posterior had not settled, so these predictions may be off."] * (
+    warnings = warnings + [Caution("The posterior had not settled, so these predictions may be off.")] * (
         posterior.settled is False
     )
     if failed := int(np.sum(~worked)):
         regions = "; ".join(failure_regions(table.parameter_names, rows.parameters, ~worked))
         warnings.append(
-            f"{failed:,} of {len(rows):,} simulations failed, and their outputs are blank. The first: "
-            f"{next(iter(rows.failures.values()), 'no reason is known')}."
-            + f" Failures gather at {regions}, which the quantiles therefore leave out."
-            * bool(regions)
+            Caution(
+                f"{failed:,} of {len(rows):,} simulations failed, and their outputs are blank. The first: "
+                f"{next(iter(rows.failures.values()), 'no reason is known')}."
+                + f" Failures gather at {regions}, which the quantiles therefore leave out."
+                * bool(regions)
+            )
         )
     outputs = {
         name: {
@@ -123,9 +125,11 @@ def _prediction(result: Result, good: list[Posterior], job: Job, table: Table) -
     added = [name for name in job.prior.names if name not in good[0].parameter_names]
     variables = job.prior.variables
     if drawn := [name for name in added if not isinstance(variables[name], Computed)]:
-        warnings.append(f"The posterior has no {listing(drawn)}, so that was drawn from the job's prior.")
+        warnings.append(
+            Caution(f"The posterior has no {listing(drawn)}, so that was drawn from the job's prior.")
+        )
     if lacking := [one.name for one in result if one.error]:
-        warnings.append(f"There is no posterior, and so no prediction, for {listing(lacking)}.")
+        warnings.append(Caution(f"There is no posterior, and so no prediction, for {listing(lacking)}."))
     entries = [
         _entry(one, rows.slice(at * count, (at + 1) * count), table, warnings) for at, one in enumerate(good)
     ]

@@ -10,7 +10,7 @@ from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.calibration import CALIBRATED, assess, judge_posterior, recommend
 from hpcabc.diagnostics.table_checks import table_warnings
-from hpcabc.errors import InputError
+from hpcabc.errors import Caution, InputError
 from hpcabc.fitting.batches import Batches, SavedFit
 from hpcabc.fitting.estimator import Estimator, generator_for, prepare_estimator
 from hpcabc.fitting.learning import Learner
@@ -107,7 +107,7 @@ def _pick_cases(
 
 def _summarise(
     estimator: Estimator, options: InferenceOptions, verdicts: list[Any], found: Survey
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], list[Caution]]:
     errors = [verdict for verdict in verdicts if isinstance(verdict, str)]
     if len(verdicts) - len(errors) < _LEAST_PSEUDO_OBSERVATIONS:
         raise InputError(errors[0])
@@ -131,7 +131,7 @@ def _summarise(
         "parameters": parameters,
     }
     return candidate, [
-        f"{options.method} gave no posterior for {len(errors)} pseudo-observations: {errors[0]}"
+        Caution(f"{options.method} gave no posterior for {len(errors)} pseudo-observations: {errors[0]}")
     ] if errors else []
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.diagnostics.shape import changes_shape, differs_in_counts, lands_apart, residual_levels
-from hpcabc.errors import listing
+from hpcabc.errors import Caution, listing
 from hpcabc.inference.adjustment import Adjusted, adjust
 from hpcabc.inference.dependence import rank_features, related_statistics
 from hpcabc.inference.methods.ridge import Ridge
@@ -79,21 +79,26 @@ class AssumptionCheck:
                 found.update(pair)
         return [self._space.names[at] for at in sorted(found)]
 
-    def __call__(self, kept: Chunk, weights: Array, observed: Array, adjusted: Adjusted) -> list[str]:
+    def __call__(self, kept: Chunk, weights: Array, observed: Array, adjusted: Adjusted) -> list[Caution]:
         if adjusted.implied is None:
             return []
         offsets = (kept.statistics - observed)[:, self._useful] / self._scale
         distances = np.linalg.norm(offsets, axis=1)
         if self._useless >= _LEAST_USELESS and (names := self._widened(kept, distances, observed, adjusted)):
             return [
-                f"{self._useless} statistics show no relation to the parameters, and drown the others in "
-                f"{self._method}'s distance, so the posterior of {listing(names)} is too wide. "
-                "Use --method auto, add --distance learned, or choose with --statistics."
+                Caution(
+                    f"{self._useless} statistics show no relation to the parameters, and drown the others in "
+                    f"{self._method}'s distance, so the posterior of {listing(names)} is too wide. "
+                    "Use --method auto, add --distance learned, or choose with --statistics."
+                )
             ]
         if names := self._misshapen(kept, weights, offsets, adjusted, adjusted.implied):
             return [
-                f"{self._method} assumes that its residuals look the same over all the kept rows, but for "
-                f"{listing(names)} they differ near the observation, so the posterior may have the wrong "
-                "shape. Use --method auto, or keep fewer rows."
+                Caution(
+                    f"{self._method} assumes that its residuals look the same over all the kept "
+                    "rows, but for "
+                    f"{listing(names)} they differ near the observation, so the posterior may have the wrong "
+                    "shape. Use --method auto, or keep fewer rows."
+                )
             ]
         return []

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc.diagnostics.tails import tail_probabilities
-from hpcabc.errors import listing
+from hpcabc.errors import Caution, listing
 from hpcabc.inference.inputs import InputScaling
 from hpcabc.rows import Array
 
@@ -76,11 +76,13 @@ class GoodnessOfFit:
         return {"p_value": p_value, "disagreeing_statistics": self._names[extreme].tolist()}
 
 
-def misfit_warning(fit: dict[str, Any], model: str = "The model") -> list[str]:
+def misfit_warning(fit: dict[str, Any], model: str = "The model") -> list[Caution]:
     if fit["p_value"] > _SUSPICIOUS:
         return []
     return [
-        f"{model} seldom produces data like the observation (goodness of fit p = "
-        f"{fit['p_value']:.2g}); it disagrees "
-        f"most in {listing(fit['disagreeing_statistics'])}. Check those values, the prior and the model."
+        Caution(
+            f"{model} seldom produces data like the observation (goodness of fit p = "
+            f"{fit['p_value']:.2g}); it disagrees "
+            f"most in {listing(fit['disagreeing_statistics'])}. Check those values, the prior and the model."
+        )
     ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcabc.errors import listing
+from hpcabc.errors import Caution, listing
 from hpcabc.inference.dependence import critical_value, rank_features
 from hpcabc.rows import Array, finite_rows
 
@@ -27,7 +27,7 @@ class PairCheck:
         if pair not in self._rows and len(self._rows) * self._size * len(self._columns) < 4 * _MOST_VALUES:
             self._rows[pair] = numbers[: self._size, self._columns]
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Caution]:
         """It takes the strongest relations over all pairs, and asks which pairs clearly lack them."""
         rows = np.vstack(list(self._rows.values()))
         owners = np.repeat(np.arange(len(self._rows)), [len(own) for own in self._rows.values()])
@@ -52,6 +52,10 @@ class PairCheck:
         lacking = (found < usual / 3) & (gaps > 1.3 * critical_value(len(counts), _FALSE_ALARMS))
         names = [name for name, lacks in zip(self._rows, lacking, strict=True) if lacks]
         return [
-            f"In {listing(names)}, the statistics show no relation to the parameters, though they do in the "
-            "other files. Those rows seem out of order, and would blur the posterior. Import without them."
+            Caution(
+                f"In {listing(names)}, the statistics show no relation to the parameters, though "
+                "they do in the "
+                "other files. Those rows seem out of order, and would blur the posterior. Import "
+                "without them."
+            )
         ] * bool(names)

@@ -12,6 +12,7 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.diagnostics.doubt import Doubt
+from hpcabc.errors import Caution
 from hpcabc.inference.adjustment import Adjusted
 from hpcabc.inference.wobble import Wobble
 from hpcabc.rows import Array
@@ -32,8 +33,8 @@ class Verdict:
     def stored(self) -> dict[str, Any]:
         return {"settled": self.settled, "settling": {"reason": self.reason, "divergence": self.divergence}}
 
-    def warnings(self, what: str = "The posterior has") -> list[str]:
-        return [f"{what} not settled: {self.reason}. {self.remedy}"] * (self.settled is False)
+    def warnings(self, what: str = "The posterior has") -> list[Caution]:
+        return [Caution(f"{what} not settled: {self.reason}. {self.remedy}")] * (self.settled is False)
 
 
 OUTSIDE = Verdict(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcabc.errors import listing
+from hpcabc.errors import Caution, listing
 from hpcabc.inference.dependence import critical_value, rank_features, related_statistics
 from hpcabc.rows import Array, finite_rows
 from hpcabc.selection.survey import Survey
@@ -43,19 +43,19 @@ def _divergence(share: Array, rate: float) -> Array:
     return share * np.log(share / rate) + (1 - share) * np.log((1 - share) / (1 - rate))
 
 
-def failure_warning(found: Survey, parameter_names: Sequence[str]) -> list[str]:
+def failure_warning(found: Survey, parameter_names: Sequence[str]) -> list[Caution]:
     if not found.failed:
         return []
     total = found.failed + found.usable
-    text = (
+    text = Caution(
         f"{found.failed:,} of {total:,} simulations ({found.failed / total:.1%}) failed or lack a "
         "statistic, and are left out."
     )
     failed = ~finite_rows(found.sample.statistics)
     if regions := failure_regions(parameter_names, found.sample.parameters, failed):
-        text += (
-            f" Failures gather in one region of the prior: {'; '.join(regions)}. The posterior gives that "
-            "region too little weight unless such failures could not have produced your data."
+        text = Caution(
+            f"{text} Failures gather in one region of the prior: {'; '.join(regions)}. The posterior gives "
+            "that region too little weight unless such failures could not have produced your data."
         )
     return [text]
 
@@ -64,7 +64,7 @@ def _are_related(parameters: Array, statistics: Array) -> bool:
     return bool(related_statistics(rank_features(parameters), statistics, 0.002).any())
 
 
-def no_signal_warning(found: Survey) -> list[str]:
+def no_signal_warning(found: Survey) -> list[Caution]:
     sample = found.sample.usable()
     parameters = sample.parameters[:, np.isfinite(sample.parameters).all(axis=0)]
     if len(sample) < 100 or not parameters.size or not sample.statistics.size:
@@ -73,16 +73,19 @@ def no_signal_warning(found: Survey) -> list[str]:
     if _are_related(parameters[:500], sample.statistics[:500]) or _are_related(parameters, sample.statistics):
         return []
     return [
-        "No statistic predicts any parameter, so the posterior will only repeat the prior. If the table was "
-        "put together from several files, check that their rows are in the same order."
+        Caution(
+            "No statistic predicts any parameter, so the posterior will only repeat the prior. "
+            "If the table was "
+            "put together from several files, check that their rows are in the same order."
+        )
     ]
 
 
 def table_warnings(
     found: Survey, parameter_names: Sequence[str], statistic_names: Sequence[str], *, whole_prior: bool = True
-) -> list[str]:
+) -> list[Caution]:
     constant = [name for name, scale in zip(statistic_names, found.scale, strict=True) if scale == 0]
-    unused = [f"These statistics are constant in the table and were left out: {listing(constant)}."]
+    unused = [Caution(f"These statistics are constant in the table and were left out: {listing(constant)}.")]
     return [
         *failure_warning(found, parameter_names),
         *(no_signal_warning(found) if whole_prior else []),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.errors import listing
+from hpcabc.errors import Caution, listing
 from hpcabc.rows import Array
 from hpcabc.selection.survey import Survey
 
@@ -52,7 +52,7 @@ class RangeCheck:
         self.names, self.table_range, self.table_rows = names, found.statistic_range, found.usable
         self.sample = found.sample.usable().statistics[:_SAMPLE_ROWS].copy()
 
-    def __call__(self, observed: Array, kept: Array, adjusting: bool) -> list[str]:
+    def __call__(self, observed: Array, kept: Array, adjusting: bool) -> list[Caution]:
         """Warn of an observation beyond all simulations, or beyond the rows that were kept."""
         slack = 1e-6 * np.abs(observed)
 
@@ -68,22 +68,26 @@ class RangeCheck:
         effect = "is an extrapolation" if adjusting else "comes from simulations that do not match it"
         if beyond_all := outside(self.table_range[0], self.table_range[1], self.table_rows, self.sample):
             return [
-                f"The observation is outside all simulations in {listing(beyond_all, 6)}. The posterior "
-                f"{effect} and should not be trusted. Check the value and its units, or widen the prior."
+                Caution(
+                    f"The observation is outside all simulations in {listing(beyond_all, 6)}. The posterior "
+                    f"{effect} and should not be trusted. Check the value and its units, or widen the prior."
+                )
             ]
         # With few statistics the kept rows surround the observation, and chance leaves it outside far less.
         chances = len(kept) * (20 if len(observed) <= 5 else 1)
         if len(kept) >= 50 and (beyond_kept := outside(kept.min(axis=0), kept.max(axis=0), chances, kept)):
             return [
-                f"The observation is outside the kept simulations in {listing(beyond_kept, 6)}, so the "
-                f"posterior {effect}. Simulate more, add a round, or check that the model fits."
+                Caution(
+                    f"The observation is outside the kept simulations in {listing(beyond_kept, 6)}, so the "
+                    f"posterior {effect}. Simulate more, add a round, or check that the model fits."
+                )
             ]
         return []
 
 
 def predictive_check(
     simulated: Array, observed: Array, names: Sequence[str]
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], list[Caution]]:
     """Compare an observation with data simulated from its own posterior.
 
     Its most extreme statistic is ranked among each simulation's own most extreme, so the chance of a false
@@ -100,7 +104,7 @@ def predictive_check(
         excesses = _excesses(np.vstack([observed, simulated]))
         limit = np.quantile(excesses[1:].max(axis=1), 1 - _FALSE_ALARMS, method="higher")
         failing = np.array(names)[excesses[0] > limit].tolist()
-    warning = (
+    warning = Caution(
         f"Data simulated from the posterior do not reproduce the observed {listing(failing)} "
         "(posterior predictive check). The model, or the posterior, misses something in the data."
     )

@@ -13,7 +13,7 @@ from hpcabc.diagnostics.separation import LEAST_ROWS, Separation, error_rate
 from hpcabc.diagnostics.settling import OUTSIDE, Verdict, rows_needed
 from hpcabc.diagnostics.table_checks import failure_warning
 from hpcabc.diagnostics.tails import RangeCheck
-from hpcabc.errors import InputError, listing, suggestion
+from hpcabc.errors import Caution, InputError, listing, suggestion
 from hpcabc.fitting.estimator import generator_for
 from hpcabc.fitting.groups import groups_of
 from hpcabc.fitting.reference import Reference, kept_count
@@ -91,7 +91,10 @@ class Chooser:
         if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
             rates = listing(f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True))
             self.warnings.append(
-                f"The models fail at different rates ({rates}). Each is judged on its successful rows alone."
+                Caution(
+                    f"The models fail at different rates ({rates}). Each is judged on its "
+                    "successful rows alone."
+                )
             )
         self.goodness = {
             name: GoodnessOfFit(own.statistics, names)
@@ -190,7 +193,7 @@ class Chooser:
             "observed": dict(zip(self.range_check.names, item.observation.values.tolist(), strict=True)),
         }
 
-    def _warnings(self, counts: dict[str, int], fits: dict[str, Any], best: str) -> list[str]:
+    def _warnings(self, counts: dict[str, int], fits: dict[str, Any], best: str) -> list[Caution]:
         warnings = (
             misfit_warning(fits[best], f"Even the most probable model, {best},") if best in fits else []
         )
@@ -202,7 +205,9 @@ class Chooser:
                     else "and its Bayes factors are rough"
                 )
                 warnings.append(
-                    f"The model {name} has {count or 'no'} kept rows, so its probability {effect}. "
-                    "Keep more rows to measure it."
+                    Caution(
+                        f"The model {name} has {count or 'no'} kept rows, so its probability {effect}. "
+                        "Keep more rows to measure it."
+                    )
                 )
         return warnings

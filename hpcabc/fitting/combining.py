@@ -9,7 +9,7 @@ from hpcabc import weighted
 from hpcabc.diagnostics.agreement import compare_rounds
 from hpcabc.diagnostics.fit import misfit_warning
 from hpcabc.diagnostics.settling import Verdict
-from hpcabc.errors import listing
+from hpcabc.errors import Caution, listing
 from hpcabc.fitting.estimator import generator_for
 from hpcabc.fitting.rounds import Finished
 from hpcabc.inference.methods import METHODS
@@ -59,14 +59,20 @@ def combine_rounds(finished: Sequence[Finished]) -> Result:
         *rounds[0].record.table_warnings,
         *misfit_warning(first.details.get("goodness_of_fit", {"p_value": 1})),
     ]
-    final.warnings = [*last.warnings, *(f"Round 1: {text}" for text in carried if text not in last.warnings)]
+    final.warnings = [
+        *last.warnings,
+        *(Caution(f"Round 1: {text}") for text in carried if text not in last.warnings),
+    ]
     remedy = "Add a round, or with --rounds auto raise simulations; the next support will be wider."
     if finished[-1].was_cut:
         _unsettle(final, "it presses on the edge of the last round's support, which may have cut it", remedy)
     elif names := verdicts[-1].conflicting:
         final.warnings.append(
-            f"The last two rounds conflict in {listing(names)}: the last posterior lies where the one before "
-            "saw little. Add a round, or simulate more in the first."
+            Caution(
+                f"The last two rounds conflict in {listing(names)}: the last posterior lies where "
+                "the one before "
+                "saw little. Add a round, or simulate more in the first."
+            )
         )
     final.details |= {key: first.details[key] for key in ("goodness_of_fit",) if key in first.details}
     final.details["rounds"] = {

@@ -11,7 +11,7 @@ from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.leftover import information_left
 from hpcabc.diagnostics.settling import OUTSIDE, SettlingCheck, Verdict
 from hpcabc.diagnostics.tails import RangeCheck
-from hpcabc.errors import listing
+from hpcabc.errors import Caution, listing
 from hpcabc.fitting.auto import Estimate
 from hpcabc.fitting.estimator import Estimator
 from hpcabc.inference.adjustment import Adjusted
@@ -60,7 +60,7 @@ class Judge:
         rows = near.kept.statistics, near.weights, near.distances
         return Doubt(leftover=information_left(residuals, *rows, observed[self._fitted]))
 
-    def _strays(self, adjusted: Adjusted) -> list[str]:
+    def _strays(self, adjusted: Adjusted) -> list[Caution]:
         (low, high), values = self._parameter_range, adjusted.values
         beyond = np.average((values < low) | (values > high), axis=0, weights=adjusted.weights)
         strays = [
@@ -69,13 +69,15 @@ class Judge:
             if share > _HARMLESS_STRAYS and not self._space.is_bounded(name)
         ]
         return [
-            f"Adjusted values leave the table's range of {listing(strays)}, and no prior is known. "
-            "Give --bounds or --transform, or import the table with --prior."
+            Caution(
+                f"Adjusted values leave the table's range of {listing(strays)}, and no prior is known. "
+                "Give --bounds or --transform, or import the table with --prior."
+            )
         ] * bool(strays)
 
     def __call__(
         self, observed: Array, pool: Neighbourhood, estimate: Estimate
-    ) -> tuple[list[str], dict[str, Any]]:
+    ) -> tuple[list[Caution], dict[str, Any]]:
         """Warnings, and details to store."""
         adjusted, near = estimate.adjusted, estimate.near
         details: dict[str, Any] = {"goodness_of_fit": self._goodness(observed)} if self._goodness else {}
@@ -97,8 +99,10 @@ class Judge:
             details |= {"distinct_kept": int(copies.max()) + 1, "effective_sample_size": effective}
             adjusted.wobble += Wobble.of_sample(effective) * (1 - effective / seeming)
         few = [
-            f"The posterior rests on an effective {effective:.0f} rows, so its quantiles are noisy. "
-            "Keep more rows, or simulate more."
+            Caution(
+                f"The posterior rests on an effective {effective:.0f} rows, so its quantiles are noisy. "
+                "Keep more rows, or simulate more."
+            )
         ] * (effective < _FEW_EFFECTIVE_ROWS)
         alarms = (
             (outside, OUTSIDE),

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.diagnostics.doubt import Doubt, disagreement
-from hpcabc.errors import InputError
+from hpcabc.errors import Caution, InputError
 from hpcabc.fitting.focus import Focus
 from hpcabc.inference import sampling
 from hpcabc.inference.adjustment import Adjusted
@@ -66,7 +66,7 @@ class Lesson:
         return LikelihoodFit(start.trained(sample, self.stream, budget, rng, run), prior, focus)
 
 
-def _sampler_warnings(first: sampling.Particles, second: sampling.Particles) -> list[str]:
+def _sampler_warnings(first: sampling.Particles, second: sampling.Particles) -> list[Caution]:
     even, columns = np.ones(len(first.points)), zip(first.points.T, second.points.T, strict=True)
     gap = max(weighted.distribution_gap(a, even, b, even) for a, b in columns)
     apart = gap > _HARMLESS_GAP or abs(first.log_evidence - second.log_evidence) > _HARMLESS_EVIDENCE_GAP
@@ -74,8 +74,11 @@ def _sampler_warnings(first: sampling.Particles, second: sampling.Particles) -> 
         return []
     cause = "two runs of it disagree" if apart else "most of its draws could hardly move"
     return [
-        f"The learned likelihood's sampler is unreliable here: {cause}. The posterior may lack a mode, or "
-        "weigh one wrongly. Add a round (--rounds 2), or compare with --method flow."
+        Caution(
+            f"The learned likelihood's sampler is unreliable here: {cause}. The posterior may "
+            "lack a mode, or "
+            "weigh one wrongly. Add a round (--rounds 2), or compare with --method flow."
+        )
     ]
 
 
@@ -148,8 +151,10 @@ class LikelihoodFit:
         adjusted.redraw = lambda rows, rng: sampled.draw(len(rows), rng)
         if self.prior.tight:
             adjusted.warnings.append(
-                "The parameters depend closely on each other in the table, and the likelihood method can "
-                "follow that only roughly. Give the prior, drop derived parameters, or use --method auto."
+                Caution(
+                    "The parameters depend closely on each other in the table, and the likelihood method can "
+                    "follow that only roughly. Give the prior, drop derived parameters, or use --method auto."
+                )
             )
         return adjusted, doubt
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from hpcabc.errors import InputError, listing
+from hpcabc.errors import Caution, InputError, listing
 from hpcabc.files import digest
 from hpcabc.fitting.reference import Reference, as_matrix, chosen_statistics, describe_table, named_columns
 from hpcabc.job.options import ChoiceOptions
@@ -59,7 +59,7 @@ def _statistic_names(one: Opened) -> list[str]:
 
 def _read(
     one: Opened, statistics: list[str], options: ChoiceOptions, **place: Any
-) -> tuple[Source, dict[str, Any], list[str]]:
+) -> tuple[Source, dict[str, Any], list[Caution]]:
     """The rows, their description and their warnings. `place` is their labels and first row among all."""
     own = _statistic_names(one)
     if odd := sorted(set(statistics) - set(own) if options.statistics else set(statistics) ^ set(own)):
@@ -78,7 +78,7 @@ def _read(
         one, statistics=statistics, parameters=[], where=options.where, partial=options.partial, **place
     )
     description, warnings = describe_table(one, source)
-    return source, description, [f"{one.path.name}: {text}" for text in warnings]
+    return source, description, [Caution(f"{one.path.name}: {text}") for text in warnings]
 
 
 def open_models(given: Tables, options: ChoiceOptions) -> Reference:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.errors import InputError, listing
+from hpcabc.errors import Caution, InputError, listing
 from hpcabc.fitting.reweighting import Reweighting
 from hpcabc.formats.frames import object_columns
 from hpcabc.formats.names import choose_columns, require_distinct
@@ -35,7 +35,7 @@ class Reference:
     seed: int = 0
     round: int = 1
     made_for: dict[str, float] | None = None  # the observation of a later round's table
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
     descriptions: list[dict[str, Any]] = field(default_factory=list)
     support: Support | None = None  # to which a later round's prior was restricted
     earlier: tuple[tuple[int, int], ...] = ()  # rounds whose rows follow its own, each with its first number
@@ -80,13 +80,15 @@ def chosen_statistics(choices: list[str] | None, names: list[str]) -> list[str]:
     return [names[place] for place in choose_columns(choices, names, "The table")] if choices else names
 
 
-def describe_table(table: Table, source: Source) -> tuple[dict[str, Any], list[str]]:
+def describe_table(table: Table, source: Source) -> tuple[dict[str, Any], list[Caution]]:
     """What a result records of a table, and the warnings that it inherits."""
     warnings = table.warnings()
     if not table.complete:
         warnings.append(
-            f"The table is unfinished: {source.rows:,} of its {len(table):,} rows were used. Rows that "
-            "finished out of turn were left out, since they favour parameters that simulate quickly."
+            Caution(
+                f"The table is unfinished: {source.rows:,} of its {len(table):,} rows were used. Rows that "
+                "finished out of turn were left out, since they favour parameters that simulate quickly."
+            )
         )
     header = table.header
     description = {

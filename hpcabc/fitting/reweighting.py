@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.errors import InputError, listing
+from hpcabc.errors import Caution, InputError, listing
 from hpcabc.files import digest
 from hpcabc.inference.adjustment import Adjusted
 from hpcabc.priors.ratio import PriorRatio
@@ -28,7 +28,7 @@ class Reweighting:
     ratio: PriorRatio
     effective_rows: float
     usable_rows: int
-    warnings: list[str]
+    warnings: list[Caution]
 
     def source(self, whole: Source) -> Source:
         names = whole.parameter_names
@@ -49,7 +49,7 @@ class Reweighting:
         return {"effective_rows": self.effective_rows, "usable_rows": self.usable_rows}
 
 
-def _unlike_prior(ratio: PriorRatio, columns: dict[str, Array]) -> list[str]:
+def _unlike_prior(ratio: PriorRatio, columns: dict[str, Array]) -> list[Caution]:
     drawn = ratio.old.columns(ratio.old.draw(20_000, np.random.default_rng(1)))
     names = []
     for name, expected in drawn.items():
@@ -58,8 +58,10 @@ def _unlike_prior(ratio: PriorRatio, columns: dict[str, Array]) -> list[str]:
         gap = weighted.distribution_gap(found, np.ones(len(found)), expected, np.ones(len(expected)))
         names += [name] * (gap > max(0.03, _UNLIKE * (1 / len(found) + 1 / len(expected)) ** 0.5))
     return [
-        f"The table's values of {listing(names)} do not look like draws from its recorded prior, so this "
-        "posterior may be wrong. Give the prior that made the table with --prior."
+        Caution(
+            f"The table's values of {listing(names)} do not look like draws from its recorded prior, so this "
+            "posterior may be wrong. Give the prior that made the table with --prior."
+        )
     ] * bool(names)
 
 
@@ -78,7 +80,10 @@ def reweighting_for(ratio: PriorRatio, source: Source, found: Survey, *, filtere
     warnings = [] if filtered else _unlike_prior(ratio, dict(zip(names, sample.parameters.T, strict=True)))
     if effective < min(_FEW_ROWS, found.usable / 2):
         warnings.append(
-            f"Under the new prior, effectively only {effective:,.0f} of the table's {found.usable:,} rows "
-            "remain, so the posterior is rough. Simulate a table under the new prior."
+            Caution(
+                f"Under the new prior, effectively only {effective:,.0f} of the table's "
+                f"{found.usable:,} rows "
+                "remain, so the posterior is rough. Simulate a table under the new prior."
+            )
         )
     return Reweighting(ratio, effective, found.usable, warnings)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from hpcabc.display import plain
-from hpcabc.errors import InputError
+from hpcabc.errors import Caution, InputError
 from hpcabc.formats.reading import BrokenFile, current_reading
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -43,8 +43,10 @@ def _as_western(error: UnicodeError) -> tuple[str, int]:
         shown = plain(nearby.decode("cp1252", "replace"))
         reading.warn(
             "encoding",
-            f"Some text is not UTF-8, and is unlikely to be Latin-1 ('{shown}'), "
-            "so names may be garbled. Give its encoding, such as --encoding gbk, shift_jis or cp1251.",
+            Caution(
+                f"Some text is not UTF-8, and is unlikely to be Latin-1 ('{shown}'), "
+                "so names may be garbled. Give its encoding, such as --encoding gbk, shift_jis or cp1251."
+            ),
         )
     return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
 

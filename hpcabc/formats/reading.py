@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-from hpcabc.errors import InputError, log
+from hpcabc.errors import Caution, InputError, log
 
 _MOST_NAMED = 1000
 
@@ -30,7 +30,7 @@ class Reading:
     encoding: str | None = None  # of text that is in no Unicode encoding
     lines_are_ended: bool = False  # whether a last line with no line break must have been cut
     broken: list[BrokenFile] = field(default_factory=list)
-    warnings: dict[str, str] = field(default_factory=dict)  # by their kind
+    warnings: dict[str, Caution] = field(default_factory=dict)  # by their kind
     last_layout: Any = None  # thousands of files may share one
 
     def __post_init__(self) -> None:
@@ -41,7 +41,7 @@ class Reading:
                 f"The encoding '{self.encoding}' is unknown. Give a name such as gbk, shift_jis or cp1251."
             ) from None
 
-    def warn(self, kind: str, text: str) -> None:
+    def warn(self, kind: str, text: Caution) -> None:
         self.warnings.setdefault(kind, text)
 
     def describe_broken(self, most: int = _MOST_NAMED) -> str:

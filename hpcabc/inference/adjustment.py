@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.errors import Caution
 from hpcabc.inference.classes import class_probabilities
 from hpcabc.inference.draws import Redraw
 from hpcabc.inference.linear import fit_linear
@@ -24,7 +25,7 @@ class Adjusted:
     values: Array  # rows by parameters
     weights: Array
     residuals: Array  # NaN for a parameter that no regression was fitted to
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
     redraw: Redraw | None = None
     implied: Array | None = None  # each row's parameters, had it had another row's residuals
     wobble: Wobble = field(default_factory=Wobble)
@@ -146,14 +147,19 @@ def within_prior(adjusted: Adjusted, original: Array, space: ParameterSpace) -> 
     allowed = space.allows(adjusted.values)
     lost = adjusted.weights[~allowed].sum() / adjusted.weights.sum()
     if lost > 0.99:
-        warning = "The adjustment led outside the prior, so the rows are unadjusted. The model may not fit."
+        warning = Caution(
+            "The adjustment led outside the prior, so the rows are unadjusted. The model may not fit."
+        )
         return Adjusted(original, adjusted.weights, adjusted.residuals, [warning])
     adjusted.values[~allowed] = original[~allowed]
     adjusted.weights = adjusted.weights * allowed
     if lost > 0.1:
         adjusted.warnings.append(
-            f"{lost:.0%} of the adjusted sample broke the prior's constraints or bounds and was dropped, "
-            "so the posterior is unreliable near that edge. Keep fewer rows, or state the rule as a bound."
+            Caution(
+                f"{lost:.0%} of the adjusted sample broke the prior's constraints or bounds and was dropped, "
+                "so the posterior is unreliable near that edge. Keep fewer rows, or state the "
+                "rule as a bound."
+            )
         )
     return adjusted
 

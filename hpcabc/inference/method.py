@@ -5,7 +5,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from hpcabc.errors import InputError
+from hpcabc.errors import Caution, InputError
 from hpcabc.inference.wobble import Wobble
 from hpcabc.rows import Array
 
@@ -84,6 +84,6 @@ class Method(LocalFit):
 
         return Logistic()
 
-    def cautions(self, weights: Array, statistics: int) -> list[str]:
+    def cautions(self, weights: Array, statistics: int) -> list[Caution]:
         """Warnings about a fit to rows of these weights."""
         return []

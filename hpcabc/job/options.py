@@ -51,18 +51,20 @@ def _count_or_auto(value: Any) -> int | str:
 class _SelectionOptions:
     method: str
     tolerance: Annotated[float, Rule(gt=0, le=1)] | None = option(
-        None, "FRACTION", "Share of the rows to keep."
+        None, "FRACTION", "The share of the usable rows to keep. Each method has its own default."
     )
-    keep: Count | None = option(None, "COUNT", "Number of rows to keep.")
+    keep: Count | None = option(None, "COUNT", "The number of rows to keep, in place of a share.")
     kernel: Kernel | None = option(None, "NAME", "How the kept rows are weighted by their distance.")
     statistics: Annotated[list[str], Rule(_split_at_commas, min_length=1)] | None = option(
-        None, "A,B", "Use only these statistics."
+        None, "A,B", "Use only these statistics, given by name, pattern or position."
     )
     where: Annotated[list[str], Rule(_one_or_many)] = option(
-        list, "CONDITION", "Use only such rows: 'theta < 10'."
+        list,
+        "CONDITION",
+        "Use only the rows that meet a condition, such as 'theta < 10'. It may be repeated.",
     )
     partial: bool = option(False, "", "Use an unfinished table.")
-    seed: Seed | None = option(None, "N", "For the fits and draws; by default the table's.")
+    seed: Seed | None = option(None, "N", "The seed of the fits and draws. By default it is the table's.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,12 +75,12 @@ class FitOptions(NetworkOptions, _SelectionOptions):
         "auto", "WHERE", "Where Dask runs: threads, ranks, an address or a scheduler file."
     )
     encoding: str | None = option(
-        None, "NAME", "Of an observation's file that is neither Unicode nor Latin-1."
+        None, "NAME", "The encoding of an observed file that is neither Unicode nor Latin-1."
     )
     ranks: Annotated[int, Rule(ge=1, le=4096)] | None = option(
         None, "N", "Start N ranks on this machine, in place of mpiexec."
     )
-    report: bool = option(True, "", "Write report.html.")
+    report: bool = option(True, "", "Write report.html and the files for a paper.")
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and self.keep is not None:
@@ -123,7 +125,7 @@ class FitOptions(NetworkOptions, _SelectionOptions):
 class InferenceOptions(FitOptions):
     method: MethodName = option("auto", "NAME", "How the kept rows become a posterior.")
     rounds: Annotated[int | Literal["auto"], Rule(_count_or_auto)] | None = option(
-        None, "N|auto", "Rounds of simulation. With auto, simulations is the most for all of them together."
+        None, "N|auto", "The number of rounds. With auto, simulations is the most for all of them together."
     )
     transform: dict[str, Literal["none", "log", "logit"]] = option(
         dict, "NAME=log", "Adjust a parameter on the log scale, or with none on its own."
@@ -133,18 +135,18 @@ class InferenceOptions(FitOptions):
     )
     variance_correction: bool = option(False, "", "Let loclinear and ridge adjust the spread too.")
     distance: Literal["mad", "learned"] | None = option(
-        None, "NAME", "Between scaled statistics, or between what networks predict from them."
+        None, "NAME", "Compare rows by their scaled statistics, or by what networks predict from them."
     )
     budget: Annotated[Finite, Rule(ge=0.01, le=1000)] = option(
-        1.0, "FACTOR", "More (2) or less (0.5) training for auto, flow and likelihood."
+        1.0, "FACTOR", "Multiply the training of auto, flow and likelihood by this factor."
     )
     predictive: Annotated[int, Rule(ge=0, le=1_000_000)] | None = option(
-        None, "N", "Simulations for the posterior predictive check."
+        None, "N", "The number of simulations for the posterior predictive check."
     )
     new_prior: Any = option(None, "FILE", "Give the posterior under this file's [prior] instead.")
     model: str | None = option(None, "NAME", "Estimate within this model of a table with labels.")
     draws: Annotated[int, Rule(ge=1, le=10_000_000)] = option(
-        1000, "N", "Equally weighted draws for each observation."
+        1000, "N", "The number of equally weighted draws for each observation."
     )
 
     def __post_init__(self) -> None:
@@ -169,7 +171,7 @@ class InferenceOptions(FitOptions):
 class ChoiceOptions(FitOptions):
     method: ClassifierName = option("neuralnet", "NAME", "How the kept rows become probabilities.")
     model_prior: dict[str, Annotated[Finite, Rule(gt=0)]] = option(
-        dict, "NAME=P", "The models' prior probabilities; equal by default."
+        dict, "NAME=P", "The models' prior odds, which are equal by default."
     )
     group: dict[str, Annotated[list[str], Rule(_labels, min_length=1)]] = option(
         dict, "NAME=A,B", "Also compare groups of models. Give it once for each group."

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.display import Displayed, TextTable
+from hpcabc.errors import Caution
 from hpcabc.results.highest_density import LEVEL, densest
 from hpcabc.results.marginal_priors import MarginalPrior
 from hpcabc.rows import Array
@@ -35,6 +36,8 @@ class Simulated:
 class Posterior(Displayed):
     """A weighted sample. `adjusted`, `unadjusted`, `residuals` and `draws` are rows by parameters.
 
+    It also has `weights`, the table's `rows`, the `observed` statistics and its `warnings`.
+
     >>> import hpcabc
     >>> import numpy as np
     >>> rng = np.random.default_rng(1)
@@ -58,7 +61,7 @@ class Posterior(Displayed):
     rows: Array  # in the table of the row's round
     round: Array
     draws: Array  # equally weighted
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     categories: dict[str, list[list[Any]]] = field(default_factory=dict)  # pairs of stored code and value
     error: str | None = None  # why there is no sample
@@ -82,7 +85,7 @@ class Posterior(Displayed):
         table, column, numbers = np.zeros((0, len(parameter_names))), np.zeros(0), np.zeros(0, np.int64)
         sample = (table, table, table, column, column, numbers, numbers, table)
         details = {"settled": None, "settling": {"reason": "there is no posterior", "divergence": None}}
-        return Posterior(name, method, parameter_names, {}, *sample, [error], details, error=error)
+        return Posterior(name, method, parameter_names, {}, *sample, [Caution(error)], details, error=error)
 
     @property
     def settled(self) -> bool | None:
@@ -91,7 +94,7 @@ class Posterior(Displayed):
 
     @property
     def effective_sample_size(self) -> float:
-        """Copies of a row count as one."""
+        """The number of equally weighted rows that the sample is worth. Copies of a row count as one."""
         own = self.details.get("effective_sample_size")
         return own or (weighted.effective_size(self.weights) if len(self.weights) else 0.0)
 
@@ -149,6 +152,7 @@ class Posterior(Displayed):
         return found
 
     def summary(self) -> dict[str, Any]:
+        """Its entry in summary.json."""
         return {
             "name": self.name,
             "method": self.method,
@@ -178,7 +182,7 @@ class Posterior(Displayed):
         return pd.DataFrame(self.labelled(self.adjusted), index=index)
 
     def to_arviz(self) -> Any:
-        """The draws as one chain."""
+        """The draws as one chain, for ArviZ."""
         try:
             import arviz
         except ImportError:

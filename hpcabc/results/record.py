@@ -3,6 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+from hpcabc.errors import Caution
+
 
 @dataclass(frozen=True)
 class Record:
@@ -27,7 +29,7 @@ class Record:
 class FitRecord(Record):
     usable_rows: int
     failed_rows: int
-    table_warnings: list[str]
+    table_warnings: list[Caution]
     fitted_statistics: list[str]
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from hpcabc.display import Displayed, TextTable
-from hpcabc.errors import InputError, listing, suggestion
+from hpcabc.errors import Caution, InputError, listing, suggestion
 from hpcabc.inference.importance import importance
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.results.marginal_priors import marginal_priors
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
-def _distinct_warnings(entries: list[tuple[str, list[str]]]) -> list[str]:
+def _distinct_warnings(entries: list[tuple[str, list[Caution]]]) -> list[str]:
     """Each once, the commonest first, with the observations that it concerns unless that is all of them."""
     concerned: dict[str, list[str]] = {}
     for name, warnings in entries:
@@ -118,6 +118,7 @@ class Result(_Answer):
         )
 
     def to_arviz(self, observation: int | str = 0) -> Any:
+        """One observation's draws, for ArviZ."""
         return self[observation].to_arviz()
 
 
@@ -148,6 +149,7 @@ class Choice(_Answer):
         return _distinct_warnings([(entry["name"], entry["warnings"]) for entry in self.observations])
 
     def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
         extra = {key: value for key in ("confusion", "separation") if (value := getattr(self, key))}
         return {
             "format_version": FORMAT_VERSION,
@@ -157,7 +159,7 @@ class Choice(_Answer):
         }
 
     def to_pandas(self) -> "pd.DataFrame":
-        """Observations by models."""
+        """The probabilities, with a row for each observation and a column for each model."""
         import pandas as pd
 
         return pd.DataFrame(
@@ -181,13 +183,14 @@ class Validation(_Answer):
 
     candidates: list[dict[str, Any]]
     recommendation: str
-    warnings: list[str]
+    warnings: list[Caution]
     record: ValidationRecord
 
     def all_warnings(self) -> list[str]:
-        return self.warnings
+        return [*self.warnings]
 
     def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
         own = {key: getattr(self, key) for key in ("candidates", "recommendation", "warnings", "settings")}
         return {"format_version": FORMAT_VERSION, "observations": [], **own}
 
@@ -206,6 +209,7 @@ class Validation(_Answer):
         ]
 
     def to_pandas(self) -> "pd.DataFrame":
+        """One row for each candidate and parameter."""
         import pandas as pd
 
         return pd.DataFrame(self.rows())
@@ -238,6 +242,7 @@ class Prediction(_Answer):
         return _distinct_warnings([(entry["name"], entry["warnings"]) for entry in self.observations])
 
     def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
         return {
             "format_version": FORMAT_VERSION,
             "observations": self.observations,

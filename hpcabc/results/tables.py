@@ -1,6 +1,7 @@
 """Results as rows of text, for the terminal and the report alike. The first row is the header."""
 
 import math
+from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
@@ -320,6 +321,6 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
     return choice_overview(result, _MOST_SHOWN)
 
 
-def overview_with(result: AnyResult | Posterior, warnings: list[str]) -> list[str | TextTable]:
+def overview_with(result: AnyResult | Posterior, warnings: Sequence[str]) -> list[str | TextTable]:
     more = [f"And {len(warnings) - _MOST_WARNINGS:,} more warnings."] * (len(warnings) > _MOST_WARNINGS)
     return [*overview(result), *(f"Warning: {text}" for text in warnings[:_MOST_WARNINGS]), *more]

@@ -7,7 +7,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.tails import predictive_check
-from hpcabc.errors import SimulatorError
+from hpcabc.errors import Caution, SimulatorError
 from hpcabc.job.loading import Job
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Result
@@ -65,7 +65,9 @@ def add_predictive_checks(executor: Executor, job: Job, result: Result, size: in
 def _record(posterior: Posterior, statistics: Array) -> None:
     worked = finite_rows(statistics)
     if not worked.any():
-        posterior.warnings.append("The simulator failed at every draw from the posterior. Check both.")
+        posterior.warnings.append(
+            Caution("The simulator failed at every draw from the posterior. Check both.")
+        )
         return
     observed = np.array(list(posterior.observed.values()))
     posterior.details["posterior_predictive"], warnings = predictive_check(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.errors import InputError, listing
+from hpcabc.errors import Caution, InputError, listing
 from hpcabc.formats.arrays import Shape, Shapes, column_names, element_names, split_element
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
@@ -79,7 +79,7 @@ class Outputs:
         self._names, self._shapes, self._batched = names, job.shapes, batched
         self._stored_in_order = job.stored_in_order
         self.columns = column_names(names, job.shapes or {})
-        self.warnings: list[str] = []
+        self.warnings: list[Caution] = []
 
     def __call__(self, output: Any, rows: int) -> Array:
         if output is None:
@@ -122,7 +122,7 @@ class Outputs:
     def _unmatched(self, record: Record | Mapping[str, Any], missing: list[str], lead: Shape) -> Array:
         pairs = list(record.items() if isinstance(record, Mapping) else record)
         if isinstance(record, Record) and len(missing) == len(self._names) == len(pairs):
-            warning = (
+            warning = Caution(
                 f"The simulator's outputs are named {listing(name for name, _ in pairs)}, and the statistics "
                 f"in [model] are {listing(self._names)}. No name matches, so they were taken in order."
             )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from hpcabc.errors import Caution
 from hpcabc.rows import Array
 from hpcabc.simulators.seeds import Call
 
@@ -18,7 +19,7 @@ class RowFailure(Exception):
 class Simulator:
     statistic_names: list[str]  # the table's columns
     batch_size: int | None = None  # None for a simulator that takes one row at a time
-    warnings: Sequence[str] = ()  # of its calls so far
+    warnings: Sequence[Caution] = ()  # of its calls so far
 
     def __call__(self, params: Mapping[str, Any], call: Call) -> Array | Sequence[float]:
         """The statistics of a row, or of a batch as rows by statistics. Raises `RowFailure`."""

@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from hpcabc.errors import SimulatorError
+from hpcabc.errors import Caution, SimulatorError
 from hpcabc.rows import Rows
 from hpcabc.simulators.maker import RowMaker
 
 _ROWS_COMPARED = 8
 
-OWN_GENERATOR = (
+OWN_GENERATOR = Caution(
     "The simulator is not reproducible: the same parameters and seed gave different statistics, so it "
     "ignores rng (or {seed}) for a generator of its own. If that generator has a fixed seed, all ranks "
     "repeat the same noise and the posterior is wrong. Draw from rng, or seed your generator from it."
 )
-SAME_NOISE = (
+SAME_NOISE = Caution(
     "The simulator gave identical statistics for different seeds. Unless it is meant to be deterministic, "
     "it ignores rng (or {seed}) for a fixed seed of its own: all rows repeat the same noise and the "
     "posterior is wrong. Draw from rng, or seed your generator from it."
 )
 
 
-def randomness_warning(maker: RowMaker, first_rows: Rows, batch_size: int | None) -> str | None:
+def randomness_warning(maker: RowMaker, first_rows: Rows, batch_size: int | None) -> Caution | None:
     """Simulate a table's first rows again, with their own seeds and with others: as a rule two calls."""
     worked = [row for row in range(len(first_rows)) if row not in first_rows.failures]
     size = batch_size or 1

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import xxhash
 
+from hpcabc.errors import Caution
 from hpcabc.files import digest, make_folder, remove
 from hpcabc.patience import Patience
 from hpcabc.rows import Span, subtract, union
@@ -156,12 +157,13 @@ class Ledger:
     def add_lanes(self, lanes: Lanes) -> None:
         self.write(self._place("lanes", f"{lanes.parts}-{lanes.stripe}"), "")
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Caution]:
         """Warnings that were raised while simulating, and that every result must repeat."""
         names = [name for name in _names(self.folder / "notes") if name.endswith(".txt")]
-        return [self._place("notes", name).read_text("utf-8", "replace") for name in names]
+        texts = (self._place("notes", name).read_text("utf-8", "replace") for name in names)
+        return [Caution(text) for text in texts]
 
-    def add_note(self, text: str) -> None:
+    def add_note(self, text: Caution) -> None:
         self.write(self._place("notes", f"{digest(text)}.txt"), text)
 
     def own_state(self) -> set[str]:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcabc.display import Displayed, TextTable
-from hpcabc.errors import InputError, listing
+from hpcabc.errors import Caution, InputError, listing
 from hpcabc.patience import Patience
 from hpcabc.rows import Rows, Span, count, split, subtract, union
 from hpcabc.table.ledger import BlockState, Lanes, state_digest
@@ -78,6 +78,7 @@ class Table(Displayed):
 
     @property
     def complete(self) -> bool:
+        """Whether every row is there."""
         return not self.missing
 
     @property
@@ -86,6 +87,7 @@ class Table(Displayed):
 
     @property
     def provenance(self) -> dict[str, Any]:
+        """The job, seeds and software that made it, or the files that it came from."""
         return self.header.to_attributes()
 
     @property
@@ -157,17 +159,22 @@ class Table(Displayed):
             for kind, times in counts.most_common()
         ]
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Caution]:
         """What anyone who uses the table must be told about how it was made."""
         changes = [
-            f"The table's {change['what']} changed after {change['finished_rows']:,} rows were simulated "
-            "(--allow-change). If that altered the model, the posterior mixes two models."
+            Caution(
+                f"The table's {change['what']} changed after {change['finished_rows']:,} rows were simulated "
+                "(--allow-change). If that altered the model, the posterior mixes two models."
+            )
             for change in self.header.changes
         ]
         repeats = [
-            f"Only {len(self) - self.header.repeated_rows:,} of the table's {len(self):,} rows are "
-            "distinct, as when several jobs have one seed or a file is given twice. A posterior then seems "
-            "surer than it is. Import each simulation once, and give each job its own seed."
+            Caution(
+                f"Only {len(self) - self.header.repeated_rows:,} of the table's {len(self):,} rows are "
+                "distinct, as when several jobs have one seed or a file is given twice. A "
+                "posterior then seems "
+                "surer than it is. Import each simulation once, and give each job its own seed."
+            )
         ] * bool(self.header.repeated_rows)
         return [*repeats, *self.store.ledger.notes(), *changes]
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc import stopping
-from hpcabc.errors import HpcabcError, InputError
+from hpcabc.errors import Caution, HpcabcError, InputError
 from hpcabc.files import digest, publishing
 from hpcabc.rows import Rows
 from hpcabc.table import swapping
@@ -40,7 +40,7 @@ def _compact_block_size(header: Header, dtype: str) -> int:
 
 
 def _write(
-    path: Path, header: Callable[[], Header], stream: Iterable[Rows], dtype: str, notes: Iterable[str]
+    path: Path, header: Callable[[], Header], stream: Iterable[Rows], dtype: str, notes: Iterable[Caution]
 ) -> None:
     store = None
     block_size = _compact_block_size(header(), dtype)
@@ -56,7 +56,11 @@ def _write(
 
 
 def write_table(
-    path: Path, header: Callable[[], Header], stream: Iterable[Rows], dtype: str, notes: Iterable[str] = ()
+    path: Path,
+    header: Callable[[], Header],
+    stream: Iterable[Rows],
+    dtype: str,
+    notes: Iterable[Caution] = (),
 ) -> Table:
     """Publish the table only when it is whole. `header` is a function because labels appear as rows do."""
     if not is_vacant(path):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.errors import Caution
 from hpcabc.inference.location_scale import LocationScale, fit_local_linear
 from hpcabc.inference.method import Method
 from hpcabc.rows import Array
@@ -26,12 +27,14 @@ class LocalLinear(Method):
     ) -> LocationScale:
         return fit_local_linear(parameters, statistics, weights, ridge=False, scaled=self.variance_correction)
 
-    def cautions(self, weights: Array, statistics: int) -> list[str]:
+    def cautions(self, weights: Array, statistics: int) -> list[Caution]:
         if (effective := weighted.effective_size(weights)) >= 10 * statistics:
             return []
         return [
-            f"loclinear fitted {statistics} statistics on an effective {effective:.0f} rows, "
-            "so the posterior is too narrow. Keep more rows, or use ridge or nch."
+            Caution(
+                f"loclinear fitted {statistics} statistics on an effective {effective:.0f} rows, "
+                "so the posterior is too narrow. Keep more rows, or use ridge or nch."
+            )
         ]
 
 
