@@ -1,5 +1,8 @@
+import itertools
 import os
 import re
+import runpy
+import shlex
 import subprocess
 import sys
 import tomllib
@@ -10,29 +13,65 @@ from helpers import BIN, ROOT, summary
 import hpcabc
 from hpcabc.cli import commands
 from hpcabc.job.loading import load_prior
-from hpcabc.job.options import InferenceOptions
 from hpcabc.job.schema import ModelSection, SlurmSection, TableSection
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(?:as `([^`]+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"(?:as `([^`]+)`:\n\n)?```(\w*)\n(.*?)```", re.DOTALL)
+
+
+def follow(page, folder):
+    """Do as the page says, apart from make. Returns what was printed."""
+    environment, printed = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}, ""
+    for file, language, text in BLOCK.findall((ROOT / page).read_text()):
+        if file:
+            (folder / file).write_text(text)
+        elif language and not text.startswith("make"):
+            interpreter = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
+            printed += subprocess.check_output(
+                [*interpreter, text], cwd=folder, env=environment, stdin=subprocess.DEVNULL, text=True
+            )
+    return printed
+
+
+def test_the_readmes_example_prints_what_it_shows(tmp_path):
+    (shown,) = (text for _, language, text in BLOCK.findall(PAGES[0].read_text()) if not language)
+    rows = [
+        [line.split() for line in text.splitlines() if line.startswith(("Settled", "parameter", "R0"))]
+        for text in (shown, follow("README.md", tmp_path))
+    ]
+    errors = summary(tmp_path / "results")[0]["parameters"]["R0"]["quantile_errors"]
+    assert len(rows[0]) == 5
+    for ours, theirs in zip(*(itertools.chain(*one) for one in rows), strict=True):
+        assert ours == theirs or float(ours) == pytest.approx(float(theirs), abs=4 * max(errors.values()))
 
 
 def test_the_tutorial_runs_and_says_what_happens(tmp_path):
-    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    for file, language, text in BLOCK.findall((ROOT / "docs/tutorial.md").read_text()):
-        if file:
-            (tmp_path / file).write_text(text)
-        else:
-            interpreter = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
-            subprocess.run(
-                [*interpreter, text], cwd=tmp_path, env=environment, check=True, stdin=subprocess.DEVNULL
-            )
-    verdicts = hpcabc.load_result(tmp_path / "checked").to_pandas().set_index(["method", "kept"])["verdict"]
-    assert (verdicts["rejection", 4000], verdicts["loclinear", 400]) == ("too wide", "calibrated")
+    printed = follow("docs/tutorial.md", tmp_path)
+    assert summary(tmp_path / "chosen")[0]["models"]["regular"] > 0.9
     (posterior,) = summary(tmp_path / "posterior")
-    assert posterior["parameters"]["R0"]["quantiles"]["0.5"] == pytest.approx(2, abs=0.05)
-    assert not posterior["warnings"]
-    assert (tmp_path / "R0.png").exists()
+    assert (posterior["settled"], posterior["warnings"]) == (True, [])
+    for name, said in {"R0": 2.7, "days_in_bed": 1.6}.items():
+        found = posterior["parameters"][name]
+        assert found["quantiles"]["0.5"] == pytest.approx(
+            said, abs=0.05 + 3 * found["quantile_errors"]["0.5"]
+        )
+    assert hpcabc.load_result(tmp_path / "checked").candidates[0]["calibrated"]
+    usual, vaccinated = map(int, re.search(r"falls from (\d+) to (\d+)", printed).groups())
+    assert vaccinated < usual / 4
+    assert (tmp_path / "posterior/for-paper/figure-marginals.pdf").exists()
+
+
+def test_the_reference_is_up_to_date():
+    made = runpy.run_path(ROOT / "docs/make_reference.py")
+    assert made["page"]() == made["PAGE"].read_text(), "Run python docs/make_reference.py"
+
+
+def test_every_documented_command_parses():
+    scripts = [text for page in PAGES for _, kind, text in BLOCK.findall(page.read_text()) if kind == "sh"]
+    lines = re.findall(r"^hpcabc (.*)", "".join(scripts).replace("\\\n", ""), re.MULTILINE)
+    assert len(lines) > 20
+    for name, *arguments in (shlex.split(line, comments=True) for line in lines):
+        commands.commands[name].make_context(name, arguments)
 
 
 def test_the_documented_prior_is_valid():
@@ -44,16 +83,10 @@ def test_the_documented_prior_is_valid():
     assert len(load_prior(sections[-1]).names) == 7
 
 
-def test_every_command_and_key_is_documented():
-    manual = "".join(page.read_text() for page in PAGES).replace("-", "_")
-    keys = [
-        key for section in (ModelSection, TableSection, SlurmSection) for key in section.model_fields
-    ] + list(vars(InferenceOptions()))
-    assert [
-        name
-        for name in (*(command.replace("-", "_") for command in commands.commands), *keys)
-        if not re.search(rf"`(hpcabc |__|__no_)?{name}\b|hpcabc {name}", manual)
-    ] == []
+def test_every_key_of_a_job_is_documented():
+    manual = "".join(page.read_text() for page in PAGES)
+    keys = [key for section in (ModelSection, TableSection, SlurmSection) for key in section.model_fields]
+    assert [key for key in keys if f"`{key}" not in manual] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
