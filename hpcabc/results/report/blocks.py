@@ -6,7 +6,11 @@ from matplotlib.figure import Figure
 
 from hpcabc.display import TextTable
 
-_PHONE_LETTERS, _PAPER_LETTERS = 40, 100  # that fit across each
+_LETTERS = {
+    "narrow": 40,
+    "small": 72,
+    "medium": 100,
+}  # that fit across a phone, a tablet and a sheet of paper
 _WRAPPED_LETTERS = 24  # a longer cell can take several lines
 _PADDING_LETTERS = 2
 
@@ -39,4 +43,4 @@ def layout(table: TextTable) -> str:
         for title, *cells in zip(header, *rows, strict=True)
     ]
     letters = sum(widths) + _PADDING_LETTERS * len(widths)
-    return "narrow" if letters <= _PHONE_LETTERS else "medium" if letters <= _PAPER_LETTERS else "wide"
+    return next((name for name, most in _LETTERS.items() if letters <= most), "wide")
