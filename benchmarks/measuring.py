@@ -55,6 +55,14 @@ def command(*arguments, ranks=None, cores=None, **options):
     return process(*launcher, BIN / "hpcabc", *arguments, *flags, cores=cores)
 
 
+def released_source(folder):
+    """A folder for PYTHONPATH that holds the first release."""
+    (source := folder / "release").mkdir(exist_ok=True)
+    archive = subprocess.check_output(["git", "-C", JOBS.parent, "archive", "a599ba7", "hpcabc"])
+    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    return source
+
+
 def memory_in_all(run):
     """The peak of the sum over all the processes that `run` starts, in MB. Watching slows them."""
     peak = 0

@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [ROW ...]
 
-Needs `pip install ".[benchmarks]"`, GNU time, R with nnet (Debian: r-base-core, r-cran-nnet), and 5 GB
+Needs `pip install ".[benchmarks]"`, GNU time, R with nnet (Debian: r-base-core, r-cran-nnet), and 25 GB
 of temporary disk.
 """
 
@@ -17,10 +17,11 @@ def main():
     import speed_fitting
     import speed_scanning
     import speed_simulation
+    import speed_sites
 
     import hpcabc
 
-    modules = (speed_fitting, speed_simulation, speed_scanning)
+    modules = (speed_fitting, speed_simulation, speed_scanning, speed_sites)
     rows = {row.__name__: row for module in modules for row in module.ROWS}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("rows", nargs="*", help=f"any of: {', '.join(rows)}; by default all")
