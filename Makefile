@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-slow lint
 
 install: .venv/installed
 
@@ -15,7 +15,10 @@ demo: install
 	"$(BIN)/mpiexec" -n 2 "$(BIN)/hpcabc" run jobs/queue/demo.toml --out demo
 
 test: install
-	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadgroup
+	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadgroup -m "not slow"
+
+test-slow: install
+	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadgroup -m slow
 
 lint: install
 	"$(BIN)/ruff" check .

@@ -1,6 +1,6 @@
-"""Modes and 95% HPD intervals of the default method, against the gallery's exact ones. Runs under mpiexec too.
+"""Modes and 95% HPD intervals of the default method, against the gallery's exact ones.
 
-    python benchmarks/modes.py [--simulations N] [--tables N]
+    [mpiexec -n 2] python benchmarks/modes.py [--simulations N] [--tables N]
 
 For each problem it prints the worst of its parameters and tables: the exact density at our mode over the
 highest, the exact mass within our interval, and that interval's length over the exact one's.

@@ -45,6 +45,7 @@ def test_the_readmes_example_prints_what_it_shows(tmp_path):
         assert ours == theirs or float(ours) == pytest.approx(float(theirs), abs=4 * max(errors.values()))
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_says_what_happens(tmp_path):
     printed = follow("docs/tutorial.md", tmp_path)
     assert summary(tmp_path / "chosen")[0]["models"]["regular"] > 0.9

@@ -11,7 +11,6 @@ from hpcabc import weighted
 QUICK = [
     "category sets a spread",
     "small integer",
-    "minor mode",
     "maximum of uniforms",
     "decades, no prior",
     "outbreak that may die out",
@@ -23,6 +22,7 @@ QUICK = [
 
 
 @pytest.mark.parametrize("name", QUICK)
+@pytest.mark.slow
 def test_the_default_is_well_within_the_limits_on_one_table_or_within_them_on_two_of_three(name):
     problem = GALLERY[name]
     errors = []

@@ -49,6 +49,7 @@ def test_doctor_sees_three_hosts(hosts, tmp_path):
     assert "Warning" not in printed
 
 
+@pytest.mark.slow
 def test_a_job_that_loses_a_host_in_each_phase_ends_as_an_unbroken_one(hosts, unbroken, tmp_path):
     work = ("run", a_job(tmp_path), "--out", tmp_path / "out")
     phases = [

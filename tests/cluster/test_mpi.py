@@ -40,6 +40,7 @@ def logged(folder):
     return path.read_text() if path.exists() else ""
 
 
+@pytest.mark.slow
 def test_tables_from_one_two_and_three_ranks_are_equal(tmp_path):
     for name, job, rows in [
         ("queue", ROOT / "jobs/queue/demo.toml", 123_456),
@@ -169,6 +170,7 @@ def test_slow_rows_are_saved_long_before_their_block_is_full(tmp_path, monkeypat
     assert hpcabc.open_table(tmp_path / "t").finished > 0
 
 
+@pytest.mark.slow
 def test_a_run_stopped_in_each_stage_ends_as_an_unbroken_one(tmp_path, monkeypatch):
     job = write_job(
         tmp_path,
@@ -202,6 +204,7 @@ def test_a_run_stopped_in_each_stage_ends_as_an_unbroken_one(tmp_path, monkeypat
     assert logged(tmp_path) == calls
 
 
+@pytest.mark.slow
 def test_kills_of_one_rank_and_of_all(tmp_path, monkeypatch):
     job, rng = (
         write_job(tmp_path, LOGS_ITS_RANK, table="simulations = 6000\nblock_size = 40"),

@@ -55,7 +55,8 @@ def test_one_labelled_table_serves_choose_and_infer(tables, tmp_path):
         hpcabc.infer(some, [2], method="loclinear", model=name)[0]
         for some, name in [(table, "two"), (tables[1], None)]
     )
-    assert within.estimates() == alone.estimates()
+    for name, found in within.estimates().items():  # only the simulated table knows its prior
+        assert found | {"learned": None} == alone.estimates()[name] | {"learned": None}
     with pytest.raises(InputError, match="Name one with --model"):
         hpcabc.infer(table, [2])
     with pytest.raises(InputError, match="two models or more"):

@@ -53,6 +53,7 @@ def test_one_bad_observation_does_not_cost_the_others(table, tmp_path):
         assert [row[0] for row in csv.reader(file)] == ["observation", *["fine"] * 7, *["'=SUM(A1)"] * 7]
 
 
+@pytest.mark.slow
 def test_fits_spread_over_ranks_and_a_killed_run_resumes(table, tmp_path):
     observed, out = write_observations(tmp_path / "o.csv", 40), tmp_path / "out"
     arguments = [

@@ -19,6 +19,7 @@ def wide(tmp_path_factory):
 
 @pytest.mark.parametrize("method", ["rejection", "nch", "auto", "likelihood"])
 @pytest.mark.parametrize(("mean", "sd"), [(0, 0.4), (2, 1.5)], ids=["narrower", "shifted"])
+@pytest.mark.slow
 def test_it_gives_the_conjugate_posterior(wide, method, mean, sd):
     posterior = hpcabc.infer(wide, [1], method=method, new_prior={"x": normal(mean, sd)}, budget=0.2)[0]
     variance = 1 / (1 + sd**-2)

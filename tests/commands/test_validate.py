@@ -5,6 +5,7 @@ from helpers import cli, summary
 import hpcabc
 
 
+@pytest.mark.slow
 def test_validate_compares_methods_and_recommends_the_sound_one(tables, tmp_path):
     (tmp_path / "o.csv").write_text("s\n3\n")
     arguments = [

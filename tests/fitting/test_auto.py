@@ -56,6 +56,7 @@ def test_a_statistic_that_matters_only_with_another_is_kept():
     assert result.settings["fitted_statistics"] == ["blurred", "nuisance"]
 
 
+@pytest.mark.slow
 def test_auto_is_reproducible_and_trains_one_shared_fit_for_all_observations(tmp_path, monkeypatch):
     table = hpcabc.simulate(batched_job(simulations=3000), tmp_path / "t")
     trainings, train = [], auto.SharedFit.train

@@ -36,6 +36,7 @@ def forget(table):
         path.unlink()
 
 
+@pytest.mark.slow
 def test_the_draws_are_the_same_on_one_core_on_two_and_on_three_ranks(table, tmp_path, monkeypatch, ran):
     alone = hpcabc.infer(table, [1], **QUICK)[0].draws
     assert len(ran) == 5
@@ -52,6 +53,7 @@ def test_the_draws_are_the_same_on_one_core_on_two_and_on_three_ranks(table, tmp
 
 
 @pytest.mark.parametrize("method", ["likelihood", "auto"])
+@pytest.mark.slow
 def test_the_next_observation_starts_from_what_was_learned_with_the_same_result(table, tmp_path, ran, method):
     fresh, options = shutil.copytree(table, tmp_path / "copy"), QUICK | {"method": method}
     hpcabc.infer(table, [0], **options)

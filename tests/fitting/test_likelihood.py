@@ -24,12 +24,14 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
+@pytest.mark.slow
 def test_known_answers(problem):
     error, _, warnings = problem.judge(problem.solve(10_000, 1, method="likelihood", budget=0.25))
     assert error <= 1
     assert not [text for text in warnings if "sampler" in text or "disagree on" in text]
 
 
+@pytest.mark.slow
 def test_failed_simulations_count_against_their_parameters(tmp_path):
     def fails_more_for_small_x(params, rng):
         return np.where(rng.random(len(params["x"])) < params["x"], rng.binomial(3, params["x"]), np.nan)
@@ -75,6 +77,7 @@ def test_too_few_rows():
         hpcabc.infer(normal_model(60), [0], method="likelihood")
 
 
+@pytest.mark.slow
 def test_auto_takes_the_likelihood_where_it_scores_better_and_does_not_learn_it_where_all_is_easy():
     def points(x, y, root_x, root_y):
         return [stats.norm(x, root_x**2), stats.norm(y, root_y**2)] * 3

@@ -97,6 +97,7 @@ def test_a_given_table_counts_towards_the_total_and_is_left_as_it_is(tmp_path):
     assert quantile_error(result[0], stats.norm(3).cdf, "x") < LIMIT
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_other_ranks_with_the_same_decisions(tmp_path):
     body = (
         "time.sleep(0.001 * os.path.exists(__file__ + '.slow'))\nreturn [params['x'] + 0.01 * rng.normal()]"

@@ -108,6 +108,7 @@ def with_degenerate_statistics(method, rows, seed):
         ("auto", 900, (0.174, 0.062)),
     ],
 )
+@pytest.mark.slow
 def test_degenerate_statistics_do_no_harm(method, rows, spread):
     posteriors = [with_degenerate_statistics(method, rows, seed) for seed in range(1, 10)]
     assert is_normal(posteriors, 0.75, 0.5**0.5, spread)

@@ -105,7 +105,7 @@ def test_large_reports_stay_readable(tmp_path, parameters, statistics, observati
     rng = np.random.default_rng(1)
     x = rng.normal(size=(3000, parameters))
     s = rng.normal(x @ rng.normal(size=(parameters, statistics)))
-    hpcabc.infer((x, s[:3000]), s[:observations], tmp_path, method="ridge", draws=100)
+    hpcabc.infer((x, s[:3000]), s[:observations], tmp_path, method="rejection", draws=100)
     assert len(opened(tmp_path)["text"]) < 20_000
     assert (tmp_path / "report.html").stat().st_size < 2_000_000
 

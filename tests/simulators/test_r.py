@@ -164,6 +164,7 @@ def test_the_starter(tmp_path):
     assert result[0].estimates()["mu"]["mean"] == pytest.approx(1.5, abs=0.05)  # three standard errors
 
 
+@pytest.mark.slow
 def test_the_page_for_r_users_runs(tmp_path, rscript):
     environment, printed = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}, ""
     for file, language, text in BLOCK.findall((ROOT / "docs/r.md").read_text()):

@@ -33,6 +33,7 @@ def shared(tmp_path):
             server.terminate()
 
 
+@pytest.mark.slow
 def test_rounds_on_three_nodes_end_as_on_a_local_disk(shared, tmp_path):
     job = write_job(tmp_path, UNEVEN, table=TABLE, rest="[inference]\nmethod = 'loclinear'\nrounds = 2")
     assert "damaged" not in cli("run", job, "--out", shared / "out", "--no-report", ranks=3)

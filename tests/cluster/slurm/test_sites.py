@@ -69,6 +69,7 @@ def test_ranks_that_share_a_core_are_told_so(slurm, tmp_path):
     assert "share" not in slurm(*step, HPCABC, "doctor", cwd=tmp_path, check=False).stderr
 
 
+@pytest.mark.slow
 def test_commands_work_in_an_interactive_shell_of_two_tasks(slurm, tmp_path):
     write_job(tmp_path, rest=TWO_TASKS)
     commands = [
@@ -109,6 +110,7 @@ def test_a_job_whose_module_brings_open_mpi_starts_at_a_site_that_exports_nothin
     assert "to 2 MPI ranks" in finished(slurm, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_job_without_modules_keeps_its_environment_at_such_a_site(slurm, tmp_path):
     body = "return [params['x'] + float(os.environ['FROM_SHELL']) * rng.normal()]"
     job = write_job(tmp_path, body, rest=TWO_TASKS)
@@ -166,6 +168,7 @@ def test_an_array_task_asks_for_a_ranks_share_of_the_memory(tmp_path, section, a
     assert re.findall(r"--mem=(\w+)", cli("submit", job, "--dry-run")) == asked
 
 
+@pytest.mark.slow
 def test_status_follows_a_job_through_the_queue(slurm, tmp_path):
     body = "time.sleep(0.1)\nreturn [rng.normal()]"
     job, out = (

@@ -87,6 +87,7 @@ if found := connect().gather("MPIR_CVAR_CH4_NETMOD" in os.environ):
 
 
 @pytest.mark.parametrize("during_start", [False, True])
+@pytest.mark.slow
 def test_a_job_killed_outright_starts_again_on_the_same_node(slurm, tmp_path, during_start):
     (tmp_path / "ranks.py").write_text(f"""
 import os
@@ -129,6 +130,7 @@ def test_the_array_script_and_a_dependent_inference(slurm, tmp_path):
     assert len(summary(tmp_path / "out")) == 2
 
 
+@pytest.mark.slow
 def test_submit_with_an_array_in_an_awkward_folder(slurm, tmp_path):
     folder = tmp_path / "a b'c $(x) 100%j #1"
     job = write_job(
@@ -149,6 +151,7 @@ def signal_when_stalled(slurm, folder, exported):
     return job, number
 
 
+@pytest.mark.slow
 def test_a_signalled_job_requeues_itself_and_finishes(slurm, tmp_path):
     job, number = signal_when_stalled(slurm, tmp_path, "STALL_AT=50")
     slurm.drain()
