@@ -48,7 +48,8 @@ def _settled(entries: list[dict[str, Any]]) -> Answer:
     question, unsettled = "Has it settled?", [entry["name"] for entry in entries if not entry.get("settled")]
     if "settled" not in entries[0]:
         return Answer(
-            question, "This was not judged when the result was made. Run its command again to find out."
+            question,
+            "This was not judged when the result was made. Infer again, into a new folder, to find out.",
         )
     if len(entries) > 1:
         text = _some(unsettled, entries) if unsettled else f"Yes, for all {len(entries):,} observations."

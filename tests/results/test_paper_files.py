@@ -13,7 +13,7 @@ import hpcabc
 from hpcabc.inference.choice import CLASSIFIERS
 from hpcabc.inference.methods import METHODS
 from hpcabc.results.paper import wording
-from hpcabc.results.paper.latex import escape
+from hpcabc.results.paper.latex import escape, tabular
 from hpcabc.results.paper.references import Citations
 
 FORMULA, MARKUP = "=1+θ_a", "[<b>&$x$ 5% #{Blum2010}"
@@ -60,6 +60,10 @@ def test_names_stay_text_in_latex_and_in_figures(folder):
     assert "\\input" not in escape("\\input{/etc/passwd}")
     texts = list(ElementTree.parse(folder / "for-paper/figure-marginals.svg").getroot().itertext())
     assert {FORMULA, MARKUP} <= set(texts)
+
+
+def test_only_a_sign_becomes_a_minus():
+    assert r"{a-1} & $-$2 to 1e-05 (4\%-6\%) \\" in tabular([["", ""], ["a-1", "-2 to 1e-05 (4%-6%)"]])
 
 
 def test_a_new_result_leaves_no_old_figure_and_keeps_the_users_files(tmp_path):

@@ -14,6 +14,7 @@ class Work:
     volume: int | None = None
     pages: str = ""
     kind: str = "article"
+    publisher: str = ""
 
     @property
     def _names(self) -> list[str]:
@@ -34,6 +35,7 @@ class Work:
             "author": escape(self.authors),
             "title": f"{{{escape(self.title)}}}",
             "journal" if self.kind == "article" else "booktitle": self.place,
+            "publisher": self.publisher,
             "year": self.year,
             "volume": self.volume,
             "pages": self.pages.replace("-", "--"),
@@ -59,6 +61,7 @@ WORKS = {
         "Simulations, Genetics and Human Prehistory",
         pages="135-154",
         kind="incollection",
+        publisher="McDonald Institute for Archaeological Research",
     ),
     "Blum2010": Work(
         "Blum, M. G. B. and François, O.",

@@ -75,7 +75,9 @@ def _estimate_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Blo
         "scale of the density, which is given. The last column says how far the data moved the prior."
     )
     return [
-        Block(f"{prefix}Estimates", tables.headline(posterior), [tables.estimates_table(posterior)]),
+        Block(
+            f"{prefix}Estimates", f"Method: {tables.headline(posterior)}", [tables.estimates_table(posterior)]
+        ),
         Block(
             f"{prefix}Modes, and how much was learned",
             densities,
