@@ -184,5 +184,8 @@ class LikelihoodFit:
         values[::_DRAWS_PER_JUDGE] = judges.parameters
         logs = self.likelihood(values, statistics)[leaving_out(rows), np.arange(len(rows))]
         logs += self.prior.log_density(values).clip(-1e6) + mixture.losses(Sample(rows, values, statistics))
-        logs = logs.reshape(-1, _DRAWS_PER_JUDGE)
-        return logs[:, 0] - np.logaddexp.reduce(logs, axis=1) + math.log(_DRAWS_PER_JUDGE)
+        # In a later round the mixture has learned the support's edge, so both are held to the support.
+        logs, inside = (one.reshape(-1, _DRAWS_PER_JUDGE) for one in (logs, self.prior.in_support(values)))
+        inside[:, 0] = True
+        total = np.logaddexp.reduce(np.where(inside, logs, -np.inf), axis=1)
+        return logs[:, 0] - total + np.log(inside.sum(axis=1))

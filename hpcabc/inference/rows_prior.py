@@ -108,6 +108,13 @@ class RowsPrior:
             logs[allowed] = self.dependence(values[allowed])
         return logs
 
+    def in_support(self, values: Array) -> Array:
+        """All are, where the rows' own distribution stands in for the prior and its support."""
+        if not self.support or not (prior := self.space.prior) or self.marginals is not None:
+            return np.ones(len(values), bool)
+        columns = [self.space.names.index(name) for name in prior.names]
+        return self.support.contains(prior.to_unit(values[:, columns]))
+
     def is_density_on(self, axes: list[Axis]) -> bool:
         """Whether `log_density` has these axes, and probabilities for just the discrete ones."""
         kinds = zip(axes, self.marginals or [], strict=False)

@@ -9,7 +9,15 @@ from scipy import stats
 
 import hpcabc
 from hpcabc import InputError
+from hpcabc.cluster.executor import lead
 from hpcabc.fitting import likelihood
+from hpcabc.fitting.auto import SharedFit
+from hpcabc.fitting.dealing import Dealer, Shelf
+from hpcabc.inference.axes import Sample
+from hpcabc.inference.support import estimate_support
+from hpcabc.priors.prior import Prior
+from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.results.output import Checkpoints
 
 PROBLEMS = {
     **{
@@ -55,6 +63,24 @@ def test_a_later_round_stays_in_its_support(tmp_path):
     proposed = hpcabc.open_table(tmp_path / "round-2.zarr").to_pandas()["x"]
     assert proposed.min() < posterior.draws.min() < posterior.draws.max() < proposed.max()
     assert quantile_error(posterior, stats.norm(50).cdf, "x") < LIMIT
+
+
+def test_the_edge_of_a_support_does_not_count_against_the_likelihood():
+    """The likelihood starts as a linear fit, which is exact here, so no mixture can score better."""
+    rng, run = np.random.default_rng(1), Dealer(Shelf(None, Checkpoints()))
+    prior = Prior({"x": uniform(-20, 20), "y": uniform(-20, 20)})
+    support = estimate_support(prior, rng.normal(0, 0.2, (2000, 2)), np.ones(2000), rng)
+    values, space = prior.from_unit(support.propose(4000, rng)), ParameterSpace(prior.names, prior)
+    sample = Sample(np.arange(len(values)), values, rng.normal(values))
+    lesson = likelihood.Lesson(sample, None, space, None, support, True, "cpu")
+
+    def gains(_):
+        mixture, fit = SharedFit.train(lesson, 0.1, rng, run).mixture, lesson.learn(0.02, rng, run, 1)
+        judges = Sample(*(part[fit.can_judge(sample.rows)] for part in sample))
+        return fit.gains_over(mixture, judges, rng)
+
+    found = lead(gains)
+    assert found.mean() > -3 * stats.sem(found)
 
 
 def test_a_derived_parameter_with_no_prior_is_a_warning():
