@@ -88,7 +88,7 @@ def progress(path: Path, part: str | None) -> None:
 
 
 @click.command()
-@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path), default=".")
+@click.argument("folder", type=options.PATH, default=".")
 def doctor(folder: Path) -> None:
     """Check MPI, the launcher and a shared folder. Start it as you would start a job."""
     from hpcabc.cluster.doctor import examine

@@ -10,7 +10,8 @@ import click
 from hpcabc.declaring import explain_option
 from hpcabc.job.options import FitOptions
 
-PATH = click.Path(path_type=Path)
+# Parsing checks no file: a rank that failed alone, before MPI has started, would leave the others waiting.
+PATH = click.Path(readable=False, path_type=Path)
 Decorator = Callable[[Any], Any]
 
 

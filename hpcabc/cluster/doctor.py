@@ -26,6 +26,14 @@ class _Rank:
     python: str
 
 
+def _make_probe(folder: Path) -> str:
+    """The name of a new folder within it, for all ranks to write to."""
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder on {own_place().host}. Give one that exists there.")
+    (probe := folder / f".hpcabc-doctor-{uuid.uuid4().hex}").mkdir()
+    return probe.name
+
+
 def _look(rank: int, probe: Path) -> _Rank:
     patience = Patience(probe.parent)
     while not probe.is_dir() and patience.waited():
@@ -44,14 +52,13 @@ def examine(folder: Path, show: Callable[[str], None]) -> None:
         world = connect()
     except InputError as error:
         raise InputError(f"{error}\nMPI library: {mpi_library()}") from None
-    own = folder.absolute() / f".hpcabc-doctor-{uuid.uuid4().hex}"
-    probe = own.with_name(lead(lambda _: own.name))
-    lead(lambda _: own.mkdir())
+    probe = folder.absolute() / lead(lambda _: _make_probe(folder.absolute()))
     try:
         with world.guard():
             ranks = world.gather(_look(world.rank, probe))
     finally:
-        remove(own)
+        if world.rank == 0:
+            remove(probe)
     lead(lambda _: _report(ranks, probe.parent, show))
 
 

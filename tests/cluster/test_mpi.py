@@ -288,20 +288,33 @@ def test_a_start_that_hangs_ends_with_a_message():
     assert "MPI has not started after 2 s" in done.stderr
 
 
-def test_doctor_finds_ranks_that_see_different_folders(tmp_path):
+def test_doctor_shows_the_library_the_ranks_and_the_folder(tmp_path):
     printed = cli("doctor", tmp_path, ranks=2)
     assert all(
         part in printed for part in ("MPICH", "libmpi", "Ranks: 2 on 1 host", "cores", "all ranks see it")
     )
-    elsewhere = tmp_path / "elsewhere"
-    elsewhere.mkdir()
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "code", "message"),
+    [
+        (".", "elsewhere", 1, "do not see rank 0's folder"),
+        (".", "absent", 1, "do not see rank 0's folder"),
+        (".", "file", 1, "do not see rank 0's folder"),
+        ("absent", ".", 2, "absent is not a folder on"),
+    ],
+)
+def test_doctor_finds_ranks_that_see_different_folders(tmp_path, first, second, code, message):
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "file").touch()
     done = subprocess.run(
-        [MPIEXEC, "-n", "1", HPCABC, "doctor", tmp_path, ":", "-n", "1", HPCABC, "doctor", elsewhere],
+        [*command("doctor", first, ranks=1), ":", "-n", "1", HPCABC, "doctor", second],
+        env=os.environ | {"HPCABC_START_TIMEOUT": "60s"},
+        cwd=tmp_path,
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 1
-    assert "do not see rank 0's folder" in done.stderr
+    assert (done.returncode, done.stderr.count(message)) == (code, 1), done.stderr
 
 
 def test_waiting_ranks_sleep(tmp_path):

@@ -18,14 +18,15 @@ TABLE = "simulations = 600\nblock_size = 250"
 
 
 @pytest.fixture
-def shared(tmp_path):
+def shared(tmp_path, request):
     system_tool("fusermount3")
     if not os.access("/dev/fuse", os.R_OK | os.W_OK):
         pytest.skip("this machine has no FUSE device")
     for name in ("server", "mounted here"):
         (tmp_path / name).mkdir()
     point, script = tmp_path / "mounted here", Path(__file__).with_name("forgetful_mount.py")
-    with subprocess.Popen([sys.executable, script, tmp_path / "server", point, "5"]) as server:
+    seconds = str(getattr(request, "param", 5))
+    with subprocess.Popen([sys.executable, script, tmp_path / "server", point, seconds]) as server:
         try:
             wait_for(point.is_mount, 20)
             yield point
@@ -61,6 +62,14 @@ def test_a_block_that_this_node_once_missed_is_not_called_damaged(shared, tmp_pa
     (tmp_path / "aside").rename(chunk)
     assert "damaged" not in resumed.communicate(timeout=100)[0]
     assert resumed.returncode == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [20], indirect=True)
+def test_doctor_waits_for_a_node_that_once_missed_the_folder(shared, tmp_path):
+    assert subprocess.call(["test", "-d", shared / "new"], env=os.environ | {"NODE": "1"}) == 1
+    (tmp_path / "server" / "new").mkdir()
+    assert "all ranks see it" in cli("doctor", shared / "new", ranks=2)
 
 
 def test_a_miss_long_after_the_last_gets_a_wait_of_its_own(tmp_path, monkeypatch):
