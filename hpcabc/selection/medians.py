@@ -20,6 +20,11 @@ _BRACKET_SDS = 3.5
 _CACHE_VALUES = 60_000
 
 
+def sample_for_one_pass(rows: int, columns: int) -> int:
+    """The size of a sample whose brackets are narrow enough to keep, with some room to spare."""
+    return math.ceil((_BRACKET_SDS * rows * columns / (0.7 * MOST_HELD_VALUES)) ** 2)
+
+
 class _Bracketed:
     """Counts around each column's bracket, and the values strictly inside it."""
 

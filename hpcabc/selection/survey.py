@@ -12,7 +12,7 @@ from hpcabc.errors import InputError, listing
 from hpcabc.files import write_atomically
 from hpcabc.rows import Array, scramble
 from hpcabc.selection.best import Best
-from hpcabc.selection.medians import exact_medians
+from hpcabc.selection.medians import exact_medians, sample_for_one_pass
 from hpcabc.selection.scan import scan
 from hpcabc.selection.source import Chunk, Source
 
@@ -76,7 +76,9 @@ class RandomRows:
 
 
 class _Tally:
-    def __init__(self, models: int, sample_rows: int) -> None:
+    def __init__(self, models: int, sample_rows: int, stride: int | None) -> None:
+        self._stride = stride
+        self.strided: list[Array] = []
         self.counts = np.zeros((2, models), np.int64)
         self.sample = RandomRows(sample_rows)
         self.ranges: list[Array] = []
@@ -85,6 +87,8 @@ class _Tally:
         usable = chunk.usable()
         self.counts += [np.bincount(part.models, minlength=self.counts.shape[1]) for part in (chunk, usable)]
         self.sample.add(chunk)
+        if self._stride:
+            self.strided.append(usable.statistics[usable.rows % self._stride == 0])
         self._widen([_extremes(usable.parameters), _extremes(usable.statistics)])
 
     def _widen(self, ranges: list[Array]) -> None:
@@ -94,6 +98,7 @@ class _Tally:
     def merge(self, other: "_Tally") -> None:
         self.counts += other.counts
         self.sample.merge(other.sample)
+        self.strided += other.strided
         self._widen(other.ranges)
 
 
@@ -107,16 +112,23 @@ def _nothing_usable(source: Source, sample: Chunk) -> InputError:
     )
 
 
+def _stride(source: Source, sample_rows: int) -> int | None:
+    """Of a larger sample, where that fits in memory and saves each median a pass over the table."""
+    wanted = sample_for_one_pass(source.rows, columns := len(source.statistic_names))
+    return source.rows // wanted if sample_rows < wanted <= _SAMPLE_VALUES // columns else None
+
+
 def _measure(source: Source, scheduler: Scheduler) -> Survey:
     if not source.units:
         raise InputError("The table has no finished rows that can be used yet. Let `hpcabc simulate` run on.")
     width = len(source.parameter_names) + len(source.statistic_names)
     sample_rows = max(500, min(_SAMPLE_ROWS, _SAMPLE_VALUES // width))
-    tally = scan(source, scheduler, partial(_Tally, len(source.model_names) or 1, sample_rows))
+    models = len(source.model_names) or 1
+    tally = scan(source, scheduler, partial(_Tally, models, sample_rows, _stride(source, sample_rows)))
     sample, usable = tally.sample.result(), int(tally.counts[1].sum())
     if not usable:
         raise _nothing_usable(source, sample)
-    values = sample.usable().statistics
+    values = np.concatenate(tally.strided) if tally.strided else sample.usable().statistics
     median, _ = exact_medians(source, scheduler, usable, values)
     deviation, mean_deviation = exact_medians(source, scheduler, usable, values, median)
     scale = np.where(deviation > 0, _MAD_TO_SD * deviation, _MEAN_DEVIATION_TO_SD * mean_deviation)

@@ -10,6 +10,7 @@ from hpcabc.rows import Rows
 from hpcabc.selection import medians, source, survey
 from hpcabc.selection.kernels import kernel_weights
 from hpcabc.selection.nearest import Metric, select_nearest
+from hpcabc.selection.scan import scan
 from hpcabc.selection.sieve import Sieve
 
 
@@ -45,6 +46,16 @@ def test_medians_are_exact_however_misleading_the_sample(rows, threads, sampled,
         deviation = medians.exact_medians(*arguments, median)[0]
     np.testing.assert_array_equal(median, np.median(values, axis=0))
     np.testing.assert_array_equal(deviation, np.median(np.abs(values - median), axis=0))
+
+
+def test_a_larger_sample_saves_a_huge_table_two_passes(monkeypatch):
+    values, passes = np.random.default_rng(1).normal(size=(2_000_000, 3)), []
+    monkeypatch.setattr(medians, "MOST_HELD_VALUES", 64_000)  # as 500 million rows are to the real limit
+    monkeypatch.setattr(medians, "scan", lambda *given, **named: passes.append(1) or scan(*given, **named))
+    found = survey.survey(source_of(values), Scheduler(threads=2))
+    assert len(passes) == 2
+    median = np.median(values, axis=0)
+    np.testing.assert_array_equal(found.scale, 1.4826 * np.median(np.abs(values - median), axis=0))
 
 
 @pytest.mark.parametrize(("dtype", "observations"), [("float64", 20), ("float32", 20), ("float64", 100)])
