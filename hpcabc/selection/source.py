@@ -64,6 +64,8 @@ class View:
     def apply(self, start: int, rows: Rows) -> Chunk:
         stored_models = np.zeros(len(rows), np.int32) if rows.models is None else rows.models
         keep = None if self.only_model is None else stored_models == self.only_model
+        labels = np.array(self.labels, np.int32)
+        models = np.full(len(rows), labels[0]) if rows.models is None else labels.take(stored_models)
         if self.conditions:
             columns = dict(zip(self.stored_names, [*rows.parameters.T, *rows.statistics.T], strict=True))
             for condition in self.conditions:
@@ -74,7 +76,7 @@ class View:
         if self.statistic_columns is not None:
             statistics = statistics.take(self.statistic_columns, axis=1)
         numbers = np.arange(self.first_row + start, self.first_row + start + len(rows))
-        chunk = Chunk(numbers, parameters, statistics, np.array(self.labels, np.int32)[stored_models])
+        chunk = Chunk(numbers, parameters, statistics, models)
         return chunk if keep is None else chunk.take(keep)
 
 

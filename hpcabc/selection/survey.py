@@ -1,6 +1,7 @@
 """What is known of a source before any observation: counts, ranges, scales and a random sample."""
 
 import io
+import math
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial
@@ -63,9 +64,11 @@ class RandomRows:
         self._best, self._salt = Best(size), salt
 
     def add(self, chunk: Chunk) -> None:
-        keys = scramble(chunk.rows ^ (self._salt % 2**14 << 48)).astype(float)
-        index = np.flatnonzero(keys <= self._best.limits[0])
-        self._best.offer(keys[index], chunk, index)
+        keys = scramble(chunk.rows ^ (self._salt % 2**14 << 48))
+        # Compared as integers, since making floats of them all is slow. The limit is rounded up.
+        limit = math.ceil(min(math.nextafter(self._best.limits[0], math.inf), 2.0**64)) - 1
+        index = np.flatnonzero(keys <= np.uint64(limit))
+        self._best.offer(keys[index].astype(float), chunk, index)
 
     def merge(self, other: "RandomRows") -> None:
         self._best.merge(other._best)
@@ -85,7 +88,9 @@ class _Tally:
 
     def add(self, chunk: Chunk) -> None:
         usable = chunk.usable()
-        self.counts += [np.bincount(part.models, minlength=self.counts.shape[1]) for part in (chunk, usable)]
+        models = self.counts.shape[1]
+        for counts, part in zip(self.counts, (chunk, usable), strict=True):
+            counts += np.bincount(part.models, minlength=models) if models > 1 else len(part)
         self.sample.add(chunk)
         if self._stride:
             self.strided.append(usable.statistics[usable.rows % self._stride == 0])
