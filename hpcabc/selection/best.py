@@ -62,6 +62,8 @@ class Best:
 
     def offer(self, keys: Array, chunk: Chunk, index: Array, owners: Array | None = None) -> None:
         """`keys` belong to the rows `index` of the chunk, and are for the lists `owners` (or the first)."""
+        if self._lists and not len(keys):
+            return
         distinct, places = np.unique(index, return_inverse=True)
         owners = np.zeros(len(keys), np.uint16) if owners is None else owners
         self._offers.append((owners, keys, places + self._waiting_rows))

@@ -62,7 +62,7 @@ class View:
     first_row: int = 0
 
     def apply(self, start: int, rows: Rows) -> Chunk:
-        stored_models = np.zeros(len(rows), np.int32) if rows.models is None else rows.models
+        stored_models = np.broadcast_to(0, len(rows)) if rows.models is None else rows.models
         keep = None if self.only_model is None else stored_models == self.only_model
         labels = np.array(self.labels, np.int32)
         models = np.full(len(rows), labels[0]) if rows.models is None else labels.take(stored_models)

@@ -87,7 +87,7 @@ class ChunkedArray:
         return array.with_config({"write_empty_chunks": True})
 
     def _file(self, number: int) -> Path:
-        return self._path.joinpath("c", str(number), *["0"] * (len(self.shape) - 1))
+        return self._path / f"c/{number}{'/0' * (len(self.shape) - 1)}"
 
     def grow(self, rows: int) -> None:
         """Another job may have gone further since the snapshot, and shrinking would delete its chunks."""
