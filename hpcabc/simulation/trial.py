@@ -68,7 +68,10 @@ def _time_rows(job: Job, rows: int, seconds: float) -> Trial:
     with closing(maker.simulator), suppress(Stopped):
         maker.make((0, min(unit, rows)), first, bool)  # which also pays for loading and compiling
         warm = time.monotonic()
-        maker.make((unit, min(rows, unit + max(unit, _MOST_VALUES // width))), later, enough)
+        stop = unit + max(unit, _MOST_VALUES // width)
+        # A job of a batch or two has no warm rows to time, so a quick one goes beyond its end.
+        is_quick = header.batch_size and warm - began < seconds / _FEWEST_CALLS
+        maker.make((unit, stop if is_quick else min(rows, stop)), later, enough)
     ended, memory = time.monotonic(), _peak_memory()
     if (made := later.rows() or first.rows()) is None:
         return _without_rows(header, dtype, ended - began, memory)

@@ -38,6 +38,12 @@ def test_core_time_counts_every_round_and_thread(tmp_path):
     assert costs["wall_seconds"] == pytest.approx(costs["core_seconds"] / 40 + costs["fit_seconds"])
 
 
+def test_a_job_of_one_batch_is_timed_on_later_batches_that_are_warm(tmp_path):
+    body = "return rng.normal(params['x'])[:, None]"
+    costs = planned(write_job(tmp_path, body, model="batched = true", table="simulations = 100"), seconds=5)
+    assert costs["timed_rows"] > costs["rows"]
+
+
 def test_memory_includes_the_simulators(tmp_path):
     assert planned(write_job(tmp_path, top="held = np.ones(40_000_000)"))["rank_memory_bytes"] > 320e6
 
