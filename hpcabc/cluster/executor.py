@@ -40,7 +40,8 @@ def _serve_map(world: World, packed: bytes) -> None:
     # Unpacked only by ranks that get a task, since that may import torch.
     function = functools.cache(functools.partial(cloudpickle.loads, packed))
     while (share := world.scatter()) is not None:
-        world.gather(Outcome.of(lambda own: _work_through(function, cloudpickle.loads(own)), share))
+        outcome = Outcome.of(lambda own: _work_through(function, cloudpickle.loads(own)), share)
+        world.gather(outcome, large=True)
     if function.cache_info().currsize and hasattr(function(), "close"):
         function().close()
 
@@ -96,7 +97,7 @@ class Executor:
         with executor.ordering(_serve_map, pack(function) if size > 1 else b"") as world:
             for part in (items[start : start + step] for start in range(0, len(items), step)):
                 world.scatter([b"", *(pack(part[rank::size]) for rank in range(1, size))])
-                outcomes = world.gather(Outcome.of(_work_through, lambda: function, part[::size]))
+                outcomes = world.gather(Outcome.of(_work_through, lambda: function, part[::size]), large=True)
                 if any(outcome.error for outcome in outcomes):
                     break
                 results += [outcomes[place % size].value[place // size] for place in range(len(part))]

@@ -45,10 +45,14 @@ class World:
         self.meet()
         return self.comm.scatter(shares if self.is_root else None) if self.comm else shares[0]
 
-    def gather(self, value: Any) -> list[Any]:
-        """Each rank's value, on rank 0."""
+    def gather(self, value: Any, *, large: bool = False) -> list[Any]:
+        """Each rank's value, on rank 0. Under Open MPI, only `large` ones may pass 2 GB in all."""
         self.meet()
-        return self.comm.gather(value) or [] if self.comm else [value]
+        if not self.comm:
+            return [value]
+        from mpi4py.util import pkl5
+
+        return (pkl5.Intracomm(self.comm) if large else self.comm).gather(value) or []
 
     def abort(self, error: BaseException) -> NoReturn:
         """End all ranks, when they cannot be brought to a common point."""
