@@ -18,6 +18,7 @@ from hpcabc.errors import HpcabcError, InputError, log
 
 _BYTES_PER_CORE_SECOND = 300e6  # of a scan
 _CLUSTER_SECONDS = 4  # to start Dask in the ranks
+_DEALING_SECONDS = 0.3  # a shorter scan does not repay the ranks' imports and messages
 _MOST_THREADS = 16
 _MOST_WORKERS = 256
 _START_SECONDS = 60
@@ -31,6 +32,7 @@ class Scheduler:
 
     threads: int = 1
     client: Any = None
+    readers: Executor | None = None  # ranks that take the threads' tasks of reading a table
 
 
 def local_scheduler() -> Scheduler:
@@ -51,13 +53,17 @@ def ranks_are_quicker(threads: int, workers: int, table_bytes: int) -> bool:
 
 @contextmanager
 def open_scheduler(executor: Executor, name: str, table_bytes: int) -> Iterator[Scheduler]:
-    """Meanwhile the other ranks serve as its workers, or sleep and lend it their cores."""
+    """Meanwhile the other ranks serve as its workers, or read for it, or sleep and lend it their cores."""
     check_scheduler(name)
     hosts = list(executor.cores_by_host.values())
     if name in ("auto", "threads"):
         workers = min(executor.size, sum(map(len, hosts)), _MOST_WORKERS)
         with borrowing(hosts[0]):
-            local = local_scheduler()
+            local, readers = local_scheduler(), min(workers, _MOST_THREADS)
+            is_long = table_bytes / _BYTES_PER_CORE_SECOND > _DEALING_SECONDS
+            # Threads wait for each other's interpreter lock, so as many ranks are quicker.
+            if name == "auto" and is_long and readers >= max(2, local.threads):
+                local = Scheduler(readers, readers=executor)
             if name == "threads" or not ranks_are_quicker(local.threads, workers, table_bytes):
                 yield local
                 return

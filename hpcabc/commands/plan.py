@@ -98,8 +98,9 @@ def _suggest(
     nodes = math.ceil(tasks / room)
     tasks = tasks if nodes == 1 else nodes * room
     minutes = 10 * math.ceil(_MARGIN * (seconds / tasks + fit_seconds + 60) / 600)
-    # Rank 0 simulates in a second process, and up to four ranks share a fit.
-    memory = (min(tasks, room) + 1) * rank_bytes + min(tasks, 4) * (largest - rank_bytes)
+    # Rank 0 simulates in a second process. Four ranks share a fit, and twelve more a scan, which needs half.
+    fitting = (min(tasks, 4) + min(tasks, room, 16)) / 2
+    memory = (min(tasks, room) + 1) * rank_bytes + fitting * (largest - rank_bytes)
     return {
         "nodes": nodes,
         "tasks": tasks,

@@ -4,9 +4,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
+import cloudpickle
+
 from hpcabc import stopping
+from hpcabc.cluster.child import pack
 from hpcabc.cluster.runtime import release_freed_memory
 from hpcabc.cluster.scheduling import Scheduler
+from hpcabc.inference.threads import serial_libraries
 from hpcabc.selection.source import Chunk, Source
 
 _FAN_IN = 4
@@ -31,6 +35,11 @@ def _fold(start: Callable[[], F], units: Sequence[Callable[[bool], Chunk]], with
     return fold
 
 
+def _on_a_rank(read: Callable[[], Fold]) -> bytes:
+    with serial_libraries():
+        return pack(read())
+
+
 def _merge(first: F, *others: F) -> F:
     for other in others:
         first.merge(other)
@@ -49,11 +58,11 @@ def scan(
     import dask.threaded  # not at the top: ranks that only simulate pass through modules that import this one
 
     tasks = max(1, min(len(source.units), scheduler.threads))
+    reads = [partial(_fold, start, source.units[task::tasks], with_parameters) for task in range(tasks)]
+    if scheduler.readers and source.is_stored:
+        reads = [partial(cloudpickle.loads, fold) for fold in scheduler.readers.map(_on_a_rank, reads)]
     # The chunks travel inside a partial, where Dask neither inspects nor hashes them.
-    level = [
-        dask.delayed(partial(_fold, start, source.units[task::tasks], with_parameters), pure=False)()
-        for task in range(tasks)
-    ]
+    level = [dask.delayed(read, pure=False)() for read in reads]
     while len(level) > 1:
         level = [dask.delayed(_merge)(*level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
     final = dask.delayed(finish, pure=False)(level[0]) if finish else level[0]

@@ -114,6 +114,11 @@ class Source:
     cache_file: Path | None = None
 
     @property
+    def is_stored(self) -> bool:
+        """Whether another process can read the rows for itself."""
+        return not any(isinstance(unit, _ArrayUnit) for unit in self.units)
+
+    @property
     def nbytes(self) -> int:
         return self.rows * len(self.statistic_names) * np.dtype(self.dtype).itemsize
 

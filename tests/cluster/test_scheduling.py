@@ -10,6 +10,7 @@ from helpers import (
     MPIEXEC,
     cli,
     needs_two_cores,
+    write_job,
     write_observations,
 )
 
@@ -85,6 +86,49 @@ lead(work)
 def test_a_bound_rank_0_scans_on_the_cores_of_the_sleeping_ranks_and_gives_them_back(table):
     launch = [MPIEXEC, "-bind-to", "hwthread", "-n", "2", sys.executable, "-c", BORROWING, table]
     assert json.loads(subprocess.check_output(launch, timeout=100)) == [2, 2, 1]
+
+
+READERS = """
+import json, os, sys
+import numpy as np
+from hpcabc.cluster.executor import lead
+from hpcabc.cluster.scheduling import Scheduler, open_scheduler
+from hpcabc.errors import DamagedTableError
+from hpcabc.selection.nearest import Metric, select_nearest
+from hpcabc.selection.scan import scan
+from hpcabc.selection.source import table_source
+from hpcabc.selection.survey import survey
+from hpcabc.table.table import Table
+
+class Processes(set):
+    def add(self, chunk): self.update([os.getpid()])
+    def merge(self, other): self.update(other)
+
+def selected(scheduler):
+    table.store.ledger.drop_cache()
+    scale = survey(source, scheduler).scale
+    (near,) = select_nearest(source, scheduler, Metric(scale), np.ones((1, 1)), 50, "epanechnikov")
+    return scale.tolist(), near.kept.rows.tolist(), near.weights.tolist()
+
+def work(executor):
+    with open_scheduler(executor, "auto", 10**9) as scheduler:
+        found = [len(scan(source, scheduler, Processes)), selected(scheduler) == selected(Scheduler())]
+        (table.path / "statistics/c/1/0").write_bytes(b"damaged")  # which is rank 1's to read
+        try:
+            selected(scheduler)
+        except DamagedTableError as error:
+            print(json.dumps([*found, "Block 1" in str(error)]))
+
+source = table_source(table := Table(sys.argv[1]))
+lead(work)
+"""
+
+
+@needs_two_cores
+def test_the_ranks_read_a_large_table_themselves_and_select_the_same_rows(tmp_path):
+    table = hpcabc.simulate(write_job(tmp_path, table="simulations = 900\nblock_size = 200"), tmp_path / "t")
+    launch = [MPIEXEC, "-bind-to", "hwthread", "-n", "2", sys.executable, "-c", READERS, table.path]
+    assert json.loads(subprocess.check_output(launch, timeout=100)) == [2, True, True]
 
 
 IN_RANKS = """
