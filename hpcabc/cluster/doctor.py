@@ -57,7 +57,7 @@ def examine(folder: Path, show: Callable[[str], None]) -> None:
         with world.guard():
             ranks = world.gather(_look(world.rank, probe))
     finally:
-        if world.rank == 0:
+        if world.is_root:
             remove(probe)
     lead(lambda _: _report(ranks, probe.parent, show))
 
