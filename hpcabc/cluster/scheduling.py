@@ -19,7 +19,7 @@ from hpcabc.errors import HpcabcError, InputError, log
 _BYTES_PER_CORE_SECOND = 300e6  # of a scan
 _CLUSTER_SECONDS = 4  # to start Dask in the ranks
 _DEALING_SECONDS = 0.3  # a shorter scan does not repay the ranks' imports and messages
-_MOST_THREADS = 16
+MOST_READERS = 16  # of a table, whether threads or ranks
 _MOST_WORKERS = 256
 _START_SECONDS = 60
 # Dask serves HTTP even with its dashboard off, so keep that on loopback.
@@ -36,7 +36,7 @@ class Scheduler:
 
 
 def local_scheduler() -> Scheduler:
-    return Scheduler(min(usable_cores(), _MOST_THREADS))
+    return Scheduler(min(usable_cores(), MOST_READERS))
 
 
 def check_scheduler(name: str) -> None:
@@ -59,7 +59,7 @@ def open_scheduler(executor: Executor, name: str, table_bytes: int) -> Iterator[
     if name in ("auto", "threads"):
         workers = min(executor.size, sum(map(len, hosts)), _MOST_WORKERS)
         with borrowing(hosts[0]):
-            local, readers = local_scheduler(), min(workers, _MOST_THREADS)
+            local, readers = local_scheduler(), min(workers, MOST_READERS)
             is_long = table_bytes / _BYTES_PER_CORE_SECOND > _DEALING_SECONDS
             # Threads wait for each other's interpreter lock, so as many ranks are quicker.
             if name == "auto" and is_long and readers >= max(2, local.threads):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcabc.cluster.scheduling import MOST_READERS
 from hpcabc.cluster.slurm.scripts import time_limit_seconds
 from hpcabc.cluster.slurm.site import cores_per_node
 from hpcabc.display import Displayed, TextTable, byte_size, duration, rounded
@@ -98,8 +99,8 @@ def _suggest(
     nodes = math.ceil(tasks / room)
     tasks = tasks if nodes == 1 else nodes * room
     minutes = 10 * math.ceil(_MARGIN * (seconds / tasks + fit_seconds + 60) / 600)
-    # Rank 0 simulates in a second process. Four ranks share a fit, and twelve more a scan, which needs half.
-    fitting = (min(tasks, 4) + min(tasks, room, 16)) / 2
+    # Rank 0 simulates in a second process. Four ranks share a fit, and more a scan, which needs half.
+    fitting = (min(tasks, 4) + min(tasks, room, MOST_READERS)) / 2
     memory = (min(tasks, room) + 1) * rank_bytes + fitting * (largest - rank_bytes)
     return {
         "nodes": nodes,
