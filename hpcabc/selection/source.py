@@ -62,10 +62,12 @@ class View:
     first_row: int = 0
 
     def apply(self, start: int, rows: Rows) -> Chunk:
-        stored_models = np.broadcast_to(0, len(rows)) if rows.models is None else rows.models
-        keep = None if self.only_model is None else stored_models == self.only_model
-        labels = np.array(self.labels, np.int32)
-        models = np.full(len(rows), labels[0]) if rows.models is None else labels.take(stored_models)
+        labels, keep = np.array(self.labels, np.int32), None
+        if rows.models is None:
+            models = np.full(len(rows), labels[0])
+        else:
+            models = labels.take(rows.models)
+            keep = None if self.only_model is None else rows.models == self.only_model
         if self.conditions:
             columns = dict(zip(self.stored_names, [*rows.parameters.T, *rows.statistics.T], strict=True))
             for condition in self.conditions:
