@@ -55,12 +55,14 @@ class SettlingCheck:
     parameters: Array  # of random rows of the table
     rows: int  # usable ones
     best_method: bool  # whether no other would do better
+    steered: bool  # whether the run already adds rounds where they help
 
     def _more_rows(self, adjusted: Adjusted, divergence: float) -> str:
         factor = (min(divergence, 1e3) / _AIM) ** (1 / _LEARNING_RATE)
         text = f"Simulate more: it would take {rows_needed(self.rows, factor)} rows like these"
         low, high = weighted.quantiles(adjusted.values, adjusted.weights, [0.001, 0.999])
-        if np.mean(((self.parameters >= low) & (self.parameters <= high)).all(axis=1)) < _WORTH_ROUNDS:
+        within = np.mean(((self.parameters >= low) & (self.parameters <= high)).all(axis=1))
+        if within < _WORTH_ROUNDS and not self.steered:
             text += ", or far fewer in further rounds (hpcabc run --rounds auto)"
         return f"{text}." if self.best_method else f"{text}. Or keep more rows, or use --method auto."
 

@@ -34,12 +34,14 @@ _PLOTTED_VALUES = 500_000
 class _PosteriorMaker:
     """An estimate with its draws and all that must be said of it."""
 
-    def __init__(self, estimator: Estimator, reference: Reference, found: Survey, draws: int) -> None:
+    def __init__(
+        self, estimator: Estimator, reference: Reference, found: Survey, options: InferenceOptions
+    ) -> None:
         source = reference.source
-        self.estimator, self.draws, self.dtype = estimator, draws, source.dtype
+        self.estimator, self.draws, self.dtype = estimator, options.draws, source.dtype
         self.origins = replace(reference, source=replace(source, units=[])).origins  # light enough to send
         self.statistic_names = names = source.statistic_names
-        self.judge = Judge(estimator, found, names, has_repeats=reference.has_repeats)
+        self.judge = Judge(estimator, found, names, options, has_repeats=reference.has_repeats)
         self.reweighting = reference.reweighting
         found_here = table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1)
         self.table_warnings = reference.warnings + found_here
@@ -111,7 +113,7 @@ def infer_posteriors(
     estimator = prepare_estimator(reference, found, options, len(good))
     estimator = Learner(batches, reference, found, checkpoints).teach(estimator, options)
     with serial_libraries():
-        maker = _PosteriorMaker(estimator, reference, found, options.draws)
+        maker = _PosteriorMaker(estimator, reference, found, options)
     identity = [source.identity, options.identity(), observation_identity(good)]
     per_scan = observations_per_scan(source, estimator.size)
 

@@ -191,3 +191,10 @@ def test_only_a_posterior_that_was_cut_presses_on_the_edge(draw):
         tuple(replace(one, low=np.r_[one.low[:-1], max(edge, one.low[-1])]) for one in support.patches)
     )
     assert share_at_edge(prior, cut, second, even * cut.contains(prior.to_unit(second))) > PRESSING
+
+
+@pytest.mark.parametrize(("rounds", "advised"), [(1, True), ("auto", False)])
+def test_rounds_are_advised_only_where_they_are_not_in_use(tmp_path, rounds, advised):
+    posterior = hpcabc.run(narrow_job(400), tmp_path, rounds=rounds, keep=12, **QUICK)[0]
+    (warning,) = (text for text in posterior.warnings if "Simulate more: " in text)
+    assert ("--rounds auto" in warning) is advised
