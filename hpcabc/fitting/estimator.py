@@ -94,7 +94,8 @@ class Estimator:
                 f"Row {chunk.rows[row]} of the table has no value for '{name}'. Leave such rows out with "
                 f"--where '`{name}` == `{name}`'."
             )
-        return replace(chunk, parameters=parameters, statistics=chunk.statistics[:, self.statistic_columns])
+        statistics = chunk.statistics[:, self.statistic_columns]
+        return replace(chunk, parameters=parameters, statistics=statistics).tamed()
 
     def __call__(self, observed: Array, pool: Neighbourhood) -> Estimate:
         rng, near = generator_for(self.seed, observed), replace(pool, kept=(kept := self.narrow(pool.kept)))

@@ -47,7 +47,7 @@ class Judge:
         has_repeats: bool,
     ) -> None:
         """`names` are the statistics'."""
-        sample, method = found.sample.usable(), estimator.method
+        sample, method = found.sample.usable().tamed(), estimator.method
         self._space, self._fitted = estimator.space, estimator.statistic_columns
         self._parameter_range = found.parameter_range[:, estimator.parameter_columns]
         self._has_repeats = has_repeats

@@ -54,7 +54,7 @@ class Learner:
         if len(sample) < self.found.attempted.sum():
             with self.batches.scanning() as scheduler:
                 sample = random_rows(source, scheduler, self._held)
-        sample = sample.take(slice(self._held)).usable()
+        sample = sample.take(slice(self._held)).usable().tamed()
         return sample.take(~np.isin(sample.rows, left_out))
 
     def teach(

@@ -20,10 +20,14 @@ _DEPENDENT = 1e-5  # of a statistic's spread; less, once the others are known, i
 
 def _independent_columns(values: Array) -> Array:
     """Without constants, and without sums of the columns before them."""
-    basis, kept = np.zeros((len(values), 0)), []
-    for place, column in enumerate((values - values.mean(axis=0)).T):
+    centred = values - np.median(values, axis=0)
+    centred /= [np.median(np.abs(column[column != 0])) if column.any() else 1 for column in centred.T]
+    # Shrinking a row keeps every sum. Otherwise a few wild rows would make all columns look alike.
+    shrink = 1 / np.abs(centred).max(axis=1, initial=1, keepdims=True)
+    basis, kept = shrink / np.linalg.norm(shrink), []
+    for place, column in enumerate((centred * shrink).T):
         rest = column - basis @ (basis.T @ column)
-        if np.ptp(column) and np.linalg.norm(rest) > _DEPENDENT * np.linalg.norm(column):
+        if np.linalg.norm(rest) > _DEPENDENT * np.linalg.norm(column):
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
             kept.append(place)
     return np.array(kept, int)

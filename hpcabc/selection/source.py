@@ -14,6 +14,7 @@ from hpcabc.table.store import Store, checksum
 from hpcabc.table.table import Segment, Table
 
 _ARRAY_CHUNK_ROWS = 50_000
+_WILD = 1e120  # far beyond any usual statistic, and yet its square does not overflow
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,11 @@ class Chunk:
     def usable(self) -> "Chunk":
         """Without failed rows, and rows that lack one of the chosen statistics."""
         return self if np.isfinite(self.statistics).all() else self.take(finite_rows(self.statistics))
+
+    def tamed(self) -> "Chunk":
+        """Usable rows, with statistics that are safe to fit to."""
+        is_wild = float(np.abs(self.statistics).max(initial=0)) > _WILD
+        return replace(self, statistics=self.statistics.clip(-_WILD, _WILD)) if is_wild else self
 
     @staticmethod
     def join(parts: Sequence["Chunk"]) -> "Chunk":

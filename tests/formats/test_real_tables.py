@@ -199,6 +199,19 @@ def test_huge_values_raise_no_python_warning(method):
     assert posterior.draws.mean() == pytest.approx(0.5, abs=4 / posterior.effective_sample_size**0.5)
 
 
+@pytest.mark.parametrize("method", ["auto", "likelihood"])
+@pytest.mark.parametrize(("every", "value"), [(100, 1e12), (100, 1e200), (1500, -1e300)])
+def test_rows_that_are_wild_in_every_statistic_hide_none_of_them(method, every, value):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=1500)
+    statistics = rng.normal(x[:, None], [2, 0.5], (1500, 2))
+    statistics[::every] = value
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        posterior = hpcabc.infer((x, statistics), [0, 1], method=method, budget=0.2)[0]
+    precision = 1 + 1 / 4 + 4
+    assert posterior.draws.mean() == pytest.approx(4 / precision, abs=4 / (200 * precision) ** 0.5)
+
+
 @pytest.mark.parametrize("parser", PARSERS)
 def test_damaged_input_ends_in_a_result_or_a_refusal(parser, tmp_path):
     outcomes = fuzz(parser, tmp_path, attempts=150, seed=1)
