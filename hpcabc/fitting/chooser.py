@@ -86,6 +86,7 @@ class Chooser:
         self.size = kept_count(options, self.classifier, found.usable, 0, len(names))
         self.models, self.rows, self.dtype = models, found.succeeded, reference.source.dtype
         self.prior = prior_probabilities(options.model_prior, models)
+        samples = [own.tamed() for own in samples]
         self.metric, self.range_check = Metric(found.scale), RangeCheck(names, found)
         self.warnings = [*reference.warnings, *failure_warning(found, [])]
         if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
@@ -154,7 +155,7 @@ class Chooser:
 
     def __call__(self, item: Case, pool: Neighbourhood) -> dict[str, Any]:
         near = pool.narrowed(self.size, self.kernel, among=pool.kept.rows != item.row)
-        observed, kept = rounded_like(item.observation.values, self.dtype), near.kept
+        observed, kept = rounded_like(item.observation.values, self.dtype), near.kept.tamed()
         with stopping.interruptible(), serial_libraries():
             rng = generator_for(self.seed, observed)
             # Each model's table weighs the same in all, so that a fit cares as much for a small one.

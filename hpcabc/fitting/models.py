@@ -26,9 +26,13 @@ def _open(given: Tables) -> list[tuple[str | None, Opened]]:
             'Arrays need the names of their models. Give a mapping: {"first": ..., "second": ...}.'
         )
     return [
-        (name, Table(one) if isinstance(one, str | os.PathLike) else named_columns(one, "s"))
-        for name, one in named
+        (name, Table(one) if isinstance(one, str | os.PathLike) else _columns(one)) for name, one in named
     ]
+
+
+def _columns(arrays: Any) -> dict[str, Any]:
+    """Of the statistics, which may follow the parameters in a pair, as they do for `infer`."""
+    return named_columns(arrays[1] if isinstance(arrays, tuple) and len(arrays) == 2 else arrays, "s")
 
 
 def _model_names(named: list[tuple[str | None, Opened]]) -> list[list[str]]:

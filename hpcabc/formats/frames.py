@@ -79,9 +79,14 @@ def object_columns(value: Any, name: str) -> list[tuple[str, Array]]:
             )
             for one in series
         ]
-    array = np.atleast_1d(
-        np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asanyarray(value)
-    )
+    try:
+        array = np.atleast_1d(
+            np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asanyarray(value)
+        )
+    except ValueError:
+        raise InputError(
+            f"The rows of '{name}' differ in length. Give one array of rows by columns."
+        ) from None
     if array.dtype.names:
         return [column for field in array.dtype.names for column in object_columns(array[field], field)]
     if array.dtype.kind == "S":

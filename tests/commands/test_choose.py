@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,3 +149,19 @@ def test_error_rates_are_near_the_best_possible(laws, odds):
     )
     assert near["rate"] == pytest.approx(joint(0.5).min() / joint(0.5).sum(), abs=4 * near["standard_error"])
     assert [one["statistics"] for one in choice.separation["importance"]["a"]] == [["s"]]
+
+
+def test_models_may_be_pairs_as_for_infer_and_may_have_wild_rows():
+    rng = np.random.default_rng(1)
+    left, right = rng.normal(0, 1, (4000, 2)), rng.normal(1, 1, (4000, 2))
+    left[0] = right[::1000] = -1e300
+    pairs = {"left": (rng.random(4000), left), "right": (rng.random((4000, 3)), right)}
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        (found,) = hpcabc.choose(pairs, [1, 1]).observations
+    exact = 1 / (1 + np.exp(-1))
+    assert found["models"]["right"] == pytest.approx(exact, abs=2 / found["effective_sample_size"] ** 0.5)
+
+
+def test_rows_of_unequal_length_are_refused():
+    with pytest.raises(InputError, match="differ in length"):
+        hpcabc.choose({"left": [[1, 2], [3], [4, 5]], "right": np.ones((3, 2))}, [1, 1])
