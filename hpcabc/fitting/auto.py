@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 LEAST_ROWS_TO_FIT = 100
 _ENOUGH_EXACT_MATCHES = 2000
 _LEAST_ROWS_FOR_RIVAL, _PILOT_EFFORT, _PILOT_JUDGES = 1000, 0.3, 300
-_PROMISING, _CLEARLY_BETTER = -0.05, 0.2  # nats that the pilot gains on the mixture
+_PROMISING, _BETTER, _CLEARLY_BETTER = -0.05, 0.1, 0.2  # nats that the pilot gains on the mixture
 
 
 @dataclass(frozen=True)
@@ -59,14 +59,15 @@ class SharedFit:
             return None
         fit = TableFit.start(space, axes, lesson.sample, lesson.stream, budget, lesson.device, rng)
         fit = fit.after_a_stage(rng, run)
-        hard, pilot = fit.hard, _pilot(lesson, fit.mixture, budget, rng, run) if fit.hard else None
+        # On a small table, a mixture that has stopped gaining may only have run out of rows.
+        pilot = _pilot(lesson, fit.mixture, budget, rng, run) if (hard := fit.hard) or fit.small else None
         gain = _gain(pilot, fit.mixture, lesson.sample, rng)
         # The mixture is trained on, unless the likelihood leads by more than it could make up.
         while fit.may_go_on and gain < _CLEARLY_BETTER + fit.late_gain:
             fit = fit.after_a_stage(rng, run)
             gain = _gain(pilot, fit.mixture, lesson.sample, rng)
         shared = SharedFit(fit.mixture, hard or lesson.stream is not None, fit.late_gain)
-        if gain < _PROMISING:
+        if gain < (_PROMISING if hard else _BETTER):
             return shared
         likelihood = lesson.learn(budget, rng, run)
         return replace(shared, rival=Rival(likelihood, _gain(likelihood, fit.mixture, lesson.sample, rng)))

@@ -116,3 +116,17 @@ def test_auto_takes_the_likelihood_where_it_scores_better_and_does_not_learn_it_
     assert hard.judge(result)[0] <= 1
     easy = hpcabc.infer(normal_model(), [1], prior={"x": STANDARD}, budget=0.2)[0]
     assert "likelihood" not in [one["method"] for one in easy.details["auto"]["candidates"]]
+
+
+@pytest.mark.slow
+def test_auto_tries_the_likelihood_where_a_small_table_has_no_more_to_teach_the_mixture():
+    names, observed, noise = list("abcdefgh"), np.linspace(-0.2, 1.2, 8), 0.15
+    problem = Problem(
+        dict.fromkeys(names, UNIT), lambda **each: [stats.norm(each[name], noise) for name in names], observed
+    )
+    posterior = problem.solve(1000, 1)[0]
+    assert posterior.details["auto"]["method"] == "likelihood"
+    for name, value in zip(names, observed, strict=True):
+        exact = stats.truncnorm(-value / noise, (1 - value) / noise, value, noise)
+        # An observation at the prior's edge has about a tenth of the rows to go by.
+        assert abs(posterior.estimates()[name]["mean"] - exact.mean()) < 4 * exact.std() / 100**0.5

@@ -16,7 +16,8 @@ from hpcabc.rows import Array
 _ROWS, _STEPS, _BATCH = 10_000, 700, 128  # a table of so many rows gets so many steps, of this batch
 _LEAST_STEPS, _LOCAL_STEPS = 40, 220
 _LEAST_ROWS_TO_TRAIN = 200  # on fewer, networks do no better than the linear fit that they start from
-_STILL_LEARNING, _NOISE = 0.15, 0.03  # nats gained over the second half of a schedule
+_STILL_LEARNING, _NOISE = 0.06, 0.03  # nats gained over the second half of a schedule
+_GAIN_TIMES_ROOT = 15  # of the rows, between those two
 _LONGER = 2
 _LARGE, _LARGE_BATCH = 60_000, 512  # from so many rows, an even number of members is trained in several tasks
 _HELD_ROWS = 100_000
@@ -65,9 +66,11 @@ class TableFit:
     @property
     def hard(self) -> bool:
         """Whether it was still learning. A larger table is worth pursuing smaller gains."""
-        return self.late_gain > np.clip(
-            _STILL_LEARNING * math.sqrt(_ROWS / self.rows), _NOISE, _STILL_LEARNING
-        )
+        return self.late_gain > np.clip(_GAIN_TIMES_ROOT / math.sqrt(self.rows), _NOISE, _STILL_LEARNING)
+
+    @property
+    def small(self) -> bool:
+        return self.rows < _LARGE
 
     @property
     def may_go_on(self) -> bool:
