@@ -81,9 +81,8 @@ def headline(posterior: Posterior) -> str:
     if rounds := posterior.details.get("rounds"):
         gap = f"largest gap {rounds['largest_gap']:.2f}, in {rounds['largest_gap_parameter']}"
         used = f"round{'s' * (len(rounds['pooled']) > 1)} {listing(map(str, rounds['pooled']))}"
-        text += (
-            f" The last two of {rounds['count']} rounds {'agree' if rounds['agree'] else 'differ'} ({gap})"
-        )
+        which = "two" if rounds["count"] == 2 else f"last two of {rounds['count']}"
+        text += f" The {which} rounds {'agree' if rounds['agree'] else 'differ'} ({gap})"
         text += f", and the kept rows are from {used}."
     if distinct := posterior.details.get("distinct_kept"):
         text += f" Of the kept rows, {distinct:,} are distinct."
