@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcabc.results.peak import peak, shortest_run
 from hpcabc.rows import Array
 
 LEVEL = 0.95
@@ -19,8 +20,6 @@ _SPARE_CELLS = round(_CELLS * (1 - LEVEL))
 _FEW_VALUES = 30
 _HOLE_SCORE, _VALLEY_SCORE = 3.0, 3.7  # standard errors; a valley has many more places to turn up by chance
 _LEAST_ROWS_IN_WINDOW = 3
-_PEAK_SHARES = (0.9, 0.75, 0.6, 0.4, 0.25, 0.15, 0.08)
-_PEAK_CELLS, _POOR_FIT = 10, 17.0  # a parabola's χ² exceeds that once in sixty times
 
 
 @dataclass(frozen=True)
@@ -76,15 +75,10 @@ def _valleys(edges: Array, rows_in_cell: float) -> list[int]:
     return [*_valleys(edges[: cell + 1], rows_in_cell), cell, *right]
 
 
-def _shortest(edges: Array, cells: int) -> int:
-    """The start of the shortest run of so many cells."""
-    return int((edges[cells:] - edges[: len(edges) - cells]).argmin())
-
-
 def _pieces(hills: list[Array]) -> list[list[float]]:
     """At most one interval on each hill, chosen to hold the level in the least length."""
     if len(hills) == 1:
-        start = _shortest(hills[0], _CELLS - _SPARE_CELLS)
+        start = shortest_run(hills[0], _CELLS - _SPARE_CELLS)
         return [hills[0][[start, start + _CELLS - _SPARE_CELLS]].tolist()]
     spared = np.arange(_SPARE_CELLS + 1)
     best, shares = np.where(spared, np.inf, 0), []
@@ -100,31 +94,10 @@ def _pieces(hills: list[Array]) -> list[list[float]]:
     for edges, share in zip(hills[::-1], shares[::-1], strict=True):
         cells, left = len(edges) - 1 - share[left], left - share[left]
         if cells > 0:
-            start = _shortest(edges, cells)
+            start = shortest_run(edges, cells)
             joined = pieces and pieces[0][0] == edges[start + cells]
             pieces.insert(0, [edges[start], pieces.pop(0)[1] if joined else edges[start + cells]])
     return pieces
-
-
-def _peak(edges: Array, rows_in_cell: float) -> tuple[float, float]:
-    """A hill's log height and its place, from the widest parabola that fits its log density."""
-    for share in _PEAK_SHARES:
-        cells = max(1, round(share * (len(edges) - 1)))
-        start, rows = _shortest(edges, cells), cells * rows_in_cell / _PEAK_CELLS
-        cuts = np.interp(np.linspace(start, start + cells, _PEAK_CELLS + 1), np.arange(len(edges)), edges)
-        places = (cuts - cuts[0]) / (cuts[-1] - cuts[0])
-        heights = np.log(cells / np.diff(cuts))
-        design = np.vander((places[1:] + places[:-1]) / 2, 3)
-        parabola = np.linalg.solve(design.T @ design + 1e-12 * np.eye(3), design.T @ heights)
-        if rows * ((heights - design @ parabola) ** 2).sum() < _POOR_FIT or rows < 5:
-            break
-    trials, noise = np.linspace(cuts[0], cuts[-1], 201), 1 / math.sqrt(rows)
-    fitted = np.polyval(parabola, np.linspace(0, 1, len(trials)))
-    # Where the density is as good as level up to the sample's end, the mode is at that end.
-    for end in (0, -1):
-        if abs(edges[end] - cuts[end]) < 0.03 * (cuts[-1] - cuts[0]):
-            trials[end], fitted[end] = edges[end], fitted[end] + noise / 2
-    return fitted.max() - 2 * noise, trials[fitted.argmax()]
 
 
 def _of_line(points: Array, levels: Array, rows: float) -> tuple[float, list[list[float]]]:
@@ -136,7 +109,7 @@ def _of_line(points: Array, levels: Array, rows: float) -> tuple[float, list[lis
     cuts = [0, *(cell + np.diff(edges[cell : cell + _COARSE + 1]).argmax() for cell in valleys), _CELLS]
     hills = [edges[start : stop + 1] for start, stop in itertools.pairwise(cuts)]
     # Each valley's own cell begins the next hill, and is no part of its peak.
-    tops = [_peak(hill[bool(place) :], rows / _CELLS) for place, hill in enumerate(hills) if len(hill) > 2]
+    tops = [peak(hill[bool(place) :], rows / _CELLS) for place, hill in enumerate(hills) if len(hill) > 2]
     pieces, top = np.array(_pieces(hills)), max(tops)[1]
     inside = np.clip(top, *pieces.T)
     return origin + span * inside[np.abs(inside - top).argmin()], (origin + span * pieces).tolist()

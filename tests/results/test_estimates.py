@@ -45,6 +45,15 @@ def test_mode_and_pieces_are_the_exact_ones(parts):
     assert np.interp(found.mode, grid, np.maximum(density, np.roll(density, 2))) > 0.98 * density.max()
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("law", [stats.lognorm(1), stats.lognorm(1.5), stats.gamma(1.5), stats.exponnorm(10)])
+def test_a_peak_near_the_end_of_a_skewed_sample_is_not_put_at_that_end(law, sign):
+    rows, top = 3000, law.pdf(law.ppf(np.linspace(0.001, 0.5, 2000))).max()
+    samples = sign * law.rvs((50, rows), random_state=1)
+    modes = sign * np.array([densest(values, np.ones(rows), rows).mode for values in samples])
+    assert law.pdf(modes).min() > top * (1 - 2 / (rows / 10) ** 0.5)  # a tenth of the rows lie on the peak
+
+
 def test_weights_decide():
     values = np.random.default_rng(1).uniform(-6, 6, 4 * ROWS)
     found = densest(values, stats.norm.pdf(values, 1), ROWS)
