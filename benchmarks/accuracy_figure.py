@@ -39,7 +39,7 @@ def main():
     draw(left, "Mean of five tasks", ours[ours.task.isin(published.task)], published)
     draw(right, "SLCP", ours[ours.task == "slcp"], published[published.task == "slcp"])
     left.set_ylabel("C2ST (0.5 is perfect)")
-    right.legend(frameon=False, fontsize=9)
+    right.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(arguments.figure, dpi=110)
     for label, runs in (("below 0.56", ours[ours.c2st < 0.56]), ("above 0.70", ours[ours.c2st > 0.7])):
         print(f"{runs.settled.sum():.0f} of {runs.settled.count()} runs with a C2ST {label} are settled.")
