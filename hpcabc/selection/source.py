@@ -45,8 +45,9 @@ class Chunk:
         return self if np.isfinite(self.statistics).all() else self.take(finite_rows(self.statistics))
 
     def tamed(self) -> "Chunk":
-        """Usable rows, with statistics that are safe to fit to."""
-        is_wild = float(np.abs(self.statistics).max(initial=0)) > _WILD
+        """With statistics that are safe to square. Scans keep the true ones, for range checks and results."""
+        can_be_wild = self.statistics.dtype != np.float32
+        is_wild = can_be_wild and float(np.abs(self.statistics).max(initial=0)) > _WILD
         return replace(self, statistics=self.statistics.clip(-_WILD, _WILD)) if is_wild else self
 
     @staticmethod
