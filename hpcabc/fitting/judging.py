@@ -17,7 +17,6 @@ from hpcabc.fitting.estimator import Estimator
 from hpcabc.inference.adjustment import Adjusted
 from hpcabc.inference.methods.auto import Auto
 from hpcabc.inference.wobble import Wobble
-from hpcabc.job.options import InferenceOptions
 from hpcabc.results.posterior import QUANTILES
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood
@@ -38,13 +37,7 @@ _TROUBLED = Verdict(False, "the fit had the trouble that another warning describ
 
 class Judge:
     def __init__(
-        self,
-        estimator: Estimator,
-        found: Survey,
-        names: list[str],
-        options: InferenceOptions,
-        *,
-        has_repeats: bool,
+        self, estimator: Estimator, found: Survey, names: list[str], *, has_repeats: bool, steered: bool
     ) -> None:
         """`names` are the statistics'."""
         sample, method = found.sample.usable().tamed(), estimator.method
@@ -58,7 +51,7 @@ class Judge:
             scale = found.scale[estimator.statistic_columns]
             self._assumption = AssumptionCheck(method.name, estimator.space, estimator.narrow(sample), scale)
         parameters = sample.parameters[:_SAMPLE_ROWS, estimator.parameter_columns]
-        self._settling = SettlingCheck(parameters, found.usable, isinstance(method, Auto), options.steered)
+        self._settling = SettlingCheck(parameters, found.usable, isinstance(method, Auto), steered)
 
     def _doubt(self, estimate: Estimate, observed: Array) -> Doubt:
         """Of a fit that has not judged itself. Rows that were not adjusted are their own residuals."""
