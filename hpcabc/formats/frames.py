@@ -79,10 +79,10 @@ def object_columns(value: Any, name: str) -> list[tuple[str, Array]]:
             )
             for one in series
         ]
+    if np.ma.isMaskedArray(value) and not value.dtype.names:
+        value = np.ma.filled(value.astype(float if value.dtype.kind in "fiub" else object), np.nan)
     try:
-        array = np.atleast_1d(
-            np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asanyarray(value)
-        )
+        array = np.atleast_1d(np.asanyarray(value))
     except ValueError:
         raise InputError(
             f"The rows of '{name}' differ in length. Give one array of rows by columns."

@@ -13,6 +13,7 @@ from helpers import arrays, system_tool
 import hpcabc
 from hpcabc import InputError
 from hpcabc.commands.importing import ImportRequest, import_table
+from hpcabc.formats.frames import object_columns
 from hpcabc.formats.observations import read_observations
 
 
@@ -210,6 +211,13 @@ def test_rows_that_are_wild_in_every_statistic_hide_none_of_them(method, every, 
         posterior = hpcabc.infer((x, statistics), [0, 1], method=method, budget=0.2)[0]
     precision = 1 + 1 / 4 + 4
     assert posterior.draws.mean() == pytest.approx(4 / precision, abs=4 / (200 * precision) ** 0.5)
+
+
+def test_masked_values_are_missing_whatever_the_array_holds():
+    read = np.genfromtxt(["n,x,site", "1,,north", ",2.5,"], None, delimiter=",", names=True, usemask=True)
+    columns = dict(object_columns(read, ""))
+    np.testing.assert_array_equal([columns["n"], columns["x"]], [[1, np.nan], [np.nan, 2.5]])
+    assert list(map(str, columns["site"])) == ["north", "nan"]
 
 
 @pytest.mark.parametrize("parser", PARSERS)
