@@ -318,8 +318,8 @@ def choose(
     """Model probabilities and Bayes factors, for each observation.
 
     `tables` is a list of tables, or one with model labels, or a mapping from model names to tables or to
-    arrays or data frames of statistics. `validate` adds a confusion matrix, from that many (or 100) rows
-    of each model.
+    arrays or data frames of statistics. As in `infer`, these may come in a pair (parameters, statistics).
+    `validate` adds a confusion matrix, from that many (or 100) rows of each model.
 
     An option that is None takes its default:
     {options}

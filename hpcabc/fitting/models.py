@@ -7,7 +7,14 @@ from typing import Any
 
 from hpcabc.errors import Caution, InputError, listing
 from hpcabc.files import digest
-from hpcabc.fitting.reference import Reference, as_matrix, chosen_statistics, describe_table, named_columns
+from hpcabc.fitting.reference import (
+    Reference,
+    as_matrix,
+    chosen_statistics,
+    describe_table,
+    is_pair,
+    named_columns,
+)
 from hpcabc.job.options import ChoiceOptions
 from hpcabc.rows import Rows
 from hpcabc.selection.source import Source, array_source, table_source
@@ -32,7 +39,7 @@ def _open(given: Tables) -> list[tuple[str | None, Opened]]:
 
 def _columns(arrays: Any) -> dict[str, Any]:
     """Of the statistics, which may follow the parameters in a pair, as they do for `infer`."""
-    return named_columns(arrays[1] if isinstance(arrays, tuple) and len(arrays) == 2 else arrays, "s")
+    return named_columns(arrays[1] if is_pair(arrays) else arrays, "s")
 
 
 def _model_names(named: list[tuple[str | None, Opened]]) -> list[list[str]]:

@@ -160,6 +160,11 @@ def named_columns(value: Any, stem: str) -> dict[str, Any]:
     return dict(columns)
 
 
+def is_pair(data: Any) -> bool:
+    """Whether arrays were given as (parameters, statistics)."""
+    return isinstance(data, tuple | list) and len(data) == 2
+
+
 def as_matrix(columns: Iterable[Any]) -> Array:
     try:
         return np.column_stack(list(columns)).astype(float)
@@ -175,7 +180,7 @@ def open_reference(
     """`data` is a table or its path, a pair (parameters, statistics), or a frame with both."""
     if isinstance(data, str | os.PathLike):
         return table_reference(Table(data), options, prior)
-    if isinstance(data, tuple | list) and len(data) == 2:
+    if is_pair(data):
         left, right = named_columns(data[0], "p"), named_columns(data[1], "s")
         given = parameters or ([] if prior is None or set(prior.names) & set(left) else prior.names)
         if given and len(given) != len(left):
