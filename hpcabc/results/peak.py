@@ -31,9 +31,9 @@ def _scales(places: Array) -> Array:
     return np.vstack([places, rising, falling])
 
 
-def _parabola(cuts: Array, masses: Array, rows: Array, trials: Array) -> tuple[Array, float]:
-    """The log density at the trials, by a parabola on the scale that fits best; and its χ²."""
-    heights = np.log(masses / np.diff(cuts)) - 0.5 / rows.clip(1)  # less the bias of a few rows
+def _parabola(cuts: Array, rows: Array, trials: Array) -> tuple[Array, float]:
+    """The log density of rows at the trials, by a parabola on the scale that fits best; and its χ²."""
+    heights = np.log(rows / np.diff(cuts)) - 0.5 / rows.clip(1)  # less the bias of a few rows
     ends, wanted = (_scales((one - cuts[0]) / (cuts[-1] - cuts[0])) for one in (cuts, trials))
     design = ((ends[:, 1:] + ends[:, :-1]) / 2)[:, :, None] ** np.arange(3)
     weighed = design.swapaxes(1, 2) * rows
@@ -53,7 +53,7 @@ def peak(edges: Array, rows_in_cell: float) -> tuple[float, float]:
         levels = _levels(rows)
         cuts = np.interp(start + cells * levels, numbers, edges)
         trials = np.interp(np.linspace(start, start + cells, _TRIALS), numbers, edges)
-        fitted, misfit = _parabola(cuts, cells * np.diff(levels), rows * np.diff(levels), trials)
+        fitted, misfit = _parabola(cuts, rows * np.diff(levels), trials)
         noise, freedom = math.sqrt(_PARTS / rows), len(levels) - 4
         # Where the density is as good as level up to the sample's end, the mode is at that end.
         for end in (0, -1):
