@@ -9,7 +9,18 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import JOBS, QUEUE_JOB, averaged, command, isolated, process, report, timed
+from measuring import (
+    BIN,
+    JOBS,
+    QUEUE_JOB,
+    averaged,
+    command,
+    isolated,
+    process,
+    released_source,
+    report,
+    timed,
+)
 from queue_model import JOB
 
 import hpcabc
@@ -261,9 +272,19 @@ def importing(folder):
             ",".join(f"{value:.8g}" for value in row) + "\n" for row in rng.normal(size=(100_000, 13))
         )
         file.writelines([block] * 100)
-    found = command("import", folder / "rows.csv", "--table", folder / "t", "--parameters", "1-3")
+
+    def read(source):
+        remove(folder / "t")
+        options = ["--table", folder / "t", "--parameters", "1-3"]
+        return process("env", f"PYTHONPATH={source}", BIN / "hpcabc", "import", folder / "rows.csv", *options)
+
+    before, now = averaged(2, *(partial(read, source) for source in (released_source(folder), JOBS.parent)))
     size = (folder / "rows.csv").stat().st_size / 1e9
-    report(f"importing 10 million rows of 13 columns, {size:.1f} GB of CSV", "1,000 MB", found)
+    report(
+        f"importing 10 million rows of 13 columns, {size:.1f} GB of CSV",
+        "1.3 times as long as the first release, which does not count repeated rows; 1,000 MB",
+        f"the first release {before}; now {now}, {now.seconds / before.seconds:.2f} times as long",
+    )
 
 
 def small_files(folder):
