@@ -17,7 +17,7 @@ from hpcabc.simulators.imports import load_function
 from hpcabc.simulators.outputs import Outputs
 from hpcabc.simulators.parts import parts_of
 from hpcabc.simulators.protocol import RowFailure, Simulator
-from hpcabc.simulators.seeds import Call
+from hpcabc.simulators.seeds import Call, Generators
 from hpcabc.simulators.source import module_fingerprint, object_fingerprint
 
 
@@ -25,6 +25,7 @@ class PythonSimulator(Simulator):
     def __init__(self, job: Job) -> None:
         model = job.file.model
         self._options = model.options
+        self._generators = Generators()
         self._columns: list[int] | None = None
         self._code: Callable[[], Any]
         self._is_object, reference = callable(model.simulator), model.simulator
@@ -79,7 +80,7 @@ class PythonSimulator(Simulator):
 
     def __call__(self, params: Mapping[str, Any], call: Call) -> Array:
         try:
-            output = self._function(params, call.generator(), **self._options)
+            output = self._function(params, self._generators.start(call), **self._options)
         except (Exception, SystemExit) as error:
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise  # says nothing about these parameters, so it must not be recorded against them

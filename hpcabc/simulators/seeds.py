@@ -14,6 +14,7 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 from hpcabc.rows import Array
 
 _MASK_31 = 2**31 - 1
+_ROWS_AHEAD = 64
 
 
 class _HashedSeed(ISpawnableSeedSequence):
@@ -57,14 +58,35 @@ class Call(NamedTuple):
         mixed = ((mixed ^ (mixed >> 14)) * 0x297A2D39) & _MASK_31
         return mixed ^ (mixed >> 16) or 1
 
-    def generator(self) -> np.random.Generator:
-        """The call's own generator. Also seeds the global ones, for simulators that use those."""
-        key = struct.pack("<5Q", *self)
-        np.random.seed(self.number())
-        random.seed(int.from_bytes(key))
+
+class Generators:
+    """Gives each call its own generator, and seeds the global ones for simulators that use those.
+
+    Those of single rows are made ahead, since that is far quicker than between a simulator's calls.
+    """
+
+    def __init__(self) -> None:
+        self._unused: dict[Call, tuple[int, int, np.random.Generator]] = {}
+
+    def _make_ahead(self, first: Call) -> None:
+        seed, round_number, start, rows, variant = first
+        stop = start + (_ROWS_AHEAD if rows == 1 else 1)
+        calls = [Call(seed, round_number, row, rows, variant) for row in range(start, stop)]
+        self._unused = {}
+        for call in calls:
+            key = struct.pack("<5Q", *call)
+            own = np.random.Generator(np.random.PCG64(_HashedSeed(key)))  # type: ignore[arg-type]
+            self._unused[call] = call.number(), int.from_bytes(key), own
+
+    def start(self, call: Call) -> np.random.Generator:
+        if call not in self._unused:
+            self._make_ahead(call)
+        short_seed, long_seed, own = self._unused.pop(call)
+        np.random.seed(short_seed)
+        random.seed(long_seed)
         if generator := _torch_generator():
-            generator.manual_seed(self.number())
-        return np.random.Generator(np.random.PCG64(_HashedSeed(key)))  # type: ignore[arg-type]
+            generator.manual_seed(short_seed)
+        return own
 
 
 @contextmanager
