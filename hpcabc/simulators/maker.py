@@ -149,7 +149,8 @@ class RowMaker:
                 call = Call(first.seed, first.round, first.row + done, 1, first.variant)
                 try:
                     statistics[done] = self.simulator(dict(zip(columns, values, strict=True)), call)
-                    if not abs(statistics[done]).max() <= self._largest:
+                    sizes = abs(statistics[done])
+                    if not sizes[sizes.argmax()] <= self._largest:  # a NaN if any; far quicker than max
                         raise self._not_finite(statistics[done])
                     self._watch.succeeded(1)
                 except RowFailure as failure:

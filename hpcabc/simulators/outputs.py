@@ -85,9 +85,9 @@ class Outputs:
         if output is None:
             raise RowFailure("the simulator returned None")
         lead = (rows,) if self._batched else ()
-        if type(output) is dict and not lead and not self._shapes:  # the usual case, for which time counts
-            values = [output.get(name) for name in self._names]
-            if set(map(type, values)) <= _PLAIN:
+        if type(output) in (dict, list, tuple) and not lead and not self._shapes:  # time counts for these
+            values = [output.get(name) for name in self._names] if type(output) is dict else output
+            if len(values) == len(self._names) and _PLAIN.issuperset(map(type, values)):
                 return np.array(values, dtype=float)
         is_plain = type(output) is np.ndarray and not output.dtype.names
         if is_plain or (record := _record_of(output, self._batched)) is None:

@@ -144,3 +144,14 @@ def test_a_run_that_finds_arrays_only_as_it_simulates_reads_the_observation_agai
         hpcabc.run(job, tmp_path / "all", method="ridge")
     result = hpcabc.run(job, tmp_path / "n", method="ridge", statistics="n", predictive=20, report=False)
     assert list(result[0].details["posterior_predictive"]["statistics"]) == ["n"]
+
+
+@pytest.mark.parametrize("form", [list, tuple, np.array])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_one_value_that_is_not_finite_fails_its_row_and_is_named(tmp_path, form, bad):
+    job = job_of(lambda p, rng: form([1e300, bad if p["a"] > 0.5 else 2, -1e301]), ["low", "mid", "high"])
+    table = hpcabc.simulate(job, tmp_path / "t")
+    values = arrays(table)
+    np.testing.assert_array_equal(np.isnan(values[:, 1]), values[:, 0] > 0.5)
+    reasons = {reason for rows in table.read_all() for reason in rows.failures.values()}
+    assert reasons == {"the statistic 'mid' is NaN or infinite"}
