@@ -35,6 +35,9 @@ MODEL = (
 
 def kill_ranks(launcher, rng, everyone):
     """Kill one or all of a launcher's ranks, and return its exit code."""
+    # Once a launcher's end has been collected, its id may belong to another process.
+    if launcher.returncode is not None:
+        return launcher.returncode
     with suppress(psutil.NoSuchProcess):
         ranks = [rank for proxy in psutil.Process(launcher.pid).children() for rank in proxy.children()]
         for rank in ranks if everyone else rng.sample(ranks, min(1, len(ranks))):
