@@ -57,6 +57,22 @@ def test_a_statistic_that_matters_only_with_another_is_kept():
 
 
 @pytest.mark.slow
+def test_two_statistics_whose_correlation_is_the_parameter_are_found_among_hundreds():
+    rng, grid = np.random.default_rng(1), np.linspace(-0.9999, 0.9999, 20_001)
+    r, m = rng.uniform(-1, 1, (2, 10_000))
+    first, *noise = rng.normal(size=(201, 10_000))
+    statistics = np.column_stack(
+        [first, rng.normal(m, 0.1), *noise, rng.normal(r * first, (1 - r * r) ** 0.5)]
+    )
+    observed = [1.8, *[0] * 201, 1.7]
+    result = hpcabc.infer(({"r": r, "m": m}, statistics), observed)
+    assert result.settings["fitted_statistics"] == ["s1", "s2", "s203"]
+    exact = np.average(grid, weights=stats.norm.pdf(1.7, 1.8 * grid, (1 - grid**2) ** 0.5))
+    found = result[0].estimates()["r"]
+    assert found["mean"] == pytest.approx(exact, abs=4 * found["sd"] / 400**0.5)  # 400 rows lie near
+
+
+@pytest.mark.slow
 def test_auto_is_reproducible_and_trains_one_shared_fit_for_all_observations(tmp_path, monkeypatch):
     table = hpcabc.simulate(batched_job(simulations=3000), tmp_path / "t")
     trainings, train = [], auto.SharedFit.train
