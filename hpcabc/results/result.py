@@ -91,10 +91,10 @@ class Result(_Answer):
     @cached_property
     def importance(self) -> dict[str, list[dict[str, Any]]]:
         """By parameter: the statistics that tell of it in the last round's table, and how many nats."""
-        sample = (self.rounds or [self])[-1].simulated
+        sample, names = (self.rounds or [self])[-1].simulated, self[0].parameter_names
+        categories = {names.index(name) for posterior in self for name in posterior.categories}
         with serial_libraries():
-            found = importance(sample.statistics, sample.parameters)
-        names = self[0].parameter_names
+            found = importance(sample.statistics, sample.parameters, categories)
         return {name: found.ranked(place, sample.statistic_names) for place, name in enumerate(names)}
 
     def summary(self) -> dict[str, Any]:

@@ -142,3 +142,41 @@ def test_the_credits_add_up_to_the_information():
     x = rng.normal(size=2000)
     found = importance(rng.normal(x[:, None], [1.5, 1.5, 3]), x[:, None])
     assert found.nats.sum() == pytest.approx(np.log(2) / 2, abs=3 / 2000**0.5)
+
+
+def telling(found, target=0):
+    return sorted(one["statistics"][0] for one in found.ranked(target, list(range(1000))))
+
+
+@pytest.mark.parametrize("noise", [1, 300])
+def test_two_statistics_that_tell_only_together_share_the_credit(noise):
+    rng = np.random.default_rng(1)
+    r, statistics = rng.uniform(-1, 1, 2000), rng.normal(size=(2000, noise + 2))
+    statistics[:, -1] = rng.normal(r * statistics[:, 0], (1 - r * r) ** 0.5)
+    found = importance(statistics, r[:, None])
+    assert telling(found) == [0, noise + 1]
+    assert np.ptp(found.nats[found.nats > 0]) < 1 / 2000**0.5
+
+
+def test_a_statistic_that_tells_only_the_sign_is_named_beside_one_that_tells_the_size():
+    rng = np.random.default_rng(1)
+    t = rng.uniform(-5, 5, 2000)
+    statistics = rng.normal([t * t, t, 0 * t], [[0.3], [4], [1]]).T
+    assert telling(importance(statistics, t[:, None])) == [0, 1]
+
+
+def test_a_relation_that_turns_many_times_is_found():
+    rng = np.random.default_rng(1)
+    statistics = rng.uniform(-1, 1, (2000, 3))
+    found = importance(statistics, rng.normal(np.cos(5 * np.pi * statistics[:, [1]]), 0.5**0.5))
+    assert telling(found) == [1]
+    assert found.nats.sum() == pytest.approx(np.log(2) / 2, abs=3 / 2000**0.5)
+
+
+def test_the_order_in_which_categories_are_listed_does_not_matter():
+    rng, kinds = np.random.default_rng(1), {"distribution": "categorical", "values": ["a", "b", "c"]}
+    kind = rng.integers(3, size=2000)
+    rows = {"kind": kind}, rng.normal(np.eye(3)[kind], 0.5)
+    result = hpcabc.infer(rows, [1, 0, 0], prior={"kind": kinds}, method="rejection")
+    nats = [one["nats"] for one in result.importance["kind"]]
+    assert nats == pytest.approx([np.mean(nats)] * 3, abs=3 / 2000**0.5)

@@ -25,7 +25,7 @@ def importance_block(result: Result | Choice, title: str, kind: str) -> Block:
     text = (
         "The score is what a simple regression loses on held-out simulations without the statistic, averaged "
         "over sets of the others. Statistics that are nearly copies count as one. Each 0.7 nats halves the "
-        "error. A statistic that matters only in combination with another can be missed."
+        "error. Statistics that tell only in a combination of three or more can be missed."
     )
     table = tables.importance_table(result.importance, kind)
     return Block(title, text, [table], figure=plots.importance(result), file="importance", prose=True)
