@@ -1,11 +1,13 @@
 """How well the statistics tell the models apart, judged on rows that no fit has seen."""
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.inference.dependence import rank_features, telling_pairs
 from hpcabc.inference.importance import importance
 from hpcabc.inference.inputs import InputScaling
 from hpcabc.rows import Array
@@ -13,6 +15,7 @@ from hpcabc.rows import Array
 LEAST_ROWS = 20  # of each model
 _ROWS, _PLOTTED_ROWS, _RANKED_ROWS = 8000, 1200, 3000  # of all models together
 _MOST_STATISTICS, _MOST_CROSSED, _MOST_AXES = 100, 8, 8
+_ROWS_FOR_PAIR = 100
 
 
 class Discriminant:
@@ -23,6 +26,7 @@ class Discriminant:
         shares, scaled = indicators / indicators.sum(axis=0), self._scaling(statistics)
         gaps = sum((shares.T @ part).var(axis=0) for part in (scaled, np.abs(scaled)))
         self._columns = np.argsort(-gaps, kind="stable")[: min(_MOST_STATISTICS, 1 + len(labels) // 40)]
+        self._pairs = self._pairs_to_cross(statistics, labels)
         features = self._features(statistics)
         means = shares.T @ features
         within = np.atleast_2d(np.cov((features - means[labels]).T))
@@ -31,11 +35,18 @@ class Discriminant:
         directions = np.linalg.svd((means - self._centre) @ whitening, full_matrices=False)[2]
         self._axes = whitening @ directions[: min(_MOST_AXES, len(means) - 1)].T
 
+    def _pairs_to_cross(self, statistics: Array, labels: Array) -> Array:
+        """Those of the best statistics, and any whose product tells the models apart."""
+        indicators = np.eye(labels.max() + 1)[labels]
+        ranks = (rank_features(one, crossed=False)[:, : one.shape[1]] for one in (indicators, statistics))
+        best = itertools.combinations(sorted(self._columns[:_MOST_CROSSED]), 2)
+        pairs = {*best, *telling_pairs(*ranks)[: len(labels) // _ROWS_FOR_PAIR]}
+        return np.array(sorted(pairs), int).reshape(-1, 2)
+
     def _features(self, statistics: Array) -> Array:
-        scaled = self._scaling(statistics)[:, self._columns]
-        first, second = np.triu_indices(min(_MOST_CROSSED, scaled.shape[1]), 1)
-        products = np.hstack([scaled**2, scaled[:, first] * scaled[:, second]])
-        return np.hstack([scaled, np.arcsinh(products)])
+        scaled = self._scaling(statistics)
+        products = np.hstack([scaled[:, self._columns] ** 2, scaled[:, self._pairs].prod(axis=2)])
+        return np.hstack([scaled[:, self._columns], np.arcsinh(products)])
 
     def __call__(self, statistics: Array) -> Array:
         return (self._features(statistics) - self._centre) @ self._axes

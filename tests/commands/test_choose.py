@@ -151,6 +151,17 @@ def test_error_rates_are_near_the_best_possible(laws, odds):
     assert [one["statistics"] for one in choice.separation["importance"]["a"]] == [["s"]]
 
 
+def test_models_that_differ_only_in_a_correlation_are_told_apart_among_noise():
+    rng = np.random.default_rng(1)
+    tables = {name: rng.normal(size=(8000, 40)) for name in "ab"}
+    for statistics, r in zip(tables.values(), (0.8, -0.8), strict=True):
+        statistics[:, 30] = r * statistics[:, 20] + 0.6 * statistics[:, 30]
+    choice = hpcabc.choose(tables, [0] * 40, method="rejection")
+    whole = choice.separation["error_rate"]
+    assert whole["rate"] == pytest.approx(np.arccos(0.8) / np.pi, abs=4 * whole["standard_error"])
+    assert sorted(one["statistics"] for one in choice.importance["a"]) == [["s21"], ["s31"]]
+
+
 def test_models_may_be_pairs_as_for_infer_and_may_have_wild_rows():
     rng = np.random.default_rng(1)
     left, right = rng.normal(0, 1, (4000, 2)), rng.normal(1, 1, (4000, 2))
