@@ -112,7 +112,7 @@ def _summarise(
     if len(verdicts) - len(errors) < _LEAST_PSEUDO_OBSERVATIONS:
         raise InputError(errors[0])
     table = np.array([verdict for verdict in verdicts if not isinstance(verdict, str)])
-    prior = estimator.narrow(found.sample.usable()).parameters.astype(float)
+    prior = found.sample.usable().parameters[:, estimator.parameter_columns].astype(float)
     varying = np.flatnonzero(np.ptp(prior, axis=0) > 0)
     if not len(varying):
         raise InputError(

@@ -60,7 +60,8 @@ class SettlingCheck:
     def _more_rows(self, adjusted: Adjusted, divergence: float) -> str:
         factor = (min(divergence, 1e3) / _AIM) ** (1 / _LEARNING_RATE)
         text = f"Simulate more: it would take {rows_needed(self.rows, factor)} rows like these"
-        low, high = weighted.quantiles(adjusted.values, adjusted.weights, [0.001, 0.999])
+        shown = adjusted.values[:, : self.parameters.shape[1]]
+        low, high = weighted.quantiles(shown, adjusted.weights, [0.001, 0.999])
         within = np.mean(((self.parameters >= low) & (self.parameters <= high)).all(axis=1))
         if within < _WORTH_ROUNDS and not self.steered:
             text += ", or far fewer in further rounds (hpcabc run --rounds auto)"

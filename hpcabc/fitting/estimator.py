@@ -46,9 +46,12 @@ def parameter_space(
     prior: Prior | None,
     options: InferenceOptions,
     rounded: Mapping[str, tuple[float, float]] | None = None,
+    sample: Array | None = None,
 ) -> ParameterSpace:
     probit = METHODS[options.method].probit
-    return ParameterSpace(names, prior, options.transform, options.bounds, probit=probit, rounded=rounded)
+    return ParameterSpace(
+        names, prior, options.transform, options.bounds, probit=probit, rounded=rounded, sample=sample
+    )
 
 
 def rounded_columns(names: Sequence[str], found: Survey) -> dict[str, tuple[float, float]]:
@@ -85,7 +88,7 @@ class Estimator:
         return select_nearest(source, scheduler, self.metric, observed, self.size + spare, self.kernel)
 
     def narrow(self, chunk: Chunk) -> Chunk:
-        """Only the columns that are fitted."""
+        """Only the columns that are fitted, with any hidden parameters."""
         parameters = chunk.parameters[:, self.parameter_columns]
         if not np.isfinite(parameters).all():
             row, column = np.argwhere(~np.isfinite(parameters))[0]
@@ -94,6 +97,7 @@ class Estimator:
                 f"Row {chunk.rows[row]} of the table has no value for '{name}'. Leave such rows out with "
                 f"--where '`{name}` == `{name}`'."
             )
+        parameters = self.space.with_hidden(parameters, chunk.rows)
         statistics = chunk.statistics[:, self.statistic_columns]
         return replace(chunk, parameters=parameters, statistics=statistics).tamed()
 
@@ -148,10 +152,11 @@ def prepare_estimator(
         )
     _require_moderate([*source.parameter_names, *source.statistic_names], found)
     names = [source.parameter_names[place] for place in present]
-    space = parameter_space(names, reference.prior, options, rounded_columns(source.parameter_names, found))
+    rounded, sample = rounded_columns(source.parameter_names, found), found.sample.usable().parameters
+    space = parameter_space(names, reference.prior, options, rounded, sample[:, present])
     usable = found.usable - spare
     method = options.build(METHODS[options.method])
-    estimator = Estimator(
+    return Estimator(
         method,
         options.kernel or method.default_kernel,
         space,
@@ -162,5 +167,3 @@ def prepare_estimator(
         reference.seed_for(options),
         observations <= thorough_fits(options.budget),
     )
-    space.check_range(found.sample.usable().parameters[:, present])
-    return estimator

@@ -42,6 +42,7 @@ class Judge:
         """`names` are the statistics'."""
         sample, method = found.sample.usable().tamed(), estimator.method
         self._space, self._fitted = estimator.space, estimator.statistic_columns
+        self._shown = slice(len(estimator.space.shown))
         self._parameter_range = found.parameter_range[:, estimator.parameter_columns]
         self._has_repeats = has_repeats
         self._range = RangeCheck(names, found)
@@ -63,11 +64,11 @@ class Judge:
         return Doubt(leftover=information_left(residuals, *rows, observed[self._fitted]))
 
     def _strays(self, adjusted: Adjusted) -> list[Caution]:
-        (low, high), values = self._parameter_range, adjusted.values
+        (low, high), values = self._parameter_range, adjusted.values[:, self._shown]
         beyond = np.average((values < low) | (values > high), axis=0, weights=adjusted.weights)
         strays = [
             f"{name} ({share:.1%})"
-            for name, share in zip(self._space.names, beyond, strict=True)
+            for name, share in zip(self._space.shown, beyond, strict=True)
             if share > _HARMLESS_STRAYS and not self._space.is_bounded(name)
         ]
         return [
@@ -92,7 +93,9 @@ class Judge:
         effective = weighted.effective_size(adjusted.weights)
         if self._has_repeats:
             _, copies = np.unique(
-                np.hstack([near.kept.parameters, near.kept.statistics]), axis=0, return_inverse=True
+                np.hstack([near.kept.parameters[:, self._shown], near.kept.statistics]),
+                axis=0,
+                return_inverse=True,
             )
             seeming, effective = (
                 effective,
@@ -118,5 +121,5 @@ class Judge:
         errors = adjusted.wobble.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)
         warnings = [*outside, *misfit, *unsuited, *adjusted.warnings, *few, *self._strays(adjusted)]
         return warnings + verdict.warnings(), details | verdict.stored() | {
-            "quantile_errors": errors.tolist()
+            "quantile_errors": errors[self._shown].tolist()
         }

@@ -59,7 +59,7 @@ class _PosteriorMaker:
             if self.reweighting:
                 estimate = replace(estimate, adjusted=self.reweighting(estimate.adjusted, space.names))
         except InputError as error:
-            return Posterior.failed(observation.name, method, space.names, str(error))
+            return Posterior.failed(observation.name, method, space.shown, str(error))
         near, adjusted = estimate.near, estimate.adjusted
         weights = adjusted.weights / adjusted.weights.sum()
         with serial_libraries():
@@ -71,15 +71,15 @@ class _PosteriorMaker:
             details["new_prior"] = self.reweighting.stored()
         if estimate.choice:
             details["auto"] = estimate.choice
-        rounds, rows = self.origins(near.kept.rows)
+        (rounds, rows), shown = self.origins(near.kept.rows), slice(len(space.shown))
         return Posterior(
             observation.name,
             method,
-            space.names,
+            space.shown,
             dict(zip(self.statistic_names, observation.values.tolist(), strict=True)),
             space.rounded_off(adjusted.values),
-            near.kept.parameters.astype(float),
-            adjusted.residuals.astype(np.float32),
+            near.kept.parameters[:, shown].astype(float),
+            adjusted.residuals[:, shown].astype(np.float32),
             weights,
             near.distances,
             rows,
@@ -134,7 +134,7 @@ def infer_posteriors(
     if all(posterior.error for posterior in fitted):
         raise InputError(fitted[0].error)
 
-    made, parameters = iter(fitted), estimator.space.names
+    made, parameters = iter(fitted), estimator.space.shown
     posteriors = [
         Posterior.failed(one.name, options.method, parameters, one.problem) if one.problem else next(made)
         for one in observations

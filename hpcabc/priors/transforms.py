@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from hpcabc.errors import InputError, suggestion
+from hpcabc.priors.point_masses import PointMasses
 from hpcabc.priors.prior import Prior
-from hpcabc.priors.variables import Categorical, Computed, Numeric
+from hpcabc.priors.variables import Categorical, Computed, Numeric, Variable
 from hpcabc.rows import Array, finite_rows
 
 _EDGE = 1e-12  # a value on a bound counts as this share of the interval inside it
@@ -66,13 +67,17 @@ class ParameterSpace:
         *,
         probit: bool = False,
         rounded: Mapping[str, tuple[float, float]] | None = None,
+        sample: Array | None = None,
     ) -> None:
-        """`rounded` has the ranges of the columns that hold only whole numbers."""
+        """`rounded` has the ranges of the columns that hold only whole numbers.
+
+        With a `sample` of the table's rows, hidden parameters for their point masses follow the `shown` ones.
+        """
         self._probit = probit  # makes a flat prior normal, which suits a flow
-        self.names = list(names)
+        self.names, self.shown = list(names), list(names)
         self.prior = prior
         self.transform, self._bounds = dict(transform or {}), dict(bounds or {})
-        self._variables = prior.variables if prior else {}
+        self._variables: dict[str, Variable | PointMasses] = dict(prior.variables) if prior else {}
         self.order = [*(prior.order if prior else []), *(n for n in names if n not in self._variables)]
         self.categorical = {n: v for n, v in self._variables.items() if isinstance(v, Categorical)}
         self.free = [n for n in names if not isinstance(self._variables.get(n), Categorical | Computed)]
@@ -98,15 +103,49 @@ class ParameterSpace:
                     self._bounds.setdefault(name, (low, high))
         for name in set(self.whole) & set(self._bounds):
             self._bounds[name] = np.ceil(self._bounds[name][0]), np.floor(self._bounds[name][1])
+        self._masses: list[PointMasses] = []
+        if sample is not None:
+            self.check_range(sample)
+            for name in [name for name in self.free if name not in self.whole]:
+                # A stand-in from another row could break a bound that depends on other parameters.
+                if not getattr(self._variables.get(name), "parents", None):
+                    self._hide(PointMasses.find(name, sample[:, self.shown.index(name)]))
+
+    def _hide(self, masses: PointMasses | None) -> None:
+        """Make a parameter a formula of its hidden ones, and hand on to them what is known of it."""
+        if masses is None:
+            return
+        name, place = masses.name, self.order.index(masses.name)
+        known: list[dict[str, Any]] = [self._variables, self._bounds, self.transform]
+        for by_name in known:
+            if name in by_name:
+                by_name[masses.otherwise] = by_name.pop(name)
+        self._variables[name], self._bounds[masses.which] = masses, (0, masses.last_position)
+        self.order[place:place] = masses.hidden
+        self.names += masses.hidden
+        self.free = [one for one in self.names if one in (*self.free, *masses.hidden) and one != name]
+        self.whole.append(masses.which)
+        self._masses.append(masses)
+
+    def with_hidden(self, values: Array, rows: Array) -> Array:
+        """From the shown parameters of the table's rows with these numbers."""
+        hidden = [
+            part for one in self._masses for part in one.split(values[:, self.shown.index(one.name)], rows)
+        ]
+        return np.column_stack([values, *hidden]) if hidden else values
 
     def rounded_off(self, values: Array) -> Array:
-        return np.where([name in self._rounded for name in self.names], np.rint(values), values)
+        """The shown parameters, as a result has them."""
+        values = values[:, : len(self.shown)]
+        return np.where([name in self._rounded for name in self.shown], np.rint(values) + 0.0, values)
 
     def columns(self, values: Array) -> dict[str, Array]:
         return dict(zip(self.names, values.T, strict=True))
 
     def is_bounded(self, name: str) -> bool:
         """Whether anything is known of the parameter's range."""
+        if isinstance(variable := self._variables.get(name), PointMasses) and len(variable.others):
+            name = variable.otherwise
         return name in self._variables or name in self._bounds
 
     def _prior_bounds(self, name: str, columns: Mapping[str, Array]) -> tuple[Any, Any]:
@@ -121,7 +160,7 @@ class ParameterSpace:
     def work_out_formulas(self, values: Array) -> None:
         columns = self.columns(values)
         for name in self.order:
-            if isinstance(variable := self._variables.get(name), Computed):
+            if isinstance(variable := self._variables.get(name), Computed | PointMasses):
                 columns[name][:] = variable.from_unit(columns[name], columns)
 
     def _scale(self, name: str, columns: Mapping[str, Array]) -> tuple[Any, Any, bool]:
@@ -176,7 +215,7 @@ class ParameterSpace:
         columns = self.columns(values)
         for name in self.order:
             variable = self._variables.get(name)
-            if isinstance(variable, Computed):
+            if isinstance(variable, Computed | PointMasses):
                 columns[name][:] = variable.from_unit(columns[name], columns)
             elif name in self.free:
                 position = line[:, self.free.index(name)]
