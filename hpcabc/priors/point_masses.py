@@ -17,12 +17,11 @@ _LEAST_SHARE, _LEAST_ROWS = 0.02, 20
 _STANDS_OUT = 5  # times the rows of the next commonest value
 
 
-def shared_values(values: Array) -> Array:
+def shared_values(distinct: Array, counts: Array) -> Array:
     """Those that far more rows have than any other. Values that are merely rounded have no such gap."""
-    distinct, counts = np.unique(values, return_counts=True)
     order = np.argsort(-counts, kind="stable")[: _MOST_MASSES + 1]
     commonest = np.r_[counts[order], 0][: _MOST_MASSES + 1]
-    enough = commonest[:-1] >= max(_LEAST_SHARE * len(values), _LEAST_ROWS)
+    enough = commonest[:-1] >= max(_LEAST_SHARE * counts.sum(), _LEAST_ROWS)
     ends = np.flatnonzero(enough & (commonest[:-1] > _STANDS_OUT * commonest[1:]))
     return np.sort(distinct[order[: ends.max(initial=-1) + 1]])
 
@@ -36,7 +35,7 @@ class PointMasses:
     @staticmethod
     def find(name: str, sample: Array) -> "PointMasses | None":
         sample = sample[np.isfinite(sample)].astype(float)
-        values = shared_values(sample)
+        values = shared_values(*np.unique(sample, return_counts=True))
         return (
             PointMasses(name, values, sample[~np.isin(sample, values)])
             if len(values) and np.ptp(sample)

@@ -7,16 +7,17 @@ kernel estimate, that needs no bandwidth, and blurs neither a bound nor a thin m
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hpcabc.priors.point_masses import shared_values
 from hpcabc.results.peak import peak, shortest_run
 from hpcabc.rows import Array
 
 LEVEL = 0.95
 _CELLS, _COARSE = 2000, 5  # of equal mass; so many together serve to find the valleys
-_SPARE_CELLS = round(_CELLS * (1 - LEVEL))
+_MASS_OF_MODE = 0.25  # a point mass with less is not called the mode
 _FEW_VALUES = 30
 _HOLE_SCORE, _VALLEY_SCORE = 3.0, 3.7  # standard errors; a valley has many more places to turn up by chance
 _LEAST_ROWS_IN_WINDOW = 3
@@ -27,18 +28,20 @@ class Densest:
     mode: float
     pieces: list[list[float]]
     scale: str  # on which the density is taken: linear, log, or discrete for probabilities
+    masses: list[list[float]] = field(default_factory=list)  # values beside the density, with probabilities
 
 
-def _of_few_values(values: Array, shares: Array, rows: float, *, ordered: bool) -> Densest:
-    """The most probable values. A hole between whole numbers that chance could have made is filled."""
+def _of_few_values(values: Array, shares: Array, rows: float, step: int) -> Densest:
+    """The most probable values. A hole between neighbours that chance could have made is filled."""
     order = np.argsort(-shares, kind="stable")
     taken = order[: np.searchsorted(np.cumsum(shares[order]), LEVEL - 1e-9) + 1]
     pieces: list[list[int]] = []
     for place in np.sort(taken):
         last = pieces[-1][1] if pieces else place
-        if ordered and pieces:
+        if step and pieces:
             rim = min(shares[: last + 1].max(), shares[place:].max())
-            hole = shares[last + 1 : place].min(initial=rim) * (place - last == values[place] - values[last])
+            unbroken = step * (place - last) == values[place] - values[last]
+            hole = shares[last + 1 : place].min(initial=rim) * unbroken
             if rim - hole <= _HOLE_SCORE * math.sqrt((rim + hole) / rows):
                 pieces[-1][1] = place
                 continue
@@ -75,12 +78,12 @@ def _valleys(edges: Array, rows_in_cell: float) -> list[int]:
     return [*_valleys(edges[: cell + 1], rows_in_cell), cell, *right]
 
 
-def _pieces(hills: list[Array]) -> list[list[float]]:
-    """At most one interval on each hill, chosen to hold the level in the least length."""
+def _pieces(hills: list[Array], spare: int) -> list[list[float]]:
+    """At most one interval on each hill, chosen to hold all but `spare` cells in the least length."""
     if len(hills) == 1:
-        start = shortest_run(hills[0], _CELLS - _SPARE_CELLS)
-        return [hills[0][[start, start + _CELLS - _SPARE_CELLS]].tolist()]
-    spared = np.arange(_SPARE_CELLS + 1)
+        start = shortest_run(hills[0], _CELLS - spare)
+        return [hills[0][[start, start + _CELLS - spare]].tolist()]
+    spared = np.arange(spare + 1)
     best, shares = np.where(spared, np.inf, 0), []
     for edges in hills:
         stops = np.maximum(len(edges) - 1 - spared[:, None] + spared, 0)  # by cells spared, and at the start
@@ -90,7 +93,7 @@ def _pieces(hills: list[Array]) -> list[list[float]]:
         best = totals.min(axis=1)
         shares.append(totals.argmin(axis=1))
     pieces: list[list[float]] = []
-    left = _SPARE_CELLS
+    left = spare
     for edges, share in zip(hills[::-1], shares[::-1], strict=True):
         cells, left = len(edges) - 1 - share[left], left - share[left]
         if cells > 0:
@@ -100,7 +103,7 @@ def _pieces(hills: list[Array]) -> list[list[float]]:
     return pieces
 
 
-def _of_line(points: Array, levels: Array, rows: float) -> tuple[float, list[list[float]]]:
+def _of_line(points: Array, levels: Array, rows: float, level: float) -> tuple[float, list[list[float]]]:
     """From the corners of a distribution function."""
     origin, span = points[0], points[-1] - points[0]
     grid = np.linspace(0, 1, _CELLS + 1)
@@ -110,9 +113,65 @@ def _of_line(points: Array, levels: Array, rows: float) -> tuple[float, list[lis
     hills = [edges[start : stop + 1] for start, stop in itertools.pairwise(cuts)]
     # Each valley's own cell begins the next hill, and is no part of its peak.
     tops = [peak(hill[bool(place) :], rows / _CELLS) for place, hill in enumerate(hills) if len(hill) > 2]
-    pieces, top = np.array(_pieces(hills)), max(tops)[1]
+    pieces, top = np.array(_pieces(hills, min(_CELLS - 1, round(_CELLS * (1 - level))))), max(tops)[1]
     inside = np.clip(top, *pieces.T)
     return origin + span * inside[np.abs(inside - top).argmin()], (origin + span * pieces).tolist()
+
+
+@dataclass(frozen=True)
+class _Scale:
+    log: bool
+    limits: tuple[float, float]
+    step: int  # between neighbouring whole numbers; 0 for any other values
+
+
+def _of_many_values(distinct: Array, shares: Array, rows: float, scale: _Scale, level: float) -> Densest:
+    above, step = np.cumsum(shares), scale.step
+    points, levels = distinct, above - shares / 2
+    if step:
+        starts = np.maximum(distinct - step / 2, distinct / 2 if scale.log else -np.inf)
+        points = np.column_stack([starts, distinct + step / 2]).ravel()
+        levels = np.column_stack([above - shares, above]).ravel()
+    mode, pieces = _of_line(np.log(points) if scale.log else points, levels, rows, level)
+    found = np.r_[mode, np.ravel(pieces)]
+    found = np.exp(found) if scale.log else found
+    if step:
+        inwards = np.r_[0, np.resize([1e-6, -1e-6], len(found) - 1)]
+        found = distinct[0] + step * np.rint((found - distinct[0]) / step + inwards)
+    found = found.clip(distinct[0], distinct[-1])
+    # The sample stops just short of a bound that the posterior reaches.
+    inner = np.interp([0.01, 0.99], levels, points)
+    for end, near, limit in zip(distinct[[0, -1]], inner, scale.limits, strict=True):
+        if abs(limit - end) <= abs(near - end):
+            found[np.abs(found - end) <= 1e-6 * abs(near - end)] = limit
+    return Densest(float(found[0]), found[1:].reshape(-1, 2).tolist(), "log" if scale.log else "linear")
+
+
+def _with_masses(distinct: Array, shares: Array, rows: float, scale: _Scale, masses: Array) -> Densest:
+    """A point mass outranks any density, so all of them are in the interval. The rest fills it up."""
+    rest = ~np.isin(distinct, masses)
+    own, left, others = shares[~rest], shares[rest].sum(), distinct[rest]
+    mode, pieces = float(masses[own.argmax()]), np.column_stack([masses, masses]).tolist()
+    if left > 1 - LEVEL:
+        low = masses[masses < others[0]].max(initial=scale.limits[0])
+        high = masses[masses > others[-1]].min(initial=scale.limits[1])
+        between, level = replace(scale, limits=(low, high)), 1 - (1 - LEVEL) / left
+        smooth = _of_many_values(others, shares[rest] / left, rows * left, between, level)
+        mode, pieces = mode if own.max() >= _MASS_OF_MODE else smooth.mode, pieces + smooth.pieces
+    joined: list[list[float]] = []
+    for low, high in sorted(pieces):
+        if joined and low <= joined[-1][1] + scale.step:
+            joined[-1][1] = max(high, joined[-1][1])
+        else:
+            joined.append([low, high])
+    return Densest(mode, joined, "log" if scale.log else "linear", np.column_stack([masses, own]).tolist())
+
+
+def whole_step(values: Array) -> int:
+    """The spacing of whole numbers, which is 2 if all are even; and 0 unless all are whole."""
+    if (values != np.rint(values)).any():
+        return 0
+    return 1 if np.ptp(values) > 2**53 else int(np.gcd.reduce((values - values[0]).astype(np.int64))) or 1
 
 
 def densest(
@@ -122,35 +181,28 @@ def densest(
     *,
     log: bool = False,
     limits: tuple[float, float] = (-math.inf, math.inf),
+    step: int = 1,
     ordered: bool = True,
 ) -> Densest:
-    """`rows` is the effective size, `limits` are the prior's, and a category is not `ordered`."""
+    """`rows` is the effective size, `limits` and `step` are the prior's, and a category is not `ordered`."""
     log = log and weights[values <= 0].sum() < 0.01 * weights.sum()  # an adjustment can leave a few strays
     used = (weights > 0) & np.isfinite(values) & ((values > 0) | (not log))
     if not used.any():
         return Densest(math.nan, [[math.nan, math.nan]], "linear")
-    distinct, places = np.unique(values[used], return_inverse=True)
+    values = values[used]
+    distinct, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     shares = np.bincount(places, weights[used]) / weights[used].sum()
-    whole, above = bool((distinct == np.rint(distinct)).all()), np.cumsum(shares)
+    own_step, above = whole_step(distinct), np.cumsum(shares)
+    scale = _Scale(log, limits, own_step and math.gcd(own_step, step or 1))
     usual = np.count_nonzero((above > 0.005) & (above - shares < 0.995))
     few = usual <= _FEW_VALUES and (
-        5 * len(distinct) < len(places) or (whole and np.ptp(distinct) < _FEW_VALUES)
+        5 * len(distinct) < len(values) or np.ptp(distinct) < _FEW_VALUES * scale.step
     )
+    masses = shared_values(distinct, counts)
+    others = counts[~np.isin(distinct, masses)]
+    mostly_single = not scale.step and 2 * len(others) > others.sum()
+    if ordered and len(masses) and len(others) > 1 and (mostly_single or not few):
+        return _with_masses(distinct, shares, rows, scale, masses)
     if few or usual == 1 or not ordered:
-        return _of_few_values(distinct, shares, rows, ordered=whole and ordered)
-    points, levels = distinct, above - shares / 2
-    if whole:
-        points = np.add.outer(distinct, [-0.5, 0.5]).ravel()
-        levels = np.column_stack([above - shares, above]).ravel()
-    mode, pieces = _of_line(np.log(points) if log else points, levels, rows)
-    found = np.r_[mode, np.ravel(pieces)]
-    found = np.exp(found) if log else found
-    if whole:
-        found = np.r_[np.rint(found[0]), np.rint(found[1:] + np.resize([1e-6, -1e-6], len(found) - 1))]
-    found = found.clip(distinct[0], distinct[-1])
-    # The sample stops just short of a bound that the posterior reaches.
-    inner = np.interp([0.01, 0.99], levels, points)
-    for end, near, limit in zip(distinct[[0, -1]], inner, limits, strict=True):
-        if abs(limit - end) <= abs(near - end):
-            found[np.abs(found - end) <= 1e-6 * abs(near - end)] = limit
-    return Densest(float(found[0]), found[1:].reshape(-1, 2).tolist(), "log" if log else "linear")
+        return _of_few_values(distinct, shares, rows, scale.step * ordered)
+    return _of_many_values(distinct, shares, rows, scale, LEVEL)

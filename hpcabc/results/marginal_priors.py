@@ -12,6 +12,7 @@ from hpcabc.inference.inputs import skewness
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.ratio import PriorRatio
 from hpcabc.priors.variables import Numeric
+from hpcabc.results.highest_density import whole_step
 from hpcabc.results.record import Record
 from hpcabc.rows import Array
 
@@ -38,6 +39,10 @@ class MarginalPrior:
     @property
     def varies(self) -> bool:
         return bool(self.sample[0] < self.sample[-1])
+
+    @cached_property
+    def step(self) -> int:
+        return whole_step(self.sample)
 
     @cached_property
     def interval(self) -> list[float]:

@@ -114,12 +114,16 @@ class Posterior(Displayed):
     def _shape(self, name: str, values: Array) -> dict[str, Any]:
         rows = min(self.effective_sample_size, weighted.effective_size(self.weights))
         prior, ordered = self.priors.get(name) or MarginalPrior(np.zeros(1)), name not in self.categories
-        top = densest(values, self.weights, rows, log=prior.log, limits=prior.limits, ordered=ordered)
+        top = densest(
+            values, self.weights, rows, log=prior.log, limits=prior.limits, step=prior.step, ordered=ordered
+        )
         found: dict[str, Any] = {
             "mode": top.mode,
             "hpd": {str(LEVEL): top.pieces},
             "density_scale": top.scale,
         }
+        if top.masses:
+            found["point_masses"] = top.masses
         if prior.varies:
             found["learned"] = prior.learned(values, self.weights, rows)
         if pairs := self.categories.get(name):

@@ -37,11 +37,16 @@ def rounded(value: float, error: float | None, spread: float = 0.0) -> str:
     if not error or not math.isfinite(value + error):
         return number(value, spread)
     place = math.floor(math.log10(error))
-    place = max(0, place) if value and value == round(value) else place
+    place = max(0, place) if value == round(value) else place
     value = round(value, -place) + 0.0
     if abs(value) < 1e9 and -6 <= place < 9:
         return f"{value:{',' * (abs(value) >= 1e4)}.{max(0, -place)}f}"
     return f"{value:.{min(15, max(0, math.floor(math.log10(abs(value))) - place))}e}" if value else "0"
+
+
+def probability(share: float | None) -> str:
+    """Two digits of its distance from 0 or 1."""
+    return "-" if share is None else rounded(share, min(share, max(1 - share, 0.001)) / 10)
 
 
 def quantile(found: dict[str, Any], level: str) -> str:
@@ -146,10 +151,16 @@ def density_table(posterior: Posterior) -> TextTable:
     return rows
 
 
-def unlearned(posterior: Posterior) -> list[str]:
+def density_notes(posterior: Posterior) -> list[str]:
+    """The point masses, and the parameters of which nothing was learned."""
     estimates = posterior.estimates().items()
+    masses = [
+        f"{name} is exactly {number(value)} with probability {probability(share)}."
+        for name, one in estimates
+        for value, share in one.get("point_masses", [])
+    ]
     names = [name for name, one in estimates if one.get("learned", {}).get("amount") == NEXT_TO_NOTHING]
-    return [
+    return masses + [
         f"The data say next to nothing about {listing(names)}: the posterior is much like the prior."
     ] * bool(names)
 
@@ -296,7 +307,7 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
             estimates_table(result),
             "",
             density_table(result),
-            *unlearned(result),
+            *density_notes(result),
         ]
         return [
             *verdict([result.details]),

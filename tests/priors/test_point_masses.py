@@ -8,7 +8,7 @@ from scipy import stats
 import hpcabc
 from hpcabc.errors import InputError
 from hpcabc.inference.methods import METHODS
-from hpcabc.priors.point_masses import shared_values
+from hpcabc.priors.point_masses import PointMasses
 
 PRIORS = {
     "zero or more": lambda rng, rows: rng.integers(2, size=rows) * rng.uniform(0, 5, rows),
@@ -73,4 +73,4 @@ def test_validation_knows_only_the_parameter_itself():
 
 @pytest.mark.parametrize("law", [stats.uniform(), stats.norm(0, 0.1), stats.loguniform(1e-2, 10)])
 def test_values_that_are_merely_rounded_are_no_point_masses(law):
-    assert not len(shared_values(law.rvs(20_000, random_state=1).round(2)))
+    assert PointMasses.find("x", law.rvs(20_000, random_state=1).round(2)) is None

@@ -88,6 +88,35 @@ def test_many_whole_numbers_give_one_piece_with_whole_ends(rows):
     assert numbers == pytest.approx([400, 361, 439], abs=80 * rows ** (-1 / 3))
 
 
+@pytest.mark.parametrize(
+    ("share", "law", "mode", "pieces"),
+    [
+        (0.5, stats.norm(5), 0, [[0, 0], [5 - 1.645, 5 + 1.645]]),
+        (0.05, stats.norm(5), 5, [[0, 0], [5 - 1.938, 5 + 1.938]]),
+        (0.5, stats.norm(0.5), 0, [[0.5 - 1.645, 0.5 + 1.645]]),
+        (0.5, stats.expon(), 0, [[0, np.log(10)]]),
+        (0.97, stats.norm(5), 0, [[0, 0]]),
+    ],
+)
+def test_a_point_mass_is_a_piece_of_its_own(share, law, mode, pieces):
+    rng = np.random.default_rng(1)
+    found = densest((rng.random(ROWS) > share) * law.rvs(ROWS, random_state=rng), np.ones(ROWS), ROWS)
+    np.testing.assert_allclose(found.pieces, pieces, rtol=0, atol=4 * ROWS ** (-1 / 3))
+    assert [found.mode, *np.ravel(found.pieces)].count(0) == [mode, *np.ravel(pieces)].count(0)
+    assert found.mode == pytest.approx(mode, abs=4 * ROWS ** (-1 / 3))
+    assert found.masses == [[0, pytest.approx(share, abs=2 / ROWS**0.5)]]
+
+
+@pytest.mark.parametrize("mean", [6, 100])
+def test_a_prior_of_even_numbers_leaves_no_holes_for_the_odd_ones(mean):
+    rng = np.random.default_rng(1)
+    half = rng.integers(1, 3 * mean, 200_000)
+    result = hpcabc.infer(({"N": half, "twice": 2 * half}, rng.poisson(half)), [mean], method="rejection")
+    single, twice = (np.r_[one["mode"], *one["hpd"]["0.95"]] for one in result[0].estimates().values())
+    assert len(twice) == 3
+    assert twice.tolist() == (2 * single).tolist()
+
+
 @pytest.mark.parametrize("prior_given", [True, False])
 def test_a_result_has_them_at_a_bound_and_over_decades(prior_given):
     rng, prior = np.random.default_rng(1), {"distribution": "uniform", "low": 0, "high": 1}

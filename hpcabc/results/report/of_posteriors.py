@@ -82,7 +82,7 @@ def _estimate_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Blo
             f"{prefix}Modes, and how much was learned",
             densities,
             [tables.density_table(posterior)],
-            tables.unlearned(posterior),
+            tables.density_notes(posterior),
         ),
         Block(
             f"{prefix}Prior and posterior",
