@@ -187,7 +187,7 @@ def probabilities_table(choice: Choice, most: int | None = None, kind: str = "mo
     """`kind` is models or groups."""
     names = next(list(entry[kind]) for entry in choice.observations if entry["models"])
     rows = [
-        [entry["name"], *(number(entry[kind].get(name)) for name in names)]
+        [entry["name"], *(probability(entry[kind].get(name)) for name in names)]
         for entry in choice.observations[:most]
     ]
     return [["observation", *names], *rows]
