@@ -104,7 +104,9 @@ def _entry(posterior: Posterior, rows: Rows, table: Table, warnings: list[Cautio
         name: {
             "mean": float(column.mean()),
             "sd": float(column.std()),
-            "quantiles": dict(zip(map(str, QUANTILES), np.quantile(column, QUANTILES).tolist(), strict=True)),
+            "quantiles": {
+                str(level): float(np.quantile(column, level, method="inverted_cdf")) for level in QUANTILES
+            },
         }
         for name, column in zip(table.statistic_names, rows.statistics[worked].T, strict=True)
         if len(column)

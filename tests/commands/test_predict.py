@@ -43,6 +43,13 @@ def test_the_predictions_are_the_exact_predictive_distribution(fitted):
     assert prediction.to_pandas()["s"].is_unique
 
 
+def test_the_quantiles_of_counts_are_counts(fitted):
+    prediction = hpcabc.predict(fitted, job_of(lambda params, rng: [rng.poisson(10_000)]), draws=40)
+    assert set(prediction.observations[0]["outputs"]["y"]["quantiles"].values()) <= set(
+        prediction.columns["y"]
+    )
+
+
 def test_scenarios_share_draws_and_seeds_on_any_ranks(fitted, forecast, tmp_path):
     usual = hpcabc.predict(fitted, forecast, draws=300).to_pandas()
     options = "--option", "shift=10", "--option", "label=no change", "--draws", 300
