@@ -4,6 +4,7 @@ Leaving out one statistic at a time would find two copies both useless. So stati
 copies go in and out together, and the loss is averaged over random sets of the others (Shapley's value).
 """
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from hpcabc.weighted import mid_levels
 _ALIKE = 0.95  # a rank correlation
 _MOST_GROUPS, _AXES_OF_GROUP = 30, 3
 _ORDERS = 24  # each is also taken backwards, with the two halves of the rows swapped
+_TARGETS_AT_ONCE, _MOST_BATCHES = 3, 20
 _LEAST_ROWS = 100
 _WAVES, _FALSE_ALARMS = np.arange(4, 25), 1e-3  # half periods across a group's ranks
 _ROWS_FOR_TERM, _MOST_CATEGORIES = 100, 12
@@ -38,15 +40,15 @@ class Importance:
         ]
 
 
-def _most_groups(rows: int, targets: int) -> int:
-    return min(max(_MOST_GROUPS, targets), rows // 20)
+def _most_groups(rows: int) -> int:
+    return min(_MOST_GROUPS, rows // 20)
 
 
 def _groups(ranks: Array, relevance: Array) -> list[list[int]]:
     """Each is led by its most relevant member. The targets take turns, so that none goes without."""
     left = np.flatnonzero(ranks.any(axis=0))
     groups: list[list[int]] = []
-    while len(left) and len(groups) < _most_groups(len(ranks), relevance.shape[1]):
+    while len(left) and len(groups) < _most_groups(len(ranks)):
         leader = left[relevance[left, len(groups) % relevance.shape[1]].argmax()]
         alike = np.abs(ranks[:, leader] @ ranks)[left] >= _ALIKE * len(ranks)
         groups.append(left[alike].tolist())
@@ -117,12 +119,11 @@ def _gains(features: list[Array], responses: Array) -> Array:
     return gains
 
 
-def _of_numbers(statistics: Array, targets: Array) -> Importance:
+def _of_some(ranks: Array, squares: Array, targets: Array) -> Importance:
     """A statistic may tell of a target's rank, or of its distance from the middle."""
     responses = rank_features(targets, crossed=False)
-    ranks, squares = np.hsplit(rank_features(statistics, crossed=False), 2)
     links = np.maximum(np.abs(ranks.T @ responses), np.abs(squares.T @ responses))
-    if ranks.shape[1] > _most_groups(*targets.shape):
+    if ranks.shape[1] > _most_groups(len(ranks)):
         for pair in map(list, telling_pairs(responses, ranks)):
             links[pair] = np.maximum(links[pair], np.abs(ranks[:, pair].prod(axis=1) @ responses))
     groups = _groups(ranks, np.maximum(*np.hsplit(links, 2)))
@@ -131,6 +132,19 @@ def _of_numbers(statistics: Array, targets: Array) -> Importance:
     gains = _gains([_features(ranks[:, group]) for group in groups], responses)
     nats = np.maximum(*np.hsplit(gains.clip(0), 2))
     return Importance(groups, nats * (nats > max(_LEAST_NATS, _NOISE / len(targets))))
+
+
+def _of_numbers(statistics: Array, targets: Array) -> Importance:
+    """Where not all statistics can be scored, a few targets at a time choose their own."""
+    ranks, squares = np.hsplit(rank_features(statistics, crossed=False), 2)
+    count, crowded = targets.shape[1], ranks.shape[1] > _most_groups(len(ranks))
+    batches = min(_MOST_BATCHES, math.ceil(count / _TARGETS_AT_ONCE)) if crowded else 1
+    groups, nats = [], []
+    for columns in np.array_split(np.arange(count), batches):
+        found = _of_some(ranks, squares, targets[:, columns])
+        groups += found.groups
+        nats.append(found.nats @ np.eye(count)[columns])
+    return Importance(groups, np.vstack(nats))
 
 
 def _indicators(codes: Array) -> Array:

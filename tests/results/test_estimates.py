@@ -209,3 +209,10 @@ def test_the_order_in_which_categories_are_listed_does_not_matter():
     result = hpcabc.infer(rows, [1, 0, 0], prior={"kind": kinds}, method="rejection")
     nats = [one["nats"] for one in result.importance["kind"]]
     assert nats == pytest.approx([np.mean(nats)] * 3, abs=3 / 2000**0.5)
+
+
+def test_each_of_many_parameters_has_all_its_statistics_named():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(2000, 20))
+    found = importance(rng.normal(x.repeat(5, axis=1)), x)
+    assert [telling(found, target) for target in range(20)] == np.arange(100).reshape(20, 5).tolist()
