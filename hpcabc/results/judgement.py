@@ -41,6 +41,8 @@ def _misfit_by_chance(entries: list[dict[str, Any]]) -> bool:
 
 
 def _some(names: list[str], entries: list[dict[str, Any]]) -> str:
+    if len(names) == len(entries):
+        return f"Not for any of the {len(entries):,} observations."
     return f"Not for {len(names):,} of the {len(entries):,} observations: {listing(names, 8)}."
 
 
@@ -89,7 +91,9 @@ def _next_step(result: Result | Choice, entries: list[dict[str, Any]]) -> str:
 def answers(result: AnyResult) -> list[Answer]:
     if isinstance(result, Validation):
         calibrated = [one["calibrated"] for one in result.candidates]
-        text = f"{sum(calibrated)} of the {len(calibrated)} candidates passed."
+        text = "Yes: no fault was found." if all(calibrated) else "No: the table below names the faults."
+        if any(calibrated) and not all(calibrated):
+            text = f"Those of {sum(calibrated)} of the {len(calibrated)} candidates can."
         return [
             Answer("Can the intervals be trusted?", text, any(calibrated)),
             Answer("What next?", result.recommendation),

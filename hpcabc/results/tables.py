@@ -133,8 +133,15 @@ def mode_and_interval(name: str, posterior: Posterior, found: dict[str, Any]) ->
         width = min(high - low, value) if logarithmic else high - low
         return rounded(value, max(width / 20, min(width / 4, found.get("quantile_errors", {}).get("0.5", 0))))
 
-    spans = (short(low) if low == high else f"{short(low)} to {short(high)}" for low, high in pieces)
-    return short(found["mode"]), " and ".join(spans)
+    ends: list[list[str]] = []
+    for low, high in (map(short, piece) for piece in pieces):
+        if ends and float(low.replace(",", "")) <= float(ends[-1][1].replace(",", "")):
+            ends[-1][1] = high  # the gap is too small to show
+        else:
+            ends.append([low, high])
+    return short(found["mode"]), " and ".join(
+        low if low == high else f"{low} to {high}" for low, high in ends
+    )
 
 
 def density_table(posterior: Posterior) -> TextTable:
@@ -215,10 +222,18 @@ def error_rate_table(choice: Choice, most: int | None = None) -> TextTable:
     return [["simulations", *keys.values()], *rows]
 
 
-def importance_table(by_target: dict[str, list[dict[str, Any]]], kind: str) -> TextTable:
+def shown_importance(result: Result | Choice) -> dict[str, list[dict[str, Any]]]:
+    """What tells one of two models from the other is the same both ways, so it is shown once."""
+    found = result.importance
+    if isinstance(result, Choice) and len(found) == 2:
+        return {" or ".join(found): next(iter(found.values()))}
+    return found
+
+
+def importance_table(result: Result | Choice, kind: str) -> TextTable:
     """The three most telling statistics for each parameter or model, with their shares of the score."""
     rows = [[kind, "most telling statistics", "nats in all"]]
-    for name, ranked in by_target.items():
+    for name, ranked in shown_importance(result).items():
         total = sum(one["nats"] for one in ranked)
         best = (f"{listing(one['statistics'], 3)} ({one['nats'] / total:.0%})" for one in ranked[:3])
         rows.append([name, "; ".join(best) or "none found", f"{total:.2f}"])

@@ -126,6 +126,8 @@ def test_choice_and_validation_reports(tmp_path):
     assert NASTY in page["text"]
     assert "How often is the choice wrong?" in page["text"]
     assert len(page["pictures"]) == 3
+    figure = hpcabc.plots.discriminant(hpcabc.load_result(tmp_path / "choice"))
+    assert [text.get_text()[:8] for text in figure.axes[0].texts] == ["<script>", "b"]
     validation = hpcabc.validate(
         tables["_plain"], tmp_path / "validation", method=["rejection", "ridge"], count=50
     )

@@ -27,6 +27,7 @@ from hpcabc.results.plots.panels import (
 from hpcabc.results.plots.parameters import posterior_of, shown_parameters
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Choice, Prediction, Result, Validation
+from hpcabc.results.tables import shown_importance
 
 _POINTS, _MOST_BARS = 400, 5
 
@@ -69,7 +70,9 @@ def importance(result: Result | Choice, most: int = 6) -> Figure:
     >>> [text.get_text() for text in hpcabc.plots.importance(result).axes[0].texts]
     ['good', 'poor']
     """
-    shown = [(name, ranked[:_MOST_BARS]) for name, ranked in result.importance.items() if ranked][:most]
+    shown = [(name, ranked[:_MOST_BARS]) for name, ranked in shown_importance(result).items() if ranked][
+        :most
+    ]
     figure, panels = panels_for([label(name) for name, _ in shown], y_axis=False)
     for panel, (_, ranked) in zip(panels, shown, strict=True):
         panel.barh(range(len(ranked)), [one["nats"] for one in ranked], height=0.35, color=BLUE)

@@ -12,6 +12,7 @@ from hpcabc.results.result import Choice
 
 _WIDTH = 4.6  # in inches; a phone can still show its text
 _MOST_NAMED = 12
+_BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
 
 
 def _name_models(figure: Figure, handles: list[Any], names: list[str]) -> None:
@@ -19,6 +20,12 @@ def _name_models(figure: Figure, handles: list[Any], names: list[str]) -> None:
     texts = [f" {label(name, 24)}" for name in names]
     columns = 2 if max(map(len, texts)) > 12 else 3
     figure.legend(handles, texts, loc="outside upper center", ncols=columns, frameon=False)
+
+
+def _name_point(panel: Any, name: str, place: list[float], *, upright: bool) -> None:
+    """Upright names do not run into each other where all points lie on one line."""
+    style = {"rotation": 90 * upright, "ha": "center", "va": "bottom", "fontsize": 9, "bbox": _BACKING}
+    panel.annotate(label(name, 18), place, (0, 8), textcoords="offset points", **style)
 
 
 def model_probabilities(choice: Choice) -> Figure:
@@ -67,8 +74,8 @@ def discriminant(choice: Choice) -> Figure:
     if not (by_model := choice.separation.get("discriminant")):
         raise InputError("This result has no discriminant axes. Choose again, with more rows of each model.")
     clouds = [np.array(axes) for axes in by_model.values()][:_MOST_NAMED]
-    places = [entry["discriminant"] for entry in choice.observations if "discriminant" in entry]
-    observed = np.reshape(places, (-1, len(clouds[0]))).T
+    placed = [entry for entry in choice.observations if "discriminant" in entry]
+    observed = np.reshape([entry["discriminant"] for entry in placed], (-1, len(clouds[0]))).T
     figure = Figure(figsize=(_WIDTH, 3.6 + 0.13 * len(clouds)), layout="constrained")
     panel: Any = figure.add_subplot(xlabel="first discriminant axis")
     panel.spines[["top", "right"]].set_visible(False)
@@ -88,6 +95,9 @@ def discriminant(choice: Choice) -> Figure:
         panel.set_ylabel("second discriminant axis")
     star = {"color": "black", "markeredgecolor": "white", "markersize": 15 if len(heights) < 20 else 6}
     marks = panel.plot(observed[0], heights, "*", **star)[: len(heights)]
+    if 1 < len(placed) <= _MOST_NAMED:
+        for entry, *place in zip(placed, observed[0], heights, strict=True):
+            _name_point(panel, entry["name"], place, upright=len(observed) == 1)
     _name_models(figure, [*handles, *marks], [*list(by_model)[:_MOST_NAMED], *["observed"] * len(marks)])
     return figure
 

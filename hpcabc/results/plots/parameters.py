@@ -64,10 +64,10 @@ def _reach(ends: Array, prior: Array, *, log: bool) -> Array:
 
 def _name_categories(axis: Any, posterior: Posterior, name: str) -> None:
     if pairs := posterior.categories.get(name):
-        longest = 36 // len(pairs) if axis.axis_name == "x" else 6
-        axis.set_ticks(
-            [code for code, _ in pairs], [label(str(value)[: max(2, longest)]) for _, value in pairs]
-        )
+        longest = max(3, 36 // len(pairs)) if axis.axis_name == "x" else 7
+        texts = [str(value) for _, value in pairs]
+        texts = [label(text if len(text) <= longest else f"{text[: longest - 1]}…") for text in texts]
+        axis.set_ticks([code for code, _ in pairs], texts)
 
 
 def _draw_marginal(panel: Any, final: Posterior, name: str, column: int, found: dict[str, Any]) -> None:
@@ -88,6 +88,8 @@ def _draw_marginal(panel: Any, final: Posterior, name: str, column: int, found: 
         beneath = -0.04 * panel.get_ylim()[1]
         for piece in found["hpd"][str(LEVEL)]:
             panel.plot(piece, [beneath] * 2, color="black", linewidth=2.5, solid_capstyle="butt")
+        for value, _ in found.get("point_masses", []):
+            panel.plot(value, beneath, "s", color="black", markersize=4)
         panel.plot(found["mode"], beneath, "o", color="black", markerfacecolor="white")
         panel.set_ylim(bottom=2.2 * beneath)
     notes = ["log scale"] * (panel.get_xscale() == "log")
@@ -173,6 +175,8 @@ def intervals(result: Result | Posterior, parameters: Sequence[str] | None = Non
         [one for one in result if not one.error] if isinstance(result, Result) else [posterior_of(result, 0)]
     )
     shown = shown_parameters(good[0], parameters, MOST_PANELS)
+    if parameters is None:  # a category has no median
+        shown = {name: column for name, column in shown.items() if name not in good[0].categories}
     levels = np.array([weighted.quantiles(one.adjusted, one.weights, [0.025, 0.5, 0.975]) for one in good])
     figure, panels = panels_for([label(name) for name in shown])
     for panel, (name, column) in zip(panels, shown.items(), strict=True):

@@ -15,8 +15,8 @@ from hpcabc.results.result import Choice, Prediction, Validation
 
 _ERROR_RATES = (
     "Over the whole table, held-out simulations were put to a vote of their neighbours on the discriminant "
-    "axes. Near an observation, the rate is the share of the nearest simulations that come from another than "
-    "the chosen model. It runs high where few simulations are truly close. Both rates count the models by "
+    "axes. Near an observation, the rate is the share of the nearest simulations that did not come from the "
+    "chosen model. It runs high where few simulations are truly close. Both rates count the models by "
     "their prior probabilities, and ± is the standard error."
 )
 
@@ -32,7 +32,7 @@ def _probability_blocks(choice: Choice) -> list[Block]:
     figure = plots.model_probabilities(choice)
     blocks = [
         Block("Model probabilities", text, [table[: 1 + OPEN_ROWS]], figure=figure, file="probabilities"),
-        Block(f"{len(rest):,} more observations", tables=[[table[0], *rest]], folded=True),
+        Block(f"The next {len(rest):,} observations", tables=[[table[0], *rest]], folded=True),
     ]
     if tables.has_groups(choice):
         priors = ", ".join(f"{name} {share:.2g}" for name, share in choice.separation["group_prior"].items())
@@ -85,7 +85,8 @@ def validation_blocks(validation: Validation) -> list[Block]:
 
 
 def prediction_blocks(prediction: Prediction) -> list[Block]:
-    entries, text = prediction.observations, "An array's elements run from left to right, last index fastest."
+    entries = prediction.observations
+    text = "The elements of an array run from left to right. A matrix is shown one row after another."
     options = in_words(prediction.record.model.get("options", {}))
     made = f"They come from {entries[0]['draws']:,} draws of the posterior{options and f', with {options}'}."
     table = tables.predictions_table(prediction, MOST_CELLS // 9)

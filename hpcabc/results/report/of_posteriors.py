@@ -27,7 +27,7 @@ def importance_block(result: Result | Choice, title: str, kind: str) -> Block:
         "over sets of the others. Statistics that are nearly copies count as one. Each 0.7 nats halves the "
         "error. Statistics that tell only in a combination of three or more can be missed."
     )
-    table = tables.importance_table(result.importance, kind)
+    table = tables.importance_table(result, kind)
     return Block(title, text, [table], figure=plots.importance(result), file="importance", prose=True)
 
 
@@ -131,7 +131,7 @@ def _overview_blocks(result: Result) -> list[Block]:
     rest = [table[0], *table[1 + shown :]]
     return [
         Block("Estimates", text, [table[: 1 + shown]]),
-        Block(f"{len(rest) - 1:,} more observations", tables=[rest], folded=True),
+        Block(f"The next {len(rest) - 1:,} observations", tables=[rest], folded=True),
         Block(
             "All observations",
             "Each is a median with its 95% interval.",
