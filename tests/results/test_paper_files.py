@@ -14,6 +14,7 @@ from hpcabc.inference.choice import CLASSIFIERS
 from hpcabc.inference.methods import METHODS
 from hpcabc.results.paper import wording
 from hpcabc.results.paper.latex import escape, tabular
+from hpcabc.results.paper.methods import methods
 from hpcabc.results.paper.references import Citations
 
 FORMULA, MARKUP = "=1+θ_a", "[<b>&$x$ 5% #{Blum2010}"
@@ -42,6 +43,21 @@ def test_the_paragraph_tells_what_was_run(folder):
     ):
         assert part in text
     assert re.findall(r"@\w+\{(\w+),", (folder / "for-paper/references.bib").read_text()) == ["Beaumont2002"]
+
+
+def test_a_choice_gives_each_models_rows_and_constraints_and_says_nothing_twice(tmp_path):
+    free = {"x": UNIT, "y": UNIT}
+    priors = {"a": free, "b": free, "c": free | {"constraints": ["x < y"]}}
+    tables = {
+        name: hpcabc.simulate(batched_job(prior=prior, statistics="st", seed=seed), tmp_path / name)
+        for seed, (name, prior) in enumerate(priors.items())
+    }
+    text = methods(hpcabc.choose(tables, [0.5, 0.5], method="rejection")).paragraph
+    assert f"For each of a, b and c, we used {len(tables['a']):,} simulations" in text
+    assert re.findall(r"The priors of (.*?) were as follows: x and y, uniform from 0 to 1(.*?)\.", text) == [
+        ("a and b", ""),
+        ("c", "; subject to x < y"),
+    ]
 
 
 def test_the_spreadsheet_has_every_digit_and_runs_nothing(folder):

@@ -44,13 +44,16 @@ class Methods:
         return "\n".join(work.bibtex(key) for key, work in self.works.items())
 
 
+def _listed_priors(section: dict[str, Any]) -> str:
+    return "; ".join(f"{joined(names, 100)}, {text}" for text, names in wording.priors(section).items())
+
+
 def _priors(record: Record) -> Iterator[str]:
     section = (record.prior or {}) | (record.options.get("new_prior") or {})
     if not section:
         yield "The prior was the one from which these simulations had been drawn."
         return
-    parts = [f"{joined(names, 100)}, {text}" for text, names in wording.priors(section).items()]
-    yield f"The priors were as follows: {'; '.join(parts)}."
+    yield f"The priors were as follows: {_listed_priors(section)}."
     if rules := section.get("constraints"):
         yield f"Only values with {joined(rules, 100)} were allowed."
     if record.options.get("new_prior"):
@@ -88,13 +91,14 @@ def _checks(entries: list[dict[str, Any]]) -> Iterator[str]:
     if unsettled := sum(entry.get("settled") is False for entry in entries):
         yield f"The result had not settled{among.format(unsettled)}, so other simulations could change it."
     elif all(entry.get("settled") for entry in entries):
-        yield "The result had settled: as many other simulations would be expected to give much the same."
+        yield "The result had settled, which means that a new set of simulations should give much the same."
 
 
 def _simulations(result: Result, cite: Citations) -> Iterator[str]:
     record, first = result.record, (result.rounds or [result])[0].record
     sizes, made = [table["rows"] for table in record.tables], wording.source(record.tables[0])
-    rounds = f", in {len(sizes)} rounds of {joined([f'{size:,}' for size in sizes])}" * (len(sizes) > 1)
+    each = f"{sizes[0]:,} each" if len(set(sizes)) == 1 else joined([f"{size:,}" for size in sizes])
+    rounds = f", in {len(sizes)} rounds of {each}" * (len(sizes) > 1)
     yield f"We used {sum(sizes):,} simulations from {made}{rounds}."
     if model := record.options.get("model"):
         yield f"Of those, only the {first.usable_rows:,} of the model {model} were fitted."
@@ -148,18 +152,27 @@ def _of_result(result: Result, cite: Citations) -> Iterator[str]:
     yield f"Modes and 95% highest posterior density (HPD) intervals were taken on {scales}."
 
 
+def _models(record: Record) -> Iterator[str]:
+    """What several tables have in common is said once."""
+    made: dict[str, list[str]] = {}
+    priors: dict[str, list[str]] = {}
+    for table in record.tables:
+        name = f"{joined(table['models'])}{' together' * (len(table['models']) > 1)}"
+        made.setdefault(f"{table['rows']:,} simulations from {wording.source(table)}", []).append(name)
+        if prior := (table.get("job") or {}).get("prior"):
+            rules = f"; subject to {joined(prior['constraints'], 100)}" if prior.get("constraints") else ""
+            priors.setdefault(_listed_priors(prior) + rules, []).extend(table["models"])
+    for text, names in made.items():
+        yield f"For {'each of ' * (len(names) > 1)}{joined(names, 100)}, we used {text}."
+    for text, names in priors.items():
+        yield f"The priors of {joined(names, 100)} were as follows: {text}."
+
+
 def _of_choice(choice: Choice, cite: Citations) -> Iterator[str]:
     record, entries = choice.record, judgement.entries_of(choice)
     models = [name for table in record.tables for name in table["models"]]
     yield f"We compared the models {joined(models, 100)} by approximate Bayesian computation"
-    for table in record.tables[:20]:
-        yield (
-            f"For {joined(table['models'])}, we used {table['rows']:,} simulations from "
-            f"{wording.source(table)}."
-        )
-        if prior := (table.get("job") or {}).get("prior"):
-            parts = [f"{joined(names, 100)}, {text}" for text, names in wording.priors(prior).items()]
-            yield f"Its priors were as follows: {'; '.join(parts)}."
+    yield from _models(record)
     odds = record.options.get("model_prior")
     yield (
         f"The prior odds were {wording.in_words(odds)}."
@@ -182,7 +195,7 @@ def _of_choice(choice: Choice, cite: Citations) -> Iterator[str]:
         )
     if len(entries) == 1 and (rate := entries[0].get("error_rate")):
         yield (
-            f"Of the {rate['rows']:,} nearest simulations, {rate['rate']:.1%} came from another than "
+            f"Of the {rate['rows']:,} nearest simulations, {rate['rate']:.1%} did not come from "
             "the chosen model."
         )
     if found := choice.confusion:
