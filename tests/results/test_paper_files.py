@@ -100,6 +100,8 @@ def test_every_method_has_a_sentence_whose_references_exist(method):
     [
         ({"simulator": "/home/a user/model.py:run"}, "the function model.py:run"),
         ({"command": ["/opt/bin/ms", "--map=/data/maps/chr1", "{N}/2"]}, "the program ms --map=chr1 {N}/2"),
+        ({"command": ["ms", "--map=/home/a user/my maps/chr1"]}, "the program ms --map=chr1"),
+        ({"command": ["sh", "-c", "ms '/home/a user/in.txt' 'a/b'"]}, "the program sh -c ms 'in.txt' 'a/b'"),
         ({"simulator": "queue", "options": {"customers": 50}}, "the built-in model queue (customers = 50)"),
     ],
 )

@@ -10,11 +10,13 @@ from hpcabc.errors import listing
 from hpcabc.formats.arrays import split_element
 
 _FOLDERS = re.compile(r"""(?<![^\s'"(=])/(?:[^\s/'"]+/)+(?=[^\s/])""")
+_QUOTED_FOLDERS = re.compile(r"""(?<![^\s(=])(['"])/[^'"]*/(?=[^'"/]+\1)""")  # these may hold spaces
+_WHOLE_PATH = re.compile(r"([^\s/=]+=)?(/.*)")
 _FAMILIES = {"loguniform": "log-uniform", "integer": "uniform on the whole numbers"}
 
 
 def without_folders(text: str) -> str:
-    return _FOLDERS.sub("", text)
+    return _FOLDERS.sub("", _QUOTED_FOLDERS.sub(r"\1", text))
 
 
 def in_words(value: Any) -> str:
@@ -26,7 +28,9 @@ def in_words(value: Any) -> str:
         return listing(f"{key} = {in_words(own)}" for key, own in value.items())
     if isinstance(value, list | tuple):
         return listing(map(in_words, value))
-    return PurePosixPath(value).name if str(value).startswith("/") else without_folders(str(value))
+    if path := _WHOLE_PATH.fullmatch(str(value)):
+        return (path[1] or "") + PurePosixPath(path[2]).name
+    return without_folders(str(value))
 
 
 def joined(names: Sequence[str], most: int = 12) -> str:
