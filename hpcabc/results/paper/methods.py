@@ -139,11 +139,12 @@ def _fit(result: Result, cite: Citations) -> Iterator[str]:
 def _of_result(result: Result, cite: Citations) -> Iterator[str]:
     priors = result[0].priors
     names = [name for name, prior in priors.items() if prior.varies] or list(priors)
-    several = f" for each of {len(result):,} observations" * (len(result) > 1)
+    entries = judgement.entries_of(result)
+    several = f" for each of {len(entries):,} observations" * (len(entries) > 1)
     yield f"We estimated {joined(names, 100)}{several} by approximate Bayesian computation"
     yield from _simulations(result, cite)
     yield from _fit(result, cite)
-    yield from _checks(judgement.entries_of(result))
+    yield from _checks(entries)
     logs = [name for name in names if priors[name].log]
     others = "the parameters' own scale" if len(logs) < len(names) else ""
     scales = " and otherwise on ".join(
