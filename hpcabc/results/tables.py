@@ -253,7 +253,8 @@ def confusion_table(confusion: dict[str, Any]) -> TextTable:
     return [["true \\ chosen", *confusion["models"]], *([name, *map(str, counts)] for name, counts in rows)]
 
 
-def validation_table(validation: Validation) -> TextTable:
+def validation_table(validation: Validation, *, limits: bool = True) -> TextTable:
+    form = "{observed:.1%}" + " ({low:.0%}-{high:.0%})" * limits
     rows = [
         [
             "method",
@@ -269,10 +270,7 @@ def validation_table(validation: Validation) -> TextTable:
     ]
     for candidate in validation.candidates:
         for name, found in candidate["parameters"].items():
-            coverage = [
-                "{observed:.1%} ({low:.0%}-{high:.0%})".format(**level)
-                for level in found["coverage"].values()
-            ]
+            coverage = [form.format(**level) for level in found["coverage"].values()]
             tested = [f"{found['rank_p_value']:.2g}", found["verdict"]]
             rows.append(
                 [

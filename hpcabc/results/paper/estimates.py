@@ -98,8 +98,6 @@ def rounded_tables(result: AnyResult) -> list[TextTable]:
         return [_posteriors_table(result)]
     if isinstance(result, Choice):
         return [part for part in tables.choice_overview(result) if not isinstance(part, str)]
-    return [
-        tables.validation_table(result)
-        if isinstance(result, Validation)
-        else tables.predictions_table(result)
-    ]
+    if isinstance(result, Validation):
+        return [tables.validation_table(result, limits=False)]  # with them it is too wide for a page
+    return [tables.predictions_table(result)]
