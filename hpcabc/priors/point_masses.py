@@ -13,15 +13,15 @@ import numpy as np
 from hpcabc.rows import Array, scramble
 
 _MOST_MASSES = 30
-_LEAST_SHARE, _LEAST_ROWS = 0.02, 20
+_LEAST_ROWS = 20
 _STANDS_OUT = 5  # times the rows of the next commonest value
 
 
-def shared_values(distinct: Array, counts: Array) -> Array:
+def shared_values(distinct: Array, counts: Array, least_share: float = 0) -> Array:
     """Those that far more rows have than any other. Values that are merely rounded have no such gap."""
     order = np.argsort(-counts, kind="stable")[: _MOST_MASSES + 1]
     commonest = np.r_[counts[order], 0][: _MOST_MASSES + 1]
-    enough = commonest[:-1] >= max(_LEAST_SHARE * counts.sum(), _LEAST_ROWS)
+    enough = commonest[:-1] >= max(least_share * counts.sum(), _LEAST_ROWS)
     ends = np.flatnonzero(enough & (commonest[:-1] > _STANDS_OUT * commonest[1:]))
     return np.sort(distinct[order[: ends.max(initial=-1) + 1]])
 

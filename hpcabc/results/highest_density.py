@@ -17,7 +17,7 @@ from hpcabc.rows import Array
 
 LEVEL = 0.95
 _CELLS, _COARSE = 2000, 5  # of equal mass; so many together serve to find the valleys
-_MASS_OF_MODE = 0.25  # a point mass with less is not called the mode
+_LEAST_MASS, _MASS_OF_MODE = 0.02, 0.25  # a point mass with less is not named; is not called the mode
 _FEW_VALUES = 30
 _HOLE_SCORE, _VALLEY_SCORE = 3.0, 3.7  # standard errors; a valley has many more places to turn up by chance
 _LEAST_ROWS_IN_WINDOW = 3
@@ -198,7 +198,7 @@ def densest(
     few = usual <= _FEW_VALUES and (
         5 * len(distinct) < len(values) or np.ptp(distinct) < _FEW_VALUES * scale.step
     )
-    masses = shared_values(distinct, counts)
+    masses = shared_values(distinct, counts, _LEAST_MASS)
     others = counts[~np.isin(distinct, masses)]
     mostly_single = not scale.step and 2 * len(others) > others.sum()
     if ordered and len(masses) and len(others) > 1 and (mostly_single or not few):
