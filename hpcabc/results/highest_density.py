@@ -103,8 +103,8 @@ def _pieces(hills: list[Array], spare: int) -> list[list[float]]:
     return pieces
 
 
-def _of_line(points: Array, levels: Array, rows: float, level: float) -> tuple[float, list[list[float]]]:
-    """From the corners of a distribution function."""
+def _of_line(points: Array, levels: Array, rows: float, level: float) -> Array:
+    """The mode and then the pieces' ends, from the corners of a distribution function."""
     origin, span = points[0], points[-1] - points[0]
     grid = np.linspace(0, 1, _CELLS + 1)
     edges = np.interp(grid, levels, (points - origin) / span) + 1e-12 * grid  # no cell may be empty
@@ -113,9 +113,8 @@ def _of_line(points: Array, levels: Array, rows: float, level: float) -> tuple[f
     hills = [edges[start : stop + 1] for start, stop in itertools.pairwise(cuts)]
     # Each valley's own cell begins the next hill, and is no part of its peak.
     tops = [peak(hill[bool(place) :], rows / _CELLS) for place, hill in enumerate(hills) if len(hill) > 2]
-    pieces, top = np.array(_pieces(hills, min(_CELLS - 1, round(_CELLS * (1 - level))))), max(tops)[1]
-    inside = np.clip(top, *pieces.T)
-    return origin + span * inside[np.abs(inside - top).argmin()], (origin + span * pieces).tolist()
+    pieces = np.array(_pieces(hills, min(_CELLS - 1, round(_CELLS * (1 - level)))))
+    return origin + span * np.r_[max(tops)[1], pieces.ravel()]
 
 
 @dataclass(frozen=True)
@@ -123,6 +122,10 @@ class _Scale:
     log: bool
     limits: tuple[float, float]
     step: int  # between neighbouring whole numbers; 0 for any other values
+
+    @property
+    def name(self) -> str:
+        return "log" if self.log else "linear"
 
 
 def _of_many_values(distinct: Array, shares: Array, rows: float, scale: _Scale, level: float) -> Densest:
@@ -132,8 +135,7 @@ def _of_many_values(distinct: Array, shares: Array, rows: float, scale: _Scale, 
         starts = np.maximum(distinct - step / 2, distinct / 2 if scale.log else -np.inf)
         points = np.column_stack([starts, distinct + step / 2]).ravel()
         levels = np.column_stack([above - shares, above]).ravel()
-    mode, pieces = _of_line(np.log(points) if scale.log else points, levels, rows, level)
-    found = np.r_[mode, np.ravel(pieces)]
+    found = _of_line(np.log(points) if scale.log else points, levels, rows, level)
     found = np.exp(found) if scale.log else found
     if step:
         inwards = np.r_[0, np.resize([1e-6, -1e-6], len(found) - 1)]
@@ -144,7 +146,9 @@ def _of_many_values(distinct: Array, shares: Array, rows: float, scale: _Scale, 
     for end, near, limit in zip(distinct[[0, -1]], inner, scale.limits, strict=True):
         if abs(limit - end) <= abs(near - end):
             found[np.abs(found - end) <= 1e-6 * abs(near - end)] = limit
-    return Densest(float(found[0]), found[1:].reshape(-1, 2).tolist(), "log" if scale.log else "linear")
+    pieces = found[1:].reshape(-1, 2)
+    inside = np.clip(found[0], *pieces.T)
+    return Densest(float(inside[np.abs(inside - found[0]).argmin()]), pieces.tolist(), scale.name)
 
 
 def _with_masses(distinct: Array, shares: Array, rows: float, scale: _Scale, masses: Array) -> Densest:
@@ -164,7 +168,7 @@ def _with_masses(distinct: Array, shares: Array, rows: float, scale: _Scale, mas
             joined[-1][1] = max(high, joined[-1][1])
         else:
             joined.append([low, high])
-    return Densest(mode, joined, "log" if scale.log else "linear", np.column_stack([masses, own]).tolist())
+    return Densest(mode, joined, scale.name, np.column_stack([masses, own]).tolist())
 
 
 def whole_step(values: Array) -> int:
