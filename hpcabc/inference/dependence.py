@@ -7,6 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from hpcabc.rows import Array
+from hpcabc.weighted import mid_levels
 
 _MOST_CROSSED_COLUMNS = 6
 _PAIR_WORK, _LEAST_PAIR_ROWS, _LEAST_BLOCK = 1e10, 2000, 10  # the first is in multiplications
@@ -21,10 +22,7 @@ def critical_value(tests: int, level: float) -> float:
 
 def rank_features(values: Array, *, crossed: bool = True) -> Array:
     """Standardised ranks, squares and (for few columns) products: trends, spreads and mirror symmetries."""
-    ranks: Array = np.empty(values.shape)
-    for place, column in enumerate(values.T):
-        _, position, times = np.unique(column, return_inverse=True, return_counts=True)
-        ranks[:, place] = (np.cumsum(times) - times / 2)[position] / len(column) - 0.5
+    ranks = mid_levels(values) - 0.5
     first, second = np.triu_indices(
         ranks.shape[1] if crossed and ranks.shape[1] <= _MOST_CROSSED_COLUMNS else 0, 1
     )
