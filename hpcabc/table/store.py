@@ -182,11 +182,8 @@ class Store:
             f"{what} (rows {span[0]:,} to {span[1] - 1:,}) of {self.path} is damaged or missing. {remedy}"
         )
 
-    def read_array(self, name: str, state: BlockState) -> Array:
-        """One array's recorded rows of a block, checked against the record."""
-        return self._patience.retry(lambda: self._read_array(name, state))
-
     def _read_array(self, name: str, state: BlockState) -> Array:
+        """One array's recorded rows of a block, checked against the record."""
         array, rows = self._arrays[name], state.records[0].rows
         span = (state.start, state.start + rows)
         try:
