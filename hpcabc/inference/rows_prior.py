@@ -47,7 +47,8 @@ class _Marginal:
         within = np.interp(
             scores, [-_FARTHEST, 0.1 - end, end - 0.1, _FARTHEST], [-end, 0.1 - end, end - 0.1, end]
         )
-        return _Marginal(axis.unwarp(curve(within)), scores)
+        # Where the values are tied, rounding could make the curve fall.
+        return _Marginal(np.maximum.accumulate(axis.unwarp(curve(within))), scores)
 
     def __call__(self, scores: Array) -> Array:
         from scipy.special import ndtr
