@@ -9,7 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.diagnostics.shape import changes_shape, differs_in_counts, lands_apart, residual_levels
+from hpcabc.diagnostics.shape import (
+    changes_shape,
+    differs_in_counts,
+    lands_apart,
+    overshoots,
+    residual_levels,
+)
 from hpcabc.errors import Caution, listing
 from hpcabc.inference.adjustment import Adjusted, adjust
 from hpcabc.inference.dependence import rank_features, related_statistics
@@ -69,6 +75,8 @@ class AssumptionCheck:
             if any(changes_shape(levels, order, level) for order in orders) or any(
                 lands_apart(real[:, [at]], implied[:, [at]], offsets[by], orders[by]) for by in closest
             ):
+                found.add(at)
+            if overshoots(real[:, at], implied[:, at], orders[0]):
                 found.add(at)
             if self._space.names[at] in self._space.whole and differs_in_counts(
                 real[:, at], implied[:, at], orders[0]

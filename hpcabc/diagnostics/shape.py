@@ -12,6 +12,8 @@ _HARMLESS_GAP = 0.12  # in probability, beyond what chance gives
 _NEIGHBOURS = 20  # on each side
 _MOST_JUDGED = 1000
 _HARMLESS_EXCESS, _SURE = 0.03, 5.2  # a share of the rows, and standard errors
+_FAR_BEYOND = 0.5  # of the width of the rows' 95% range
+_HARMLESS_STRAYS, _SURE_OF_STRAYS = 0.01, 3
 
 
 def residual_levels(residuals: Array, weights: Array) -> Array:
@@ -54,6 +56,22 @@ def lands_apart(real: Array, implied: Array, statistic: Array, nearest_first: Ar
     return bool(
         (found - usual > np.maximum(_HARMLESS_EXCESS * len(rows), _SURE * np.sqrt(found + usual))).any()
     )
+
+
+def overshoots(real: Array, implied: Array, nearest_first: Array) -> bool:
+    """Whether the fit implies a long tail that the rows lack.
+
+    A prior over many decades does that: residuals that are fair on the log scale come back as huge values.
+    """
+    for rows in (nearest_first[: len(real) // 3], nearest_first):
+        if len(rows) >= _LEAST_NEAREST:
+            low, high = np.quantile(real[rows], [0.025, 0.975])
+            both, margin = np.stack([real[rows], implied[rows]]), _FAR_BEYOND * (high - low)
+            usual, found = np.sum([both < low - margin, both > high + margin], axis=2).T
+            sure = found - usual > _SURE_OF_STRAYS * np.sqrt(found + usual)
+            if (sure & (found > _HARMLESS_STRAYS * len(rows))).any():
+                return True
+    return False
 
 
 def differs_in_counts(real: Array, implied: Array, nearest_first: Array) -> bool:

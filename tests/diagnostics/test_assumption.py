@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from gallery_problems import GALLERY
 from helpers import normal_model
+from known_answers import Problem
+from scipy.stats import norm
 
 import hpcabc
 
@@ -20,6 +22,22 @@ import hpcabc
 def test_a_method_that_does_not_suit_says_so(name, cause, method):
     error, _, warnings = GALLERY[name].judge(GALLERY[name].solve(10_000, 1, method=method))
     assert error <= 1 or any(cause in text and "--method auto" in text for text in warnings)
+
+
+@pytest.mark.parametrize("method", ["loclinear", "nch"])
+@pytest.mark.parametrize(
+    ("prior", "noise", "observed"),
+    [
+        ({"distribution": "gamma", "a": 0.05, "scale": 20}, 0.7, 1.2),
+        ({"distribution": "lognorm", "s": 8}, 0.7, 1.2),
+        ({"distribution": "beta", "a": 0.1, "b": 0.1}, 0.15, 0.3),
+    ],
+)
+def test_a_tail_that_a_vague_prior_stretches_gives_a_warning(prior, noise, observed, method):
+    problem = Problem({"rate": prior}, lambda rate: [norm(rate, noise)], [observed])
+    for seed in range(1, 4):
+        error, _, warnings = problem.judge(problem.solve(10_000, seed, method=method))
+        assert error <= 2 or any("wrong shape" in text for text in warnings)
 
 
 @pytest.mark.parametrize("method", ["loclinear", "nch"])
