@@ -9,6 +9,7 @@ from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validat
 # Results of every release say it in these words, while the older ones have no key for it.
 _MISFIT_WARNINGS = ("seldom produces data like", "outside all simulations", "do not reproduce the observed")
 _FALSE_ALARMS = 0.01
+_UNUSUAL = 0.05  # reviewers take a p-value below this for a misfit
 _VALIDATE = "Before you publish, test the intervals with hpcabc validate --observed."
 
 
@@ -71,6 +72,9 @@ def _fits(entries: list[dict[str, Any]]) -> Answer:
     if len(entries) > 1:
         return Answer(question, f"Yes: it produces data like all {len(entries):,} observations.", True)
     also = ", and simulations from the posterior agree with them" * ("posterior_predictive" in entries[0])
+    if fit["p_value"] < _UNUSUAL:
+        text = f"Probably: it can produce data like yours{also}. But they are unusual for it"
+        return Answer(question, f"{text} (p = {fit['p_value']:.2g}).")
     return Answer(question, f"Yes: it produces data like yours (p = {fit['p_value']:.2g}){also}.", True)
 
 
