@@ -68,6 +68,7 @@ class AssumptionCheck:
         real, level = kept.parameters.astype(float), _FALSE_ALARMS / len(fitted) / len(orders)
         centred = offsets[1:] - offsets[1:].mean(axis=1, keepdims=True)
         relation = np.abs(centred @ real) / (centred.std(axis=1, keepdims=True) + 1e-300)
+        intervals = weighted.quantiles(adjusted.values, adjusted.weights, [0.025, 0.975])
         found: set[int] = set()
         for at in fitted:
             levels = residual_levels(adjusted.residuals[:, at], weights)
@@ -76,7 +77,7 @@ class AssumptionCheck:
                 lands_apart(real[:, [at]], implied[:, [at]], offsets[by], orders[by]) for by in closest
             ):
                 found.add(at)
-            if overshoots(real[:, at], implied[:, at], orders[0]):
+            if overshoots(real[:, at], implied[:, at], intervals[:, at], orders[0]):
                 found.add(at)
             if self._space.names[at] in self._space.whole and differs_in_counts(
                 real[:, at], implied[:, at], orders[0]

@@ -12,7 +12,7 @@ _HARMLESS_GAP = 0.12  # in probability, beyond what chance gives
 _NEIGHBOURS = 20  # on each side
 _MOST_JUDGED = 1000
 _HARMLESS_EXCESS, _SURE = 0.03, 5.2  # a share of the rows, and standard errors
-_FAR_BEYOND = 0.5  # of the width of the rows' 95% range
+_BEYOND, _FAR_BEYOND = 0.15, 0.5  # shares of the width of the rows' 95% range
 _HARMLESS_STRAYS, _SURE_OF_STRAYS = 0.01, 3
 
 
@@ -58,8 +58,8 @@ def lands_apart(real: Array, implied: Array, statistic: Array, nearest_first: Ar
     )
 
 
-def overshoots(real: Array, implied: Array, nearest_first: Array) -> bool:
-    """Whether the fit implies a long tail that the rows lack.
+def overshoots(real: Array, implied: Array, interval: Array, nearest_first: Array) -> bool:
+    """Whether the fit implies a long tail that the rows lack, and the posterior's 95% `interval` has it too.
 
     A prior over many decades does that: residuals that are fair on the log scale come back as huge values.
     """
@@ -69,7 +69,8 @@ def overshoots(real: Array, implied: Array, nearest_first: Array) -> bool:
             both, margin = np.stack([real[rows], implied[rows]]), _FAR_BEYOND * (high - low)
             usual, found = np.sum([both < low - margin, both > high + margin], axis=2).T
             sure = found - usual > _SURE_OF_STRAYS * np.sqrt(found + usual)
-            if (sure & (found > _HARMLESS_STRAYS * len(rows))).any():
+            harmful = np.array([low - interval[0], interval[1] - high]) > _BEYOND * (high - low)
+            if (sure & harmful & (found > _HARMLESS_STRAYS * len(rows))).any():
                 return True
     return False
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from gallery_problems import GALLERY
+from gallery_problems import GALLERY, uniform
 from helpers import normal_model
 from known_answers import Problem
 from scipy.stats import norm
@@ -54,3 +54,10 @@ def test_a_method_that_suits_seldom_warns():
     observed = np.random.default_rng(0).normal(0, 2**0.5, (40, 1))
     results = [hpcabc.infer(normal_model(seed=seed), observed, method="ridge", draws=1) for seed in range(10)]
     assert np.mean([bool(one.warnings) for result in results for one in result]) <= 0.03
+
+
+def test_a_tail_that_stays_out_of_the_posterior_seldom_warns():
+    """Next to a bound, the logit stretches what the fit implies for other rows, and that does no harm."""
+    problem = Problem({"mean": uniform(-5, 5)}, lambda mean: [norm(mean, 0.4)] * 2, [4.6, 4.6])
+    runs = [problem.judge(problem.solve(10_000, seed, method="loclinear", draws=1)) for seed in range(20)]
+    assert np.mean([error <= 1 and bool(warnings) for error, _, warnings in runs]) <= 0.25
