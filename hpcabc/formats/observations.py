@@ -252,5 +252,16 @@ def read_observations(observed: Any, wanted: Sequence[str], encoding: str | None
     return observations
 
 
+def names_elements(location: str | Path, arrays: Sequence[str], encoding: str | None = None) -> bool:
+    """Whether the file has the first element of any of these, as an array of up to four dimensions."""
+    firsts = [element_names(name, (1,) * dimensions)[0] for name in arrays for dimensions in range(1, 5)]
+    try:
+        with reading_as(Reading(encoding)):
+            index = NameIndex(_from_file(location, firsts).names)
+    except InputError:
+        return False
+    return any(index.find(name) is not None for name in firsts)
+
+
 def observation_identity(observations: Sequence[Observation]) -> list[Any]:
     return [(one.name, one.values.tolist()) for one in observations]

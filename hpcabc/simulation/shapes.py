@@ -15,7 +15,7 @@ import numpy as np
 from hpcabc.errors import InputError
 from hpcabc.files import remove
 from hpcabc.formats.arrays import split_element
-from hpcabc.formats.observations import read_observations
+from hpcabc.formats.observations import names_elements, read_observations
 from hpcabc.job.loading import Job
 from hpcabc.simulation.provenance import as_stored_in
 from hpcabc.simulators.builtin import BUILTINS
@@ -60,10 +60,12 @@ def by_table(job: Job, path: Path) -> Job:
 def _suggests_arrays(job: Job, names: list[str]) -> bool:
     observed = job.observed
     if isinstance(observed, str | os.PathLike):
+        encoding = job.file.inference.encoding
         try:
-            return not read_observations(observed, names, job.file.inference.encoding)
-        except InputError as refusal:  # which lists the file's other names
-            return "]" in str(refusal) or "different numbers of values" in str(refusal)
+            return not read_observations(observed, names, encoding)
+        except InputError as refusal:  # which gives a header's other names, or the shape of bare values
+            signs = ("]", "different numbers of values", "have shape")
+            return any(sign in str(refusal) for sign in signs) or names_elements(observed, names, encoding)
     first = observed[0] if isinstance(observed, list) and observed else observed
     if hasattr(first, "keys"):
         lists = (np.size(np.array(first[name], dtype=object)) > 1 for name in names if name in first)

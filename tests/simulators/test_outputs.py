@@ -137,6 +137,22 @@ def test_a_program_may_print_arrays(tmp_path, printed):
     assert (arrays(table)[:, 1:] == [1, 2, 3, 7]).all()
 
 
+@pytest.mark.parametrize("shape", [(2,), (2, 1)])
+@pytest.mark.parametrize("line", ["{} {}", "{} = {}", "{},{}", "bare values"])
+@pytest.mark.parametrize("statistics", [["v"], ["v", "n"]])
+def test_a_run_with_no_table_yet_reads_an_arrays_elements_from_a_file(tmp_path, shape, line, statistics):
+    tail = "[0]" * (len(shape) - 1)
+    values = {f"v[0]{tail}": 0.25, f"v[1]{tail}": 0.5} | ({"n": 0.75} if "n" in statistics else {})
+    if line == "bare values":
+        np.save(path := tmp_path / "observed.npy", [list(values.values())])
+    else:
+        (path := tmp_path / "observed.txt").write_text("\n".join(line.format(*one) for one in values.items()))
+    job = job_of(lambda p, rng: {"v": rng.normal(p["a"], 1, shape), "n": rng.normal(p["a"])}, statistics)
+    job |= {"table": {"simulations": 200}, "observed": str(path)}
+    result = hpcabc.run(job, tmp_path / "out", method="rejection", tolerance=0.5, report=False)
+    assert result[0].observed == values
+
+
 def test_a_run_that_finds_arrays_only_as_it_simulates_reads_the_observation_again(tmp_path):
     job = job_of(lambda p, rng: {"v": rng.normal(p["a"], 1, 2), "n": rng.normal(p["a"])}, ["v", "n"])
     job |= {"table": {"simulations": 500}, "observed": {"v": 1, "n": 1}}
