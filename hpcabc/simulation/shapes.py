@@ -60,12 +60,12 @@ def by_table(job: Job, path: Path) -> Job:
 def _suggests_arrays(job: Job, names: list[str]) -> bool:
     observed = job.observed
     if isinstance(observed, str | os.PathLike):
-        encoding = job.file.inference.encoding
+        path, encoding = os.fspath(observed), job.file.inference.encoding
         try:
-            return not read_observations(observed, names, encoding)
+            return not read_observations(path, names, encoding)
         except InputError as refusal:  # which gives a header's other names, or the shape of bare values
             signs = ("]", "different numbers of values", "have shape")
-            return any(sign in str(refusal) for sign in signs) or names_elements(observed, names, encoding)
+            return any(sign in str(refusal) for sign in signs) or names_elements(path, names, encoding)
     first = observed[0] if isinstance(observed, list) and observed else observed
     if hasattr(first, "keys"):
         lists = (np.size(np.array(first[name], dtype=object)) > 1 for name in names if name in first)
