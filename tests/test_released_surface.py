@@ -56,6 +56,10 @@ VALUES = {
     "validate": 2,
     "count": 10,
     "observed": {"s": 0},
+    "encoding": "cp1251",
+    "ranks": 1,
+    "new_prior": None,
+    "group": {"first": "a", "second": ["b"]},
 }
 
 
@@ -111,6 +115,7 @@ def test_every_keyword_is_taken_though_the_method_has_no_use_for_it(tmp_path, si
         "Posterior": result[0],
         "Choice": call("choose", {"a": table, "b": other}, [0]),
         "Validation": call("validate", table),
+        "Prediction": hpcabc.predict(result, batched_job(), option={"sd": 2}, draws=5, ranks=1),
     }
     np.testing.assert_array_equal(returned["Result"][0].draws, result[0].draws)
     assert result.settings["options"]["hidden_units"] == 4
