@@ -3,6 +3,7 @@
 import bisect
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -92,9 +93,20 @@ class RowMaker:
             parts.append(self._drawn[1][start % group :][: stop - start])
         return np.concatenate(parts)
 
+    @contextmanager
+    def _simulating(self, finished: Finished) -> Iterator[None]:
+        """Afterwards, even after an error, `finished` has only rows that hold their own answers."""
+        try:
+            with global_generators_restored(), stopping.interruptible():
+                yield
+                self.simulator.confirm()
+        finally:
+            if self.simulator.in_doubt:
+                finished.parts.clear()
+
     def make(self, span: Span, finished: Finished, pause: Callable[[], bool]) -> None:
         """Simulate a span into `finished`, or as much of it as is done when `pause` says so."""
-        with global_generators_restored(), stopping.interruptible():
+        with self._simulating(finished):
             self._simulate(span, finished, pause)
             # Failures are saved only once a later row shows that the simulator still works.
             row = span[0] + sum(map(len, finished.parts))
@@ -196,7 +208,7 @@ class RowMaker:
     def simulate_at(self, parameters: Array, first: Call) -> Rows:
         """Simulate given parameters, outside any table."""
         finished = Finished()
-        with global_generators_restored(), stopping.interruptible():
+        with self._simulating(finished):
             if size := self._recipe.batch_size or self.simulator.batch_size:
                 for start, stop in split((0, len(parameters)), size):
                     call = first._replace(row=first.row + start, rows=stop - start)

@@ -1,31 +1,49 @@
-"""A program that starts once, reads a line of JSON for each row, and answers with one."""
+"""A program that starts once, reads a line of JSON for each row, and answers with one.
+
+One line too many would shift every later answer by a row. So an answer counts only if it repeats its row's
+seed, or once the program is known to have printed no other.
+"""
 
 import json
 import math
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-from hpcabc import stopping
 from hpcabc.errors import InputError
 from hpcabc.files import digest
+from hpcabc.formats.arrays import split_element
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.command import Command
+from hpcabc.simulators.json_lines import AwaitsInput, JsonProgram
 from hpcabc.simulators.outputs import Outputs
 from hpcabc.simulators.protocol import RowFailure, Simulator
-from hpcabc.simulators.resident import TICK, Resident
 from hpcabc.simulators.seeds import Call
 
-_OPENING = b'{"seed": '  # of every request
 _ENCODER = json.JSONEncoder(default=str)
-_BYTES_TO_BE_SURE = 4
-_START_SECONDS = 300  # until it reads its first line, which does not count against the time-out
-_AT_ONCE_SECONDS = 1.0
+_EXIT_SECONDS, _EXIT_ROWS = 10, 10  # how long a program may take to end, or as long as so many rows
 
 
-class _Waiting(Exception):
-    """The program is reading on, and has not answered."""
+class _OutOfStep(InputError):
+    def __str__(self) -> str:
+        return (
+            "The program wrote more lines of JSON than it was sent, so its answers cannot be matched to "
+            "rows. Answer each line with exactly one, also after an error, and print all else to standard "
+            "error. No row that it may have shifted was stored."
+        )
+
+
+class _Answered(NamedTuple):
+    request: bytes
+    answer: Any
+    seconds: float
+
+
+def _has_decimals(value: Any) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_has_decimals, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, float) and math.isfinite(value) and not value.is_integer()
 
 
 class PersistentSimulator(Simulator):
@@ -33,118 +51,129 @@ class PersistentSimulator(Simulator):
         self._names, self._options = job.statistics("program"), job.file.model.options
         self._outputs = Outputs(job, self._names, batched=False)
         self.statistic_names, self._timeout = self._outputs.columns, job.file.model.timeout or math.inf
+        self._keys = {"error", *self._names, *(split_element(name)[0] for name in self._names)}
         self._command = Command(job, ())
-        self._program: Resident | None = None
-        self._sent_ahead = 0  # bytes of the next request
-        self._started = self._has_answered = self._reads_ahead = False
-        self._chatter = b""
+        self._program: JsonProgram | None = None
+        self._whole_lines: bool | None = None  # whether it fails on a line that comes in two parts
+        self._flushes = self._has_answered = False
+        self._start_seconds = 0.0
+        self._unconfirmed: list[_Answered] = []
 
-    def _take_answer(self, program: Resident) -> Any:
-        """The next line that is a JSON object or array, if one has come."""
-        while (end := program.received.find(b"\n")) >= 0:
-            line = bytes(program.received[:end]).strip()
-            del program.received[: end + 1]
-            try:
-                if line.startswith((b"{", b"[")):
-                    return json.loads(line.decode())
-            except ValueError:
-                pass
-            self._chatter = line or self._chatter
-        return None
+    def _is_answer(self, line: Any) -> bool:
+        return isinstance(line, list) or not self._keys.isdisjoint(line)
 
-    def _send(self, request: bytes) -> Resident:
-        if self._program is None:
-            self._program = Resident("the program", lambda scratch: self._command.prepare(scratch, {}))
-            self._sent_ahead, self._started = 0, False
-        elif (self._program.listen(0) or self._program.received) and self._take_answer(
-            self._program
-        ) is not None:
-            raise InputError(
-                "The program wrote more lines of JSON than it was sent, so its answers cannot be matched to "
-                "rows. Answer each line with exactly one, and print all else to standard error."
+    def _running(self) -> JsonProgram:
+        if self._program is None or self._program.has_ended:
+            self._end()
+            self._confirm_after_loss()
+            self._program = JsonProgram(
+                lambda scratch: self._command.prepare(scratch, {}),
+                self._timeout,
+                whole_lines=bool(self._whole_lines),
             )
-        self._program.send(request[self._sent_ahead :])
-        self._sent_ahead, self._chatter = 0, b""
         return self._program
 
-    def _await(self, program: Resident, patience: float) -> Any:
-        """To learn whether a silent program is at work, send it the next request's first bytes."""
-        began = next_look = time.monotonic()
-        while (answer := self._take_answer(program)) is None:
-            limit = self._timeout if self._started else max(self._timeout, _START_SECONDS)
-            program.listen(min(TICK, began + limit - time.monotonic()))
-            if (now := time.monotonic()) < min(next_look + TICK, began + limit):
-                continue
-            stopping.check()
-            next_look = now
-            if not self._started and program.has_read_all():
-                self._started, began = True, now
-            elif now >= began + limit and b"\n" not in program.received:
-                hint = (
-                    ""
-                    if self._has_answered
-                    else "; the program has never answered, so does it flush its output?"
-                )
-                raise program.failure(f"time-out after {limit:g} s{hint}")
-            if (
-                now > began + patience
-                and self._sent_ahead <= _BYTES_TO_BE_SURE
-                and not self._reads_ahead
-                and program.has_read_all()
-            ):
-                if self._sent_ahead == _BYTES_TO_BE_SURE:
-                    raise _Waiting
-                program.send(_OPENING[self._sent_ahead : self._sent_ahead + 1])
-                self._sent_ahead += 1
-        self._started = self._has_answered = True
-        return answer
-
-    def _answers_on_exit(self, program: Resident, request: bytes) -> bool:
-        """End its input, on which any program flushes."""
-        chatter = self._chatter or bytes(program.received)
-        program.send(request[self._sent_ahead :])
-        program.end_input()
-        deadline = time.monotonic() + _AT_ONCE_SECONDS
-        try:
-            while self._take_answer(program) is None:
-                if not program.listen(deadline - time.monotonic()):
-                    return False
-        except RowFailure:
-            if chatter.startswith((b"{", b"[")) and chatter.endswith((b"}", b"]")) and not self._chatter:
-                return True  # only the line's end was missing
-            last = (chatter or self._chatter).decode(errors="replace")
-            raise program.failure(f"the program gave no line of JSON{last and f', only: {last}'}") from None
-        return True
-
-    def _ask(self, request: bytes) -> Any:
+    def _first_line(self, request: bytes) -> Any:
         # One that reads ahead as it works may answer just as its input ends, but not after both waits.
         for patience in (0.5, 3.5):
-            program = self._send(request)
-            try:
-                return self._await(program, patience)
-            except _Waiting:
-                self._reads_ahead = not self._answers_on_exit(program, request)
-            self._end()
-            if self._reads_ahead:
-                return self._ask(request)
+            if not self._flushes:
+                try:
+                    return (program := self._running()).ask(request, patience)
+                except AwaitsInput:
+                    self._flushes = not program.answers_on_exit()
+        if self._flushes:
+            return self._running().ask(request)
         raise InputError(
             "The program answers only when its input ends, so it does not flush its output. End each answer "
             "with a newline and then flush: fflush(stdout) in C, std::endl in C++, flush(stdout) in Julia, "
             "print(..., flush=True) in Python."
         )
 
-    def __call__(self, params: Mapping[str, Any], call: Call) -> Array:
-        request = {"seed": call.number(), "params": params} | (
-            {"options": self._options} if self._options else {}
-        )
+    def _ask(self, request: bytes, seed: int | None = None) -> Any:
+        began, before = time.monotonic(), self._program
         try:
-            answer = self._ask(f"{_ENCODER.encode(request)}\n".encode())
+            answer, program = self._first_line(request), self._running()
+            if seed and isinstance(answer, dict) and answer.get("seed") == seed:
+                self._unconfirmed, self.in_doubt = [], False
+            elif program.reads_ahead:
+                self._unconfirmed.append(_Answered(request, answer, time.monotonic() - began))
+                self.in_doubt = True
+            elif more := program.lines_until_idle():
+                answer, *others = [line for line in (answer, *more) if self._is_answer(line)] or [answer]
+                if others:
+                    self.in_doubt = True  # behind a pipeline, the first stray line may have come late
+                    raise _OutOfStep
         except BaseException:
             self._end()
             raise
+        if program is not before:
+            self._start_seconds = time.monotonic() - began
+        return answer
+
+    def _ask_first(self, request: bytes, seed: int) -> Any:
+        """A program that takes each read for a whole line fails on any request, until it is sent whole."""
+        try:
+            self._whole_lines = False
+            return self._ask(request, seed)
+        except (RowFailure, _OutOfStep) as in_parts:
+            self._whole_lines, reason = True, getattr(in_parts, "reason", None)
+        try:
+            return self._ask(request, seed)
+        except RowFailure as failure:
+            self._whole_lines = failure.reason != reason
+            raise
+
+    def __call__(self, params: Mapping[str, Any], call: Call) -> Array:
+        seed, options = call.number(), {"options": self._options} if self._options else {}
+        request = f"{_ENCODER.encode({'seed': seed, 'params': params, **options})}\n".encode()
+        try:
+            answer = (self._ask_first if self._whole_lines is None else self._ask)(request, seed)
+        except RowFailure as failure:
+            if self._has_answered or not failure.reason.startswith("time-out"):
+                raise
+            hint = "the program has never answered, so does it flush its output?"
+            raise RowFailure(f"{failure.reason}; {hint}", failure.detail) from None
+        self._has_answered = True
         if isinstance(answer, dict) and "error" in answer and not set(self._names) <= answer.keys():
             raise RowFailure(str(answer["error"]))
         return self._outputs(answer, 1)
+
+    def _answers_alike(self, earlier: _Answered) -> bool:
+        try:
+            return repr(self._ask(earlier.request)) == repr(earlier.answer)  # NaN equals no NaN
+        except RowFailure:
+            return False
+
+    def _count_at_exit(self) -> None:
+        if self._program and self._unconfirmed:
+            seconds = max(_EXIT_SECONDS, _EXIT_ROWS * max(one.seconds for one in self._unconfirmed))
+            if self._program.surplus_at_exit(seconds, self._is_answer) > 0:
+                raise _OutOfStep
+            self._unconfirmed = []
+            self._end()
+
+    def _confirm_after_loss(self) -> None:
+        """The answers of a program that crashed cannot be counted, so a new one must repeat them."""
+        earlier, self._unconfirmed = self._unconfirmed, []
+        if not all(map(self._answers_alike, earlier)):
+            raise InputError(
+                "The program reads ahead, and after a restart it gave other answers, so they cannot be "
+                'matched to rows. Put the request\'s seed in each answer, as in {"seed": 1, "s": 0.5}.'
+            )
+        if earlier:
+            self._count_at_exit()
+            self._end()
+
+    def confirm(self) -> None:
+        if self._unconfirmed and self._program:
+            *others, last = self._unconfirmed
+            # Asking again is proof too, since counts can agree by chance but decimals cannot.
+            is_telling = _has_decimals(last.answer) and all(one.answer != last.answer for one in others)
+            if is_telling and last.seconds < self._start_seconds / 2 and self._answers_alike(last):
+                self._unconfirmed = []
+        self._count_at_exit()
+        self._confirm_after_loss()
+        self.in_doubt = False
 
     def fingerprint(self) -> str:
         return digest([self._command.fingerprint(), "persistent"])

@@ -20,10 +20,14 @@ class Simulator:
     statistic_names: list[str]  # the table's columns
     batch_size: int | None = None  # None for a simulator that takes one row at a time
     warnings: Sequence[Caution] = ()  # of its calls so far
+    in_doubt = False  # whether its latest answers may not be their rows' own, and so must not be stored
 
     def __call__(self, params: Mapping[str, Any], call: Call) -> Array | Sequence[float]:
         """The statistics of a row, or of a batch as rows by statistics. Raises `RowFailure`."""
         raise NotImplementedError
+
+    def confirm(self) -> None:
+        """Make sure of the answers that are `in_doubt`, or raise `InputError`."""
 
     def fingerprint(self) -> str:
         """Changes when the simulator's code, input files or options do."""

@@ -68,6 +68,10 @@ class Resident:
         fcntl.ioctl(self._input, termios.FIONREAD, waiting := array.array("i", [0]))
         return not waiting[0]
 
+    @property
+    def has_exited_well(self) -> bool:
+        return self._process.returncode == 0
+
     def end_input(self) -> None:
         if self._input >= 0:
             os.close(self._input)

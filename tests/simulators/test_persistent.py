@@ -67,6 +67,70 @@ def test_a_program_that_breaks_the_protocol_is_told_how(tmp_path, monkeypatch, b
         hpcabc.simulate(program_job(tmp_path, body), tmp_path / "t")
 
 
+OWN_X = 'print(json.dumps({"s": x}), flush=True)'
+LATE_LINES = {
+    "an error and then an answer": f"""if x > 1.5: print('{{"error": "large"}}', flush=True)
+    time.sleep(0.02); {OWN_X}""",
+    "a second answer": f"""time.sleep(0.01); {OWN_X}
+    if x > 1.5: time.sleep(0.02); {OWN_X}""",
+    "progress": f"""if x > 1.5: print([50], flush=True)
+    time.sleep(0.02); {OWN_X}""",
+    "before a crash": f"""if x > 1.5: print([50], flush=True)
+    if x < -1.5: sys.exit(1)
+    time.sleep(0.02); {OWN_X}""",
+}
+PIPELINES = ["{}", "cat | {}", "{} | cat"]
+
+
+def piped(folder, pipeline):
+    return f'["sh", "-c", "{pipeline.format(f"{sys.executable} {folder}/loop.py")}"]'
+
+
+@pytest.mark.parametrize("pipeline", PIPELINES)
+@pytest.mark.parametrize("body", LATE_LINES.values(), ids=LATE_LINES)
+def test_no_row_holds_the_answer_to_another(tmp_path, body, pipeline):
+    job = program_job(tmp_path, body, command=piped(tmp_path, pipeline), rows=60, model="timeout = 2")
+    with pytest.raises(InputError, match="cannot be matched to rows"):
+        hpcabc.simulate(job, tmp_path / "t")
+    table = hpcabc.open_table(tmp_path / "t")
+    stored = table.to_pandas(partial=True).dropna() if table.finished else {"x": [], "s": []}
+    np.testing.assert_array_equal(stored["x"], stored["s"])
+
+
+SOUND = {
+    "a banner in JSON": {"top": "print('[1]', flush=True)"},
+    "a log in JSON": {"body": f"""print('{{"step": 1}}', flush=True); {OWN_X}"""},
+    "a summary at its end": {"top": """import atexit; atexit.register(print, '{"rows": 1}')"""},
+    "its own key named seed": {"body": 'print(json.dumps({"s": x, "seed": 1}), flush=True)'},
+    "work after the answer": {"body": f"{OWN_X}; time.sleep(0.005)"},
+    "an exit after some rows": {"body": f"{OWN_X}\n    if x > 1.5: break"},
+    "a line for each read": {"top": "sys.stdin = iter(lambda: os.read(0, 9999), b'')"},
+}
+
+
+@pytest.mark.parametrize("program", SOUND.values(), ids=SOUND)
+def test_a_sound_program_is_not_refused(tmp_path, program):
+    rows = arrays(hpcabc.simulate(program_job(tmp_path, **{"body": OWN_X, **program}), tmp_path / "t"))
+    np.testing.assert_array_equal(rows[:, 0], rows[:, 1])
+
+
+@pytest.mark.parametrize(
+    ("answer", "starts_once"),
+    [("[x]", True), ('{"s": round(x), "seed": request["seed"]}', True), ("[round(x)]", False)],
+)
+def test_one_that_reads_ahead_starts_again_only_if_its_answers_do_not_tell(tmp_path, answer, starts_once):
+    body, command = f"print(json.dumps({answer}), flush=True)", piped(tmp_path, "cat | {}")
+    rows = arrays(hpcabc.simulate(program_job(tmp_path, body, "time.sleep(0.2)", command), tmp_path / "t"))
+    np.testing.assert_array_equal(np.round(rows[:, 0]), np.round(rows[:, 1]))
+    assert (len(pids(tmp_path)) == 1) == starts_once
+
+
+def test_its_input_ends_after_a_whole_line(tmp_path):
+    job = program_job(tmp_path, f"{ANSWER}\nopen(__file__ + '.ended', 'w')")
+    hpcabc.simulate(job, tmp_path / "t")
+    assert (tmp_path / "loop.py.ended").exists()
+
+
 def test_a_line_that_is_no_json_is_shown(tmp_path):
     job = program_job(tmp_path, "print('s = 3', flush=True)", model="give_up_after = 1")
     with pytest.raises(hpcabc.HpcabcError, match="no line of JSON, only: s = 3"):
