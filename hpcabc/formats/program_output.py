@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +12,12 @@ import numpy as np
 from hpcabc.errors import listing
 from hpcabc.formats.arrays import column_names, shapes_in
 from hpcabc.formats.numbers import parse_number
+
+_Numbers = list[list[float | None]]  # of each field of each line, or None where it is text
+
+
+def _filled(values: list[float | None]) -> list[float]:
+    return [value for value in values if value is not None]
 
 
 def _fields(line: str) -> list[str]:
@@ -54,38 +60,63 @@ def parse_arrays(text: str, names: Sequence[str]) -> dict[str, Any] | None:
     return rows if whole and max(map(len, rows.values())) > 2 else None
 
 
-def parse_statistics(text: str, names: Sequence[str]) -> list[float]:
-    """Read values under a header, `name value` lines, or bare values in order. Other lines are chatter."""
-    lines = _lines(text)
-    numbers = [[parse_number(field) for field in line] for line in lines]
-    numeric = [place for place, values in enumerate(numbers) if None not in values]
+class Surplus(ValueError):
+    """The numbers without names stand on several lines, and are more than the statistics."""
 
-    def values_of(place: int) -> list[float]:
-        return [value for value in numbers[place] if value is not None]
 
+def _under_header(lines: list[list[str]], numbers: _Numbers, names: Sequence[str]) -> list[float] | None:
     for place, line in enumerate(lines):
         header = [field.lstrip("#") for field in line if field != "#"]
-        if set(names) <= set(header) and not values_of(place):
-            rows = [row for row in numeric if row > place and len(lines[row]) == len(header)]
+        if set(names) <= set(header) and not _filled(numbers[place]):
+            rows = [row for row in numbers[place + 1 :] if None not in row and len(row) == len(header)]
             if len(rows) != 1:
                 raise ValueError(
                     f"expected one line of {len(header)} numbers under the header, not {len(rows)}"
                 )
-            return [values_of(rows[0])[header.index(name)] for name in names]
+            return [_filled(rows[0])[header.index(name)] for name in names]
+    return None
 
+
+def parse_named(text: str, names: Sequence[str]) -> list[float] | None:
+    """Values under a header, or `name value` lines. None if the output does not name its values."""
+    lines = _lines(text)
+    numbers = [[parse_number(field) for field in line] for line in lines]
+    if values := _under_header(lines, numbers, names):
+        return values
     pairs = {
         name: value
         for line, values in zip(lines, numbers, strict=True)
         for name, value in zip(line, values[1:], strict=False)
         if value is not None
     }
-    if set(names) <= pairs.keys():
-        return [pairs[name] for name in names]
+    return [pairs[name] for name in names] if set(names) <= pairs.keys() else None
 
-    values = [value for place in numeric for value in values_of(place)]
+
+def has_other_numbers(text: str, statistics: Iterable[float]) -> bool:
+    """Whether the lines that hold only numbers have more than these."""
+    numbers = ([parse_number(field) for field in line] for line in _lines(text))
+    return bool({value for line in numbers if None not in line for value in line} - {math.nan, *statistics})
+
+
+def parse_unnamed(text: str, names: Sequence[str], seed: int | None = None) -> list[float]:
+    """The lines that hold only numbers, in order. Other lines are chatter."""
+    lines = _lines(text)
+    numbers = [[parse_number(field) for field in line] for line in lines]
+    numeric = [place for place, values in enumerate(numbers) if None not in values]
+    values = [value for place in numeric for value in _filled(numbers[place])]
     if len(values) != len(names):
-        raise ValueError(f"the output has {len(values)} numbers, not the {len(names)} of {listing(names, 5)}")
+        kind = Surplus if len(values) > len(names) and len(numeric) > 1 else ValueError
+        raise kind(f"the output has {len(values)} numbers, not the {len(names)} of {listing(names, 5)}")
     above = lines[numeric[0] - 1] if numeric[0] else []
-    if len(above) == len(names) and set(above) & set(names) and not values_of(numeric[0] - 1):
+    if len(above) == len(names) and set(above) & set(names) and not _filled(numbers[numeric[0] - 1]):
         raise ValueError(f"the output's header has {listing(above, 5)}, not {listing(names, 5)}")
+    if seed in values and len(numeric) < len(lines):
+        raise ValueError("the output has no statistics, but a banner with the seed in it")
+    for line in lines:
+        if len(line) == 2 and line[0] in names and line[1] not in names:
+            raise ValueError(f"the output has '{' '.join(line)}', but not a number for each name")
     return values
+
+
+def parse_statistics(text: str, names: Sequence[str]) -> list[float]:
+    return parse_named(text, names) or parse_unnamed(text, names)

@@ -9,8 +9,9 @@ from typing import Any
 from hpcabc.cluster.child import describe_exit, end_process_group, wait_for_exit
 from hpcabc.cluster.guard import Guard
 from hpcabc.cluster.launch import environment_without_mpi, scratch_root
+from hpcabc.errors import InputError
 from hpcabc.files import tail
-from hpcabc.formats.program_output import parse_arrays, parse_statistics
+from hpcabc.formats.program_output import Surplus, has_other_numbers, parse_arrays, parse_named, parse_unnamed
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.command import Command, fill
@@ -26,6 +27,7 @@ class ExternalSimulator(Simulator):
         self.statistic_names = self._outputs.columns
         self._command = Command(job, [*job.prior.names, "seed"])
         self._environment, self._guard = environment_without_mpi(), Guard()
+        self._has_banner = self._was_unnamed = False
 
     def __call__(self, params: Mapping[str, Any], call: Call) -> Array | Sequence[float]:
         with tempfile.TemporaryDirectory(
@@ -64,17 +66,46 @@ class ExternalSimulator(Simulator):
             output = scratch / fill(self._model.output, self._command.values(scratch, changing))
             if not output.is_file():
                 raise RowFailure(f"the program wrote no {self._model.output}", detail)
-        return self._read(tail(output), detail)
+        return self._read(tail(output), call.number(), detail)
 
-    def _read(self, text: str, detail: str) -> Array | Sequence[float]:
+    def _read_named(self, text: str) -> Array | Sequence[float] | None:
         arrays = parse_arrays(text, self._names)
         if arrays and self._shapes != {}:
             return self._outputs(arrays, 1)
         try:
-            return parse_statistics(text, self.statistic_names)
+            values = parse_named(text, self.statistic_names)
+        except ValueError:
+            if not arrays:
+                raise
+            values = None
+        return values or (self._outputs(arrays, 1) if arrays else None)
+
+    def _mistakable(self, finding: str) -> InputError:
+        self.in_doubt = True
+        return InputError(
+            f"The program prints other numbers than its statistics: {finding}. Where a statistic is missing, "
+            "one of those could be stored in its place. Print each statistic after its name, as in "
+            f"'{self.statistic_names[0]} 0.5' or '{self.statistic_names[0]} NaN', or silence the rest, as "
+            "-l 0 does for SLiM."
+        )
+
+    def _read(self, text: str, seed: int, detail: str) -> Array | Sequence[float]:
+        """Once it has printed other numbers beside named statistics, numbers without names are not read."""
+        try:
+            if (values := self._read_named(text)) is not None:
+                self._has_banner = self._has_banner or has_other_numbers(text, values)
+                if self._has_banner and self._was_unnamed:
+                    raise self._mistakable("it names those here, and did not in an earlier row")
+                return values
+            if self._has_banner:
+                raise ValueError("the output does not name the statistics, as that of other rows does")
+            values, self._was_unnamed = parse_unnamed(text, self.statistic_names, seed), True
+            return values
+        except Surplus as error:
+            raise self._mistakable(str(error)) from None
+        except InputError:
+            raise
         except ValueError as error:
-            if arrays:
-                return self._outputs(arrays, 1)
             raise RowFailure(str(error), f"{detail}\nOutput:\n{text[-2000:]}") from None
 
     def fingerprint(self) -> str:

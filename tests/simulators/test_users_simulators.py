@@ -1,4 +1,5 @@
 import json
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -46,6 +47,54 @@ def test_program_output_in_its_usual_forms(text):
 def test_unclear_program_output_is_a_failure(text):
     with pytest.raises(ValueError, match=r"number|header"):
         parse_statistics(text, ["a", "b"])
+
+
+# The program's statistics are both x, and it has none above 0.5.
+BANNERS = {
+    "SLiM's": "printf '// Initial random seed:\\n%s\\n\\n// Starting run at tick <start>:\\n1 \\n\\n' $2",
+    "a version and a size": "printf 'version\\n5.2\\nindividuals\\n500\\n'",
+}
+
+
+def program_with_banner(folder, banner, found, lost):
+    script = f'{banner}\ncase $1 in 0.[0-4]*) printf "{found}";; *) printf "{lost}";; esac'
+    return program_job(folder, script, "{x:f}", "{seed}")
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3])
+@pytest.mark.parametrize("lost", ["", "float(0)\\nfloat(0)\\n"])
+@pytest.mark.parametrize("banner", BANNERS.values(), ids=BANNERS)
+def test_a_banner_beside_unnamed_numbers_is_refused_with_the_cure(tmp_path, banner, lost, seed):
+    with pytest.raises(InputError, match="Print each statistic after its name"):
+        hpcabc.simulate(
+            program_with_banner(tmp_path, banner, "$1\\n$1\\n", lost) | {"seed": seed}, tmp_path / "t"
+        )
+    table = hpcabc.open_table(tmp_path / "t")
+    assert table.finished == len(list(table.failures()))
+
+
+@pytest.mark.parametrize(
+    ("banner", "lost"), [("SLiM's", ""), ("a version and a size", "a float(0)\\nb float(0)\\n")]
+)
+@pytest.mark.parametrize("found", ["a $1\\nb $1\\n", "a b\\n$1 $1\\n"])
+def test_a_banner_never_stands_in_for_named_statistics(tmp_path, banner, found, lost):
+    rows = arrays(
+        hpcabc.simulate(program_with_banner(tmp_path, BANNERS[banner], found, lost), tmp_path / "t")
+    )
+    np.testing.assert_allclose(rows[:, 1], np.where(rows[:, 0] < 0.5, rows[:, 0], np.nan), atol=1e-6)
+
+
+def test_a_banner_that_looks_like_statistics_is_known_from_other_rows(tmp_path):
+    job, outcomes = (
+        program_with_banner(tmp_path, BANNERS["a version and a size"], "a $1\\nb $1\\n", ""),
+        set(),
+    )
+    for seed in range(6):
+        with suppress(InputError):
+            hpcabc.simulate(job | {"seed": seed}, tmp_path / str(seed))
+        outcomes.add(hpcabc.open_table(tmp_path / str(seed)).finished)
+        assert not (arrays(tmp_path / str(seed))[:, 1:] > 0.5).any()
+    assert outcomes == {0, 30}  # refused where the first row had only the banner
 
 
 def test_a_program_gets_exact_values_distinct_seeds_and_text_as_text(tmp_path):
