@@ -33,7 +33,7 @@ _COLUMNS: dict[str, Any] = options.SEVERAL | {"metavar": "COLUMNS"}
 @click.option(
     "--encoding",
     metavar="NAME",
-    help="The encoding of text that is neither Unicode nor Latin-1, such as gbk.",
+    help="The encoding of text that is not Unicode, such as cp1250.",
 )
 @click.option("--skip-broken", is_flag=True, help="Take the whole rows of files that are cut or empty.")
 @options.prior

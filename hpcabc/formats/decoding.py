@@ -1,57 +1,60 @@
 """Opening text as people save it: any common encoding and line ending, gzipped or not."""
 
 import bz2
-import codecs
+import functools
 import gzip
 import io
 import lzma
+import math
 import os
-import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from hpcabc.display import plain
 from hpcabc.errors import Caution, InputError
 from hpcabc.formats.reading import BrokenFile, current_reading
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_UNLIKE_WESTERN = re.compile(
-    rb"[\x81-\x83\x88\x89\x8d\x8f\x90\x9d]|[\x80-\xff]{3}|[^A-Za-z\x80-\xff][\x80-\xff]{2}[^A-Za-z\x80-\xff]"
-)
+_WIDE, _NARROW = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"], ["utf_8", "cp1252", "latin_1"]
+_NAMES = {"cp1252": "Windows-1252", "latin_1": "Latin-1"}
+_BLOCK = 1 << 16
 _LARGEST_SMALL_FILE = 50_000_000
 
 
-def _is_unlike_western(nearby: bytes) -> bool:
-    """Its letters come alone or in pairs within words. Other scripts give runs, with symbols among them."""
-    return _UNLIKE_WESTERN.search(nearby) is not None
+def _encoding(sample: bytes, origin: object) -> str:
+    """The library is held to the usual encodings, since among all it garbles short headers."""
+    from charset_normalizer import from_bytes
 
-
-def _as_western(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that are not UTF-8 are Windows-1252, which holds all of Latin-1's letters."""
-    assert isinstance(error, UnicodeDecodeError)
-    reading, nearby = current_reading(), bytes(error.object[max(0, error.start - 3) : error.end + 8])
-    if "encoding" not in reading.warnings and _is_unlike_western(nearby):
-        shown = plain(nearby.decode("cp1252", "replace"))
-        reading.warn(
+    text = sample.rstrip(b"\0")  # a crash may leave zeros at the end
+    is_wide, given = b"\0" in text[:2048], current_reading().encoding
+    text += b"\0" * (-len(text) % 4) * is_wide
+    matches = from_bytes(
+        text, cp_isolation=_WIDE if is_wide else _NARROW, threshold=1 if is_wide else math.inf
+    )
+    if not matches:
+        raise InputError(f"{origin} is not a text file. Save it as text, or name its format with --format.")
+    match = matches[0] if is_wide else min(matches, key=lambda one: _NARROW.index(one.encoding))
+    if given and not is_wide and not match.bom:
+        return given
+    if match.encoding in _NAMES:
+        current_reading().warn(
             "encoding",
             Caution(
-                f"Some text is not UTF-8, and is unlikely to be Latin-1 ('{shown}'), "
-                "so names may be garbled. Give its encoding, such as --encoding gbk, shift_jis or cp1251."
+                f"{origin} is not Unicode, and was read as {_NAMES[match.encoding]}. If names look garbled, "
+                "save it as UTF-8, or give --encoding with a name such as cp1250, mac_roman or gbk."
             ),
         )
-    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+    return "utf-8-sig" if match.encoding == "utf_8" else match.encoding
 
 
-codecs.register_error("hpcabc_western", _as_western)
+def decoded(cells: Iterable[Any], origin: object) -> list[Any]:
+    """The cells of a binary file, with those that are bytes as text."""
+    cells = list(cells)
+    sample = b"\n".join({cell: None for cell in cells if isinstance(cell, bytes)})
+    encoding = "ascii" if sample.isascii() else _encoding(sample, origin)
+    return [cell.decode(encoding, "replace") if isinstance(cell, bytes) else cell for cell in cells]
 
 
 def require_file(path: Path) -> None:
@@ -95,27 +98,36 @@ def _open_binary(path: Path, salvage: bool) -> Iterator[Any]:
             ) from None
 
 
-def _encoding(start: bytes, path: Path) -> str:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    if b"\0" not in start.rstrip(b"\0"):  # a crash may leave zeros at the end
-        return (not start.startswith(codecs.BOM_UTF8) and current_reading().encoding) or "utf-8-sig"
-    for encoding, zeros, others in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
-        if start[zeros::2].count(0) > 0.3 * len(start) and start[others::2].count(0) < 0.05 * len(start):
-            return encoding
-    raise InputError(f"{path} is not a text file. Save it as text, or name its format with --format.")
+@functools.lru_cache(maxsize=4)
+def _sample(path: Path, _state: object) -> bytes:
+    """The first block that is not plain ASCII, which in a table of numbers may come late or never."""
+    with suppress(BrokenFile), _open_binary(path, salvage=True) as file:
+        if b"\0" in (block := file.read(_BLOCK))[:2048]:
+            return block
+        while block and block.isascii():
+            block = file.read(_BLOCK)
+        return block + file.readline(_BLOCK)
+    return b""
+
+
+def encoding_of(path: Path) -> str:
+    require_file(path)
+    sample = _sample(path.absolute(), ((state := path.stat()).st_mtime_ns, state.st_size, state.st_ino))
+    return _encoding(sample, path) if sample else current_reading().encoding or "ascii"
 
 
 @contextmanager
 def open_text(path: Path, *, salvage: bool = False) -> Iterator[IO[str]]:
     """Line endings are read as "\\n"."""
+    encoding = encoding_of(path)
     with _open_binary(path, salvage) as file:
-        encoding = _encoding(file.peek(2048)[:2048], path)
         try:
-            yield io.TextIOWrapper(file, encoding, "hpcabc_western" if encoding == "utf-8-sig" else "strict")
+            yield io.TextIOWrapper(file, encoding)
         except UnicodeError as error:
-            raise InputError(f"{path} is cut short or not {encoding} ({error}). Save it as UTF-8.") from None
+            raise InputError(
+                f"{path} is cut short, or not all in {encoding.removesuffix('-sig')} ({error}). "
+                "Save it as UTF-8, or give --encoding."
+            ) from None
 
 
 def lacks_last_line_break(path: Path) -> bool | None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc.errors import InputError, listing, suggestion
+from hpcabc.formats.decoding import decoded
 from hpcabc.formats.names import clean, require_distinct
 from hpcabc.formats.reading import BrokenFile
 from hpcabc.formats.sheet import Batch, Sheet
@@ -90,7 +91,7 @@ def object_columns(value: Any, name: str) -> list[tuple[str, Array]]:
     if array.dtype.names:
         return [column for field in array.dtype.names for column in object_columns(array[field], field)]
     if array.dtype.kind == "S":
-        array = np.char.decode(array, "utf-8", "hpcabc_western")
+        array = np.reshape(decoded(array.ravel().tolist(), f"'{name}'"), array.shape)
     if array.ndim > 2:
         raise InputError(f"'{name}' has {array.ndim} dimensions. Give rows by columns.")
     return (

@@ -12,6 +12,7 @@ import numpy as np
 from hpcabc.errors import InputError
 from hpcabc.formats.arrays import Shapes
 from hpcabc.formats.decoding import read_text
+from hpcabc.formats.reading import Reading, reading_as
 from hpcabc.job.schema import JobFile
 from hpcabc.job.validation import validate
 from hpcabc.priors.prior import Prior
@@ -49,7 +50,8 @@ class Job:
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        with reading_as(Reading(), logged=True):
+            return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Check that line; text needs straight quotes, "

@@ -75,7 +75,7 @@ class FitOptions(NetworkOptions, _SelectionOptions):
         "auto", "WHERE", "Where Dask runs: threads, ranks, an address or a scheduler file."
     )
     encoding: str | None = option(
-        None, "NAME", "The encoding of an observed file that is neither Unicode nor Latin-1."
+        None, "NAME", "The encoding of an observed file that is not Unicode, such as cp1250."
     )
     ranks: Annotated[int, Rule(ge=1, le=4096)] | None = option(
         None, "N", "Start N ranks on this machine, in place of mpiexec."

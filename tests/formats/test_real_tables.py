@@ -148,7 +148,14 @@ def test_spectra_have_the_same_names_in_each_form_and_serve_as_observations(load
 
 @pytest.mark.parametrize(
     ("encoding", "labels"),
-    [("gbk", ["北京", "南"]), ("shift_jis", ["東京", "モデル"]), ("cp1251", ["рост", "спад"])],
+    [
+        ("cp1250", ["długość", "źródło"]),
+        ("cp1253", ["θ", "x"]),
+        ("mac_roman", ["été", "Å"]),
+        ("gbk", ["北京", "南"]),
+        ("shift_jis", ["東京", "モデル"]),
+        ("cp1251", ["рост", "спад"]),
+    ],
 )
 def test_labels_in_a_legacy_encoding(load, encoding, labels):
     content = "m,s\n{},1.5\n{},2.5\n".format(*labels).encode(encoding)
@@ -158,10 +165,19 @@ def test_labels_in_a_legacy_encoding(load, encoding, labels):
     assert [one.name for one in read_observations("t.csv", ["s"], encoding)] == labels
 
 
-def test_latin_1_gets_no_warning_but_labels_that_nearly_agree_do(load):
-    assert not load(
-        "t.csv", "m,s\nexpansão,1\nGröße,2\nµm,3\n".encode("latin-1"), model_column="m"
-    ).warnings()
+@pytest.mark.parametrize("rows_before", [0, 30_000])
+def test_western_text_is_read_with_a_line_that_says_so(load, rows_before):
+    labels = ["a", "expansão", "Größe", "cœur €"]
+    content = "m,s\n" + "".join(
+        f"{label},{row / 7}\n" for row, label in enumerate(["a"] * rows_before + labels)
+    )
+    table = load("t.csv", content.encode("cp1252"), model_column="m")
+    assert table.model_names == labels
+    assert ["read as Windows-1252" in text for text in table.warnings()] == [True]
+    assert not load("t.csv", content.encode(), model_column="m").warnings()
+
+
+def test_labels_that_nearly_agree_get_a_warning(load):
     case, padding = sorted(load("t.csv", "m,s\na,1\nA,2\nb,3\nb ,4\n", model_column="m").warnings())
     assert "'a', 'A'" in case and "different models" in case
     assert "one model" in padding

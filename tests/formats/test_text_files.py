@@ -42,7 +42,10 @@ SAME = {
 }
 ENCODED = {
     **{name: text.encode() for name, text in SAME.items()},
-    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "latin-1")},
+    **{
+        encoding: CLEAN.encode(encoding)
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "latin-1")
+    },
     "gzip": gzip.compress(CLEAN.encode("utf-16")),
 }
 
@@ -61,6 +64,14 @@ def test_tables_and_observations_as_people_save_them(tmp_path, content):
     names, values = read(path)
     assert ([name.lower() for name in names], values.tolist()) == (NAMES, VALUES)
     assert [one.values.tolist() for one in read_observations(path, NAMES)] == VALUES
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("name", ["long°", "€", "é", "“x”", "Å", "cœur"])
+@pytest.mark.parametrize("rows", [1, 20_000])
+def test_a_short_name_is_never_garbled(tmp_path, encoding, name, rows):
+    (path := tmp_path / "t.csv").write_bytes((f"{name},b\n" + "1,2\n" * rows).encode(encoding))
+    assert open_sheet(path).names == [name, "b"]
 
 
 @pytest.mark.parametrize("spelling", ["NA", "nan", "-nan", "NaN", "", "#N/A"])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc.errors import InputError
-from hpcabc.formats.decoding import require_file
+from hpcabc.formats.decoding import decoded, require_file
 from hpcabc.formats.frames import pick_objects, unreadable
 from hpcabc.formats.names import require_distinct
 from hpcabc.formats.reading import current_reading
@@ -38,11 +38,7 @@ def _filled(values: Any) -> np.ndarray:
         return np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values)
     if array.dtype.kind in "SO" and any(isinstance(cell, bytes) for cell in array.ravel()):
-        cells = [
-            cell.decode("utf-8", "hpcabc_western") if isinstance(cell, bytes) else cell
-            for cell in array.ravel()
-        ]
-        return np.array(cells, dtype=object).reshape(array.shape)
+        return np.array(decoded(array.ravel(), "Text in R's file"), dtype=object).reshape(array.shape)
     return array
 
 
