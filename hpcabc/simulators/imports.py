@@ -16,8 +16,10 @@ from typing import Any
 
 from hpcabc.errors import InputError, suggestion
 from hpcabc.files import digest
+from hpcabc.simulators.setup_seed import seeded_setup
 
 _homes: list[Path] = []  # the folders that loading has put on the path
+_imported: set[str] = set()  # the modules in those folders that loading has run
 
 
 @functools.cache
@@ -71,6 +73,7 @@ def imports_restored() -> Iterator[None]:
     finally:
         if homes := _homes[known:]:
             del _homes[known:]
+            _imported.clear()
             tops = [
                 name
                 for name, one in list(sys.modules.items())
@@ -106,10 +109,15 @@ def load_function(reference: str, folder: Path) -> tuple[Callable[..., Any], Pat
     if path and not path.is_file():
         raise InputError(f"The simulator's file {path} does not exist. Paths are relative to the job file.")
     _move_in(path.parent if path else folder)
+    # Each load runs them all again, or a second one would draw other numbers than a rank's first.
+    _forget(_imported)
+    _imported.clear()
+    present = set(sys.modules)
     # Cached bytecode would hide an edit that was made within the same second.
     before, caching, sys.dont_write_bytecode = set(sys.path), sys.dont_write_bytecode, True
     try:
-        module = _run_file(path) if path else importlib.import_module(location)
+        with seeded_setup():
+            module = _run_file(path) if path else importlib.import_module(location)
     except (Exception, SystemExit) as error:
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         line = f" at line {frames[-1].lineno}" if frames else ""
@@ -121,6 +129,11 @@ def load_function(reference: str, folder: Path) -> tuple[Callable[..., Any], Pat
         sys.dont_write_bytecode = caching
         _homes.extend(
             Path(one) for one in set(sys.path) - before if not str(one).startswith(_library_folders())
+        )
+        _imported.update(
+            new
+            for new in sys.modules.keys() - present
+            if "." not in new and any(_lies_in(new, home) for home in set(_homes))
         )
     function = getattr(module, name, None)
     if not callable(function):

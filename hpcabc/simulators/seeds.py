@@ -13,6 +13,7 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 
 from hpcabc.rows import Array
 
+SETUP_SEED = 20100063  # of the code at the top of a model's file. Part of the format.
 _MASK_31 = 2**31 - 1
 _ROWS_AHEAD = 64
 
@@ -39,6 +40,13 @@ def parameter_generator(seed: int, round_number: int, group: int) -> np.random.G
 def _torch_generator() -> Any:
     """If the simulator, or anyone else, has imported torch."""
     return getattr(sys.modules.get("torch"), "default_generator", None)
+
+
+def seed_global_generators(short_seed: int, long_seed: int) -> None:
+    np.random.seed(short_seed)
+    random.seed(long_seed)
+    if generator := _torch_generator():
+        generator.manual_seed(short_seed)
 
 
 class Call(NamedTuple):
@@ -82,10 +90,7 @@ class Generators:
         if call not in self._unused:
             self._make_ahead(call)
         short_seed, long_seed, own = self._unused.pop(call)
-        np.random.seed(short_seed)
-        random.seed(long_seed)
-        if generator := _torch_generator():
-            generator.manual_seed(short_seed)
+        seed_global_generators(short_seed, long_seed)
         return own
 
 
