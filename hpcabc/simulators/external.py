@@ -8,13 +8,14 @@ from typing import Any
 
 from hpcabc.cluster.child import describe_exit, end_process_group, wait_for_exit
 from hpcabc.cluster.guard import Guard
-from hpcabc.cluster.launch import environment_without_mpi, scratch_root
+from hpcabc.cluster.launch import scratch_root
 from hpcabc.errors import InputError
 from hpcabc.files import tail
 from hpcabc.formats.program_output import Surplus, has_other_numbers, parse_arrays, parse_named, parse_unnamed
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.command import Command, fill
+from hpcabc.simulators.locales import program_environment
 from hpcabc.simulators.outputs import Outputs
 from hpcabc.simulators.protocol import RowFailure, Simulator
 from hpcabc.simulators.seeds import Call
@@ -26,7 +27,7 @@ class ExternalSimulator(Simulator):
         self._outputs = Outputs(job, self._names, batched=False)
         self.statistic_names = self._outputs.columns
         self._command = Command(job, [*job.prior.names, "seed"])
-        self._environment, self._guard = environment_without_mpi(), Guard()
+        self._environment, self._guard = program_environment(), Guard()
         self._has_banner = self._was_unnamed = False
 
     def __call__(self, params: Mapping[str, Any], call: Call) -> Array | Sequence[float]:

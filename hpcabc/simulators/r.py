@@ -1,7 +1,8 @@
 """Simulators that are R functions. One R process runs serve.R, and stays for all rows.
 
-All numbers go as doubles. A request is the seed, the number of rows, and each parameter's values. A reply is
-its kind, its number of values, its bytes of text, and then those. Its layout comes only when it has changed.
+All numbers go as doubles. The job's settings come first. A request is the seed, the number of rows, and each
+parameter's values. A reply is its kind, its number of values, its bytes of text, and then those. Its layout
+comes only when it has changed.
 """
 
 import math
@@ -16,16 +17,19 @@ import numpy as np
 
 from hpcabc.errors import InputError
 from hpcabc.files import digest
+from hpcabc.formats.decoding import encoding_of
 from hpcabc.job.loading import Job
 from hpcabc.priors.variables import Categorical
 from hpcabc.rows import Array
+from hpcabc.simulators.locales import utf8_locale
 from hpcabc.simulators.outputs import Outputs, Record
 from hpcabc.simulators.protocol import RowFailure, Simulator
 from hpcabc.simulators.r_source import r_fingerprint
 from hpcabc.simulators.resident import Resident
-from hpcabc.simulators.seeds import Call
+from hpcabc.simulators.seeds import SETUP_SEED, Call
 
 _NEW_LAYOUT, _ERROR = 1, 2
+_R_ENCODINGS = {"cp1252": "CP1252", "latin_1": "latin1", "utf-8-sig": "UTF-8-BOM"}
 _HEAD = struct.Struct("3d")
 
 
@@ -81,17 +85,20 @@ class RSimulator(Simulator):
         self._is_in_order = False  # whether the replies are just the table's columns
         self._shapes: list[tuple[int, ...]] = []
 
-    def _command(self, rscript: str, scratch: Path) -> list[str]:
-        setup = {"file": str(self._file), "name": self._name, "batched": self._model.batched}
-        (scratch / "setup").write_bytes(
-            _encoded(setup | {"options": self._model.options, "levels": self._levels})
-        )
-        return [rscript, str(Path(__file__).with_name("serve.R")), str(scratch / "setup")]
+    def _setup(self) -> bytes:
+        file = {
+            "file": str(self._file),
+            "encoding": _R_ENCODINGS.get(encoding_of(self._file), "native.enc"),
+            "name": self._name,
+        }
+        model = {"batched": self._model.batched, "options": self._model.options, "levels": self._levels}
+        return _encoded(file | model | {"seed": SETUP_SEED, "locale": utf8_locale()})
 
     def _start(self) -> Resident:
         if (rscript := shutil.which("Rscript")) is None:
             raise InputError("Rscript was not found. Install R, or load its module, so that it is on PATH.")
-        self._r = Resident("R", lambda scratch: self._command(rscript, scratch), self._folder)
+        self._r = Resident("R", lambda _: [rscript, str(Path(__file__).with_name("serve.R"))], self._folder)
+        self._r.send(self._setup())
         try:
             kind, _, texts = self._receive(self._r, math.inf)  # loading does not count against the time-out
         except RowFailure as failure:

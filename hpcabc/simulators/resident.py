@@ -14,12 +14,13 @@ from pathlib import Path
 from hpcabc import stopping
 from hpcabc.cluster.child import describe_exit, end_process_group, wait_for_exit
 from hpcabc.cluster.guard import Guard
-from hpcabc.cluster.launch import environment_without_mpi, scratch_root
+from hpcabc.cluster.launch import scratch_root
 from hpcabc.files import remove, tail
+from hpcabc.simulators.locales import program_environment
 from hpcabc.simulators.protocol import RowFailure
 
 TICK = 0.25  # seconds between two looks at a process that has not answered
-_LONGEST_LOG, _REQUESTS_BETWEEN_TRIMS = 1 << 20, 200
+_LONGEST_LOG = 1 << 20
 _PARTING_SECONDS = 1
 
 
@@ -28,36 +29,39 @@ class Resident:
         """`command` is given a scratch folder.
 
         A program runs there, and has the pipes as its standard input and output. With a `folder` it runs in
-        that instead, and gets the pipes' names as two last arguments, which leaves it free to print.
+        that instead, and gets the pipes' names in its environment, which leaves it free to print.
         """
-        self._what, self.received, self._requests, self._guard = what, bytearray(), 0, Guard()
+        self._what, self.received, self._guard = what, bytearray(), Guard()
         self._root = Path(tempfile.mkdtemp(prefix="hpcabc-", dir=scratch_root()))
         self._log, scratch = self._root / "log", self._root / "work"
         scratch.mkdir()
         self._arguments = command(scratch)
         (far_in, self._input), (self._output, far_out) = os.pipe(), os.pipe()
         self._guard.start()
-        with self._log.open("ab") as log:
-            self._process = subprocess.Popen(
-                [*self._arguments, *(f"/dev/fd/{end}" for end in (far_in, far_out) if folder)],
-                cwd=folder or scratch,
-                env=environment_without_mpi() | {"TMPDIR": str(scratch)},
-                stdin=subprocess.DEVNULL if folder else far_in,
-                stdout=log if folder else far_out,
-                stderr=log,
-                pass_fds=(far_in, far_out) if folder else (),
-                start_new_session=True,
-            )
+        self._log_file = log = os.open(self._log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+        pipes = {"HPCABC_REQUESTS": f"/dev/fd/{far_in}", "HPCABC_REPLIES": f"/dev/fd/{far_out}"}
+        self._process = subprocess.Popen(
+            self._arguments,
+            cwd=folder or scratch,
+            env=program_environment() | {"TMPDIR": str(scratch)} | (pipes if folder else {}),
+            stdin=subprocess.DEVNULL if folder else far_in,
+            stdout=log if folder else far_out,
+            stderr=log,
+            pass_fds=(far_in, far_out) if folder else (),
+            start_new_session=True,
+        )
         self._guard.watch(self._process.pid)
         os.close(far_in)
         os.close(far_out)
         self._poller = select.poll()
         self._poller.register(self._output, select.POLLIN)
 
+    def _trim_log(self) -> None:
+        if os.lseek(self._log_file, 0, os.SEEK_END) > _LONGEST_LOG:
+            os.ftruncate(self._log_file, 0)
+
     def send(self, content: bytes) -> None:
-        self._requests += 1
-        if self._requests % _REQUESTS_BETWEEN_TRIMS == 0 and self._log.stat().st_size > _LONGEST_LOG:
-            os.truncate(self._log, 0)
+        self._trim_log()
         try:
             while content:
                 content = content[os.write(self._input, content) :]
@@ -84,6 +88,8 @@ class Resident:
                 self.received += content
                 return True
         elif not seconds or self._process.poll() is None:  # its own children may hold the pipe open
+            if seconds >= TICK:
+                self._trim_log()
             return False
         ended = wait_for_exit(self._process, _PARTING_SECONDS)
         how = describe_exit(self._process.wait()) if ended else "closed its output"
@@ -111,4 +117,5 @@ class Resident:
         end_process_group(self._process)
         self._guard.close()
         os.close(self._output)
+        os.close(self._log_file)
         remove(self._root)

@@ -177,3 +177,67 @@ def test_the_page_for_r_users_runs(tmp_path, rscript):
     exact = stats.gamma(1 + 20 * 4.2, scale=1 / (20 + 1 / 5))
     assert float(printed.split()[-1]) == pytest.approx(exact.median(), abs=0.15)  # four standard errors
     assert summary(tmp_path / "chosen")[0]["models"]["poisson"] > 0.9
+
+
+def rows_under(tmp_path, name, **environment):
+    cli("simulate", tmp_path / "job.toml", "--table", tmp_path / name, env=environment)
+    return arrays(tmp_path / name)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
+def test_rows_depend_on_neither_locale_nor_profile(tmp_path, encoding):
+    top = 'landscape <- runif(1); season <- "été"'
+    body = """rnorm(1) + sample(9, 1) + landscape + 100 * nchar(season) +
+      1000 * (sort(c("b", "C"))[1] == "C") +
+      as.numeric(format(1 / 3)) + suppressWarnings(as.numeric(paste(0.5)))"""
+    r_job(tmp_path, body, top, table="simulations = 20")
+    (tmp_path / "model.R").write_bytes((tmp_path / "model.R").read_text().encode(encoding))
+    first = rows_under(tmp_path, "1", LC_ALL="C")
+    assert (first[:, 1] // 100 == 13).all()
+    (tmp_path / ".Rprofile").write_text(
+        'RNGkind("Wichmann-Hill", "Box-Muller", "Rounding"); options(digits = 3, OutDec = ",")\n'
+    )
+    np.testing.assert_array_equal(rows_under(tmp_path, "2", LC_ALL="C.UTF-8"), first)
+
+
+def test_a_generator_that_the_file_chooses_stays_and_one_that_a_row_chooses_does_not(tmp_path):
+    code = 'RNGkind("Knuth-TAOCP"); f <- function(p) { kind <- RNGkind()[1]; RNGkind("Super"); nchar(kind) }'
+    assert (arrays(in_memory(tmp_path, code, {"a": UNIT}, ["s"]))[:, 1] == len("Knuth-TAOCP")).all()
+
+
+INTEGER64 = """as64 <- function(low, high) structure(class = "integer64",
+  readBin(writeBin(as.integer(rbind(low, high)), raw()), "double", length(low)))"""
+
+
+@pytest.mark.parametrize(
+    "returned",
+    ["x", "list(u = as64(7, 1), v = as64(-3, -1))", "list2DF(list(u = as64(7, 1), v = -3))"],
+)
+def test_a_64_bit_integer_is_stored_by_its_value(tmp_path, returned):
+    code = f"{INTEGER64}\nx <- as64(c(7, -3), c(1, -1)); f <- function(p) {returned}"
+    assert (arrays(in_memory(tmp_path, code, {"a": UNIT}, ["u", "v"]))[:, 1:] == [2**32 + 7, -3]).all()
+
+
+def test_closing_all_connections_does_no_harm(tmp_path):
+    body = """closeAllConnections(); own <<- list(file("a", "w"), file("b", "w"))
+    stopifnot(params$x < 0.7); params$x"""
+    job = r_job(tmp_path, body, "closeAllConnections()", table="simulations = 30")
+    x, s = arrays(hpcabc.simulate(job, tmp_path / "t")).T
+    np.testing.assert_array_equal(s, np.where(x < 0.7, x, np.nan))
+    assert (tmp_path / "a").stat().st_size == (tmp_path / "b").stat().st_size == 0
+
+
+def test_the_file_sees_itself_as_the_script(tmp_path):
+    code = """own <- sub("--file=", "", grep("^--file=", commandArgs(), value = TRUE))
+    f <- function(p) c(length(base::commandArgs(TRUE)), basename(own) == "m.R")"""
+    assert (arrays(in_memory(tmp_path, code, {"a": UNIT}, ["u", "v"]))[:, 1:] == [0, 1]).all()
+
+
+def test_what_a_function_prints_does_not_pile_up(tmp_path):
+    code = """f <- function(p) { size <- file.size("/dev/stdout"); cat(strrep("x", 2e6)); size }"""
+    assert arrays(in_memory(tmp_path, code, {"a": UNIT}, ["s"]))[:, 1].max() < 2e6
+
+
+def test_a_function_of_a_vector_is_told_how_to_get_one(tmp_path):
+    with pytest.raises(hpcabc.HpcabcError, match=r"params is a list.*unlist\(\)"):
+        in_memory(tmp_path, "f <- function(x) x[1] + rnorm(1)", {"a": UNIT}, ["s"], give_up_after=3)
