@@ -43,6 +43,8 @@ OUTSIDE = Verdict(
     "Check the model and the prior, and then simulate more or add a round.",
 )
 
+SHARED_NOISE = Verdict(False, "the rows of a batch share their noise", "Correct the simulator.")
+
 
 def rows_needed(rows: int, factor: float) -> str:
     """To one digit, since it is a rough guess."""

@@ -10,7 +10,7 @@ from hpcabc import stopping, weighted
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.separation import LEAST_ROWS, Separation, error_rate
-from hpcabc.diagnostics.settling import OUTSIDE, Verdict, rows_needed
+from hpcabc.diagnostics.settling import OUTSIDE, SHARED_NOISE, Verdict, rows_needed
 from hpcabc.diagnostics.table_checks import failure_warning
 from hpcabc.diagnostics.tails import RangeCheck
 from hpcabc.errors import Caution, InputError, listing, suggestion
@@ -102,6 +102,7 @@ class Chooser:
             for name, own in zip(models, samples, strict=True)
             if len(own) >= 30
         }
+        self.shares_noise = reference.shares_noise
         self.groups, self.separation = groups_of(options.group, models), None
         if min(map(len, samples)) >= LEAST_ROWS:
             with serial_libraries():
@@ -173,7 +174,7 @@ class Chooser:
         sums, squares = (np.bincount(kept.models, near.weights**power, len(self.models)) for power in (1, 2))
         verdict = _verdict(each_fit, self.prior, sums**2 / (squares + 1e-300), int(self.rows.sum()))
         outside = self.range_check(observed, near.kept.statistics, self.classifier.adjusts)
-        verdict = OUTSIDE if outside else verdict
+        verdict = SHARED_NOISE if self.shares_noise else OUTSIDE if outside else verdict
         return entry | {
             "models": probabilities,
             **verdict.stored(),

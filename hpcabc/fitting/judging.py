@@ -9,11 +9,12 @@ from hpcabc.diagnostics.assumption import AssumptionCheck
 from hpcabc.diagnostics.doubt import Doubt
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.leftover import information_left
-from hpcabc.diagnostics.settling import OUTSIDE, SettlingCheck, Verdict
+from hpcabc.diagnostics.settling import OUTSIDE, SHARED_NOISE, SettlingCheck, Verdict
 from hpcabc.diagnostics.tails import RangeCheck
 from hpcabc.errors import Caution, listing
 from hpcabc.fitting.auto import Estimate
 from hpcabc.fitting.estimator import Estimator
+from hpcabc.fitting.reference import Reference
 from hpcabc.inference.adjustment import Adjusted
 from hpcabc.inference.methods.auto import Auto
 from hpcabc.inference.wobble import Wobble
@@ -36,15 +37,13 @@ _TROUBLED = Verdict(False, "the fit had the trouble that another warning describ
 
 
 class Judge:
-    def __init__(
-        self, estimator: Estimator, found: Survey, names: list[str], *, has_repeats: bool, steered: bool
-    ) -> None:
-        """`names` are the statistics'."""
+    def __init__(self, estimator: Estimator, found: Survey, reference: Reference, *, steered: bool) -> None:
+        names = reference.source.statistic_names
         sample, method = found.sample.usable().tamed(), estimator.method
         self._space, self._fitted = estimator.space, estimator.statistic_columns
         self._shown = slice(len(estimator.space.shown))
         self._parameter_range = found.parameter_range[:, estimator.parameter_columns]
-        self._has_repeats = has_repeats
+        self._has_repeats, self._shares_noise = reference.has_repeats, reference.shares_noise
         self._range = RangeCheck(names, found)
         self._goodness = GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 else None
         self._assumption = None
@@ -120,6 +119,8 @@ class Judge:
         verdict = self._settling(adjusted, estimate.doubt or self._doubt(estimate, observed), alarm)
         errors = adjusted.wobble.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)
         warnings = [*outside, *misfit, *unsuited, *adjusted.warnings, *few, *self._strays(adjusted)]
+        if self._shares_noise:  # which makes the other checks meaningless
+            warnings, verdict = [], SHARED_NOISE
         return warnings + verdict.warnings(), details | verdict.stored() | {
             "quantile_errors": errors[self._shown].tolist()
         }

@@ -118,4 +118,5 @@ def open_models(given: Tables, options: ChoiceOptions) -> Reference:
         if isinstance(first, Table)
         else None,
     )
-    return Reference(joined, warnings=warnings, descriptions=descriptions)
+    shares_noise = any(isinstance(one, Table) and one.header.shared_noise for _, one in named)
+    return Reference(joined, warnings=warnings, descriptions=descriptions, shares_noise=shares_noise)

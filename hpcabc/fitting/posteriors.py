@@ -41,9 +41,7 @@ class _PosteriorMaker:
         self.estimator, self.draws, self.dtype = estimator, options.draws, source.dtype
         self.origins = replace(reference, source=replace(source, units=[])).origins  # light enough to send
         self.statistic_names = names = source.statistic_names
-        self.judge = Judge(
-            estimator, found, names, has_repeats=reference.has_repeats, steered=options.steered
-        )
+        self.judge = Judge(estimator, found, reference, steered=options.steered)
         self.reweighting = reference.reweighting
         found_here = table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1)
         self.table_warnings = reference.warnings + found_here

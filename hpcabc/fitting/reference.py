@@ -40,6 +40,7 @@ class Reference:
     support: Support | None = None  # to which a later round's prior was restricted
     earlier: tuple[tuple[int, int], ...] = ()  # rounds whose rows follow its own, each with its first number
     has_repeats: bool = False  # whether some of its rows are copies of others
+    shares_noise: bool = False  # whether the rows of a batch do
     reweighting: Reweighting | None = None
 
     def origins(self, rows: Array) -> tuple[Array, Array]:
@@ -128,6 +129,7 @@ def table_reference(table: Table, options: InferenceOptions, prior: Prior | None
         [description],
         support,
         has_repeats=bool(header.repeated_rows),
+        shares_noise=bool(header.shared_noise),
     )
 
 

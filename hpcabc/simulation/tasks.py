@@ -6,14 +6,14 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcabc.errors import DamagedTableError, Stopped
 from hpcabc.job.loading import Job
 from hpcabc.rows import Rows, Span, count, split
 from hpcabc.simulators.maker import Finished, Recipe, RowMaker
-from hpcabc.simulators.randomness import randomness_warning
+from hpcabc.simulators.randomness import randomness_warning, shared_noise
 from hpcabc.table.ledger import BlockState
 from hpcabc.table.store import Store, await_table
 from hpcabc.table.table import Table
@@ -104,13 +104,16 @@ class TableWorker:
         rows = finished.rows()
         self._take_notes()
         # The table's first rows are saved only after this check, so that a stop cannot skip it.
-        if (
-            rows
-            and span[0] == 0
-            and (warning := randomness_warning(self._maker, rows, self._recipe.batch_size))
-        ):
-            self._store.ledger.add_note(warning)
+        if rows and span[0] == 0:
+            self._check_noise(rows)
         return rows
+
+    def _check_noise(self, first_rows: Rows) -> None:
+        size = self._recipe.batch_size
+        if warning := randomness_warning(self._maker, first_rows, size):
+            self._store.ledger.add_note(warning)
+        if size and (names := shared_noise(self._maker, first_rows, size)):
+            self._store.replace_header(replace(self._store.header, shared_noise=names))
 
     def _note_own_state(self) -> None:
         """Data that the simulator changes itself are no part of its fingerprint."""

@@ -1,12 +1,18 @@
 """Finding out whether a simulator's noise really comes from the seed that it is given."""
 
+import math
+
 import numpy as np
 
+from hpcabc import weighted
 from hpcabc.errors import Caution, SimulatorError
-from hpcabc.rows import Rows
+from hpcabc.rows import Array, Rows
 from hpcabc.simulators.maker import RowMaker
 
 _ROWS_COMPARED = 8
+_TRIAL_BATCHES, _TRIAL_POINTS, _TRIAL_REPEATS = 8, 3, 50
+_FEWEST_REPEATS = 7  # with fewer, not even identical rows would pass the test's limit
+_FALSE_ALARMS = 1e-5
 
 OWN_GENERATOR = Caution(
     "The simulator is not reproducible: the same parameters and seed gave different statistics, so it "
@@ -45,3 +51,39 @@ def randomness_warning(maker: RowMaker, first_rows: Rows, batch_size: int | None
     # Counts can agree by chance, but decimals cannot.
     values = first_rows.statistics[worked[:tried]]
     return SAME_NOISE if tried >= _ROWS_COMPARED or (values != np.rint(values)).any() else None
+
+
+def _between_batches(values: Array) -> tuple[Array, Array]:
+    """Kruskal and Wallis's statistic, and its degrees of freedom, from batches by rows by statistics."""
+    batches, rows, _ = values.shape
+    ranks = weighted.mid_levels(values.reshape(batches * rows, -1)).reshape(values.shape)
+    spread = ranks.var(axis=(0, 1))
+    between = (batches * rows - 1) * ranks.mean(axis=1).var(axis=0) / np.maximum(spread, 1e-12)
+    return between, (batches - 1) * (spread > 1e-12)
+
+
+def shared_noise(maker: RowMaker, first_rows: Rows, batch_size: int) -> list[str]:
+    """The statistics in which rows of one batch are more alike than rows of different ones.
+
+    A few small batches repeat the same parameters. With noise of their own, the rows would not show which
+    batch they are from.
+    """
+    worked = [row for row in range(len(first_rows)) if row not in first_rows.failures]
+    repeats, call = min(_TRIAL_REPEATS, batch_size // 2), maker.call_for(0)
+    if not worked or repeats < _FEWEST_REPEATS:
+        return []
+    points = worked[: min(_TRIAL_POINTS, batch_size // 2 // repeats)]
+    parameters = maker.parameters(call, len(first_rows))[points].repeat(repeats, axis=0)
+    try:
+        trials = [
+            maker.simulate_at(parameters, call._replace(variant=2 + trial)).statistics
+            for trial in range(_TRIAL_BATCHES)
+        ]
+    except SimulatorError:
+        return []
+    each = map(_between_batches, np.split(np.nan_to_num(trials), len(points), axis=1))
+    between, freedom = np.sum(list(each), axis=0)
+    # Laurent and Massart's bound on the tail of a chi-squared, which spares each rank SciPy.
+    surprise = math.log(len(between) / _FALSE_ALARMS)
+    shared = between > freedom + 2 * np.sqrt(freedom * surprise) + 2 * surprise
+    return np.array(maker.simulator.statistic_names)[shared].tolist()

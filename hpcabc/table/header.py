@@ -56,6 +56,7 @@ class Header:
     support: list[dict[str, Any]] | None = None
     observation: dict[str, float] | None = None  # what the support was made for
     repeated_rows: int = 0  # that are copies of others, as counted by an import or a merge
+    shared_noise: list[str] = field(default_factory=list)  # statistics in which a batch's rows are alike
     changes: list[dict[str, Any]] = field(default_factory=list)
     sources: list[dict[str, Any]] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=software_versions)

@@ -176,7 +176,14 @@ class Table(Displayed):
                 "surer than it is. Import each simulation once, and give each job its own seed."
             )
         ] * bool(self.header.repeated_rows)
-        return [*repeats, *self.store.ledger.notes(), *changes]
+        shared = [
+            Caution(
+                f"The rows of each batch share their noise in {listing(self.header.shared_noise)}, so any "
+                "posterior from this table is wrong. Draw a number for each row, as in "
+                "rng.normal(size=rows) or rnorm(rows), and make a new table."
+            )
+        ] * bool(self.header.shared_noise)
+        return [*shared, *repeats, *self.store.ledger.notes(), *changes]
 
     def to_pandas(self, *, partial: bool = False) -> "pd.DataFrame":
         """All rows in memory: the model label if there is one, then parameters, then statistics."""

@@ -166,6 +166,7 @@ def merge(paths: Iterable[Path], target: Path) -> Table:
         streams=streams,
         sources=sources,
         batch_size=first.batch_size if same_batches else 0,  # 0: no one job can make these rows again
+        shared_noise=sorted({name for table in tables for name in table.header.shared_noise}),
         changes=[change for table in tables for change in table.header.changes],
         versions=software_versions(),
         created=now(),
