@@ -68,7 +68,7 @@ def choose(
     )
     asked = observation_identity(observations)
     identity = {"tables": [source.identity, models], "observations": asked}
-    output.claim({**identity, "options": ["choose", options.identity(), per_model]})
+    output.claim({**identity, "options": ["choose", options.identity, per_model]})
 
     batches = Batches(executor, source, options.scheduler)
     with batches.scanning() as scheduler:
@@ -78,8 +78,7 @@ def choose(
         chooser = Chooser(reference, found, samples, options)
     pseudo = _pseudo_observations(samples, per_model, reference.seed_for(options))
     items = [*(Case(one) for one in observations if not one.problem), *pseudo]
-    left_out = [case.row for case in pseudo]
-    checkpoints = output.checkpoints.within([source.identity, models, options.identity(), asked, left_out])
+    checkpoints = output.checkpoints.within(reference, options, items)
     per_scan = observations_per_scan(source, chooser.size)
     made = iter(batches.fit("Choosing", items, chooser.select, per_scan, SavedFit(chooser, checkpoints)))
 

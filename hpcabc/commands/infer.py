@@ -81,7 +81,8 @@ def infer(
     if options.new_prior is not None:
         reference = _under_new_prior(executor, reference, options)
     identity = {"table": reference.source.identity, "observations": observation_identity(observations)}
-    output.claim({**identity, "options": options.identity(), "prior": prior and prior.section})
+    priors = {"prior": prior and prior.section, "prior of the job": job and job.prior.section}
+    output.claim({**identity, **priors, "options": options.identity})
     result = infer_posteriors(executor, reference, observations, options, output.checkpoints)
     if job:
         add_predictive_checks(executor, job, result, options.predictive)

@@ -7,7 +7,7 @@ from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
 from hpcabc.fitting.preflight import check_inference
 from hpcabc.fitting.rounds import Finished, Plan, Round, in_turn
-from hpcabc.fitting.steering import Steering, step_rows
+from hpcabc.fitting.steering import Planned, Steering, step_rows
 from hpcabc.formats.observations import Observation, observation_identity
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
@@ -32,6 +32,13 @@ def _given_table(job: Job, path: Path | None, *, allow_change: bool) -> Table | 
     if given is not None and given.header.round > 1:
         raise InputError(f"{given.path} is a round {given.header.round} table. Give --table a first round's.")
     return given
+
+
+def _planned(output: Output, given: Path | None) -> Planned:
+    if (noted := output.planned_rounds()) is not None:
+        return Planned(**noted)
+    tables = output.round_tables(given)
+    return Planned.of_tables(tables) if len(tables) > bool(given) else Planned()
 
 
 def _plan(
@@ -59,16 +66,25 @@ def _plan(
         if given is None
         else [given.header.created, given.header.streams, given.finished if options.partial else len(given)],
         "observations": observation_identity(observations),
-        "options": options.identity(),
+        "options": options.identity,
     }
-    output.claim(identity, None if given is None else given.path)
+    if identity["simulator"] is None:  # an imported table
+        identity["simulator of the job"] = header.simulator_fingerprint
+    elsewhere = None if given is None else given.path
+    is_lowered = options.steered and simulations < _planned(output, elsewhere).total and not allow_change
+    output.claim(identity, elsewhere, differs="total, which is lower" * is_lowered)
     own = None
     if given is not None:
-        missing = len(given) if options.steered else simulations
-        own = Round(given.path, None if given.complete or options.partial else missing, options)
+        rows = len(given) if options.steered else max(len(given), simulations)
+        own = Round(given.path, None if given.complete or options.partial else rows, options)
     if options.steered:
         step = step_rows(simulations, header, options, len(observations))
-        return observations, Steering(simulations, step, options, output.round_table, own)
+
+        def note(planned: Planned) -> None:
+            output.note_planned_rounds(vars(planned))
+
+        note(planned := _planned(output, elsewhere).within(simulations))
+        return observations, Steering(simulations, step, options, output.round_table, planned, note, own)
     rounds = [
         Round(output.round_table(done + 1), simulations, options) for done in range(options.round_count)
     ]
@@ -102,7 +118,7 @@ def run(
     observations, plan = _plan(job, options, output, given, allow_change=allow_change)
     pipeline = Pipeline(executor, job, observations, output.checkpoints, allow_change)
     finished = output.finished_result(report=options.report)
-    if finished and not (isinstance(plan, Steering) and plan.goes_beyond(finished)):
+    if finished and not (isinstance(plan, Steering) and plan.has_other_total(finished)):
         _mend_tables(pipeline, plan(()), finished, output)
         return finished
     result = pipeline.run(plan)

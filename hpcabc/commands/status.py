@@ -1,6 +1,5 @@
 """Where a run or a table stands, from its ledger alone."""
 
-import itertools
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -11,7 +10,6 @@ from hpcabc.errors import InputError
 from hpcabc.results.output import Output
 from hpcabc.results.storage import SUMMARY
 from hpcabc.table.activity import activities
-from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
 
 _ACTIVE = ("RUNNING", "PENDING", "CONFIGURING", "COMPLETING", "REQUEUED", "SUSPENDED")
@@ -80,8 +78,7 @@ def status(path: Path) -> Status:
         return _of_table(Table(path), [])
     output = Output(path)
     jobs, first = output.noted_jobs()
-    places = itertools.chain([first or output.round_table(1)], map(output.round_table, itertools.count(2)))
-    tables = list(itertools.takewhile(lambda table: not is_vacant(table), places))
+    tables = output.round_tables(first)
     done = (path / SUMMARY).exists()
     if not (tables or done or output.is_owned or jobs):
         raise InputError(
@@ -93,7 +90,7 @@ def status(path: Path) -> Status:
         return Status(
             "done" if done else "fitting" if output.is_owned else "waiting", running=running, slurm=states
         )
-    found = _of_table(Table(tables[-1]), jobs)
+    found = _of_table(tables[-1], jobs)
     return (
         replace(found, stage="fitting") if found.stage == "done" and output.is_owned and not done else found
     )

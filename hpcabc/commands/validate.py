@@ -153,7 +153,7 @@ def validate(
     if len(near) > 1:
         raise InputError(f"validate works near one observation, and there are {len(near)}. Give one.")
     reference.check_made_for(near)
-    chosen = ["validate", count, prior and prior.section, *(one.identity() for one in candidates)]
+    chosen = ["validate", count, prior and prior.section, *(one.identity for one in candidates)]
     identity = {"table": source.identity, "observations": observation_identity(near), "options": chosen}
     output.claim(identity)
 
@@ -167,7 +167,7 @@ def validate(
     estimators = [learner.teach(*pair, rows.rows) for pair in zip(estimators, candidates, strict=True)]
     judge, cases = _Judge(estimators), [rows.take(slice(at, at + 1)) for at in range(len(rows))]
     per_scan = observations_per_scan(source, sum(one.size for one in estimators))
-    saved = SavedFit(judge, output.checkpoints.within(identity))
+    saved = SavedFit(judge, output.checkpoints.within(reference, candidates, rows))
     verdicts = batches.fit("Validating", cases, judge.select, per_scan, saved)
 
     summaries = [

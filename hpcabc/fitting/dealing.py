@@ -13,21 +13,15 @@ import numpy as np
 from hpcabc import stopping
 from hpcabc.cluster.executor import current_executor
 from hpcabc.cluster.progress import Progress
-from hpcabc.files import digest, write_atomically
+from hpcabc.files import write_atomically
+from hpcabc.identity import identity_of
 from hpcabc.inference.tasks import Arrays, Task, hearing_steps
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.results.output import Checkpoints
-from hpcabc.table.store import checksum
-from hpcabc.version import __version__
 
 T = TypeVar("T")
 _WORTH_A_PROCESS, _WORTH_PROGRESS = 1200, 2000  # steps; a new process takes as long to start as 300
 _MOST_CACHED = 64
-
-
-def _name_of(task: Task) -> str:
-    parts = [[part.shape, checksum(part)] if isinstance(part, np.ndarray) else part for part in task.inputs()]
-    return f"{digest([__version__, parts])}.learned"
 
 
 def _parse(content: bytes) -> Arrays:
@@ -84,7 +78,7 @@ class Dealer:
         return current_executor().spread(partial(_run_alone, function), items, long=False)
 
     def __call__(self, tasks: Sequence[Task]) -> list[Arrays]:
-        executor, names = current_executor(), [_name_of(task) for task in tasks]
+        executor, names = current_executor(), [f"{identity_of(task.inputs())}.learned" for task in tasks]
         found = {name: result for name in names if (result := self.shelf.find(name))}
         todo = [(name, task) for name, task in zip(names, tasks, strict=True) if name not in found]
         steps = [task.steps for _, task in todo]

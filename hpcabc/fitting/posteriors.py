@@ -15,7 +15,7 @@ from hpcabc.fitting.estimator import Estimator, generator_for, prepare_estimator
 from hpcabc.fitting.judging import Judge
 from hpcabc.fitting.learning import Learner
 from hpcabc.fitting.reference import Reference
-from hpcabc.formats.observations import Observation, observation_identity
+from hpcabc.formats.observations import Observation
 from hpcabc.inference.draws import equal_draws
 from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import InferenceOptions
@@ -114,19 +114,21 @@ def infer_posteriors(
     estimator = Learner(batches, reference, found, checkpoints).teach(estimator, options)
     with serial_libraries():
         maker = _PosteriorMaker(estimator, reference, found, options)
-    identity = [source.identity, options.identity(), observation_identity(good)]
     per_scan = observations_per_scan(source, estimator.size)
 
-    def fit(what: str, some: list[Observation], *stage: str) -> list[Posterior]:
+    def fit(what: str, some: list[Observation]) -> list[Posterior]:
         saved = SavedFit(
-            maker, checkpoints.within([*identity, *stage]), Posterior.to_bytes, Posterior.from_bytes
+            maker,
+            checkpoints.within(reference, options, good, what),
+            Posterior.to_bytes,
+            Posterior.from_bytes,
         )
         return batches.fit(what, some, maker.select, per_scan, saved)
 
     fitted = fit("Fitting observations", good)
     if not estimator.thorough and (doubtful := _most_doubtful(fitted, thorough_fits(options.budget))):
         maker.estimator = replace(estimator, thorough=True)
-        again = fit("Fitting doubtful observations anew", [good[place] for place in doubtful], "thorough")
+        again = fit("Fitting doubtful observations anew", [good[place] for place in doubtful])
         for place, posterior in zip(doubtful, again, strict=True):
             fitted[place] = posterior
     if all(posterior.error for posterior in fitted):

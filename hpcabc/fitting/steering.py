@@ -1,6 +1,6 @@
 """`--rounds auto`: how a total number of simulations is spent.
 
-Each decision follows from the tables and their posteriors alone, so a run that resumes repeats it.
+Each decision follows from the posteriors alone. It is noted before it is carried out, for a run that resumes.
 """
 
 import math
@@ -19,7 +19,6 @@ from hpcabc.job.options import InferenceOptions
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Result
 from hpcabc.table.header import Header
-from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
 
 _STEPS, _LARGE_TOTAL = 5, 100_000  # beyond that total, a step grows only with its square root
@@ -51,8 +50,27 @@ def _is_final(posterior: Posterior) -> bool:
     return bool((np.max(posterior.details["quantile_errors"], axis=1) <= _NEGLIGIBLE_ERROR * widths).all())
 
 
-def _stored_rows(path: Path) -> int:
-    return 0 if is_vacant(path) else len(Table(path))
+@dataclass
+class Planned:
+    """The rows of each round so far, and the total that they were decided under."""
+
+    total: int = 0
+    rows: list[int] = field(default_factory=list)
+
+    @staticmethod
+    def of_tables(tables: Sequence[Table]) -> "Planned":
+        """For a run that an earlier release began, which noted nothing."""
+        totals = ((table.header.job or {}).get("table", {}).get("simulations", 0) for table in tables)
+        rows = list(map(len, tables))
+        return Planned(max(sum(rows), max(totals, default=0)), rows)
+
+    def within(self, total: int) -> "Planned":
+        rows: list[int] = []
+        for size in self.rows:
+            if (left := total - sum(rows)) < min(size, _FEWEST_ROWS):
+                break
+            rows.append(min(size, left))
+        return Planned(total, rows)
 
 
 @dataclass
@@ -63,17 +81,20 @@ class Steering:
     step: int
     options: InferenceOptions
     table: Callable[[int], Path]  # of each round, by its number
+    planned: Planned
+    note: Callable[[Planned], None]
     given: Round | None = None  # a first round whose table is the user's, and is not made larger
     account: dict[str, object] = field(default_factory=dict)
 
     def __call__(self, finished: Sequence[Finished]) -> Round | None:
         if not finished and self.given:
             return self.given
-        path = self.table(len(finished) + 1)
         if not finished and self.step == self.total:
-            return Round(path, self.total, self.options)
-        if (rows := _stored_rows(path)) or not finished:
-            return Round(path, rows or self.step, self.options)
+            return self._round([self.total])
+        if len(finished) < len(self.planned.rows):
+            return Round(self.table(len(finished) + 1), self.planned.rows[len(finished)], self.options)
+        if not finished:
+            return self._round([self.step])
         sizes, last = [len(one.table) for one in finished], finished[-1]
         left, owed = self.total - sum(sizes), len(finished) < METHODS[self.options.method].least_rounds
         final = len(last.result) == 1 and not owed and not last.was_cut and _is_final(last.result[0])
@@ -82,13 +103,18 @@ class Steering:
             self.account = {"total": self.total, "rows": sizes, "saved": max(0, left) * final}
             return None
         if owed or frozen or (2 * left >= self.step and self._pays(last)):
-            return Round(path, self.step if left >= 2 * self.step else left, self.options)
+            return self._round([*sizes, self.step if left >= 2 * self.step else left])
         log.info(f"A narrower support would gain little, so round {len(finished)} goes on")
-        return Round(last.round.table, min(sizes[-1] + left, _MOST_GROWTH * sizes[-1]), self.options)
+        return self._round([*sizes[:-1], min(sizes[-1] + left, _MOST_GROWTH * sizes[-1])])
 
-    def goes_beyond(self, earlier: Result) -> bool:
-        """Whether the total is larger than the one that this result of the same job had."""
-        return self.total > earlier[0].details["simulations"]["total"]
+    def _round(self, sizes: list[int]) -> Round:
+        self.planned = Planned(self.total, sizes)
+        self.note(self.planned)
+        return Round(self.table(len(sizes)), sizes[-1], self.options)
+
+    def has_other_total(self, earlier: Result) -> bool:
+        """Than this result of the same job had."""
+        return self.total != earlier[0].details["simulations"]["total"]
 
     @staticmethod
     def _pays(last: Finished) -> bool:

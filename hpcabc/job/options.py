@@ -115,6 +115,7 @@ class FitOptions(NetworkOptions, _SelectionOptions):
         }
         return json.loads(json.dumps(kept))
 
+    @property
     def identity(self) -> dict[str, Any]:
         """Without the defaults, so that a new option does not make an unfinished run another job's."""
         defaults = type(self)().stored()  # type: ignore[call-arg]

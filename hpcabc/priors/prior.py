@@ -55,6 +55,10 @@ class Prior:
             entries["constraints"] = [constraint.text for constraint in self.constraints]
         return entries
 
+    @property
+    def identity(self) -> dict[str, Any]:
+        return self.section
+
     def columns(self, values: Array) -> dict[str, Array]:
         return dict(zip(self.names, values.T, strict=True))
 

@@ -72,6 +72,10 @@ class PriorRatio:
         logs = prior.log_density(columns)
         return np.where(prior.allows(values) & ~np.isnan(values).any(axis=1) & ~np.isnan(logs), logs, -np.inf)
 
+    @property
+    def identity(self) -> tuple[Prior, Prior]:
+        return self.old, self.new
+
     @np.errstate(all="ignore")
     def __call__(self, names: Sequence[str], values: Array) -> Array:
         """At rows as the table stores them. Zero where either prior is."""

@@ -1,5 +1,6 @@
 """An output folder: who owns it, the work saved in it so far, and the finished files."""
 
+import itertools
 import json
 import os
 import re
@@ -9,18 +10,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hpcabc import version
 from hpcabc.cluster.launch import slurm_job
-from hpcabc.errors import InputError, listing
+from hpcabc.errors import InputError, listing, log
 from hpcabc.files import digest, remove, write_atomically
+from hpcabc.identity import identity_of
 from hpcabc.patience import Patience
 from hpcabc.results import storage
 from hpcabc.results.reporting import begin_report
 from hpcabc.results.result import AnyResult
+from hpcabc.table.store import is_vacant
+from hpcabc.table.table import Table
 
 _OWNER = ".hpcabc-owner.json"
 _WORK = ".hpcabc-work"
+_ROUNDS = "planned rounds"  # in the owner's file
 _JOBS = ".hpcabc-jobs.json"
-_WORK_VERSION = 2  # fits that were saved under another are made again, since they lack what results now have
 
 
 @dataclass(frozen=True)
@@ -29,8 +34,9 @@ class Checkpoints:
 
     folder: Path | None = None
 
-    def within(self, identity: object) -> "Checkpoints":
-        return Checkpoints(self.folder and self.folder / digest([_WORK_VERSION, identity]))
+    def within(self, *inputs: object) -> "Checkpoints":
+        """Those of one stage. Give it whole records, and not the parts that seem to matter."""
+        return Checkpoints(self.folder and self.folder / identity_of(*inputs))
 
     def put(self, key: object, content: bytes) -> None:
         if self.folder:
@@ -54,18 +60,23 @@ class Output:
         self.folder = None if folder is None else Path(folder).absolute()
         self.checkpoints = Checkpoints(self.folder and self.folder / _WORK)
 
-    def claim(self, identity: dict[str, Any], first_table: Path | None = None) -> None:
-        """Take the folder, unless it holds what another job made."""
+    def _owner(self) -> dict[str, Any]:
+        with suppress(OSError, ValueError, TypeError):
+            return dict(json.loads((self.folder / _OWNER).read_bytes())) if self.folder else {}
+        return {}
+
+    def claim(self, identity: dict[str, Any], first_table: Path | None = None, *, differs: str = "") -> None:
+        """Take the folder, unless it holds what another job made. `differs` names a known difference."""
         if self.folder is None:
             return
         if self.folder.exists() and (not self.folder.is_dir() or (self.folder / "zarr.json").exists()):
             raise InputError(f"{self.folder} is a file or a table. Give --out a folder of its own.")
         self.folder.mkdir(parents=True, exist_ok=True)
         ours = {key: digest(value) for key, value in identity.items()}
-        theirs, running = {}, [job] if (job := slurm_job()) else []
-        with suppress(OSError, ValueError):
-            theirs = json.loads((self.folder / _OWNER).read_bytes())
-        if theirs == ours:
+        theirs, running = self._owner(), [job] if (job := slurm_job()) else []
+        shared = [key for key in ours if key in theirs]  # an earlier release recorded fewer
+        differences = listing(filter(None, [*(key for key in shared if theirs[key] != ours[key]), differs]))
+        if shared and not differences and theirs.keys() - ours.keys() <= {_ROUNDS}:
             self.note_jobs(running, first_table)
             return
         names = sorted(path.name for path in self.folder.iterdir())
@@ -73,7 +84,6 @@ class Output:
         results = [name for name in names if name in storage.RESULT_FILES]
         # A first-round table guards itself, and serves any inference options.
         if later_rounds or (results and not self._overwrite):
-            differences = listing(key for key in ours if theirs and theirs.get(key) != ours[key])
             reuse = f" and --table {self.round_table(1)} to reuse its rows" if "round-1.zarr" in names else ""
             raise InputError(
                 f"{self.folder} holds {listing(results + later_rounds)} of a different job"
@@ -85,8 +95,16 @@ class Output:
             remove(self.folder / name)
         if results:
             storage.remove_paper_files(self.folder)
-        write_atomically(self.folder / _OWNER, json.dumps(ours), durable=True)
+        write_atomically(self.folder / _OWNER, json.dumps(ours | {_ROUNDS: {}}), durable=True)
         self.note_jobs(running, first_table)
+
+    def planned_rounds(self) -> dict[str, Any] | None:
+        """What `--rounds auto` has decided for the owner. None if an earlier release began the run."""
+        return self._owner().get(_ROUNDS, None if self.is_owned else {})
+
+    def note_planned_rounds(self, planned: dict[str, Any]) -> None:
+        if self.folder and (owner := self._owner()).get(_ROUNDS) != planned:
+            write_atomically(self.folder / _OWNER, json.dumps(owner | {_ROUNDS: planned}), durable=True)
 
     def note_jobs(self, slurm_jobs: Sequence[str], first_table: Path | None = None) -> None:
         """For those who watch the folder. A job that is already noted keeps the others that came with it."""
@@ -112,16 +130,33 @@ class Output:
         """Whether a command has begun to work towards a result here."""
         return self.folder is not None and (self.folder / _OWNER).exists()
 
+    def rows_folder(self, identity: object) -> Path | None:
+        """For the table of a prediction. Unlike a fit's work it outlasts an upgrade, and it guards itself."""
+        return self.folder and self.folder / _WORK / digest([2, identity])
+
     def round_table(self, number: int) -> Path:
         assert self.folder is not None
         return self.folder / f"round-{number}.zarr"
 
+    def round_tables(self, first: Path | None) -> list[Table]:
+        """Those that have been begun. `first` is the first round's, if it lies elsewhere."""
+        places = itertools.chain([first or self.round_table(1)], map(self.round_table, itertools.count(2)))
+        return list(map(Table, itertools.takewhile(lambda table: not is_vacant(table), places)))
+
     def finished_result(self, *, report: bool, draws: str = storage.DRAWS) -> Any:
-        """What an earlier start of the same job left, if it is whole."""
+        """What an earlier start of the same job left, if it is whole.
+
+        Another release may have found otherwise, but its result is replaced only on request.
+        """
         needed = [draws, *[storage.REPORT] * report]
         with suppress(InputError):
             if self.folder and all((self.folder / name).exists() for name in needed):
-                return storage.load(self.folder)
+                result = storage.load(self.folder)
+                if (made_by := result.record.versions["hpcabc"]) == version.__version__:
+                    return result
+                if not self._overwrite:
+                    log.info(f"This result is from hpcabc {made_by}. Add --overwrite to make it anew.")
+                    return result
         return None
 
     def publish(self, result: AnyResult, *, report: bool) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from hpcabc.errors import InputError, suggestion
 from hpcabc.expressions import Expression
 from hpcabc.files import digest
+from hpcabc.identity import identity_of
 from hpcabc.rows import Array, Rows, count, finite_rows, split
 from hpcabc.table.store import Store, checksum
 from hpcabc.table.table import Segment, Table
@@ -175,7 +176,7 @@ def table_source(
     )
     segments = table.segments(partial=partial)
     rows = count(segment.span for segment in segments)
-    key = digest([wanted, list(where), model, rows, view.labels, first_row])
+    key = identity_of(wanted, where, model, rows, view.labels, first_row)
     return Source(
         [_StoredUnit(table.store, segment, view) for segment in segments],
         *wanted,
