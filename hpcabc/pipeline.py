@@ -51,9 +51,10 @@ class Pipeline:
         rows, allowed, ranks = this.simulations, self.allow_change, self.executor.size
         if ranks > 1:
             log.info(f"Broadcasting the {'support' if support else 'prior'} to {ranks} MPI ranks")
-        return fill_table(
+        table = fill_table(
             self.executor, self.job, this.table, rows, restriction=support, allow_change=allowed
         )
+        return table.first(rows)
 
     def fit(self, this: Round, table: Table, earlier: list[Finished]) -> Result:
         """Keep the rows nearest to the observation, weigh them by the kernel, and adjust them."""

@@ -61,6 +61,15 @@ def block_size_for(job: Job, header: Header) -> int:
     )
 
 
+def _lower_total(table: Table, rows: int) -> None:
+    """As far as loses no simulation."""
+    stored = max((stop for state in table.blocks.values() for _, stop in state.stored), default=0)
+    if stored < len(table):
+        table.store.shorten(max(rows, stored))
+    if stored > rows:
+        log.info(f"{table.path.name} ends at {stored:,} rows, not {rows:,}, since it has rows up to there.")
+
+
 def _open_for_job(
     job: Job, path: Path, simulations: int | None, restriction: Restriction | None, allow_change: bool
 ) -> Table:
@@ -72,11 +81,17 @@ def _open_for_job(
     block_size = block_size_for(job, header)
     if (rows or 0) // block_size > _MOST_BLOCKS:
         raise InputError(f"{rows:,} rows would make over {_MOST_BLOCKS:,} blocks. Raise block_size.")
-    rows = max(rows or 0, discard_if_misshapen(path, header))
-    create_if_vacant(path, header, rows, block_size, settings.dtype)
+    rows, discarded = rows or 0, discard_if_misshapen(path, header)
+    create_if_vacant(path, header, max(rows, discarded), block_size, settings.dtype)
     table = Table(path)
     claim(table, header, settings.dtype, allow_change=allow_change)
     table.store.grow(rows)
+    # A job that is as it was does not take back an extension by --simulations.
+    made_for = (table.header.job or {}).get("table", {}).get("simulations")
+    if 0 < rows < len(table) and table.missing and (simulations is not None or rows != made_for):
+        _lower_total(table, rows)
+    elif rows < len(table) and table.missing:
+        log.info(f"{path.name} was extended to {len(table):,} rows. To end it sooner, give --simulations.")
     return Table(path)
 
 

@@ -107,6 +107,12 @@ def check_same_model(path: Path, job: Job, *, allow_change: bool = False) -> Tab
     return table
 
 
+def _timeout_matters(table: Table, wanted: Header) -> bool:
+    """Whether it has changed, and rows have failed by it that might now succeed."""
+    old, new = ((header.job or {}).get("model", {}).get("timeout") for header in (table.header, wanted))
+    return old != new and any(why.startswith("time-out after") for _, why in table.failures())
+
+
 def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> None:
     """Make sure that the job's rows may be added to the table, recording a change that is allowed."""
     found = table.header
@@ -124,14 +130,21 @@ def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> No
         raise _refusal(
             table, "it was merged from tables with different batch sizes", "Extend a source table."
         )
+    same_kind = (found.batch_size is None) == (wanted.batch_size is None)
+    if same_kind and found.batch_size != wanted.batch_size and table.blocks and not allow_change:
+        raise _refusal(
+            table,
+            f"its batches have {found.batch_size:,} rows, and the job's {wanted.batch_size:,}",
+            f"Restore batch_size = {found.batch_size}, or use a new table.",
+        )
+    changed += ["timeout"] * _timeout_matters(table, wanted)
     # While nothing is stored, a corrected simulator mixes with nothing.
-    harmless = changed == ["simulator"] and not table.blocks
+    harmless = changed in ([], ["simulator"]) and not table.blocks
     if changed and not (allow_change or harmless):
         raise _changed(table, wanted, changed)
-    if changed:
+    if changed or (harmless and found.batch_size != wanted.batch_size):
         change = {"what": " and ".join(changed), "at": now(), "finished_rows": table.finished}
         change |= {"earlier_job": found.job, "earlier_fingerprint": found.simulator_fingerprint}
-        same_kind = (found.batch_size is None) == (wanted.batch_size is None)
         table.store.replace_header(
             replace(
                 found,
@@ -140,6 +153,6 @@ def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> No
                 prior=wanted.prior,
                 simulator_fingerprint=wanted.simulator_fingerprint,
                 simulator_parts=wanted.simulator_parts,
-                batch_size=found.batch_size if same_kind else wanted.batch_size,
+                batch_size=found.batch_size if same_kind and table.blocks else wanted.batch_size,
             )
         )

@@ -97,6 +97,11 @@ class ChunkedArray:
             array.resize(self.shape)
         flush_to_disk(self._path / "zarr.json")
 
+    def shorten(self, rows: int) -> None:
+        self.shape = (rows, *self.shape[1:])
+        self._through_zarr().resize(self.shape)
+        flush_to_disk(self._path / "zarr.json")
+
     def read(self, number: int, rows: int) -> Array:
         """A chunk's first rows. A lost or damaged chunk may raise, or may give other values."""
         if 0 in self.shape[1:]:

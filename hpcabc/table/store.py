@@ -133,6 +133,11 @@ class Store:
                 array.grow(rows)
                 self.ledger.drop_cache()
 
+    def shorten(self, rows: int) -> None:
+        """No row may be stored beyond."""
+        for array in self._arrays.values():
+            array.shorten(rows)
+
     def _catch_up(self) -> None:
         """Follow what another job did to the table, so that its longer blocks are not overwritten."""
         current = self._open_array("statistics")

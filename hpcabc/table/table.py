@@ -1,5 +1,6 @@
 """A table as its readers see it: one snapshot of which rows are stored."""
 
+import copy
 import os
 import re
 from collections import Counter
@@ -53,7 +54,7 @@ class Table(Displayed):
         self.blocks = Store(path).ledger.blocks()
         # Opened after the listing, so that the arrays are at least as long as any record says.
         self.store = Store(path)
-        self.header = self.store.header
+        self.header, self._rows = self.store.header, self.store.rows
         self.path: Path = self.store.path
         self.parameter_names = self.header.parameter_names
         self.statistic_names = self.header.statistic_names
@@ -62,7 +63,14 @@ class Table(Displayed):
         self.missing = subtract([(0, len(self))], stored)
 
     def __len__(self) -> int:
-        return self.store.rows
+        return self._rows
+
+    def first(self, rows: int) -> "Table":
+        """The same table, as if it ended after so many rows."""
+        part = copy.copy(self)
+        part._rows = min(rows, len(self))
+        part.missing = subtract(self.missing, [(len(part), len(self))])
+        return part
 
     def __fspath__(self) -> str:
         return str(self.path)
