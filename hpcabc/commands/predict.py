@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from hpcabc.diagnostics.table_checks import failure_regions
 from hpcabc.errors import Caution, InputError, listing, suggestion
 from hpcabc.files import digest
 from hpcabc.job.loading import Job, JobLike, load_job
+from hpcabc.priors.forecast import forecast_section, replaced_names
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.variables import Computed
 from hpcabc.results import storage
@@ -57,14 +59,16 @@ def _with_options(job: Job, options: Mapping[str, Any]) -> Job:
     return replace(job, file=job.file.model_copy(update={"model": model}))
 
 
-def _draws_of(posterior: Posterior, count: int, prior: Prior, rng: np.random.Generator) -> Array:
-    """The stored draws first. Parameters that only the job has come from its prior."""
+def _draws_of(
+    posterior: Posterior, count: int, prior: Prior, inherited: list[str], rng: np.random.Generator
+) -> Array:
+    """The stored draws first. Parameters that are not `inherited` come from the job's prior."""
     more = weighted.resample(posterior.weights, max(0, count - len(posterior.draws)), rng)
     known = np.vstack([posterior.draws[:count], posterior.adjusted[more]])
     values, todo = np.empty((count, len(prior.names))), np.arange(count)
     for _ in range(_MOST_ATTEMPTS):
         columns = dict(zip(posterior.parameter_names, known[todo].T, strict=True))
-        for name in (name for name in prior.order if name not in posterior.parameter_names):
+        for name in (name for name in prior.order if name not in inherited):
             columns[name] = np.broadcast_to(
                 prior.variables[name].from_unit(rng.random(len(todo)), columns), len(todo)
             )
@@ -121,15 +125,24 @@ def _entry(posterior: Posterior, rows: Rows, table: Table, warnings: list[Cautio
     }
 
 
-def _prediction(result: Result, good: list[Posterior], job: Job, table: Table) -> Prediction:
+def _origin_warnings(fitted: Prior, prior: Prior, inherited: list[str]) -> list[Caution]:
+    estimated = [name for name, one in fitted.variables.items() if not isinstance(one, Computed)]
+    own = {name: one for name, one in prior.variables.items() if name not in inherited}
+    drawn = [name for name, one in own.items() if name not in estimated and not isinstance(one, Computed)]
+    overruled = [name for name in own if name in estimated]
+    return [
+        *[Caution(f"The posterior has no {listing(drawn)}, so that was drawn from the job's prior.")]
+        * bool(drawn),
+        *[Caution(f"The job sets {listing(overruled)}, so the posterior's values of that were not used.")]
+        * bool(overruled),
+    ]
+
+
+def _prediction(
+    result: Result, good: list[Posterior], job: Job, table: Table, warnings: list[Caution]
+) -> Prediction:
     rows, count = Rows.join(list(table.read_all())), len(table) // len(good)
-    warnings = table.warnings()
-    added = [name for name in job.prior.names if name not in good[0].parameter_names]
-    variables = job.prior.variables
-    if drawn := [name for name in added if not isinstance(variables[name], Computed)]:
-        warnings.append(
-            Caution(f"The posterior has no {listing(drawn)}, so that was drawn from the job's prior.")
-        )
+    warnings = [*table.warnings(), *warnings]
     if lacking := [one.name for one in result if one.error]:
         warnings.append(Caution(f"There is no posterior, and so no prediction, for {listing(lacking)}."))
     entries = [
@@ -168,25 +181,27 @@ def predict(
         raise InputError(
             f"draws is {count!r}. Give a whole number, and at most {_MOST_ROWS:,} for all observations."
         )
-    inherited = dict.fromkeys(good[0].parameter_names, _ANY_NUMBER) | (result.record.prior or {})
-    job = _with_options(load_job(job_like, inherited), options)
-    rng = np.random.default_rng(seed)
-    values = np.vstack([_draws_of(one, count, job.prior, rng) for one in good])
+    fitted = Prior(dict.fromkeys(good[0].parameter_names, _ANY_NUMBER) | (result.record.prior or {}))
+    job = _with_options(load_job(job_like, partial(forecast_section, fitted)), options)
+    replaced, rng = replaced_names(fitted, job.prior), np.random.default_rng(seed)
+    inherited = [name for name in good[0].parameter_names if name not in replaced]
+    values = np.vstack([_draws_of(one, count, job.prior, inherited, rng) for one in good])
     job = replace(_in_batches_of_at_most(job, len(values), seed), draws=values)
     header = header_for(job)
     simulator = header.simulator_parts or header.simulator_fingerprint
+    identity = {"draws": [checksum(values), seed], "simulator": [simulator, header.statistic_names]}
     output.claim(
-        identity := {"draws": [checksum(values), seed], "simulator": [simulator, header.statistic_names]}
+        identity | {"prior": header.prior, "batches or timeout": [header.batch_size, job.file.model.timeout]}
     )
     if finished := output.finished_result(report=report, draws=storage.PREDICTIONS):
         return finished
     with ExitStack() as stack:
         shared = None if len(executor.cores_by_host) == 1 else "."  # every rank must see it
-        folder = output.checkpoints.within(identity).folder or Path(
+        folder = output.rows_folder(identity) or Path(
             stack.enter_context(tempfile.TemporaryDirectory(dir=shared))
         )
         path = folder / "predictions.zarr"
         table = learning_shapes(lambda own: fill_table(executor, own, path, len(values)), job)
-        prediction = _prediction(result, good, job, table)
+        prediction = _prediction(result, good, job, table, _origin_warnings(fitted, job.prior, inherited))
     output.publish(prediction, report=report)
     return prediction

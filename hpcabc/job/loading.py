@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -69,12 +69,11 @@ def ranks_of(job: JobLike) -> int | None:
     return _read(job, {"prior": {}})[0].inference.ranks
 
 
-def load_job(job: JobLike, inherited_prior: Mapping[str, Any] | None = None) -> Job:
-    """The job's own [prior] then only adds parameters to the inherited one, and may be absent."""
-    file, folder = _read(job, {} if inherited_prior is None else {"prior": {}})
-    if inherited_prior is not None:
-        added = {name: entry for name, entry in file.prior.items() if name not in inherited_prior}
-        file = file.model_copy(update={"prior": {**inherited_prior, **added}})
+def load_job(job: JobLike, completed: Callable[[dict[str, Any]], dict[str, Any]] | None = None) -> Job:
+    """With `completed`, the job's own [prior] may be absent, and that function makes the whole from it."""
+    file, folder = _read(job, {"prior": {}} if completed else {})
+    if completed:
+        file = file.model_copy(update={"prior": completed(file.prior)})
     prior = Prior(file.prior)
     # An impossible constraint should show now, not on a thousand ranks.
     prior.draw(30, np.random.default_rng(0))

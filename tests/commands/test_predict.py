@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LEVELS, LIMIT, batched_job, cli, write_job
+from helpers import LEVELS, LIMIT, UNIT, batched_job, cli, write_job
 from scipy import stats
 
 import hpcabc
@@ -91,6 +91,27 @@ def test_the_job_may_add_parameters(fitted):
     frame = (prediction := hpcabc.predict(fitted, job, draws=50)).to_pandas()
     np.testing.assert_allclose(frame["y"], 2 * frame["x"] + frame["kind"].str.len(), atol=1e-6)
     assert prediction.all_warnings() == ["The posterior has no kind, so that was drawn from the job's prior."]
+
+
+@pytest.mark.parametrize(
+    ("own", "size", "warning"),
+    [
+        ({}, 100, None),
+        ({"N": 10_000}, 10_000, None),
+        ({"N": 10_000, "a": UNIT, "expected": {"expression": "N * a"}}, 10_000, None),
+        ({"N": {"distribution": "integer", "low": 7, "high": 7}}, 7, "drawn from the job's prior"),
+        ({"N": 1000, "a": 0.9}, 1000, "The job sets a"),
+    ],
+)
+def test_what_the_job_fixes_stands_and_formulas_follow(tmp_path, own, size, warning):
+    prior = {"a": UNIT, "N": 100, "expected": {"expression": "N * a"}, "constraints": ["expected < 80"]}
+    job = job_of(lambda params, rng: [rng.normal(params["expected"])], prior=prior, observed=[30])
+    result = hpcabc.run(job | {"table": {"simulations": 3000}}, tmp_path, method="ridge", report=False)
+    frame = (prediction := hpcabc.predict(result, job | {"prior": own}, draws=50)).to_pandas()
+    np.testing.assert_array_equal(frame["a"], 0.9 if own.get("a") == 0.9 else result[0].draws[:50, 0])
+    assert (frame["N"] == size).all()
+    assert (frame["y"] - size * frame["a"]).abs().max() < 5
+    assert [warning in text for text in prediction.all_warnings()] == [True] * bool(warning)
 
 
 def test_refusals(fitted, forecast):
