@@ -40,6 +40,14 @@ class DamagedTableError(InputError):
     """Stored rows do not match their checksum."""
 
 
+class LauncherError(InputError):
+    """Processes were started together, and cannot find each other."""
+
+
+class LoadingError(InputError):
+    """The simulator's own code cannot be loaded on this machine."""
+
+
 class SimulatorError(HpcabcError):
     """The simulator fails on every row."""
 

@@ -1,6 +1,7 @@
 """The commands for a cluster: planning, submitting, watching and checking."""
 
 import json
+import math
 from dataclasses import asdict
 from pathlib import Path
 
@@ -26,6 +27,8 @@ def plan(job: Path, seconds: float, as_json: bool) -> None:
     from hpcabc.commands import plan as planning
     from hpcabc.job.loading import load_job
 
+    if math.isnan(seconds):
+        raise InputError("--seconds is not a number. Give one above 0, such as 5.")
     costs = planning.plan(load_job(job), seconds, 60 * seconds)
     click.echo(json.dumps(asdict(costs), indent=1) if as_json else costs)
 
@@ -72,7 +75,7 @@ def submit(job: Path, out: Path | None, table: Path | None, dry_run: bool) -> No
         )
         return
     for name, job_id in workflow.submit(loaded, scripts, folder, table).items():
-        click.echo(f"Submitted batch job {job_id} ({folder / name})")
+        click.echo(f"Submitted batch job {job_id.replace(';', ' on cluster ')} ({folder / name})")
 
 
 @click.command()

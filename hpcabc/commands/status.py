@@ -4,15 +4,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
-from hpcabc.cluster.slurm.site import job_states
+from hpcabc.cluster.slurm.site import JobState, job_states
 from hpcabc.display import Displayed, TextTable, duration, rounded
 from hpcabc.errors import InputError
 from hpcabc.results.output import Output
 from hpcabc.results.storage import SUMMARY
 from hpcabc.table.activity import activities
 from hpcabc.table.table import Table
-
-_ACTIVE = ("RUNNING", "PENDING", "CONFIGURING", "COMPLETING", "REQUEUED", "SUSPENDED")
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,9 +51,10 @@ def _of_table(table: Table, slurm_jobs: list[str]) -> Status:
     states = job_states(
         list(dict.fromkeys([*slurm_jobs, *(one.slurm_job for one in noted if one.slurm_job)]))
     )
-    recent = [one for one in noted if one.is_recent and _may_run(states.get(one.slurm_job or "", "RUNNING"))]
+    ended = {job for job, state in states.items() if not state.is_alive}
+    recent = [one for one in noted if one.is_recent and one.slurm_job not in ended]
     rate = sum(one.rows_per_second for one in recent) or None
-    alive = bool(recent) or any(map(_may_run, states.values()))
+    alive = bool(recent) or len(ended) < len(states)
     return Status(
         "done" if table.complete else "simulating",
         table.header.round,
@@ -65,12 +64,12 @@ def _of_table(table: Table, slurm_jobs: list[str]) -> Status:
         rate,
         rate and (len(table) - table.finished) / rate,
         alive if noted or states else None,
-        states,
+        _in_words(states),
     )
 
 
-def _may_run(state: str) -> bool:
-    return any(word in state for word in _ACTIVE)
+def _in_words(states: dict[str, JobState]) -> dict[str, str]:
+    return {job: state.words for job, state in states.items()}
 
 
 def status(path: Path) -> Status:
@@ -86,9 +85,11 @@ def status(path: Path) -> Status:
         )
     if not tables:
         states = job_states(jobs)
-        running = any(map(_may_run, states.values())) if states else None
+        running = any(state.is_alive for state in states.values()) if states else None
         return Status(
-            "done" if done else "fitting" if output.is_owned else "waiting", running=running, slurm=states
+            "done" if done else "fitting" if output.is_owned else "waiting",
+            running=running,
+            slurm=_in_words(states),
         )
     found = _of_table(tables[-1], jobs)
     return (

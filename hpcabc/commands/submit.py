@@ -1,11 +1,13 @@
 """A job file's [slurm] section as sbatch scripts, and the progress that their requeueing depends on."""
 
+import os
 import sys
 from pathlib import Path
 
+from hpcabc.cluster.slurm.limits import check_limits
 from hpcabc.cluster.slurm.scripts import render_script, submit_script
 from hpcabc.cluster.slurm.site import check_array, mpi_plugin
-from hpcabc.errors import InputError
+from hpcabc.errors import InputError, LoadingError, SimulatorError, log
 from hpcabc.files import write_atomically
 from hpcabc.fitting.preflight import check_inference
 from hpcabc.fitting.steering import step_rows
@@ -27,21 +29,31 @@ def _plugin(settings: SlurmSection) -> str | None:
     return None if settings.modules else mpi_plugin()
 
 
-def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> dict[str, str]:
-    """Scripts by file name, each to start after the one before. Checks the job now, not after the queue."""
-    settings, out = job.file.slurm, out.absolute()
+def _check_job(job: Job, table: Path | None, first: Path) -> int | None:
+    """Now, and not after the queue. Returns the rows of a first round that is less than the job's total."""
     given = None if table is None or is_vacant(table) else check_same_model(table, job)
-    rows = job.file.table.simulations if given is None else len(given)
-    if rows is None:
+    if (rows := job.file.table.simulations if given is None else len(given)) is None:
         raise InputError("Say how many rows to make: add simulations to [table].")
+    options, infers = job.file.inference, job.file.observed is not None
+    header = header_for(job := for_observation(job, first, options.statistics) if infers else job)
+    if not infers:
+        return None
+    observations = check_inference(job, header, options, rows, runs_here=False)
+    return step_rows(rows, header, options, len(observations)) if options.steered and given is None else None
+
+
+def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> dict[str, str]:
+    """Scripts by file name, each to start after the one before."""
+    settings, out = job.file.slurm, out.absolute()
     first, infers = (table or Output(out).round_table(1)).absolute(), job.file.observed is not None
-    job = for_observation(job, first, job.file.inference.statistics) if infers else job
-    header = header_for(job)
-    first_rows: tuple[object, ...] = ()
-    if infers:
-        observations = check_inference(job, header, options := job.file.inference, rows)
-        if options.steered and given is None:
-            first_rows = "--simulations", step_rows(rows, header, options, len(observations))
+    try:
+        rows = _check_job(job, table, first)
+    except (LoadingError, SimulatorError) as error:
+        if not settings.gpus or (job.file.inference.steered and (settings.array or table)):
+            raise
+        log.warning(f"Warning: The job was not checked, since its simulator may need the GPU. Here: {error}")
+        rows = None
+    first_rows = ("--simulations", rows) if rows else ()
     if settings.array:
         check_array(settings.array)
     if "\\" in str(out):
@@ -55,16 +67,20 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
             "arguments": arguments,
             "watched": watched,
         }
-        plugin = {} if kind == "array" else {"mpi": _plugin(settings)}
-        return render_script(
-            kind, settings.model_dump() | plugin, values | {"logs": str(out).replace("%", "%%")}
+        own: dict[str, object] = {} if kind == "array" else {"mpi": _plugin(settings)}
+        if kind == "array" and job.file.inference.device != "cpu":
+            own["gpus"] = 0  # they are for the fit
+        text = render_script(
+            kind, settings.model_dump() | own, values | {"logs": str(out).replace("%", "%%")}
         )
+        check_limits(text, os.environ)
+        return text
 
     simulate = ("simulate", job_file.absolute(), "--table", first, *first_rows)
     scripts = {}
     if settings.array:
         scripts["array.sbatch"] = script("array", first, *simulate)
-    elif not infers or (table is not None and (given is None or not given.complete)):
+    elif not infers or (table is not None and (is_vacant(table) or not Table(table).complete)):
         scripts["simulate.sbatch"] = script("pipeline", first, *simulate)
     if infers:
         reuse = () if table is None else ("--table", first)

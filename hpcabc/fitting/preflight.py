@@ -14,7 +14,9 @@ from hpcabc.job.options import InferenceOptions
 from hpcabc.table.header import Header
 
 
-def check_inference(job: Job, header: Header, options: InferenceOptions, rows: int) -> list[Observation]:
+def check_inference(
+    job: Job, header: Header, options: InferenceOptions, rows: int, *, runs_here: bool = True
+) -> list[Observation]:
     """The job's observations, once the options are known to suit a table of `rows` rows."""
     statistics = chosen_statistics(options.statistics, header.statistic_names)
     observations = read_observations(job.observed, statistics, options.encoding)
@@ -46,5 +48,5 @@ def check_inference(job: Job, header: Header, options: InferenceOptions, rows: i
     if options.device != "cpu":
         from hpcabc.inference.networks.torch_setup import checked_device
 
-        checked_device(options.device)
+        checked_device(options.device, present=runs_here)
     return observations

@@ -60,6 +60,28 @@ def _one_line(text: str) -> str:
 
 Line = Annotated[str, AfterValidator(_one_line)]
 
+_OPTION = re.compile(r"(?:#SBATCH +)?(--[a-z][\w-]+|-[A-Za-z])(?:[= ]? *(.+))?")
+# The scripts and their checks are worked out from these.
+_OWN_KEYS = {
+    "time": "-t",
+    "nodes": "-N",
+    "tasks": "-n",
+    "cpus_per_task": "-c",
+    "array": "-a",
+    "partition": "-p",
+}
+
+
+def _sbatch_option(text: str) -> str:
+    """As one word of sbatch's command line."""
+    if not (found := _OPTION.fullmatch(text.strip())) or found[1] == "--wrap":
+        raise ValueError(f'give one option of sbatch in each item, such as "--constraint=x", not "{text}"')
+    name, value = found[1], re.sub(r"""^(["'])(.*)\1$""", r"\2", found[2] or "")
+    for key, letter in _OWN_KEYS.items():
+        if name in (letter, "--ntasks" if key == "tasks" else f"--{key.replace('_', '-')}"):
+            raise ValueError(f"set {key} in [slurm], in place of {name}")
+    return name + "=" * (bool(value) and name.startswith("--")) + value
+
 
 class SlurmSection(Section):
     nodes: Count = 1
@@ -71,6 +93,8 @@ class SlurmSection(Section):
     qos: Line | None = None
     memory: Line | None = None
     name: Line = "hpcabc"
+    gpus: Annotated[int, Field(ge=0, strict=True)] | Annotated[str, Field(pattern=r"^([\w.-]+:)?\d+$")] = 0
+    directives: list[Annotated[Line, AfterValidator(_sbatch_option)]] = Field(default_factory=list)
     modules: list[Line] = Field(default_factory=list)
     mpi: Line | None = None
     array: Count | None = None

@@ -110,7 +110,9 @@ class Output:
         """For those who watch the folder. A job that is already noted keeps the others that came with it."""
         known, table = self.noted_jobs()
         wanted = (
-            known if set(slurm_jobs) <= set(known) else list(slurm_jobs),
+            known
+            if set(slurm_jobs) <= {*known, *(job.partition(";")[0] for job in known)}
+            else list(slurm_jobs),
             first_table and first_table.absolute(),
         )
         if self.folder and wanted != (known, table):
@@ -122,7 +124,9 @@ class Output:
         with suppress(OSError, ValueError, TypeError, KeyError, RecursionError):
             noted = json.loads((self.folder / _JOBS).read_bytes()) if self.folder else {}
             table = Path(noted["first_table"]) if noted["first_table"] else None
-            return [job for job in map(str, noted["slurm_jobs"]) if job.isdecimal()], table
+            return [
+                job for job in map(str, noted["slurm_jobs"]) if re.fullmatch(r"\d+(;[\w.-]+)?", job)
+            ], table
         return [], None
 
     @property

@@ -14,7 +14,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from hpcabc.errors import InputError, suggestion
+from hpcabc.errors import InputError, LoadingError, suggestion
 from hpcabc.files import digest
 from hpcabc.simulators.setup_seed import seeded_setup
 
@@ -121,7 +121,7 @@ def load_function(reference: str, folder: Path) -> tuple[Callable[..., Any], Pat
     except (Exception, SystemExit) as error:
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         line = f" at line {frames[-1].lineno}" if frames else ""
-        raise InputError(
+        raise LoadingError(
             f"Loading the simulator '{location}' failed{line}: {type(error).__name__}: {error}. "
             "Correct it, or install what it needs in this environment."
         ) from None

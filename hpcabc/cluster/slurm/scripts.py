@@ -15,6 +15,7 @@ from hpcabc.cluster.launch import environment_outside_job
 from hpcabc.errors import HpcabcError, InputError
 
 SCRIPTS = ("pipeline", "array", "infer")
+_NEVER_INHERITED = ("SBATCH_ARRAY_INX", "SBATCH_WAIT")
 _MEGABYTES = {"K": 1 / 1024, "": 1, "M": 1, "G": 1024, "T": 1024**2}
 
 
@@ -38,13 +39,40 @@ def time_limit_seconds(time: str) -> int:
     return int(days or 0) * 86400 + sum(part * unit for part, unit in zip(parts, units, strict=False))
 
 
+def megabytes(memory: str | None) -> float | None:
+    found = re.fullmatch(r"(\d+)([KMGT]?)B?", (memory or "").upper())
+    return int(found[1]) * _MEGABYTES[found[2]] if found else None
+
+
 def _memory_of_array_task(settings: Mapping[str, Any]) -> str | None:
     """`memory` is for a node, so one task gets a rank's share of it. Slurm's 0 means all that a node has."""
     ranks = math.ceil((settings["tasks"] or settings["nodes"]) / settings["nodes"])
-    found = re.fullmatch(r"(\d+)([KMGT]?)B?", (settings["memory"] or "").upper())
-    if settings["array_memory"] or not found or (ranks == 1 and int(found[1])):
+    size = megabytes(settings["memory"])
+    if settings["array_memory"] or size is None or (ranks == 1 and size):
         return settings["array_memory"] or settings["memory"]
-    return f"{math.ceil(int(found[1]) * _MEGABYTES[found[2]] / ranks)}M" if int(found[1]) else None
+    return f"{math.ceil(size / ranks)}M" if size else None
+
+
+def _gpus_of_array_task(settings: Mapping[str, Any]) -> str | None:
+    kind, colon, count = str(settings["gpus"]).rpartition(":")
+    share = math.ceil(int(count) / (settings["tasks"] or settings["nodes"]))
+    return f"{kind}{colon}{share}" if share else None
+
+
+def _directive(option: str) -> str:
+    name, equals, value = option.partition("=") if option.startswith("--") else (option[:2], " ", option[2:])
+    return name + (equals + _directive_value(value) if value else "")
+
+
+def _script_words(script: str) -> list[str]:
+    lines = (line.removeprefix("#SBATCH ") for line in script.splitlines() if line.startswith("#SBATCH "))
+    return [word for line in lines for word in shlex.split(line)]
+
+
+def script_options(script: str) -> dict[str, str]:
+    """Those with long names."""
+    parts = (word[2:].partition("=") for word in _script_words(script) if word.startswith("--"))
+    return {name: value for name, _, value in parts}
 
 
 def render_script(kind: str, settings: Mapping[str, Any], values: Mapping[str, Any] | None = None) -> str:
@@ -57,32 +85,50 @@ def render_script(kind: str, settings: Mapping[str, Any], values: Mapping[str, A
         keep_trailing_newline=True,
         comment_start_string="<#",  # bash has its own use for {#
     )
-    environment.filters.update(quote=lambda value: shlex.quote(str(value)), directive=_directive_value)
+    environment.filters.update(
+        quote=lambda value: shlex.quote(str(value)), directive=_directive_value, option=_directive
+    )
     # A warning that comes before the job has started would stop it at once, every time.
     limit = time_limit_seconds(settings["time"])
     warning = min(settings["warning_seconds"], max(1, limit // 4)) if limit else settings["warning_seconds"]
     memory = _memory_of_array_task(settings) if kind == "array" else settings["memory"]
+    gpus = _gpus_of_array_task(settings) if kind == "array" else settings["gpus"]
     return environment.get_template("job.sbatch.jinja").render(
-        {**settings, "kind": kind, "warning": warning, "memory": memory, "given": values}
+        {**settings, "kind": kind, "warning": warning, "memory": memory, "gpus": gpus, "given": values}
     )
 
 
 def submit_script(script: Path, *, after: str | None = None, needs_environment: bool = False) -> str:
-    """The job's id. A script that loads no modules `needs_environment`, even at a site that exports none."""
+    """The job's id, with ";cluster" if it went to another one.
+
+    A script that loads no modules `needs_environment`, even at a site that exports none.
+    """
     if not shutil.which("sbatch"):
         raise InputError(
             "sbatch was not found. Submit from a login node, or print the scripts with --dry-run."
         )
-    waiting = [f"--dependency=afterok:{after}", "--kill-on-invalid-dep=yes"] if after else []
-    environment = environment_outside_job()
+    number, _, cluster = (after or "").partition(";")
+    waiting = [f"--dependency=afterok:{number}", "--kill-on-invalid-dep=yes"] if after else []
+    waiting += [f"--clusters={cluster}"] if cluster else []
+    environment = {
+        key: value for key, value in environment_outside_job().items() if key not in _NEVER_INHERITED
+    }
     export = ["--export=ALL"] * (needs_environment and environment.get("SBATCH_EXPORT", "").upper() == "NONE")
-    command = ["sbatch", "--parsable", *waiting, *export, str(script)]
+    # Variables such as SBATCH_PARTITION outrank a script's own lines, but not the command line.
+    command = [
+        "sbatch",
+        "--parsable",
+        *export,
+        *_script_words(script.read_text("utf-8")),
+        *waiting,
+        str(script),
+    ]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     if done.returncode:
         raise HpcabcError(
             f"Slurm refused {script}: {done.stderr.strip()}\nCheck the [slurm] section of the job."
         )
-    return done.stdout.strip().splitlines()[-1].split(";")[0]
+    return done.stdout.strip().splitlines()[-1]
 
 
 def ready_scripts(settings: Mapping[str, Any]) -> dict[str, str]:

@@ -8,9 +8,10 @@ import torch
 from hpcabc.errors import InputError
 
 
-def checked_device(name: str) -> torch.device:
+def checked_device(name: str, *, present: bool = True) -> torch.device:
+    """Unless it must be `present`, only its name is checked, since a login node seldom has the job's GPU."""
     try:
-        torch.zeros(1, device=name).sum().item()
+        torch.zeros(1, device=name).sum().item() if present else torch.device(name)
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"The device '{name}' cannot be used here ({cause}). Use device cpu.") from None

@@ -22,6 +22,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_Core_Memory
 DefMemPerCPU=200
 MaxArraySize=51
+GresTypes=gpu
 SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=1
 MpiDefault=none
@@ -36,8 +37,10 @@ SlurmdPidFile={folder}/slurmd-%n.pid
 SlurmdLogFile={folder}/slurmd-%n.log
 NodeName=DEFAULT CPUs=2 Sockets=1 CoresPerSocket=2 ThreadsPerCore=1 RealMemory=2000
 NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]}
-NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]}
+NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]} Gres=gpu:1
 PartitionName=main Nodes=n1,n2 Default=YES State=UP
+PartitionName=short Nodes=n1,n2 MaxTime=30 MaxNodes=1 MaxMemPerNode=1000 State=UP
+PartitionName=single Nodes=n1 Hidden=YES State=UP
 """
 
 
@@ -102,6 +105,7 @@ def running_slurm():
         (configuration := folder / "slurm.conf").write_text(
             CONFIGURATION.format(host=socket.gethostname().split(".")[0], folder=folder, ports=free_ports(3))
         )
+        (folder / "gres.conf").write_text("NodeName=n2 Name=gpu File=/dev/null\n")  # any device will do
         slurm = Slurm(configuration)
 
         def daemon(*arguments):
@@ -118,11 +122,10 @@ def running_slurm():
         for node in ("n1", "n2"):
             (folder / f"tmp-{node}").mkdir()  # pmix needs one for each node
             daemon(slurmd, "-D", "-N", node)
-        wait_for(
-            lambda: slurm("sinfo", "--noheader", "--format=%D %t", check=False).stdout.strip() == "2 idle", 60
-        )
+        states = "sinfo", "--noheader", "--partition=main", "--format=%D %t"
+        wait_for(lambda: slurm(*states, check=False).stdout.strip() == "2 idle", 60)
         try:
             yield slurm
         finally:
-            slurm("scancel", "--partition=main")
+            slurm("scancel", "--user=root")
             slurm.drain()

@@ -7,6 +7,7 @@ import re
 import shlex
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
 from helpers import (
@@ -22,7 +23,9 @@ from helpers import (
 from slurm_cluster import logs
 
 import hpcabc
-from hpcabc.cluster.slurm.site import choose_plugin, largest_array
+from hpcabc.cluster.slurm.site import choose_plugin, job_states, largest_array
+from hpcabc.commands.submit import write_scripts
+from hpcabc.job.loading import load_job
 
 pytestmark = [pytest.mark.xdist_group("slurm"), needs_two_cores]
 TWO_TASKS = "[inference]\nmethod = 'rejection'\nreport = false\n[slurm]\ntasks = 2\n"
@@ -187,3 +190,102 @@ def test_status_follows_a_job_through_the_queue(slurm, tmp_path):
     found = asked()
     assert (found["running"], found["rows_per_second"]) == (False, None)
     assert found["slurm"][number] != "RUNNING"
+
+
+@pytest.mark.parametrize(
+    ("section", "refusal"),
+    [
+        ("partition = 'short'", "at most 00:30:00"),
+        ("partition = 'short'\ntime = '0'", "at most 00:30:00"),
+        ("partition = 'short'\ntime = '31'\narray = 2", "at most 00:30:00"),
+        ("partition = 'short'\ntime = '30'\nnodes = 2", "at most 1 nodes"),
+        ("partition = 'short'\ntime = '30'\nmemory = '1500'", "at most 1,000M"),
+        ("partition = 'single'\nnodes = 2", "at most 1 nodes"),
+        ("memory = '9G'", "at most 2,000M"),
+        ("tasks = 3", "at most 2 such tasks"),
+        ("nodes = 2\ntasks = 3\ncpus_per_task = 2", "at most 2 such tasks"),
+        ("partition = 'short'\ntime = '30'\ntasks = 2\nmemory = '1000'", None),
+        ("partition = 'short,main'", None),
+        ("nodes = 2\ntasks = 4\ntime = '9-0'", None),
+    ],
+)
+def test_a_job_that_its_partition_could_never_run_is_refused(slurm, tmp_path, monkeypatch, section, refusal):
+    for name, value in (slurm.env | {"SINFO_PARTITION": "single"}).items():
+        monkeypatch.setenv(name, value)
+    job = write_job(tmp_path, rest=f"[slurm]\nmpi = 'pmi2'\n{section}")
+    with pytest.raises(hpcabc.InputError, match=refusal) if refusal else nullcontext():
+        assert "pipeline.sbatch" in write_scripts(load_job(job), job, tmp_path / "out", None)
+
+
+def test_the_job_file_outranks_the_shell_which_cannot_hide_the_job_either(slurm, tmp_path):
+    directives = """['--hold', '--comment=$(touch ran) "x" #y', "-J 'a b'"]"""
+    job = write_job(tmp_path, rest=f"[slurm]\npartition = 'main'\ntime = '45'\ndirectives = {directives}")
+    shell = {"SBATCH_PARTITION": "short", "SBATCH_TIMELIMIT": "1", "SBATCH_ARRAY_INX": "1-3"}
+    shell |= {"SQUEUE_PARTITION": "short", "SQUEUE_USERS": "nobody"}
+    number = slurm(HPCABC, "submit", job, env=shell, cwd=tmp_path).split()[3]
+    by_hand = slurm.submit(tmp_path / "job-results/pipeline.sbatch", cwd=tmp_path)
+    try:
+        for one in (number, by_hand):
+            shown = slurm("squeue", "--noheader", f"--jobs={one}", "--format=%i|%P|%l|%j|%k")
+            assert shown == f'{one}|main|45:00|a b|$(touch ran) "x" #y'
+        found = json.loads(slurm(HPCABC, "status", tmp_path / "job-results", "--json", env=shell))
+        assert (found["running"], found["slurm"]) == (True, {number: "PENDING (JobHeldUser)"})
+    finally:
+        slurm("scancel", number, by_hand)
+    assert not (tmp_path / "ran").exists()
+    job.write_text(job.read_text().replace("partition = 'main'", ""))
+    assert "partition short allows" in cli("submit", job, env=slurm.env | shell, expect=2)
+
+
+def test_a_stopped_job_is_alive_and_a_reason_is_given_whole(slurm, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_CONF", slurm.env["SLURM_CONF"])
+    job = slurm.submit("--wrap=srun sleep 100", cwd=tmp_path)
+    try:
+        wait_for(lambda: slurm.field(job, "JobState") == "RUNNING")
+        slurm("scancel", "--signal=STOP", job)
+        assert wait_for(lambda: (now := job_states([job])[job]).words == "STOPPED" and now, 20).is_alive
+        slurm("scancel", "--signal=CONT", job)
+        slurm("scontrol", "requeuehold", job)
+        held = wait_for(lambda: "(" in (now := job_states([job])[job]).words and now, 60)
+        assert (held.words, held.is_alive) == ("PENDING (job requeued in held state)", True)
+    finally:
+        slurm("scancel", job)
+    slurm.drain()
+    assert not job_states([job])[job].is_alive
+
+
+def test_a_job_that_went_to_another_cluster_is_followed_there(slurm, tmp_path):
+    """Naming clusters needs an accounting database, so these wrappers stand in for that part."""
+    for name, tail in (("sbatch", " | sed 's/$/;far/'"), ("squeue", "")):
+        (tmp_path / name).write_text(
+            f'#!/bin/bash\necho "$@" >> {tmp_path}/{name}.log\n'
+            'for word; do [[ $word == --clusters=far ]] || kept+=("$word"); done\n'
+            f'{system_tool(name)} "${{kept[@]}}"{tail}\n'
+        )
+        (tmp_path / name).chmod(0o755)
+    path = {"PATH": f"{tmp_path}{os.pathsep}{slurm.env['PATH']}"}
+    job = write_job(tmp_path, rest="[slurm]\narray = 2\ndirectives = ['--hold']")
+    numbers = re.findall(r"job (\d+) on cluster far", slurm(HPCABC, "submit", job, env=path))
+    found = json.loads(slurm(HPCABC, "status", tmp_path / "job-results", "--json", env=path))
+    slurm("scancel", *numbers)
+    assert list(found["slurm"]) == numbers and len(numbers) == 2
+    assert (
+        f"afterok:{numbers[0]} --kill-on-invalid-dep=yes --clusters=far"
+        in (tmp_path / "sbatch.log").read_text()
+    )
+    assert (tmp_path / "squeue.log").read_text().count("--clusters=far") == 2
+
+
+@pytest.mark.slow
+def test_a_job_gets_a_gpu_that_the_login_node_lacks(slurm, tmp_path):
+    job = write_job(tmp_path, top="os.environ['SLURM_JOB_GPUS']", rest=f"{TWO_TASKS}gpus = 1")
+    assert "may need the GPU" in cli("submit", job, env=slurm.env)
+    finished(slurm, tmp_path)
+    job = write_job(tmp_path, rest="[inference]\ndevice = 'cuda:7'\n[slurm]\ngpus = 1\narray = 2")
+    assert cli("submit", job, "--dry-run", env=slurm.env).count("#SBATCH --gpus=1") == 1
+
+
+@pytest.mark.parametrize("option", ["--time=5", "-N 2", "exclusive", "--wrap=ls", "--mail-type=END\\nls"])
+def test_directives_that_would_break_the_script_are_refused(tmp_path, option):
+    with pytest.raises(hpcabc.InputError, match="directives"):
+        load_job(write_job(tmp_path, rest=f'[slurm]\ndirectives = ["{option}"]'))
