@@ -7,10 +7,11 @@ from typing import NoReturn
 import click
 
 from hpcabc.cli import cluster, importing, init, studies, tables
-from hpcabc.cluster.launch import only_first
+from hpcabc.cli.streams import prepare_streams
+from hpcabc.cluster.launch import is_usual_launcher, only_first
 from hpcabc.cluster.runtime import reuse_freed_memory, skip_final_collection
 from hpcabc.cluster.signals import hold_stop_signals
-from hpcabc.errors import Stopped, log, warning_log
+from hpcabc.errors import LauncherError, Stopped, log, warning_log
 from hpcabc.version import __version__
 
 
@@ -44,17 +45,21 @@ def _run_command() -> tuple[int, str]:
         from hpcabc.cluster.outcome import explain
 
         explained = explain(error)
+        if (
+            isinstance(explained, LauncherError) and not is_usual_launcher()
+        ):  # rank 0 may have noticed nothing
+            print(f"hpcabc: error: {explained}", file=sys.stderr)
+            return explained.exit_code, ""
         return explained.exit_code, f"error: {explained}"
 
 
 def main() -> NoReturn:
     hold_stop_signals()
     reuse_freed_memory()
+    prepare_streams()
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     log.propagate, warning_log.disabled = False, True
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]
     code, message = _run_command()
     # When one rank exits with 75, launchers signal the others, which must still exit with 75.
     hold_stop_signals(ignore=True)

@@ -10,7 +10,7 @@ from pathlib import Path
 from hpcabc.cluster import launch
 from hpcabc.cluster.executor import lead
 from hpcabc.cluster.libmpi import mpi_library
-from hpcabc.cluster.placement import Place, cores_by_host, own_place, ranks_by_host
+from hpcabc.cluster.placement import Place, own_place, ranks_by_host, usable_by_host
 from hpcabc.cluster.world import connect
 from hpcabc.errors import HpcabcError, InputError, listing
 from hpcabc.files import remove, write_atomically
@@ -51,7 +51,7 @@ def examine(folder: Path, show: Callable[[str], None]) -> None:
     try:
         world = connect()
     except InputError as error:
-        raise InputError(f"{error}\nMPI library: {mpi_library()}") from None
+        raise type(error)(f"{error}\nMPI library: {mpi_library()}") from None
     probe = folder.absolute() / lead(lambda _: _make_probe(folder.absolute()))
     try:
         with world.guard():
@@ -64,9 +64,11 @@ def examine(folder: Path, show: Callable[[str], None]) -> None:
 
 def _report(ranks: list[_Rank], folder: Path, show: Callable[[str], None]) -> None:
     places = [rank.place for rank in ranks]
-    hosts, cores = ranks_by_host(places), cores_by_host(places)
+    hosts, cores = ranks_by_host(places), usable_by_host(places)
     launcher = (
-        listing(f"{key}={size}" for key, size in launch.announced_sizes().items())
+        listing(
+            f"{key}={size}" for key, size in (launch.announced_sizes() or launch.announced_ranks()).items()
+        )
         or "none (one plain process)"
     )
     findings = [
@@ -75,7 +77,7 @@ def _report(ranks: list[_Rank], folder: Path, show: Callable[[str], None]) -> No
         f"Launcher: {launcher}",
     ]
     findings.append(f"Ranks: {len(ranks)} on {len(hosts)} host{'s' * (len(hosts) > 1)}")
-    findings += [f"  {host}: ranks {listing(own)}; {len(cores[host])} cores" for host, own in hosts.items()]
+    findings += [f"  {host}: ranks {listing(own)}; {cores[host]} cores" for host, own in hosts.items()]
     blind = [f"{rank.rank} on {rank.place.host}" for rank in ranks if not rank.sees_folder]
     free = f"{shutil.disk_usage(folder).free / 1e9:,.0f} GB free"
     findings.append(

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 import cloudpickle
 
 from hpcabc import stopping
+from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.child import pack
 from hpcabc.cluster.cores import Cores
-from hpcabc.cluster.launch import under_launcher, usable_cores
+from hpcabc.cluster.launch import under_launcher
 from hpcabc.cluster.outcome import Outcome
 from hpcabc.cluster.placement import cores_by_host, crowding_warning
 from hpcabc.cluster.signals import parse_duration, stop_on_signals
@@ -39,7 +40,7 @@ def _work_through(function: Callable[[], Callable[[Any], T]], items: Sequence[An
 def _serve_map(world: World, packed: bytes) -> None:
     # Unpacked only by ranks that get a task, since that may import torch.
     function = functools.cache(functools.partial(cloudpickle.loads, packed))
-    while (share := world.scatter()) is not None:
+    while (share := world.scatter(large=True)) is not None:
         outcome = Outcome.of(lambda own: _work_through(function, cloudpickle.loads(own)), share)
         world.gather(outcome, large=True)
     if function.cache_info().currsize and hasattr(function(), "close"):
@@ -96,14 +97,14 @@ class Executor:
         step = _TASKS_PER_RANK * size if advance else max(1, len(items))
         with executor.ordering(_serve_map, pack(function) if size > 1 else b"") as world:
             for part in (items[start : start + step] for start in range(0, len(items), step)):
-                world.scatter([b"", *(pack(part[rank::size]) for rank in range(1, size))])
+                world.scatter([b"", *(pack(part[rank::size]) for rank in range(1, size))], large=True)
                 outcomes = world.gather(Outcome.of(_work_through, lambda: function, part[::size]), large=True)
                 if any(outcome.error for outcome in outcomes):
                     break
                 results += [outcomes[place % size].value[place // size] for place in range(len(part))]
                 if advance:
                     advance(len(part))
-            world.scatter([None] * size)
+            world.scatter([None] * size, large=True)
         if hasattr(function, "close"):
             function.close()
         for outcome in outcomes:

@@ -22,7 +22,7 @@ from hpcabc import stopping
 from hpcabc.cluster.child import describe_exit, end_process_group, pack, wait_for_exit
 from hpcabc.cluster.executor import Executor, lead
 from hpcabc.cluster.guard import Guard
-from hpcabc.cluster.launch import environment_outside_job
+from hpcabc.cluster.launch import environment_of_one_host
 from hpcabc.cluster.outcome import Outcome
 from hpcabc.cluster.runtime import reuse_freed_memory, skip_final_collection
 from hpcabc.cluster.signals import hold_stop_signals
@@ -77,7 +77,7 @@ def on_local_ranks(work: Callable[[Executor], T], ranks: int) -> T:
     # A notebook's cells are in no file, and a function's fingerprint needs its source.
     cells = {name: entry for name, entry in linecache.cache.items() if len(entry) == 4 and entry[1] is None}
     order, launcher = pack((pack(work), cells, log.getEffectiveLevel())), _launcher()
-    environment = environment_outside_job()  # or the launcher would spread the ranks over an allocation
+    environment = environment_of_one_host() | {"HYDRA_LAUNCHER": "fork"}
     with (
         tempfile.TemporaryDirectory(prefix="hpcabc-", dir="/tmp") as folder,  # a socket's path must be short
         socket.socket(socket.AF_UNIX) as listener,

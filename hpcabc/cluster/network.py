@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _CONNECT_SECONDS, _SAVING_SECONDS = 10, 5
 _PROBES = 4
+_LONGEST_PAUSE, _MOST_PROBES = 32_767, 127  # that Linux allows
 
 
 def own_address() -> str:
@@ -58,8 +59,9 @@ def own_address() -> str:
 
 def _probe(link: socket.socket, seconds: float) -> None:
     link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    pause = max(1, int(seconds / (_PROBES + 1)))
-    for option, value in {"TCP_KEEPIDLE": pause, "TCP_KEEPINTVL": pause, "TCP_KEEPCNT": _PROBES}.items():
+    pause = min(max(1, int(seconds / (_PROBES + 1))), _LONGEST_PAUSE)
+    probes = min(max(_PROBES, int(seconds / _LONGEST_PAUSE)), _MOST_PROBES)
+    for option, value in {"TCP_KEEPIDLE": pause, "TCP_KEEPINTVL": pause, "TCP_KEEPCNT": probes}.items():
         if hasattr(socket, option):
             link.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
 
@@ -133,7 +135,7 @@ def _end_hydra() -> None:
 
     with suppress(psutil.Error):
         for proxy, launcher in itertools.pairwise(psutil.Process().parents()):
-            if proxy.name().startswith("hydra_") and launcher.name().startswith("mpiexec"):
+            if proxy.name().startswith("hydra_") and launcher.name().startswith(("mpiexec", "mpirun")):
                 launcher.kill()
                 return
 

@@ -7,17 +7,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
-from hpcabc.cluster.launch import own_cores
+from hpcabc.cluster.allotment import core_limit, own_cores
 from hpcabc.errors import Caution, listing
 
 
 class Place(NamedTuple):
     host: str
     cores: frozenset[int]
+    limit: int | None = None  # on the cores that all the host's ranks use
 
 
 def own_place() -> Place:
-    return Place(socket.gethostname(), own_cores())
+    return Place(socket.gethostname(), own_cores(), core_limit())
 
 
 def ranks_by_host(places: Sequence[Place]) -> dict[str, list[int]]:
@@ -34,17 +35,25 @@ def cores_by_host(places: Sequence[Place]) -> dict[str, frozenset[int]]:
     }
 
 
+def usable_by_host(places: Sequence[Place]) -> dict[str, int]:
+    limits = {place.host: place.limit for place in places}
+    return {
+        host: min(len(cores), limits[host] or len(cores)) for host, cores in cores_by_host(places).items()
+    }
+
+
 def crowding_warning(places: Sequence[Place]) -> Caution | None:
     """Where more ranks are held to a set of cores than it has cores."""
-    crowded = []
+    crowded, usable = [], usable_by_host(places)
     for (host, ranks), every in zip(
         ranks_by_host(places).items(), cores_by_host(places).values(), strict=True
     ):
         masks = Counter(places[rank].cores for rank in ranks)
         held = {cores: sum(masks[mask] for mask in masks if mask <= cores) for cores in [*masks, every]}
         worst = max(held, key=lambda cores: held[cores] / len(cores))
-        if held[worst] > len(worst):
-            crowded.append(f"{held[worst]} ranks on {host} share {len(worst)} core{'s' * (len(worst) > 1)}")
+        count, cores = (held[worst], len(worst)) if usable[host] == len(every) else (len(ranks), usable[host])
+        if count > cores:
+            crowded.append(f"{count} ranks on {host} share {cores} core{'s' * (cores > 1)}")
     if not crowded:
         return None
     return Caution(

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.executor import Executor
-from hpcabc.cluster.launch import usable_cores
 from hpcabc.cluster.network import own_address
 from hpcabc.cluster.outcome import explain
 from hpcabc.cluster.placement import borrowing

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from hpcabc import stopping
 from hpcabc.errors import InputError
 
-_STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 def parse_duration(duration: str | float) -> float:
@@ -34,6 +34,11 @@ def seconds_from_environment(variable: str, default: float) -> float:
         return parse_duration(os.environ.get(variable) or default)
     except InputError:
         raise InputError(f"Cannot read {variable}='{os.environ[variable]}'. Write 90s, 15m or 12h.") from None
+
+
+def _heeded() -> list[signal.Signals]:
+    """Under nohup, a hang-up stays ignored."""
+    return [one for one in _STOP_SIGNALS if one != signal.SIGHUP or signal.getsignal(one) != signal.SIG_IGN]
 
 
 def _handle(number: int, _frame: object) -> None:
@@ -77,7 +82,7 @@ def stop_on_signals(walltime_seconds: float | None = None) -> Iterator[None]:
         if on_main_thread and signal.getsignal(signal.SIGUSR1) is _handle:  # a simulator may have taken it
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)
 
-    before = {number: signal.signal(number, _handle) for number in _STOP_SIGNALS if on_main_thread}
+    before = {number: signal.signal(number, _handle) for number in _heeded() if on_main_thread}
     timer = threading.Timer(walltime_seconds or 0, time_is_up)
     timer.daemon = True
     if walltime_seconds:
@@ -95,5 +100,5 @@ def stop_on_signals(walltime_seconds: float | None = None) -> Iterator[None]:
 
 def hold_stop_signals(*, ignore: bool = False) -> None:
     """For a whole program: keep a signal that comes during start-up, or ignore one that comes at exit."""
-    for number in _STOP_SIGNALS:
+    for number in _heeded():
         signal.signal(number, signal.SIG_IGN if ignore else _handle)

@@ -12,7 +12,7 @@ from hpcabc.cluster.libmpi import load_mpi, unlink_mpich_memory
 from hpcabc.cluster.network import watch_hosts
 from hpcabc.cluster.outcome import explain
 from hpcabc.cluster.placement import Place, own_place
-from hpcabc.errors import InputError
+from hpcabc.errors import LauncherError
 
 
 def wait_until(condition: Callable[[], object]) -> None:
@@ -37,22 +37,24 @@ class World:
     def meet(self) -> None:
         wait_until(self.arrival())
 
-    def broadcast(self, message: Any = None) -> Any:
-        self.meet()
-        return self.comm.bcast(message) if self.comm else message
-
-    def scatter(self, shares: Sequence[Any] = ()) -> Any:
-        self.meet()
-        return self.comm.scatter(shares if self.is_root else None) if self.comm else shares[0]
-
-    def gather(self, value: Any, *, large: bool = False) -> list[Any]:
-        """Each rank's value, on rank 0. Under Open MPI, only `large` ones may pass 2 GB in all."""
-        self.meet()
-        if not self.comm:
-            return [value]
+    def _carrier(self, large: bool) -> Any:
+        """Under Open MPI, only `large` messages may pass 2 GB in all."""
         from mpi4py.util import pkl5
 
-        return (pkl5.Intracomm(self.comm) if large else self.comm).gather(value) or []
+        return pkl5.Intracomm(self.comm) if large else self.comm
+
+    def broadcast(self, message: Any = None) -> Any:
+        self.meet()
+        return self._carrier(large=True).bcast(message) if self.comm else message
+
+    def scatter(self, shares: Sequence[Any] = (), *, large: bool = False) -> Any:
+        self.meet()
+        return self._carrier(large).scatter(shares if self.is_root else None) if self.comm else shares[0]
+
+    def gather(self, value: Any, *, large: bool = False) -> list[Any]:
+        """Each rank's value, on rank 0."""
+        self.meet()
+        return (self._carrier(large).gather(value) or []) if self.comm else [value]
 
     def abort(self, error: BaseException) -> NoReturn:
         """End all ranks, when they cannot be brought to a common point."""
@@ -84,11 +86,19 @@ def _mpi_world() -> World:
             watch_hosts(world)
         return world
     for variable, size in launch.announced_sizes().items():
-        raise InputError(
+        raise LauncherError(
             f"The launcher started {size} processes ({variable}), but MPI sees {size} separate worlds of "
             "size 1, which would all do the same work. Use `srun --mpi=pmi2` for MPICH and `--mpi=pmix` for "
-            "Open MPI, or the mpiexec of the library that mpi4py loads; `hpcabc doctor` shows which that is."
+            "Open MPI, or the mpiexec of the library that mpi4py loads; `hpcabc doctor` shows which that is. "
+            f"If each is meant to work alone, unset {variable}."
         )
+    for variable, rank in launch.announced_ranks().items():
+        if rank:
+            raise LauncherError(
+                f"This process is rank {rank} of several ({variable}), but MPI sees no other, so they would "
+                "all do the same work. Load the MPI library that belongs to the launcher; `hpcabc doctor` "
+                f"shows which one is in use. If it is meant to work alone, unset {variable}."
+            )
     return World()
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from hpcabc import stopping
+from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.executor import Executor
-from hpcabc.cluster.launch import usable_cores
 from hpcabc.cluster.progress import Progress
 from hpcabc.cluster.scheduling import Scheduler, open_scheduler
 from hpcabc.inference.threads import allowing_threads, serial_libraries

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from hpcabc.cluster.launch import usable_cores
+from hpcabc.cluster.allotment import usable_cores
 from hpcabc.errors import InputError
 from hpcabc.fitting.auto import LEAST_ROWS_TO_FIT, SharedFit
 from hpcabc.fitting.batches import Batches

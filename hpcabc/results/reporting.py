@@ -6,8 +6,9 @@ from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING
 
+from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.child import Child, ChildDied
-from hpcabc.cluster.launch import under_launcher, usable_cores
+from hpcabc.cluster.launch import under_launcher
 from hpcabc.cluster.runtime import collect_garbage_rarely
 
 if TYPE_CHECKING:
