@@ -7,13 +7,14 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, Literal, ParamSpec, TypeVar
+from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
+from hpcabc.cluster.allotment import limiting_cores
 from hpcabc.cluster.executor import Executor, lead
 from hpcabc.cluster.launch import under_launcher
 from hpcabc.declaring import explain_option
 from hpcabc.errors import InputError, suggestion, warning_log
-from hpcabc.job.loading import Job, JobLike, load_job, load_prior, prior_section, ranks_of
+from hpcabc.job.loading import Job, JobLike, load_job, load_prior, options_of, prior_section
 from hpcabc.job.options import ChoiceOptions, InferenceOptions, Kernel
 from hpcabc.results import storage
 from hpcabc.results.output import Output
@@ -60,30 +61,40 @@ def _taking(kind: type) -> Callable[[Callable[P, R]], Callable[P, R]]:
     return decorate
 
 
-def _carry_out(
-    work: Callable[[Executor], T], walltime: str | float | None, ranks: int | None, job: JobLike | None = None
-) -> T:
-    """On the launcher's ranks, or on new ones. Under a launcher, a job file's `ranks` has no say."""
+class _Resources(NamedTuple):
+    walltime: str | float | None
+    ranks: int | None
+    cores: int | None
+
+
+def _carry_out(work: Callable[[Executor], T], resources: _Resources, job: JobLike | None = None) -> T:
+    """On the launcher's ranks, or on new ones. Under a launcher, `cores` and a job's `ranks` have no say."""
+    walltime, ranks, cores = resources
 
     def where_asked(executor: Executor) -> T:
-        count = ChoiceOptions().updated({"ranks": ranks}).ranks if ranks is not None else None
-        if count and under_launcher():
+        if under_launcher() and ranks is not None:
             raise InputError("--ranks starts ranks itself, and a launcher has already. Drop one of the two.")
-        if count is None and job is not None and not under_launcher():
-            count = ranks_of(job)
-        if (count or 1) == 1:
+        if under_launcher():
             return work(executor)
-        from hpcabc.cluster.local import on_local_ranks
+        asked = InferenceOptions() if job is None else options_of(job)
+        if ranks is not None or cores is not None:
+            asked = asked.updated({"ranks": ranks, "cores": cores})
+        if (count := asked.ranks or 1) > (asked.cores or count):
+            raise InputError(
+                f"{count} ranks need more cores than {asked.cores}. Lower --ranks, or raise --cores."
+            )
+        with limiting_cores(asked.cores):
+            if count == 1:
+                return work(executor)
+            from hpcabc.cluster.local import on_local_ranks
 
-        return on_local_ranks(work, count or 1)
+            return on_local_ranks(work, count)
 
     with caller_left_as_it_was():
         return lead(where_asked, walltime)
 
 
-def _answer(
-    work: Callable[[Executor], R], walltime: str | float | None, ranks: int | None, job: JobLike | None = None
-) -> R:
+def _answer(work: Callable[[Executor], R], resources: _Resources, job: JobLike | None = None) -> R:
     """The work imports its own command, so that only rank 0 loads what fitting needs."""
 
     def work_and_warn(executor: Executor) -> R:
@@ -92,7 +103,7 @@ def _answer(
             warning_log.warning(warning)
         return result
 
-    return _carry_out(work_and_warn, walltime, ranks, job)
+    return _carry_out(work_and_warn, resources, job)
 
 
 def simulate(
@@ -104,12 +115,13 @@ def simulate(
     allow_change: bool = False,
     walltime: str | float | None = None,
     ranks: int | None = None,
+    cores: int | None = None,
 ) -> Table:
     """Create, resume, repair or extend a table.
 
     `job` is a job file, or a mapping with the same keys. `simulations` replaces the job's number of rows,
     and `part` is (I, N) or "I/N" for one of N independent jobs. `walltime` is seconds, or text like "12h".
-    `ranks` starts so many MPI ranks on this machine.
+    `ranks` starts so many MPI ranks on this machine, and `cores` is the most cores to use.
 
     >>> import hpcabc
     >>> job = {
@@ -132,7 +144,7 @@ def simulate(
 
         return learning_shapes(fill, load_job(job))
 
-    return _carry_out(work, walltime, ranks, job)
+    return _carry_out(work, _Resources(walltime, ranks, cores), job)
 
 
 @_taking(InferenceOptions)
@@ -162,6 +174,7 @@ def run(
     scheduler: str | None = None,
     encoding: str | None = None,
     ranks: int | None = None,
+    cores: int | None = None,
     report: bool | None = None,
     rounds: int | Literal["auto"] | None = None,
     transform: Mapping[str, Literal["none", "log", "logit"]] | None = None,
@@ -203,7 +216,7 @@ def run(
             lambda own: run(executor, own, chosen, output, first, allow_change=allow_change), loaded
         )
 
-    return _answer(work, walltime, ranks, job)
+    return _answer(work, _Resources(walltime, ranks, cores), job)
 
 
 @_taking(InferenceOptions)
@@ -235,6 +248,7 @@ def infer(
     scheduler: str | None = None,
     encoding: str | None = None,
     ranks: int | None = None,
+    cores: int | None = None,
     report: bool | None = None,
     rounds: int | Literal["auto"] | None = None,
     transform: Mapping[str, Literal["none", "log", "logit"]] | None = None,
@@ -281,7 +295,7 @@ def infer(
         given = _several(parameters), load_prior(prior), loaded
         return infer(executor, table, observed, chosen, Output(out, overwrite=overwrite), *given)
 
-    return _answer(work, walltime, ranks, job)
+    return _answer(work, _Resources(walltime, ranks, cores), job)
 
 
 @_taking(ChoiceOptions)
@@ -311,6 +325,7 @@ def choose(
     scheduler: str | None = None,
     encoding: str | None = None,
     ranks: int | None = None,
+    cores: int | None = None,
     report: bool | None = None,
     model_prior: Mapping[str, float] | None = None,
     group: Mapping[str, str | Sequence[str]] | None = None,
@@ -341,7 +356,7 @@ def choose(
         chosen = ChoiceOptions().updated(options)
         return choose(executor, tables, observed, chosen, Output(out, overwrite=overwrite), per_model)
 
-    return _answer(work, walltime, ranks)
+    return _answer(work, _Resources(walltime, ranks, cores))
 
 
 @_taking(InferenceOptions)
@@ -373,6 +388,7 @@ def validate(
     scheduler: str | None = None,
     encoding: str | None = None,
     ranks: int | None = None,
+    cores: int | None = None,
     report: bool | None = None,
     rounds: int | Literal["auto"] | None = None,
     transform: Mapping[str, Literal["none", "log", "logit"]] | None = None,
@@ -412,7 +428,7 @@ def validate(
         given = count, observed, parameters, load_prior(prior)
         return validate(executor, table, candidates, Output(out, overwrite=overwrite), *given)
 
-    return _answer(work, walltime, ranks)
+    return _answer(work, _Resources(walltime, ranks, cores))
 
 
 def predict(
@@ -426,6 +442,7 @@ def predict(
     report: bool = True,
     walltime: str | float | None = None,
     ranks: int | None = None,
+    cores: int | None = None,
 ) -> Prediction:
     """Run a job's simulator at draws from a posterior. It may be another than the one that was fitted.
 
@@ -450,7 +467,7 @@ def predict(
         output = Output(out, overwrite=overwrite)
         return predict(executor, result, job, dict(option or {}), draws, output, report=report)
 
-    return _answer(work, walltime, ranks, job)
+    return _answer(work, _Resources(walltime, ranks, cores), job)
 
 
 def open_table(path: PathLike) -> Table:

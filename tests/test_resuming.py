@@ -55,6 +55,7 @@ OPTIONS = {
     "new_prior": {"x": UNIT | {"high": 0.5}},
     "model": "a",
     "draws": 31,
+    "cores": 1,
     **dict.fromkeys(["device", "ranks", "report"]),
 }
 CHANGES = [

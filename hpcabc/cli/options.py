@@ -60,6 +60,9 @@ walltime = click.option(
 ranks = click.option(
     "--ranks", type=int, metavar="N", help="Start N ranks on this machine, in place of mpiexec."
 )
+cores = click.option(
+    "--cores", type=int, metavar="N", help="The most cores that a command without a launcher uses."
+)
 allow_change = click.option(
     "--allow-change", is_flag=True, help="Add to a table although the simulator or prior changed."
 )

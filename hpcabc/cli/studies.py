@@ -24,6 +24,7 @@ from hpcabc.job.options import ChoiceOptions, InferenceOptions
 )
 @options.part
 @options.ranks
+@options.cores
 @options.allow_change
 @options.walltime
 @with_api
@@ -62,7 +63,7 @@ def infer(**given: Any) -> None:
     from hpcabc.results.reporting import early_reporter
 
     collect_garbage_rarely()
-    with early_reporter(wanted=given["report"] is not False):
+    with early_reporter(wanted=given["report"] is not False and given["cores"] is None):
         _infer(**given)
 
 
@@ -147,6 +148,7 @@ def _option_values(
 )
 @click.option("--report/--no-report", default=True, help="Write report.html and the files for a paper.")
 @options.ranks
+@options.cores
 @with_api
 def predict(api: Any, **given: Any) -> None:
     """Run a simulator at draws from a posterior."""

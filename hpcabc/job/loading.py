@@ -13,6 +13,7 @@ from hpcabc.errors import InputError
 from hpcabc.formats.arrays import Shapes
 from hpcabc.formats.decoding import read_text
 from hpcabc.formats.reading import Reading, reading_as
+from hpcabc.job.options import InferenceOptions
 from hpcabc.job.schema import JobFile
 from hpcabc.job.validation import validate
 from hpcabc.priors.prior import Prior
@@ -65,8 +66,8 @@ def _read(job: JobLike, defaults: Mapping[str, Any]) -> tuple[JobFile, Path]:
     return validate(JobFile, {**defaults, **read_toml(Path(job))}, str(job)), Path(job).absolute().parent
 
 
-def ranks_of(job: JobLike) -> int | None:
-    return _read(job, {"prior": {}})[0].inference.ranks
+def options_of(job: JobLike) -> InferenceOptions:
+    return _read(job, {"prior": {}})[0].inference
 
 
 def load_job(job: JobLike, completed: Callable[[dict[str, Any]], dict[str, Any]] | None = None) -> Job:

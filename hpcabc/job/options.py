@@ -80,6 +80,7 @@ class FitOptions(NetworkOptions, _SelectionOptions):
     ranks: Annotated[int, Rule(ge=1, le=4096)] | None = option(
         None, "N", "Start N ranks on this machine, in place of mpiexec."
     )
+    cores: Count | None = option(None, "N", "The most cores that a command without a launcher uses.")
     report: bool = option(True, "", "Write report.html and the files for a paper.")
 
     def __post_init__(self) -> None:
@@ -111,7 +112,7 @@ class FitOptions(NetworkOptions, _SelectionOptions):
         kept = {
             key: value
             for key, value in vars(self).items()
-            if key not in ("scheduler", "report", "ranks", "encoding")
+            if key not in ("scheduler", "report", "ranks", "cores", "encoding")
         }
         return json.loads(json.dumps(kept))
 
