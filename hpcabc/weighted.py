@@ -67,3 +67,9 @@ def mid_levels(values: Array) -> Array:
         _, positions, counts = np.unique(column, return_inverse=True, return_counts=True)
         levels[:, place] = (np.cumsum(counts) - counts / 2)[positions] / len(column)
     return levels
+
+
+def normal_scores(values: Array) -> Array:
+    """Of each column, by Tukey's approximation, which spares importing SciPy."""
+    levels = mid_levels(values)
+    return 4.91 * (levels**0.14 - (1 - levels) ** 0.14)

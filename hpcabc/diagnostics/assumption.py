@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.diagnostics.curvature import moved_by_curvature
 from hpcabc.diagnostics.shape import (
     changes_shape,
     differs_in_counts,
@@ -28,7 +29,7 @@ from hpcabc.selection.source import Chunk
 _SCREENED_ROWS = 3000
 _MOST_STATISTICS, _STATISTICS_PER_PARAMETER, _MOST_PAIRS = 30, 3, 10
 _FALSE_ALARMS = 0.003
-_LEAST_USELESS = 3
+_LEAST_USELESS, _MANY_STEPS = 3, 10
 _HARMLESS_WIDENING = 1.3
 
 
@@ -88,6 +89,19 @@ class AssumptionCheck:
                 found.update(pair)
         return [self._space.names[at] for at in sorted(found)]
 
+    def _curved(self, kept: Chunk, weights: Array, offsets: Array, adjusted: Adjusted) -> list[str]:
+        names, intervals = (
+            self._space.names,
+            weighted.quantiles(adjusted.values, adjusted.weights, [0.025, 0.975]),
+        )
+        # An end of a few whole numbers moves by a whole step or not at all.
+        is_smooth = ~np.isin(names, list(self._space.whole)) | (np.ptp(intervals, axis=0) >= _MANY_STEPS)
+        judged = np.flatnonzero(np.isfinite(adjusted.residuals[0]) & is_smooth)
+        if not len(judged):
+            return []
+        rows = kept.parameters[weights > 0][:, judged].astype(float), offsets[weights > 0]
+        return [names[at] for at in judged[moved_by_curvature(*rows, intervals[:, judged])]]
+
     def __call__(self, kept: Chunk, weights: Array, observed: Array, adjusted: Adjusted) -> list[Caution]:
         if adjusted.implied is None:
             return []
@@ -101,7 +115,9 @@ class AssumptionCheck:
                     "Use --method auto, add --distance learned, or choose with --statistics."
                 )
             ]
-        if names := self._misshapen(kept, weights, offsets, adjusted, adjusted.implied):
+        if names := self._misshapen(kept, weights, offsets, adjusted, adjusted.implied) or self._curved(
+            kept, weights, offsets, adjusted
+        ):
             return [
                 Caution(
                     f"{self._method} assumes that its residuals look the same over all the kept "

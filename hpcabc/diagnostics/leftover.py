@@ -14,12 +14,6 @@ _MOST_ROWS, _FEWEST_ROWS, _ROWS_PER_STATISTIC, _NARROWING = 1000, 50, 3, 4
 _SURENESS = 2  # standard errors that are taken off a gain
 
 
-def _normal_scores(values: Array) -> Array:
-    """By Tukey's approximation, which spares importing SciPy."""
-    levels = weighted.mid_levels(values)
-    return 4.91 * (levels**0.14 - (1 - levels) ** 0.14)
-
-
 def _gain(scores: Array, statistics: Array, observed: Array) -> float:
     """By how much a linear fit to these rows beats the standard normal, at the observation."""
     rows = len(scores)
@@ -36,7 +30,7 @@ def information_left(
     """In nats. All but `observed` belong to the kept rows."""
     if not residuals.size or not np.ptp(statistics, axis=0).any():
         return 0.0
-    scores = _normal_scores(residuals)
+    scores = weighted.normal_scores(residuals)
     scores = (scores - weighted.mean(scores, weights)) / (weighted.sd(scores, weights) + 1e-12)
     order, size, found = np.argsort(distances, kind="stable"), min(len(scores), _MOST_ROWS), 0.0
     while size >= max(_FEWEST_ROWS, _ROWS_PER_STATISTIC * statistics.shape[1]):
