@@ -20,7 +20,7 @@ from hpcabc.formats.layout import detect_layout, is_blank, is_comment, numbered_
 from hpcabc.formats.names import NameIndex, clean, require_distinct
 from hpcabc.formats.numbers import parse_number
 from hpcabc.formats.opening import format_of, open_sheet, split_member
-from hpcabc.formats.readers.r import read_r_objects
+from hpcabc.formats.r_files import read_r_objects
 from hpcabc.formats.reading import Reading, reading_as
 from hpcabc.formats.workbooks import workbook_text
 from hpcabc.rows import Array
@@ -167,19 +167,20 @@ def _from_file(location: str | Path, wanted: Sequence[str]) -> _Grid:
         return _from_text(workbook_text(path, member) if kind else read_text(path), path, wanted)
     if kind == "r":
         objects = read_r_objects(path)
-        if member in objects or len(objects) == 1:
+        if (member and "+" not in member) or len(objects.members) == 1:
             return _from_object(
-                objects[member] if member in objects else objects.popitem()[1], wanted, str(path)
+                objects.find(member or next(iter(objects.members)), path, whole=True), wanted, str(path)
             )
     sheet = open_sheet(location)
     numeric = [place for place in range(len(sheet.names)) if place not in sheet.text_columns]
-    batches = list(sheet.read(numeric, min(sheet.text_columns, default=None)))
+    label = min(sheet.index_columns or sheet.text_columns, default=None)
+    batches = list(sheet.read(numeric, label))
     if not batches:
         raise InputError(f"{path} has no rows. Give one for each observation.")
     values = np.concatenate([numbers for numbers, _ in batches])
     if not sheet.named:
         return _from_object(values.T if values.shape[1] == 1 < len(wanted) else values, wanted, str(path))
-    labels = [("", np.concatenate([text for _, text in batches]))] if sheet.text_columns else []
+    labels = [("", np.concatenate([text for _, text in batches]))] if label is not None else []
     return _from_columns(
         str(path), [*labels, *((sheet.names[at], v) for at, v in zip(numeric, values.T, strict=True))]
     )
