@@ -1,5 +1,6 @@
 """DIYABC's header file: its columns, scenarios and priors."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +10,11 @@ from hpcabc.errors import InputError
 from hpcabc.formats.decoding import read_text
 from hpcabc.formats.numbers import parse_number
 
-_RANGE = r"(\w\w)\[\s*+([-+\d.eE]++)\s*+,\s*+([-+\d.eE]++)\s*+,.*\]\s*"
+_RANGE = r"(\w\w)\[\s*+([-+\d.eE]++)\s*+,\s*+([-+\d.eE]++)\s*+,(.*)\]\s*"
 _PRIOR, _MEAN = re.compile(rf"\s*+(\S++)\s++[NTA]\s++{_RANGE}"), re.compile(rf"\s*+MEAN(\w++)\s++{_RANGE}")
 _CONDITION = re.compile(r"\s*+(\w++)\s*+([<>]=?)\s*+(\w++)\s*")
 _GROUP = re.compile(r"\s*+group\s++G(\d+)\b.*")
-_MUTATION = re.compile(r"(Â?µ|μ|mu|\ufffd|p|sni|k1|k2)(?:mic|seq)_(\d+)")
+_MUTATION = re.compile(r"(Â?µ|μ|mu|u|\ufffd|p|sni|k1|k2)(?:mic|seq)_(\d+)")
 _MEAN_OF = {"p": "P", "sni": "SNI", "k1": "K1", "k2": "K2"}  # any other is the mutation rate, MU
 
 
@@ -30,16 +31,29 @@ def column_names(line: str) -> list[str]:
     return _MUTATION.sub(lambda found: f" {found[0]} ", line).split()
 
 
-def _range_of(found: re.Match[str]) -> dict[str, Any] | None:
-    """None for a constant. An adjustment needs only the range, so other shapes are kept as their bounds."""
+def _shape_of(kind: str, mean: float, spread: float) -> dict[str, Any]:
+    """DIYABC's second number is a normal's sd, a log-normal's factor, or a gamma's shape."""
+    if kind == "NO" and spread > 0:
+        return {"distribution": "normal", "mean": mean, "sd": spread}
+    if kind == "LN" and mean > 0 and 0 < spread != 1:
+        return {"distribution": "lognorm", "s": abs(math.log(spread)), "scale": mean}
+    if kind == "GA" and mean > 0 and spread > 0:
+        return {"distribution": "gamma", "a": spread, "scale": mean / spread}
+    return {"distribution": "loguniform" if kind == "LU" else "uniform"}
+
+
+def _prior_of(found: re.Match[str]) -> dict[str, Any] | None:
+    """None for a constant."""
     low, high = parse_number(found[3]), parse_number(found[4])
     if low is None or high is None or not low < high:
         return None
-    return {
-        "distribution": "loguniform" if found[2] == "LU" and low > 0 else "uniform",
-        "low": low,
-        "high": high,
-    }
+    mean, spread = (parse_number(text) or 0.0 for text in found[5].partition(",")[::2])
+    kind = "UN" if found[2] == "LU" and low <= 0 else found[2]
+    return _shape_of(kind, mean, spread) | {"low": low, "high": high}
+
+
+def is_mutation_parameter(name: str) -> bool:
+    return _MUTATION.fullmatch(name) is not None
 
 
 def _mutation_priors(lines: list[str], columns: list[str]) -> dict[str, Any]:
@@ -48,7 +62,7 @@ def _mutation_priors(lines: list[str], columns: list[str]) -> dict[str, Any]:
         if found := _GROUP.fullmatch(line):
             group = found[1]
         elif found := _MEAN.fullmatch(line):
-            means[found[1], group] = _range_of(found)
+            means[found[1], group] = _prior_of(found)
     named = {name: found for name in columns if (found := _MUTATION.fullmatch(name))}
     priors = {name: means.get((_MEAN_OF.get(found[1], "MU"), found[2])) for name, found in named.items()}
     return {name: prior for name, prior in priors.items() if prior}
@@ -62,7 +76,7 @@ def read_header(path: Path) -> DiyabcHeader:
     if not texts or not rest or lines[-1].split()[0] != "scenario":
         raise InputError(f"{path} is not a whole DIYABC header: it lacks scenarios, priors or column names.")
     rest_lines, columns = rest.partition("loci description")[0].splitlines(), column_names(lines[-1])[1:]
-    priors = {found[1]: _range_of(found) for line in rest_lines if (found := _PRIOR.fullmatch(line))}
+    priors = {found[1]: _prior_of(found) for line in rest_lines if (found := _PRIOR.fullmatch(line))}
     conditions = [found for line in rest_lines if (found := _CONDITION.fullmatch(line))]
     words = (re.split(r"[\s+\-*/()]+", text) for text in texts)
     scenarios = [list(dict.fromkeys(filter(priors.get, own))) for own in words]

@@ -2,15 +2,18 @@
 
 import bisect
 import itertools
+import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from hpcabc.errors import InputError
-from hpcabc.formats.diyabc_header import column_names
+from hpcabc.formats.diyabc_header import column_names, is_mutation_parameter
+from hpcabc.formats.layout import Line
 from hpcabc.formats.names import require_distinct
 from hpcabc.formats.reading import BrokenFile
 from hpcabc.formats.records import Row, batches_of, filled_lines, misfit
@@ -18,20 +21,28 @@ from hpcabc.formats.sheet import Sheet
 
 _FIRST_WIDTH, _WIDTH = 5, 14  # DIYABC's own
 _HEAD_LINES, _HEAD_CHARACTERS = 1000, 5_000_000
+_FIRST_WIDTH_AFTER_PREAMBLE = 7
+# What `diyabc -x` writes above the names.
+_PROMISE = re.compile(r"\s*(\d+) simulated data sets\s*")
+_PREAMBLE = re.compile(
+    r"\s*(?:scenario \d+ *: *)?(\d+) (simulated data sets|scenario\(s\)|parameters|summary statistics)\s*"
+)
 _WORD = re.compile(r"\S+")
 
 
 def is_fixed_width(start: str) -> bool:
     """Whether it is such a table, and could not be read as plain text."""
     header, *rows = start.split("\n")
+    if _PROMISE.fullmatch(header):
+        return True
     if not re.match(r" *scenario +\S", header) or re.search(r"[,;\t]", start):
         return False
     names = column_names(header)
     gapped = (" " * _WIDTH in row.strip() and len(row.split()) < len(names) for row in rows[:-1])
-    return names != header.split() or any(gapped)
+    return names != header.split() or any(gapped) or any(map(is_mutation_parameter, names))
 
 
-def _column_starts(head: list[str], count: int) -> list[int]:
+def _column_starts(head: list[str], count: int, first_width: int) -> list[int]:
     """From where the rows have characters. If a column is blank in them all, from the usual widths."""
     filled = np.zeros(max(map(len, head)) + 1, int)
     for text in head:
@@ -40,13 +51,25 @@ def _column_starts(head: list[str], count: int) -> list[int]:
     edges = np.flatnonzero(np.diff(filled, append=0))
     if len(edges) == 2 * count:
         return [0, *((edges[1:-1:2] + edges[2::2]) // 2).tolist()]
-    return [0, *range(_FIRST_WIDTH, _FIRST_WIDTH + _WIDTH * (count - 1), _WIDTH)]
+    return [0, *range(first_width, first_width + _WIDTH * (count - 1), _WIDTH)]
+
+
+def _data_lines(path: Path) -> Iterator[Line]:
+    """As many as the preamble promises, since DIYABC writes the last one twice."""
+    left = math.inf
+    for line in filled_lines(path):
+        if promise := _PROMISE.fullmatch(line[1]):
+            left = int(promise[1])
+        elif left and not _PREAMBLE.fullmatch(line[1]) and line[1].split(None, 1)[0] != "scenario":
+            left -= 1
+            yield line
+    if 0 < left < math.inf:
+        raise BrokenFile(path, f"lacks the last {left:,} of the rows that its first line promises")
 
 
 def _rows(path: Path, starts: list[int]) -> Iterator[Row]:
-    for line in filled_lines(path):
-        if (cells := line[1].split())[0] == "scenario":
-            continue
+    for line in _data_lines(path):
+        cells = line[1].split()
         if len(cells) != len(starts):
             places = [bisect.bisect(starts, sum(word.span()) / 2) - 1 for word in _WORD.finditer(line[1])]
             if len(set(places)) < len(cells) or places[-1] != len(starts) - 1:
@@ -65,10 +88,15 @@ def open_fixed_width(path: Path) -> Sheet:
                 break
     except BrokenFile:
         pass  # it is reported after its whole rows
-    if len(head) < 2:
+    counts = {found[2]: int(found[1]) for text in head if (found := _PREAMBLE.fullmatch(text))}
+    if len(head := [text for text in head if not _PREAMBLE.fullmatch(text)]) < 2:
         raise BrokenFile(path, "has no line of numbers")
     if (names := column_names(head[0]))[0] != "scenario":
         raise InputError(f"{path} is no table of DIYABC's, whose first column is 'scenario'. Check --format.")
     require_distinct(names, str(path))
-    rows = partial(_rows, path, _column_starts(head[1:], len(names)))
-    return Sheet(str(path), names, partial(batches_of, rows, path, names), model_column="scenario")
+    starts = _column_starts(head[1:], len(names), _FIRST_WIDTH_AFTER_PREAMBLE if counts else _FIRST_WIDTH)
+    read = partial(batches_of, partial(_rows, path, starts), path, names)
+    sheet = Sheet(str(path), names, read, model_column="scenario")
+    if 0 < (count := counts.get("summary statistics", 0)) < len(names):
+        return replace(sheet, parameters=names[1:-count], statistics=names[-count:])
+    return sheet

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcabc.errors import InputError
 from hpcabc.formats.decoding import require_file
-from hpcabc.formats.diyabc_header import DiyabcHeader, header_beside, read_header
+from hpcabc.formats.diyabc_header import DiyabcHeader, header_beside, is_mutation_parameter, read_header
 from hpcabc.formats.diyabc_text import is_fixed_width, open_fixed_width
 from hpcabc.formats.reading import BrokenFile
 from hpcabc.formats.sheet import Batch, Reader, Sheet
@@ -22,10 +22,15 @@ def _priors(header: DiyabcHeader) -> dict[str, dict[str, object]]:
 
 def _open_text(path: Path, header_file: Path | None) -> Sheet:
     sheet = open_fixed_width(path)
-    if header_file is None or (header := read_header(header_file)).columns != sheet.names[1:]:
+    header = header_file and read_header(header_file)
+    if not header or header.columns[: len(sheet.parameters or header.columns)] != (
+        sheet.parameters or sheet.names[1:]
+    ):
         return sheet
-    parameters = [name for name in header.columns if any(name in prior for prior in header.priors)]
-    statistics = [name for name in header.columns if name not in (*parameters, *header.historical)]
+    parameters = [name for name in sheet.names if any(name in prior for prior in header.priors)]
+    statistics = sheet.statistics or [
+        name for name in header.columns if name not in header.historical and not is_mutation_parameter(name)
+    ]
     return replace(sheet, parameters=parameters, statistics=statistics, model_priors=_priors(header))
 
 
