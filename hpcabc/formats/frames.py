@@ -1,6 +1,7 @@
 """Tables from data frames and arrays, and what the readers of binary files share."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -118,4 +119,7 @@ def pick_objects(objects: Mapping[str, Any], members: str | None, path: Path) ->
             f"{path} holds objects that do not form one table: {listing(chosen)}. Name those to read "
             f"side by side after a colon, as in {path.name}:{'+'.join(chosen[:2])}."
         )
-    return columns_sheet(str(path), columns)
+    first = objects[chosen[0]]
+    is_bare = type(first) is np.ndarray and not first.dtype.names
+    numbered = is_bare and (len(chosen) == 1 or all(np.ndim(objects[member]) == 2 for member in chosen))
+    return replace(columns_sheet(str(path), columns), numbered=numbered)

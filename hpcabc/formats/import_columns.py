@@ -101,7 +101,9 @@ def plan_columns(request: ImportRequest) -> Columns:
     if request.model_column:
         label_side = left if NameIndex(left[0].names).find(request.model_column) is not None else right
         label = _pick([request.model_column], label_side[0])[0]
-    wanted = request.parameters or (request.prior.names if request.prior else ())
+    named_by_prior = request.prior.names if request.prior else []
+    in_order = (left[0].numbered or not left[0].named) and not set(named_by_prior) & set(left[0].names)
+    wanted = request.parameters or (() if in_order else named_by_prior)
     parameters = (
         _pick(wanted, left[0]) if wanted else left[0].parameters or (numeric_names(left[0]) if apart else [])
     )
@@ -125,6 +127,9 @@ def plan_columns(request: ImportRequest) -> Columns:
             right[0].names[at] for at in right[0].text_columns if right[0].names[at] not in ("", label)
         ]:
             log.warning(f"Left out the text columns {listing(skipped)}.")
+        index = (right[0].names[at] for at in right[0].index_columns - right[0].text_columns)
+        if skipped := [name for name in index if name not in ("", label, *parameters)]:
+            log.info(f"Left out {listing(skipped)}, the index of the data frame.")
     if apart:
         batches = _apart(
             sides, parameters, statistics, [label if label_side is side else None for side in (left, right)]
@@ -133,6 +138,11 @@ def plan_columns(request: ImportRequest) -> Columns:
         statistics = statistics if right[0].named else [f"s{name[1:]}" for name in statistics]
     else:
         batches = _stack(right, [*parameters, *statistics], label, right[0])
+    if in_order and len(named_by_prior) == len(parameters) > 0:
+        parameters = named_by_prior
+        log.info(
+            f"The parameters' columns have no names, so they are {listing(parameters)}, in the prior's order."
+        )
     if both := {*parameters, label} & set(statistics):
         raise InputError(
             f"'{both.pop()}' is chosen as a statistic and as a parameter or label. Choose it once."

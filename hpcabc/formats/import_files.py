@@ -84,7 +84,8 @@ def _as_parts_of_one(sheets: list[Sheet]) -> list[Sheet]:
 
 
 def numeric_names(sheet: Sheet) -> list[str]:
-    return [name for place, name in enumerate(sheet.names) if name and place not in sheet.text_columns]
+    others = sheet.text_columns | sheet.index_columns
+    return [name for place, name in enumerate(sheet.names) if name and place not in others]
 
 
 def broken_files() -> InputError:

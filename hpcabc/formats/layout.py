@@ -18,7 +18,7 @@ SPACES = " "  # as a separator, any run of spaces and tabs
 _SEPARATORS = ("\t", ";", SPACES, ",", "|")  # where two fit equally well, the earlier wins
 _TOTALS = ("total", "totals", "sum", "average")
 _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#REF!", "#NULL!")
-_HEAD_LINES = 200
+_HEAD_LINES, _TITLE_LINES = 200, 20
 _HEAD_CHARACTERS = 400_000
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _BLANK = re.compile(r'[\s,;|"\ufeff\x1a]*')
@@ -77,6 +77,21 @@ def _is_value(cell: str) -> bool:
     )
 
 
+def _is_number(cell: str) -> bool:
+    """With digits, unlike a value such as Na or Inf, which may be a name."""
+    return _is_value(cell) and any(map(str.isdigit, cell))
+
+
+def _names_columns(cells: list[str], below: list[list[str]], *, is_first: bool) -> bool:
+    """Whether a line without numbers is a header, although some of its cells could be values."""
+    if any(map(_is_number, cells)):
+        return False
+    numeric = {place for row in below for place, cell in enumerate(row) if _is_number(cell)}
+    words = [cell for place, cell in enumerate(cells) if place in numeric and cell]
+    has_text = any(not _is_value(cell) and cell not in _SPREADSHEET_ERRORS for cell in words)
+    return has_text or (is_first and bool(below) and len(set(cells)) == len(cells))
+
+
 def _are_units(cells: list[str], above: list[str], width: int) -> bool:
     """Whether a line under a whole row of names gives their units. A single letter may well be a name."""
     filled, names = [cell for cell in cells if cell], [cell for cell in above if cell]
@@ -93,7 +108,11 @@ def _are_units(cells: list[str], above: list[str], width: int) -> bool:
 
 def _looks_like_data(line: Line) -> bool:
     words = [word for word in re.split(r"[\s,;|]+", line[1].strip("\ufeff")) if word]
-    return not is_comment(line[1]) and 2 * sum(map(_is_value, words)) > len(words)
+    return (
+        not is_comment(line[1])
+        and 2 * sum(map(_is_value, words)) > len(words)
+        and any(map(_is_number, words))
+    )
 
 
 def _filled_width(cells: list[str]) -> int:
@@ -154,6 +173,12 @@ def _try_separator(lines: list[Line], separator: str) -> tuple[tuple[float, ...]
     """The layout that a separator gives, and how well it fits."""
     content = [(line, split_line(line[1], separator)) for line in lines if not is_comment(line[1])]
     values = [sum(map(_is_value, cells)) for _, cells in content]
+    for place, (line, cells) in enumerate(content[:_TITLE_LINES]):
+        if _looks_like_data(line):
+            break
+        below = [row for _, row in content[place + 1 : place + _TITLE_LINES]]
+        if values[place] and _names_columns(cells, below, is_first=line == lines[0]):
+            values[place] = 0
     # Titles may hold numbers too, so data begin where a line is as wide as most lines with numbers.
     widths = [len(cells) for (_, cells), count in zip(content, values, strict=True) if count]
     if not widths:
@@ -175,7 +200,7 @@ def _try_separator(lines: list[Line], separator: str) -> tuple[tuple[float, ...]
         header = content[first - 2]
     for line in above:  # NumPy's savetxt writes the header as a comment
         cells = split_line(line[1].lstrip("\ufeff#/ "), separator)
-        if not first and _filled_width(cells) == width and not any(map(_is_value, cells)):
+        if not first and _filled_width(cells) == width and not any(map(_is_number, cells)):
             header = line, cells
     names = [clean(cell) for cell in header[1]] if header else [f"V{place + 1}" for place in range(width)]
     names = names[: _filled_width(names)]
@@ -195,7 +220,7 @@ def _try_separator(lines: list[Line], separator: str) -> tuple[tuple[float, ...]
         not any(map(_looks_like_data, above)),
         fits > 0.5,
         sum(map(bool, names)) > 1 or numeric > 0.5,
-        not any(map(_is_value, names)),
+        not any(map(_is_number, names)),
         numeric,
     )
     return score, replace(layout, header_line=header[0][0] if header else 0)

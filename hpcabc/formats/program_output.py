@@ -20,6 +20,15 @@ def _filled(values: list[float | None]) -> list[float]:
     return [value for value in values if value is not None]
 
 
+def _numbers(lines: list[list[str]], names: Sequence[str]) -> _Numbers:
+    """A statistic may be called Na or Inf."""
+    known = set(names)
+    return [
+        [None if field in known and field.isalpha() else parse_number(field) for field in line]
+        for line in lines
+    ]
+
+
 def _fields(line: str) -> list[str]:
     # A comma between digits separates only where nothing else does; otherwise it may be a decimal mark.
     ambiguous = re.search(r"\d,\d", line) and re.search(r"[^,\s]\s+[^,\s]|;", line.strip())
@@ -80,7 +89,7 @@ def _under_header(lines: list[list[str]], numbers: _Numbers, names: Sequence[str
 def parse_named(text: str, names: Sequence[str]) -> list[float] | None:
     """Values under a header, or `name value` lines. None if the output does not name its values."""
     lines = _lines(text)
-    numbers = [[parse_number(field) for field in line] for line in lines]
+    numbers = _numbers(lines, names)
     if values := _under_header(lines, numbers, names):
         return values
     pairs = {
@@ -92,16 +101,16 @@ def parse_named(text: str, names: Sequence[str]) -> list[float] | None:
     return [pairs[name] for name in names] if set(names) <= pairs.keys() else None
 
 
-def has_other_numbers(text: str, statistics: Iterable[float]) -> bool:
+def has_other_numbers(text: str, names: Sequence[str], statistics: Iterable[float]) -> bool:
     """Whether the lines that hold only numbers have more than these."""
-    numbers = ([parse_number(field) for field in line] for line in _lines(text))
+    numbers = _numbers(_lines(text), names)
     return bool({value for line in numbers if None not in line for value in line} - {math.nan, *statistics})
 
 
 def parse_unnamed(text: str, names: Sequence[str], seed: int | None = None) -> list[float]:
     """The lines that hold only numbers, in order. Other lines are chatter."""
     lines = _lines(text)
-    numbers = [[parse_number(field) for field in line] for line in lines]
+    numbers = _numbers(lines, names)
     numeric = [place for place, values in enumerate(numbers) if None not in values]
     values = [value for place in numeric for value in _filled(numbers[place])]
     if len(values) != len(names):

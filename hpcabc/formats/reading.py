@@ -62,8 +62,8 @@ def reading_as(reading: Reading, *, logged: bool = False) -> Iterator[Reading]:
     try:
         yield reading
     except InputError as error:
-        if "encoding" in reading.warnings and not isinstance(error, BrokenFile):  # the likely cause
-            raise InputError(f"{error} {reading.warnings['encoding']}") from None
+        if reading.warnings and not isinstance(error, BrokenFile):  # the likely cause
+            raise InputError(" ".join([str(error), *reading.warnings.values()])) from None
         raise
     finally:
         _current.reset(token)

@@ -24,6 +24,8 @@ class Sheet:
     statistics: list[str] | None = None
     model_column: str | None = None
     model_priors: dict[str, dict[str, Any]] = field(default_factory=dict)
+    index_columns: frozenset[int] = frozenset()  # they label the rows, and are data only if they are chosen
+    numbered: bool = False  # whether its columns are only an array's name with a number
 
 
 @dataclass(frozen=True)

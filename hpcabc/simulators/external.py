@@ -94,7 +94,7 @@ class ExternalSimulator(Simulator):
         """Once it has printed other numbers beside named statistics, numbers without names are not read."""
         try:
             if (values := self._read_named(text)) is not None:
-                self._has_banner = self._has_banner or has_other_numbers(text, values)
+                self._has_banner = self._has_banner or has_other_numbers(text, self.statistic_names, values)
                 if self._has_banner and self._was_unnamed:
                     raise self._mistakable("it names those here, and did not in an earlier row")
                 return values

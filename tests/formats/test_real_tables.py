@@ -5,16 +5,20 @@ import subprocess
 import warnings
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from fuzz import PARSERS, fuzz
-from helpers import arrays, system_tool
+from helpers import UNIT, arrays, system_tool
+from scipy import stats
 
 import hpcabc
 from hpcabc import InputError
 from hpcabc.commands.importing import ImportRequest, import_table
+from hpcabc.formats.diyabc_header import read_header
 from hpcabc.formats.frames import object_columns
 from hpcabc.formats.observations import read_observations
+from hpcabc.priors.prior import Prior
 
 
 @pytest.fixture
@@ -240,3 +244,121 @@ def test_masked_values_are_missing_whatever_the_array_holds():
 def test_damaged_input_ends_in_a_result_or_a_refusal(parser, tmp_path):
     outcomes = fuzz(parser, tmp_path, attempts=150, seed=1)
     assert outcomes["result"] and outcomes["refusal"]
+
+
+@pytest.mark.parametrize("top", ["", "My results\n", "# "])
+@pytest.mark.parametrize("names", [["Na", "pi"], ["pi", "Inf"], ["NA", "nan", "s"], ["Na", "None"]], ids=str)
+@pytest.mark.parametrize("separator", [",", " ", "\t"])
+def test_a_name_may_look_like_a_missing_value(load, top, names, separator):
+    if top == "My results\n" and names == ["Na", "None"]:
+        top = ""  # under a title, that is a row of missing values
+    rows = np.arange(4.0 * len(names)).reshape(4, -1) ** 2 + 0.5
+    lines = (separator.join(map(str, line)) + "\n" for line in (names, *rows.tolist()))
+    table = load("t.txt", top + "".join(lines), parameters=names[:1])
+    assert table.parameter_names + table.statistic_names == names
+    np.testing.assert_array_equal(arrays(table), rows)
+    assert read_observations("t.txt", names)[0].values.tolist() == rows[0].tolist()
+
+
+BESIDE_THE_DATA = {
+    "a formula": "a ~ runif(0, 1)",
+    "a function": "list(function(a) a + 1, mean, sum)",
+    "a fit": "glm(stat ~ par)",
+    "a table": "table(par > 0.5, stat > 0.5)",
+    "raw bytes": "serialize(par, NULL)",
+    "an environment": "(function(x) environment())(1)",
+}
+
+
+@pytest.mark.parametrize("other", BESIDE_THE_DATA.values(), ids=BESIDE_THE_DATA)
+def test_what_else_an_r_file_holds_is_passed_over(load, other):
+    in_r(f"""par <- cbind(a = (1:9)^2 / 100); stat <- cbind(s = sqrt(par[, 1])); other <- {other}
+    save(par, stat, other, file = "w.RData")
+    saveRDS(list(other = other, par = par, stat = stat), "l.rds")""")
+    for name in ("w.RData", "l.rds", "w.RData:par+stat"):
+        table = load(name, parameters=["a"])
+        assert table.statistic_names == ["s"]
+        np.testing.assert_allclose(arrays(table)[:, 1], np.arange(1, 10) / 10)
+
+
+def test_a_list_in_a_workspace_is_read_by_any_name_that_tells(load):
+    in_r("""p <- matrix((1:20)^2, 10); fit <- list(param = p, stats = -p, nsim = 10); again <- fit[1]
+    observed <- list(stats1 = 1, stats2 = 2); save(fit, again, observed, file = "w.RData")""")
+    for name, parameters in (("stats", "fit$param"), ("fit$stats", "again")):
+        table = load(f"w.RData:{name}", parameter_files=[f"w.RData:{parameters}"])
+        assert (table.parameter_names, table.statistic_names) == (["param1", "param2"], ["stats1", "stats2"])
+    np.testing.assert_array_equal(arrays(load("w.RData:fit", parameters=["1-2"])), arrays(table))
+    assert read_observations("w.RData:observed", table.statistic_names)[0].values.tolist() == [1, 2]
+    with pytest.raises(InputError, match=r"fit\$param, again\$param"):
+        load("w.RData:param", parameters=["1"])
+
+
+def test_the_missing_codes_of_spss_are_missing(load):
+    in_r("""tab <- data.frame(a = c(1, 4, 9, 16))
+    tab$s <- structure(c(-99, 2.5, 998, 7), na_values = -99, na_range = c(990, Inf),
+      labels = c(refused = -99), class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double"))
+    saveRDS(tab, "t.rds")""")
+    np.testing.assert_array_equal(arrays(load("t.rds", parameters=["a"]))[:, 1], [np.nan, 2.5, np.nan, 7])
+
+
+def test_formulas_without_a_value_are_named_as_the_cause(load):
+    book = openpyxl.Workbook()
+    for row in (["a", "s"], [0.5, 1.5], [0.7, "=A3*2"], [0.9, None]):
+        book.active.append(row)
+    book.save("t.xlsx")
+    assert "formulas in B3 have no stored value" in load("t.xlsx", parameters=["a"]).warnings()[0]
+
+
+@pytest.mark.parametrize("index", [["seed"], ["seed", "run"]])
+def test_a_pandas_index_only_labels_the_rows(load, index):
+    frame = pd.DataFrame({"a": [0.1, 0.5, 0.2], "x": [2.5, 3.5, 1], "seed": [77, 12, 5], "run": [3, 9, 4]})
+    frame[["a", "x", *index]].set_index(index).to_parquet("t.parquet")
+    assert load("t.parquet", parameters=["a"]).statistic_names == ["x"]
+    assert load("t.parquet", parameters=["seed"]).parameter_names == ["seed"]
+    assert [one.name for one in read_observations("t.parquet", ["x"])] == ["77", "12", "5"]
+
+
+@pytest.mark.parametrize(
+    ("statistics", "parameters"), [("t.npz:x", "t.npz:theta"), ("x.npy", "theta.npy"), ("x.npy", "theta.txt")]
+)
+def test_a_prior_names_the_columns_that_have_no_names(load, caplog, statistics, parameters):
+    theta = np.random.default_rng(1).uniform([0, 10], [1, 20], (50, 2))
+    np.savez("t.npz", theta=theta, x=-theta), np.save("x.npy", -theta)
+    np.save("theta.npy", theta), np.savetxt("theta.txt", theta)
+    prior = {"rate": UNIT, "size": UNIT | {"low": 10, "high": 20}}
+    with caplog.at_level("INFO", "hpcabc"):
+        table = load(statistics, parameter_files=[parameters], prior=Prior(prior))
+    assert table.parameter_names == ["rate", "size"]
+    assert "in the prior's order" in caplog.text
+    with pytest.raises(InputError, match="size"):
+        load(statistics, parameter_files=[parameters], prior=Prior(dict(reversed(prior.items()))))
+
+
+@pytest.mark.parametrize(
+    ("written", "exact"),
+    [
+        ("NO[100,10000,5000,800]", stats.norm(5000, 800)),
+        ("LN[100,10000,1000,1.5]", stats.lognorm(np.log(1.5), scale=1000)),
+        ("GA[100,10000,2000,4]", stats.gamma(4, scale=500)),
+    ],
+)
+def test_diyabcs_priors_are_read_as_what_they_are(tmp_path, written, exact):
+    (path := tmp_path / "headerRF.txt").write_text(DIYABC.replace("LU[100,10000,0.0,0.0]", written), "utf-8")
+    quartiles = Prior(read_header(path).priors[0]).from_unit(np.array([[0.25] * 3, [0.75] * 3]))[:, 0]
+    np.testing.assert_allclose(quartiles, exact.ppf([0.25, 0.75]), rtol=1e-3)
+
+
+@pytest.mark.parametrize("with_header", [False, True])
+def test_diyabcs_own_export_with_its_preamble_and_its_last_row_twice(load, tmp_path, with_header):
+    if with_header:
+        (tmp_path / "headerRF.txt").write_text(DIYABC.replace("tµmic_1", "t useq_1"))
+    rows = [[100 + 7 * row**2, 25 + row, 1e-6 * (1 + row), 0.5**row] for row in range(5)]
+    lines = ["  1    {:14.0f}{:14.0f}{:14.3e}{:14.6f}\n".format(*row) for row in rows]
+    top = "5 simulated data sets\n1 scenario(s)\nscenario 1 : 5 simulated data sets\n"
+    top += "scenario 1 : 3 parameters\n1 summary statistics\nscenario  N  t  useq_1  NAL_1\n"
+    table = load("reftableRF.txt", top + "".join(lines) + lines[-1])
+    assert (table.parameter_names, table.statistic_names) == (["N", "t", "useq_1"], ["NAL_1"])
+    assert bool(table.header.model_priors) == with_header
+    np.testing.assert_allclose(arrays(table), rows)
+    with pytest.raises(InputError, match="lacks the last 2"):
+        load("reftableRF.txt", top + "".join(lines[:3]))

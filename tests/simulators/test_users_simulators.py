@@ -43,6 +43,11 @@ def test_program_output_in_its_usual_forms(text):
     assert parse_statistics(text, ["a", "b"]) == [1.5, -2]
 
 
+@pytest.mark.parametrize("text", ["Inf Na\n-2 1.5", "Na 1.5\nInf -2"])
+def test_a_statistic_may_be_named_like_a_value(text):
+    assert parse_statistics(text, ["Na", "Inf"]) == [1.5, -2]
+
+
 @pytest.mark.parametrize("text", ["", "1", "1 2 3", "a b\n1 2\n3 4", "b c\n1 2", "1,5 2,5"])
 def test_unclear_program_output_is_a_failure(text):
     with pytest.raises(ValueError, match=r"number|header"):

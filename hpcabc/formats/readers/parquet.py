@@ -37,7 +37,8 @@ def open_parquet(path: Path, _member: str | None) -> Sheet:
     text = frozenset(
         place for place, kind in enumerate(schema.types) if not any(test(kind) for test in numeric)
     )
-    return Sheet(str(path), names, read, text)
+    index = [one for one in (schema.pandas_metadata or {}).get("index_columns", []) if one in schema.names]
+    return Sheet(str(path), names, read, text, index_columns=frozenset(map(schema.names.index, index)))
 
 
 ENTRY = Reader(open_parquet, (".parquet", ".pq"))
