@@ -10,9 +10,22 @@ from hpcabc.inference.linear import fit_linear
 from hpcabc.rows import Array
 
 _MEAN_DEGREE, _SPREAD_DEGREE, _ROWS_PER_TERM = 5, 2, 12
-_MOST_ROWS, _STEPS = 2000, 8
+_MOST_ROWS, _FOLDS, _STEPS = 2000, 4, 8
 _ENDS, _NORMAL_ENDS = [0.025, 0.975], np.array([-1.96, 1.96])
 _HARMLESS_SHIFT, _SURE = 0.2, 2.5  # a share of the interval's width, and standard errors
+
+
+def _places(parameters: Array, offsets: Array) -> Array:
+    """From -1 to 1: where each row lies along each parameter's linear trend, and lastly the observation.
+
+    A row's trend comes from other rows, and has no intercept, which would give away the row's own value.
+    """
+    along, folds = np.zeros((len(offsets) + 1, parameters.shape[1])), np.arange(len(offsets)) % _FOLDS
+    for fold in range(_FOLDS):
+        others = folds != fold
+        slopes = fit_linear(offsets[others], parameters[others], np.ones(others.sum()), ridge=True).slopes
+        along[:-1][~others] = offsets[~others] @ slopes
+    return 2 * weighted.mid_levels(along) - 1
 
 
 def _terms(places: Array, own: int, degree: int) -> Array:
@@ -63,8 +76,7 @@ def moved_by_curvature(parameters: Array, offsets: Array, intervals: Array) -> A
     if len(parameters) < _ROWS_PER_TERM * (_MEAN_DEGREE + parameters.shape[1]):
         return moved
     scores = weighted.normal_scores(parameters)
-    linear = fit_linear(offsets, parameters, np.ones(len(scores)), ridge=True)
-    places = 2 * weighted.mid_levels(np.vstack([linear.held_out, linear(0 * offsets[:1])])) - 1
+    places = _places(parameters, offsets)
     for own, (values, score) in enumerate(zip(parameters.T, scores.T, strict=True)):
         ends, error = _at_observation(
             score, _terms(places, own, _MEAN_DEGREE), _terms(places, own, _SPREAD_DEGREE)
