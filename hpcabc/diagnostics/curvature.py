@@ -1,7 +1,4 @@
-"""A second opinion on an adjustment: a fit to the same rows whose mean and spread may both bend.
-
-It works on ranks, so no transform of a parameter or a statistic can mislead it.
-"""
+"""A second opinion on an adjustment: a fit to the same rows whose mean and spread may both bend."""
 
 import numpy as np
 
@@ -9,8 +6,8 @@ from hpcabc import weighted
 from hpcabc.inference.linear import fit_linear
 from hpcabc.rows import Array
 
-_MEAN_DEGREE, _SPREAD_DEGREE, _ROWS_PER_TERM = 5, 2, 12
-_MOST_ROWS, _FOLDS, _STEPS = 2000, 4, 8
+_MEAN_DEGREE, _SPREAD_DEGREE, _ROWS_PER_TERM = 3, 2, 12
+_MOST_ROWS, _FOLDS, _STEPS = 2000, 4, 6
 _ENDS, _NORMAL_ENDS = [0.025, 0.975], np.array([-1.96, 1.96])
 _HARMLESS_SHIFT, _SURE = 0.2, 2.5  # a share of the interval's width, and standard errors
 
@@ -31,7 +28,7 @@ def _places(parameters: Array, offsets: Array) -> Array:
 def _terms(places: Array, own: int, degree: int) -> Array:
     """Powers of a parameter's own prediction, and as many terms in the others as the rows allow."""
     mine, others = places[:, [own]], np.delete(places, own, axis=1)
-    terms = np.hstack([mine ** np.arange(degree + 1), others])
+    terms = np.hstack([np.vander(mine[:, 0], degree + 1), others])
     bends = np.hstack([others**2, others * mine])
     return (
         np.hstack([terms, bends])
@@ -40,8 +37,13 @@ def _terms(places: Array, own: int, degree: int) -> Array:
     )
 
 
-def _at_observation(scores: Array, mean_terms: Array, spread_terms: Array) -> tuple[Array, float]:
-    """The scores' 95% interval, under normal and under their own residuals, and its ends' standard error.
+def _inverse(products: Array) -> Array:
+    """Tied statistics can make terms equal, and a trace of a ridge keeps that solvable."""
+    return np.linalg.inv(products + 1e-9 * np.trace(products) * np.eye(len(products)))
+
+
+def _at_observation(response: Array, mean_terms: Array, spread_terms: Array) -> tuple[Array, float]:
+    """Its 95% interval, under normal and under its own residuals, and its ends' standard error.
 
     The terms have a last row for the observation. The fit is by Fisher scoring.
     """
@@ -49,15 +51,15 @@ def _at_observation(scores: Array, mean_terms: Array, spread_terms: Array) -> tu
         (one[:-1], one[-1]) for one in (mean_terms, spread_terms)
     )
     spread_inverse, unbiased = (
-        np.linalg.pinv(spread_terms.T @ spread_terms),
-        1 - mean_terms.shape[1] / len(scores),
+        _inverse(spread_terms.T @ spread_terms),
+        1 - mean_terms.shape[1] / len(response),
     )
     spread = np.zeros(spread_terms.shape[1])
     for _ in range(_STEPS):
         precision = np.exp(-(spread_terms @ spread).clip(-8, 4))
-        mean_inverse = np.linalg.pinv((mean_terms.T * precision) @ mean_terms)
-        mean = mean_inverse @ (mean_terms.T @ (precision * scores))
-        residuals = (scores - mean_terms @ mean) * np.sqrt(precision / unbiased)
+        mean_inverse = _inverse((mean_terms.T * precision) @ mean_terms)
+        mean = mean_inverse @ (mean_terms.T @ (precision * response))
+        residuals = (response - mean_terms @ mean) * np.sqrt(precision / unbiased)
         spread += spread_inverse @ (spread_terms.T @ np.minimum(residuals**2 - 1, 5))
     sd = np.exp(np.clip(spread_at @ spread, -8, 4) / 2)
     variance = mean_at @ mean_inverse @ mean_at / sd**2 + 1.96**2 / 2 * spread_at @ spread_inverse @ spread_at
@@ -75,13 +77,16 @@ def moved_by_curvature(parameters: Array, offsets: Array, intervals: Array) -> A
     moved = np.zeros(parameters.shape[1], bool)
     if len(parameters) < _ROWS_PER_TERM * (_MEAN_DEGREE + parameters.shape[1]):
         return moved
-    scores = weighted.normal_scores(parameters)
-    places = _places(parameters, offsets)
-    for own, (values, score) in enumerate(zip(parameters.T, scores.T, strict=True)):
-        ends, error = _at_observation(
-            score, _terms(places, own, _MEAN_DEGREE), _terms(places, own, _SPREAD_DEGREE)
-        )
-        ends = np.interp(ends, np.sort(score), np.sort(values))
-        shifts = np.abs(ends - intervals[:, own]).max(axis=1)
-        moved[own] = (shifts > max(_HARMLESS_SHIFT, _SURE * error) * np.ptp(ends, axis=1)).all()
+    places, spread = _places(parameters, offsets), parameters.std(axis=0)
+    # Normal scores suit a skewed parameter, and its own scale suits one whose kept rows end abruptly.
+    for responses, inputs in (
+        (weighted.normal_scores(parameters), weighted.normal_scores(places) / 2),
+        ((parameters - parameters.mean(axis=0)) / np.where(spread > 0, spread, 1), places),
+    ):
+        for own, (values, response) in enumerate(zip(parameters.T, responses.T, strict=True)):
+            terms = _terms(inputs, own, _MEAN_DEGREE), _terms(inputs, own, _SPREAD_DEGREE)
+            ends, error = _at_observation(response, *terms)
+            ends = np.interp(ends, np.sort(response), np.sort(values))
+            shifts = np.abs(ends - intervals[:, own]).max(axis=1)
+            moved[own] |= (shifts > max(_HARMLESS_SHIFT, _SURE * error) * np.ptp(ends, axis=1)).all()
     return moved
