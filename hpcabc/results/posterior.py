@@ -186,12 +186,17 @@ class Posterior(Displayed):
         return pd.DataFrame(self.labelled(self.adjusted), index=index)
 
     def to_arviz(self) -> Any:
-        """The draws as one chain, for ArviZ."""
+        """The draws as one chain, for ArviZ. A parameter named chain or draw gets an underscore."""
         try:
             import arviz
         except ImportError:
             raise ImportError("ArviZ is not installed. Install the extra hpcabc[arviz].") from None
-        chains = {name: column[None] for name, column in zip(self.parameter_names, self.draws.T, strict=True)}
+        chains = {}
+        for name, column in self.labelled(self.draws).items():
+            if name in ("chain", "draw"):  # ArviZ's own dimensions
+                while name in self.parameter_names:
+                    name += "_"
+            chains[name] = np.array([column.tolist()])
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(posterior=chains) if is_old else arviz.from_dict({"posterior": chains})
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -13,35 +14,11 @@ from hpcabc.results.highest_density import LEVEL
 from hpcabc.results.marginal_priors import NEXT_TO_NOTHING
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
+from hpcabc.results.rounding import Rounded, Rounder, in_one_notation, number, rounded
 
+_MOST_MODELS_ACROSS, _LARGEST_FACTOR = 8, 1000
 _MOST_SHOWN = 20
 _MOST_WARNINGS = 5
-
-
-def number(value: float | None, spread: float = 0.0) -> str:
-    """Four digits, or as many as it takes to show differences of a tenth of `spread`."""
-    if value is None:
-        return "-"
-    digits = 4
-    if value and 0 < spread < abs(value) < math.inf:
-        digits = min(15, max(4, 2 + math.ceil(math.log10(abs(value) / spread))))
-    return (
-        f"{value:,.0f}"
-        if 1e4 <= abs(value) < 1e9 and digits <= math.log10(abs(value)) + 1
-        else f"{value:.{digits}g}"
-    )
-
-
-def rounded(value: float, error: float | None, spread: float = 0.0) -> str:
-    """Its last digit is the first of its error. Without an error, as `number`."""
-    if not error or not math.isfinite(value + error):
-        return number(value, spread)
-    place = math.floor(math.log10(error))
-    place = max(0, place) if value == round(value) else place
-    value = round(value, -place) + 0.0
-    if abs(value) < 1e9 and -6 <= place < 9:
-        return f"{value:{',' * (abs(value) >= 1e4)}.{max(0, -place)}f}"
-    return f"{value:.{min(15, max(0, math.floor(math.log10(abs(value))) - place))}e}" if value else "0"
 
 
 def probability(share: float | None) -> str:
@@ -49,8 +26,19 @@ def probability(share: float | None) -> str:
     return "-" if share is None else rounded(share, min(share, max(1 - share, 0.001)) / 10)
 
 
-def quantile(found: dict[str, Any], level: str) -> str:
-    return rounded(found["quantiles"][level], found.get("quantile_errors", {}).get(level), found["sd"])
+def _rounder(name: str, posterior: Posterior, found: dict[str, Any]) -> Rounder:
+    """Where the prior states no bound, its sample has the only ones that are known."""
+    if (prior := posterior.priors.get(name)) is None:
+        return Rounder(found.get("sd", 0))
+    low, high = (
+        bound if math.isfinite(bound) else end
+        for bound, end in zip(prior.limits, prior.sample[[0, -1]].tolist(), strict=True)
+    )
+    return Rounder(found["sd"], (low, high))
+
+
+def median_and_ends(name: str, posterior: Posterior, found: dict[str, Any]) -> list[Rounded]:
+    return _rounder(name, posterior, found).quantiles(found, ("0.5", "0.025", "0.975"))
 
 
 def verdict(entries: list[dict[str, Any]]) -> list[str]:
@@ -112,49 +100,54 @@ def estimates_table(posterior: Posterior) -> TextTable:
             ]
         else:
             error, sd = found.get("quantile_errors", {}).get("0.5"), found["sd"]
-            moments = rounded(found["mean"], error, sd), rounded(sd, error and min(error, sd))
-            rows.append([name, *moments, *(quantile(found, level) for level in found["quantiles"])])
+            rounder = _rounder(name, posterior, found)
+            moments = rounder(found["mean"], error), Rounder(0)(sd, error and min(error, sd))
+            rows.append([name, *in_one_notation([*moments, *rounder.quantiles(found, found["quantiles"])])])
     return rows
 
 
-def mode_and_interval(name: str, posterior: Posterior, found: dict[str, Any]) -> tuple[str, str]:
-    """An interval's pieces are joined by "and"."""
+def mode_and_interval(
+    name: str, posterior: Posterior, found: dict[str, Any], beside: Sequence[Rounded] = ()
+) -> tuple[str, ...]:
+    """An interval's pieces are joined by "and". The row's other numbers, `beside`, follow as text."""
     pieces = found["hpd"][str(LEVEL)]
     if name in posterior.categories:
         mode, *values = posterior.category_values(
             name, np.array([found["mode"], *(low for low, _ in pieces)])
         )
-        return str(mode), listing(values)
+        return str(mode), listing(values), *in_one_notation(beside)
     # A mode or an end is rougher than a quantile, so it gets no more than two digits of its piece's width.
-    logarithmic = found["density_scale"] == "log"
+    logarithmic, rounder = found["density_scale"] == "log", _rounder(name, posterior, found)
 
-    def short(value: float) -> str:
+    def short(value: float) -> Rounded:
         low, high = min(pieces, key=lambda piece: abs(min(max(value, piece[0]), piece[1]) - value))
         width = min(high - low, value) if logarithmic else high - low
-        return rounded(value, max(width / 20, min(width / 4, found.get("quantile_errors", {}).get("0.5", 0))))
+        return rounder(value, max(width / 20, min(width / 4, found.get("quantile_errors", {}).get("0.5", 0))))
 
-    ends: list[list[str]] = []
+    ends: list[Rounded] = []
     for low, high in (map(short, piece) for piece in pieces):
-        if ends and float(low.replace(",", "")) <= float(ends[-1][1].replace(",", "")):
-            ends[-1][1] = high  # the gap is too small to show
+        # A gap of under a twentieth of the next piece is too small to show.
+        if ends and low.value - ends[-1].value <= (high.value - low.value) / 20:
+            ends[-1] = high
         else:
-            ends.append([low, high])
-    return short(found["mode"]), " and ".join(
-        low if low == high else f"{low} to {high}" for low, high in ends
-    )
+            ends += [low, high]
+    mode_text, *texts = in_one_notation([short(found["mode"]), *ends, *beside])
+    spans = zip(texts[: len(ends) : 2], texts[1 : len(ends) : 2], strict=True)
+    interval = " and ".join(low if low == high else f"{low} to {high}" for low, high in spans)
+    return mode_text, interval, *texts[len(ends) :]
 
 
 def density_table(posterior: Posterior) -> TextTable:
     rows = [["parameter", "mode", "95% HPD", "scale", "prior's 95%", "learned"]]
     for name, found in posterior.estimates().items():
         if learned := found.get("learned"):
-            low, high = learned["prior_interval"]
-            logarithmic = posterior.priors[name].log
-            prior = " to ".join(
-                rounded(end, (end if logarithmic else high - low) / 10) for end in (low, high)
-            )
-            own = [found["density_scale"], "-" if name in posterior.categories else prior, learned["amount"]]
-            rows.append([name, *mode_and_interval(name, posterior, found), *own])
+            (low, high), rounder = learned["prior_interval"], _rounder(name, posterior, found)
+            ends = [
+                rounder(end, (end if posterior.priors[name].log else high - low) / 10) for end in (low, high)
+            ]
+            mode, interval, *prior = mode_and_interval(name, posterior, found, ends)
+            prior_text = "-" if name in posterior.categories else " to ".join(prior)
+            rows.append([name, mode, interval, found["density_scale"], prior_text, learned["amount"]])
     return rows
 
 
@@ -175,29 +168,46 @@ def density_notes(posterior: Posterior) -> list[str]:
 def overview_table(result: Result, most: int | None = None) -> TextTable:
     """Medians with 95% intervals, one row for each observation."""
 
-    def cell(found: dict[str, Any] | None) -> str:
+    def cell(posterior: Posterior, name: str, found: dict[str, Any] | None) -> str:
         if found is None:
             return "-"
         if shares := found.get("probabilities"):
             return "{} ({:.2f})".format(*max(shares.items(), key=lambda item: item[1]))
-        return "{} ({} to {})".format(*(quantile(found, level) for level in ("0.5", "0.025", "0.975")))
+        return "{} ({} to {})".format(*in_one_notation(median_and_ends(name, posterior, found)))
 
     names = result[0].parameter_names
     rows = [
-        [one.name, str(len(one.warnings)), *map(cell, map(one.estimates().get, names))]
+        [one.name, str(len(one.warnings)), *map(partial(cell, one), names, map(one.estimates().get, names))]
         for one in result.observations[:most]
     ]
     return [["observation", "warnings", *names], *rows]
 
 
+def most_probable(shares: dict[str, float]) -> list[str]:
+    return sorted(shares, key=lambda name: -shares[name])
+
+
 def probabilities_table(choice: Choice, most: int | None = None, kind: str = "models") -> TextTable:
-    """`kind` is models or groups."""
-    names = next(list(entry[kind]) for entry in choice.observations if entry["models"])
-    rows = [
-        [entry["name"], *(probability(entry[kind].get(name)) for name in names)]
-        for entry in choice.observations[:most]
-    ]
-    return [["observation", *names], *rows]
+    """`kind` is models or groups. Many of them get a line each, with the most probable first."""
+    names, entries = (
+        next(list(entry[kind]) for entry in choice.observations if entry["models"]),
+        choice.observations[:most],
+    )
+    if len(names) <= _MOST_MODELS_ACROSS:
+        rows = [[entry["name"], *(probability(entry[kind].get(name)) for name in names)] for entry in entries]
+        return [["observation", *names], *rows]
+    rows, each = (
+        [["observation", kind[:-1], "probability"]],
+        len(names) if most is None else max(3, most // len(entries)),
+    )
+    for entry in entries:
+        order, shares = most_probable(entry[kind]), entry[kind]
+        shown, rest = order[:each], order[each:]
+        rows += [[entry["name"], name, probability(shares[name])] for name in shown]
+        if rest:
+            total = sum(shares[name] for name in rest)
+            rows.append([entry["name"], f"the other {len(rest):,} together", probability(total)])
+    return rows if len(choice.observations) > 1 else [row[1:] for row in rows]
 
 
 def has_groups(choice: Choice) -> bool:
@@ -240,12 +250,19 @@ def importance_table(result: Result | Choice, kind: str) -> TextTable:
     return rows
 
 
+def _bayes_factor(factor: float | None) -> str:
+    """A larger one rests on next to no rows of the other model."""
+    if not factor:
+        return "-"
+    if 1 / _LARGEST_FACTOR <= factor <= _LARGEST_FACTOR:
+        return rounded(factor, factor / 10)
+    return f"over {_LARGEST_FACTOR:,}" if factor > 1 else f"under {1 / _LARGEST_FACTOR:g}"
+
+
 def bayes_factor_table(entry: dict[str, Any]) -> TextTable:
-    factors = entry["bayes_factors"]
-    return [
-        ["for \\ against", *factors],
-        *([name, *map(number, row.values())] for name, row in factors.items()),
-    ]
+    """Among the most probable models."""
+    factors, names = entry["bayes_factors"], most_probable(entry["models"])[:_MOST_MODELS_ACROSS]
+    return [["for \\ against", *names], *([a, *(_bayes_factor(factors[a][b]) for b in names)] for a in names)]
 
 
 def confusion_table(confusion: dict[str, Any]) -> TextTable:
@@ -287,8 +304,12 @@ def validation_table(validation: Validation, *, limits: bool = True) -> TextTabl
 
 def predictions_table(prediction: Prediction, most: int | None = None) -> TextTable:
     rows = (
-        [entry["name"], name, number(entry["observed"].get(name))]
-        + [number(value, found["sd"]) for value in (found["mean"], *found["quantiles"].values())]
+        [
+            entry["name"],
+            name,
+            number(entry["observed"].get(name)),
+            *in_one_notation(list(map(Rounder(found["sd"]), (found["mean"], *found["quantiles"].values())))),
+        ]
         for entry in prediction.observations
         for name, found in entry["outputs"].items()
     )

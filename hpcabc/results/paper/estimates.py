@@ -87,8 +87,11 @@ def _posteriors_table(result: Result) -> TextTable:
                     [f"P({name} = {value})", f"{share:.2f}", "", "", ""] for value, share in shares.items()
                 ]
             else:
-                middle, low, high = (tables.quantile(found, level) for level in ("0.5", "0.025", "0.975"))
-                own = [[name, middle, f"{low} to {high}", *tables.mode_and_interval(name, posterior, found)]]
+                quantiles = tables.median_and_ends(name, posterior, found)
+                mode, interval, middle, low, high = tables.mode_and_interval(
+                    name, posterior, found, quantiles
+                )
+                own = [[name, middle, f"{low} to {high}", mode, interval]]
             rows += [[posterior.name, *row] for row in own]
     return rows if len(result) > 1 else [row[1:] for row in rows]
 

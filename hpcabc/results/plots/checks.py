@@ -30,6 +30,7 @@ from hpcabc.results.result import Choice, Prediction, Result, Validation
 from hpcabc.results.tables import shown_importance
 
 _POINTS, _MOST_BARS = 400, 5
+_WIDEST_AXIS = 1e150
 
 
 def observation(result: Result | Posterior, observation: int | str = 0, most: int = 6) -> Figure:
@@ -45,7 +46,7 @@ def observation(result: Result | Posterior, observation: int | str = 0, most: in
     """
     posterior = posterior_of(result, observation)
     simulated, names = posterior.simulated.statistics, posterior.simulated.statistic_names
-    observed = np.array([posterior.observed[name] for name in names])
+    observed = np.array([posterior.observed[name] for name in names]).clip(-_WIDEST_AXIS, _WIDEST_AXIS)
     columns = sorted(np.argsort(tail_probabilities(simulated, observed), kind="stable")[:most])
     figure, panels = panels_for([label(names[column]) for column in columns], legend=True, y_axis=False)
     for panel, column in zip(panels, columns, strict=True):

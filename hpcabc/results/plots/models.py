@@ -40,6 +40,10 @@ def model_probabilities(choice: Choice) -> Figure:
     """
     entries = [entry for entry in choice.observations if entry["models"]]
     shares = np.array([list(entry["models"].values()) for entry in entries])
+    names = np.array(list(entries[0]["models"]), dtype=object)
+    if len(names) > _MOST_NAMED:  # so that the legend names those that matter
+        order = np.argsort(-shares.mean(axis=0), kind="stable")
+        shares, names = shares[:, order], names[order]
     figure = Figure(
         figsize=(_WIDTH, 0.9 + 0.35 * min(len(entries), 12) + 0.13 * min(shares.shape[1], _MOST_NAMED)),
         layout="constrained",
@@ -57,7 +61,7 @@ def model_probabilities(choice: Choice) -> Figure:
         for end, own in zip(ends.T, shares.T, strict=True)
     ]
     panel.set_ylim(len(entries), 0)
-    _name_models(figure, bars[:_MOST_NAMED], list(entries[0]["models"])[:_MOST_NAMED])
+    _name_models(figure, bars[:_MOST_NAMED], names[:_MOST_NAMED].tolist())
     return figure
 
 

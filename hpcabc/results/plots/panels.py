@@ -14,6 +14,7 @@ from hpcabc.rows import Array
 GREY, PALE, BLUE, RED = "#7b818b", "#d5d8dd", "#1f5fa8", "#c0392b"
 MOST_PANELS = 36
 CELL_INCHES, LEGEND_INCHES = (3.4, 2.7), 0.4
+_LETTER_INCHES = 0.09  # of a tick's label
 _MARGINS = {"left": 0.8, "right": 0.25, "bottom": 0.55, "top": 0.35}  # in inches, within each cell
 
 
@@ -79,15 +80,35 @@ def _short(value: float, _place: int | None = None) -> str:
     return np.format_float_scientific(value, 3, trim="-", exp_digits=1).replace("+", "")
 
 
+class _Spaced(ticker.Locator):
+    """Those of another locator's ticks whose labels have room on a log axis."""
+
+    def __init__(self, locator: ticker.Locator) -> None:
+        self._locator = locator
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        low, high = sorted(axis.get_view_interval())
+        inches = axis.axes.bbox.width / axis.figure.dpi / math.log(high / low)
+        kept, free_from = [], -math.inf
+        for tick in (tick for tick in self._locator.tick_values(low, high) if low <= tick <= high):
+            place, half = math.log(tick) * inches, _LETTER_INCHES * (len(_short(tick)) + 1) / 2
+            if axis.axis_name == "y" or place - half >= free_from:
+                kept.append(tick)
+                free_from = place + half
+        return kept
+
+
 def log_axis(panel: Any, which: str, low: float, high: float) -> None:
     """With a few plain numbers as ticks, however many decades it spans."""
     panel.set(**{f"{which}scale": "log"})
     axis, decades = getattr(panel, f"{which}axis"), math.log10(high / low)
     if decades < 0.9:
-        axis.set_major_locator(ticker.MaxNLocator(4))
+        locator: ticker.Locator = ticker.MaxNLocator(4)
     else:
         steps = (1, 2, 5) if decades < 1.4 else (1, 3) if decades < 2.2 else (1,)
-        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=9 if decades < 2.2 else 5))
+        locator = ticker.LogLocator(subs=steps, numticks=9 if decades < 2.2 else 5)
+    axis.set_major_locator(_Spaced(locator))
     axis.set_major_formatter(ticker.FuncFormatter(_short))
     axis.set_minor_locator(ticker.NullLocator())
 
@@ -116,4 +137,5 @@ def dots(panel: Any, x: Array, y: Array, colour: str, name: str | None = None) -
 
 
 def is_whole(values: Array) -> bool:
-    return bool((values == np.rint(values)).all())
+    """Beyond 2⁵³ every float is, which says nothing."""
+    return bool(((values == np.rint(values)) & (np.abs(values) < 2**53)).all())

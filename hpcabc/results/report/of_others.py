@@ -32,7 +32,7 @@ def _probability_blocks(choice: Choice) -> list[Block]:
     figure = plots.model_probabilities(choice)
     blocks = [
         Block("Model probabilities", text, [table[: 1 + OPEN_ROWS]], figure=figure, file="probabilities"),
-        Block(f"The next {len(rest):,} observations", tables=[[table[0], *rest]], folded=True),
+        Block(f"The next {len(rest):,} rows", tables=[[table[0], *rest]], folded=True),
     ]
     if tables.has_groups(choice):
         priors = ", ".join(f"{name} {share:.2g}" for name, share in choice.separation["group_prior"].items())
@@ -59,7 +59,11 @@ def choice_blocks(choice: Choice) -> list[Block]:
         table, figure = tables.confusion_table(found), plots.confusion(choice)
         blocks.append(Block("Cross-validation", text, [table], figure=figure, file="confusion"))
     for entry in good[:10]:
-        fits = [f"Model {model}: {fit_text(fit)}" for model, fit in entry["goodness_of_fit"].items()]
+        fits = [
+            f"Model {model}: {fit_text(fit)}"
+            for model in tables.most_probable(entry["models"])[:OPEN_ROWS]
+            if (fit := entry["goodness_of_fit"].get(model))
+        ]
         title = f"Observation {entry['name']}: " * (len(good) > 1) + "Bayes factors and fit"
         text = "Each factor is for the model of its row, against that of its column."
         blocks.append(Block(title, text, [tables.bayes_factor_table(entry)], fits, folded=len(good) > 1))
