@@ -67,6 +67,8 @@ def _fits(entries: list[dict[str, Any]]) -> Answer:
         text = _some(bad, entries) if len(entries) > 1 else "No: it does not produce data like yours."
         by_chance = _misfit_by_chance(entries)
         return Answer(question, text + " So few can be chance." * by_chance, None if by_chance else False)
+    if any("distances" in entry for entry in entries):
+        return Answer(question, "A distance to the data cannot tell.")
     if not (fit := own_fit(entries[0])):
         return Answer(question, "There are too few simulations to tell.")
     if len(entries) > 1:

@@ -10,6 +10,7 @@ from hpcabc.errors import InputError, listing
 from hpcabc.formats.arrays import shapes_in
 from hpcabc.job.loading import Job
 from hpcabc.priors.support import Restriction, Support
+from hpcabc.simulators.builtin import BUILTINS
 from hpcabc.simulators.maker import Recipe, build_simulator
 from hpcabc.table.header import Header, now
 from hpcabc.table.store import is_vacant
@@ -17,7 +18,11 @@ from hpcabc.table.table import Table
 
 
 def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else getattr(value, "__qualname__", str(value))
+    if hasattr(value, "tolist") or not callable(value):
+        return value.tolist() if hasattr(value, "tolist") else str(value)
+    function = getattr(value, "func", value)  # of a partial
+    name = getattr(function, "__qualname__", type(function).__qualname__)
+    return f"{name}()" if name in BUILTINS else name  # or it would pass for that one
 
 
 def header_for(job: Job, restriction: Restriction | None = None) -> Header:

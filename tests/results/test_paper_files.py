@@ -1,19 +1,20 @@
 """The methods paragraph, and the tables and figures that go with it."""
 
 import csv
+import functools
 import re
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from helpers import UNIT, batched_job
+from helpers import UNIT, batched_job, noisy_copy
 from pylatexenc.latex2text import LatexNodes2Text
 
 import hpcabc
 from hpcabc.inference.choice import CLASSIFIERS
 from hpcabc.inference.methods import METHODS
 from hpcabc.results.paper import wording
-from hpcabc.results.paper.latex import escape, tabular
+from hpcabc.results.paper.latex import escape, tables_file, tabular
 from hpcabc.results.paper.methods import methods
 from hpcabc.results.paper.references import Citations
 
@@ -113,3 +114,21 @@ def test_every_method_has_a_sentence_whose_references_exist(method):
 )
 def test_a_simulator_is_named_without_its_folders(model, words):
     assert wording.simulator(model) == words
+
+
+@pytest.mark.parametrize(
+    ("name", "needs"), [("θ_a é ř Ω ł µ²", False), ("размер", True), ("ą", True), ("σ̂", True), ("þ", True)]
+)
+def test_a_latex_file_says_first_what_its_letters_need(name, needs):
+    text = tables_file([[["Parameter"], ["a"]], [["Parameter"], [name]]])
+    assert ("fontspec" in text.splitlines()[0], name in text) == (needs, needs)
+
+
+def queue(params, rng):
+    return rng.normal(params["x"])
+
+
+@pytest.mark.parametrize("function", [noisy_copy, queue, functools.partial(noisy_copy, sd=2)])
+def test_a_function_from_python_is_not_called_built_in(tmp_path, function):
+    result = hpcabc.run(batched_job(function) | {"observed": [0]}, tmp_path, method="rejection", report=False)
+    assert re.search(r"from the function (noisy_copy|queue\(\))\. ", methods(result).text)

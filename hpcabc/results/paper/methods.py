@@ -96,7 +96,8 @@ def _checks(entries: list[dict[str, Any]]) -> Iterator[str]:
 
 def _simulations(result: Result, cite: Citations) -> Iterator[str]:
     record, first = result.record, (result.rounds or [result])[0].record
-    sizes, made = [table["rows"] for table in record.tables], wording.source(record.tables[0])
+    sizes = [table["rows"] for table in record.tables]
+    made = " and then from ".join(dict.fromkeys(map(wording.source, record.tables)))
     each = f"{sizes[0]:,} each" if len(set(sizes)) == 1 else joined([f"{size:,}" for size in sizes])
     rounds = f", in {len(sizes)} rounds of {each}" * (len(sizes) > 1)
     yield f"We used {sum(sizes):,} simulations from {made}{rounds}."
@@ -122,13 +123,15 @@ def _fit(result: Result, cite: Citations) -> Iterator[str]:
         )
     if good[0].method != "likelihood":
         yield cite(_DISTANCES["learned" in (options.get("distance"), choices[0].get("distance"))])
-        yield _kept(result.record, method, [len(one.weights) for one in good])
-    yield cite(method.described)
+        weighing = METHODS["rejection"] if choices[0].get("method") == "rejection" else method
+        yield _kept(result.record, weighing, [len(one.weights) for one in good])
     winners = [choice["method"] for choice in choices if choice]
+    if compared := set(winners) != {"rejection"}:  # which auto takes without a contest
+        yield cite(method.described)
     for name in dict.fromkeys(winners):
         text = cite(METHODS[name].described if name in METHODS else _MIXTURE)
         lead = f"For {counted(winners.count(name), 'observation')}, " if len(set(winners)) > 1 else ""
-        lead = lead or "In the best, " * (name in METHODS)
+        lead = lead or "In the best, " * (name in METHODS and compared)
         yield lead + text[0].lower() + text[1:] if lead else text
     if options.get("variance_correction") and good[0].method in ("loclinear", "ridge"):
         yield cite("Their variance was adjusted too {Blum2010}.")

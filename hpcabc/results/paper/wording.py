@@ -8,11 +8,13 @@ from typing import Any
 
 from hpcabc.errors import listing
 from hpcabc.formats.arrays import split_element
+from hpcabc.simulators.builtin import BUILTINS
 
 _FOLDERS = re.compile(r"""(?<![^\s'"(=])/(?:[^\s/'"]+/)+(?=[^\s/])""")
 _QUOTED_FOLDERS = re.compile(r"""(?<![^\s(=])(['"])/[^'"]*/(?=[^'"/]+\1)""")  # these may hold spaces
 _WHOLE_PATH = re.compile(r"([^\s/=]+=)?(/.*)")
-_FAMILIES = {"loguniform": "log-uniform", "integer": "uniform on the whole numbers"}
+_FAMILIES = {"loguniform": "log-uniform", "integer": "uniform on the whole numbers", "lognorm": "log-normal"}
+_ARGUMENTS = {"lognorm": {"s": "log sd"}, "gamma": {"a": "shape"}}
 
 
 def without_folders(text: str) -> str:
@@ -61,6 +63,8 @@ def prior_entry(entry: Mapping[str, Any]) -> str:
         return "one of " + joined([f"{value} (probability {share:.3g})" for value, share in pairs])
     words = {key: value if isinstance(value, str) else in_words(value) for key, value in entry.items()}
     family = words.pop("distribution")
+    renamed = _ARGUMENTS.get(family, {})
+    words = {renamed.get(key, key): value for key, value in words.items()}
     ends = [f"{word} {words.pop(key)}" for key, word in (("low", "from"), ("high", "to")) if key in words]
     arguments = ["with " + joined([f"{key} {value}" for key, value in words.items()])] * bool(words)
     return " ".join([_FAMILIES.get(family, family), *arguments, *["and cut"] * bool(words and ends), *ends])
@@ -81,7 +85,7 @@ def simulator(model: Mapping[str, Any]) -> str:
         text = f"the program {' '.join(map(in_words, words))}"
     else:
         name = str(model.get("simulator"))
-        text = f"the function {in_words(name)}" if re.search(r"[:.]", name) else f"the built-in model {name}"
+        text = f"the built-in model {name}" if name in BUILTINS else f"the function {in_words(name)}"
     return text + f" ({in_words(model.get('options'))})" * bool(model.get("options"))
 
 

@@ -97,7 +97,7 @@ def render(result: AnyResult, figures: str = "svg") -> dict[str, bytes]:
         "methods.txt": written.text,
         "references.bib": written.bibtex,
         "estimates.csv": estimates.as_csv(result),
-        "estimates.tex": "\n".join(map(latex.tabular, estimates.rounded_tables(result))),
+        "estimates.tex": latex.tables_file(estimates.rounded_tables(result)),
     }
     files = {name: text.encode(errors="replace") for name, text in texts.items() if text}
     for block in blocks:
