@@ -24,8 +24,9 @@ class Logistic(Classifier):
 
         centre, spread = weighted.mean(statistics, weights), weighted.sd(statistics, weights)
         # The faint penalty matters only where classes separate perfectly, and keeps that fit finite.
-        model = LogisticRegression(C=100, tol=1e-7, max_iter=2000)
-        model.fit((statistics - centre) / spread, labels, sample_weight=weights / weights.mean())
+        # Heavy weights make it faint, since the argument that sets it differs between releases.
+        model = LogisticRegression(tol=1e-7, max_iter=2000)
+        model.fit((statistics - centre) / spread, labels, sample_weight=100 * weights / weights.mean())
         return model.predict_proba((observed[None] - centre) / spread)
 
 

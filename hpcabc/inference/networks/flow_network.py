@@ -4,9 +4,13 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
-from zuko.flows import MaskedAutoregressiveTransform
-from zuko.lazy import LazyComposedTransform
-from zuko.transforms import MonotonicAffineTransform, MonotonicRQSTransform
+
+from hpcabc.inference.networks.torch_setup import argument_checks_restored
+
+with argument_checks_restored():
+    from zuko.flows import MaskedAutoregressiveTransform
+    from zuko.lazy import LazyComposedTransform
+    from zuko.transforms import MonotonicAffineTransform, MonotonicRQSTransform
 
 BINS = 8
 BOUND = 5.0  # the splines are the identity beyond this

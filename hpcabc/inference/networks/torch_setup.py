@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+from torch.distributions import Distribution
 
 from hpcabc.errors import InputError
 
@@ -16,6 +17,16 @@ def checked_device(name: str, *, present: bool = True) -> torch.device:
         cause = str(error).splitlines()[0]
         raise InputError(f"The device '{name}' cannot be used here ({cause}). Use device cpu.") from None
     return torch.device(name)
+
+
+@contextmanager
+def argument_checks_restored() -> Iterator[None]:
+    """zuko turns those of torch's distributions off as it is imported. Its transforms do not need that."""
+    before = Distribution._validate_args
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
 
 
 @contextmanager
