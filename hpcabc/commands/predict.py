@@ -107,7 +107,9 @@ def _entry(posterior: Posterior, rows: Rows, table: Table, warnings: list[Cautio
     outputs = {
         name: {
             "mean": float(column.mean()),
-            "sd": float(column.std()),
+            "sd": float(
+                (column / (size := np.abs(column).max() or 1)).std() * size
+            ),  # its square may not fit
             "quantiles": {
                 str(level): float(np.quantile(column, level, method="inverted_cdf")) for level in QUANTILES
             },

@@ -43,6 +43,11 @@ OUTSIDE = Verdict(
     "Check the model and the prior, and then simulate more or add a round.",
 )
 
+DISTANCE = Verdict(
+    False,
+    "a distance cannot be adjusted to 0",
+    "Return the statistics themselves, and give their observed values. hpcabc works out the distance.",
+)
 SHARED_NOISE = Verdict(False, "the rows of a batch share their noise", "Correct the simulator.")
 
 

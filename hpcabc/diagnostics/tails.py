@@ -4,6 +4,7 @@ Among hundreds of statistics, some lie beyond all simulations by chance. So what
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from hpcabc.selection.survey import Survey
 _TAIL_ROWS = 20
 _SAMPLE_ROWS = 2000
 _FALSE_ALARMS = 0.005
+_FARTHEST = 1e4  # times the table's range
+_NEAR_ZERO, _VERY_NEAR_ZERO = 0.5, 0.05  # the least value, over the median
 
 
 def tail_probabilities(simulated: Array, observed: Array) -> Array:
@@ -47,19 +50,53 @@ def _too_far(simulated: Array, observed: Array, places: Array) -> Array:
     return places[chances * len(observed) <= _FALSE_ALARMS]
 
 
+@dataclass(frozen=True)
+class Extent:
+    """Of the table's statistics."""
+
+    low: Array
+    median: Array
+    high: Array
+
+    @staticmethod
+    def of(found: Survey) -> "Extent":
+        return Extent(found.statistic_range[0], found.median, found.statistic_range[1])
+
+    @np.errstate(over="ignore")
+    def within_reach(self, observed: Array) -> Array:
+        """A value much further out has the same nearest rows, and would overflow a fit."""
+        reach = _FARTHEST * np.maximum(self.high - self.low, np.abs(self.median) * (self.high == self.low))
+        return np.clip(observed, self.low - reach, self.high + reach)
+
+    def distances(self, observed: Array) -> Array:
+        """Which statistics are observed at a 0 that the simulations only approach, as a distance is."""
+        unreached = (observed == 0) & (self.low > 0)
+        return unreached & (self.low < (_NEAR_ZERO if unreached.all() else _VERY_NEAR_ZERO) * self.median)
+
+
+def distance_warning(names: Sequence[str]) -> list[Caution]:
+    return [
+        Caution(
+            f"The observed {listing(names)} is 0, which the simulations only approach, as they do a distance "
+            "to the data. A distance cannot be adjusted to 0, so the nearest rows say all that it can."
+        )
+    ] * bool(len(names))
+
+
 class RangeCheck:
     def __init__(self, names: Sequence[str], found: Survey) -> None:
         self.names, self.table_range, self.table_rows = names, found.statistic_range, found.usable
+        self.extent = Extent.of(found)
         self.sample = found.sample.usable().statistics[:_SAMPLE_ROWS].copy()
 
     def __call__(self, observed: Array, kept: Array, adjusting: bool) -> list[Caution]:
         """Warn of an observation beyond all simulations, or beyond the rows that were kept."""
-        slack = 1e-6 * np.abs(observed)
+        slack = np.where(self.extent.distances(observed), np.inf, 1e-6 * np.abs(observed))
 
         def outside(low: Array, high: Array, rows: int, some: Array) -> list[str]:
             places = np.flatnonzero((observed < low - slack) | (observed > high + slack))
             if len(places) and len(some) >= 50 and 2 * len(observed) / rows > _FALSE_ALARMS:
-                places = _too_far(some, observed, places)
+                places = _too_far(some, self.extent.within_reach(observed), places)
             return [
                 f"{self.names[i]} = {observed[i]:.6g} (simulated: {low[i]:.6g} to {high[i]:.6g})"
                 for i in places.tolist()

@@ -99,6 +99,13 @@ def _unadjusted(pool: Neighbourhood, size: int, auto: Auto, reason: str) -> Esti
     return Estimate(near, Adjusted(values, near.weights, np.full(values.shape, np.nan)), choice)
 
 
+def nearest_rows(pool: Neighbourhood, auto: Auto, reason: str) -> Estimate:
+    whole = len(pool.kept)
+    return _unadjusted(
+        pool, whole if auto.fixed_size else max(min(10, whole), round(2 * whole**0.5)), auto, reason
+    )
+
+
 def choose_and_adjust(
     pool: Neighbourhood,
     observed: Array,
@@ -116,10 +123,7 @@ def choose_and_adjust(
             pool, exact, auto, f"{exact:,} rows match the observation exactly, so they need no adjustment"
         )
     if shared is None or whole < LEAST_ROWS_TO_FIT:
-        few = whole if auto.fixed_size else max(min(10, whole), round(2 * whole**0.5))
-        return _unadjusted(
-            pool, few, auto, "there are too few rows to fit an adjustment, or nothing to adjust"
-        )
+        return nearest_rows(pool, auto, "there are too few rows to fit an adjustment, or nothing to adjust")
     contest = Contest(pool, shared.mixture, auto, run)
     if thorough:
         contest.hold(observed, shared.unfinished, shared.rival, rng)

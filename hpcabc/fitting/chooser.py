@@ -10,9 +10,9 @@ from hpcabc import stopping, weighted
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.separation import LEAST_ROWS, Separation, error_rate
-from hpcabc.diagnostics.settling import OUTSIDE, SHARED_NOISE, Verdict, rows_needed
+from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, Verdict, rows_needed
 from hpcabc.diagnostics.table_checks import failure_warning
-from hpcabc.diagnostics.tails import RangeCheck
+from hpcabc.diagnostics.tails import RangeCheck, distance_warning
 from hpcabc.errors import Caution, InputError, listing, suggestion
 from hpcabc.fitting.estimator import generator_for
 from hpcabc.fitting.groups import groups_of
@@ -152,11 +152,19 @@ class Chooser:
 
     def select(self, source: Source, scheduler: Scheduler, batch: list[Case]) -> list[Neighbourhood]:
         values = np.array([item.observation.values for item in batch])
-        return select_nearest(source, scheduler, self.metric, values, self.size + 1, self.kernel)
+        return select_nearest(
+            source,
+            scheduler,
+            self.metric,
+            self.range_check.extent.within_reach(values),
+            self.size + 1,
+            self.kernel,
+        )
 
     def __call__(self, item: Case, pool: Neighbourhood) -> dict[str, Any]:
         near = pool.narrowed(self.size, self.kernel, among=pool.kept.rows != item.row)
-        observed, kept = rounded_like(item.observation.values, self.dtype), near.kept.tamed()
+        given, kept = rounded_like(item.observation.values, self.dtype), near.kept.tamed()
+        observed, extent = self.range_check.extent.within_reach(given), self.range_check.extent
         with stopping.interruptible(), serial_libraries():
             rng = generator_for(self.seed, observed)
             # Each model's table weighs the same in all, so that a fit cares as much for a small one.
@@ -173,7 +181,9 @@ class Chooser:
         fits = {name: test(observed) for name, test in self.goodness.items()}
         sums, squares = (np.bincount(kept.models, near.weights**power, len(self.models)) for power in (1, 2))
         verdict = _verdict(each_fit, self.prior, sums**2 / (squares + 1e-300), int(self.rows.sum()))
-        outside = self.range_check(observed, near.kept.statistics, self.classifier.adjusts)
+        outside = self.range_check(given, near.kept.statistics, self.classifier.adjusts)
+        distances = np.array(self.range_check.names)[extent.distances(given)].tolist()
+        verdict = DISTANCE if distances and self.classifier.adjusts else verdict
         verdict = SHARED_NOISE if self.shares_noise else OUTSIDE if outside else verdict
         return entry | {
             "models": probabilities,
@@ -181,7 +191,8 @@ class Chooser:
             "effective_sample_size": weighted.effective_size(near.weights),
             "warnings": [
                 *outside,
-                *self._warnings(counts, fits, best),
+                *distance_warning(distances),
+                *self._warnings(counts, {} if distances else fits, best),
                 *verdict.warnings("The choice has"),
                 *self.warnings,
             ],

@@ -7,8 +7,9 @@ import numpy as np
 
 from hpcabc import stopping
 from hpcabc.cluster.scheduling import Scheduler
+from hpcabc.diagnostics.tails import Extent
 from hpcabc.errors import InputError
-from hpcabc.fitting.auto import Estimate, SharedFit, choose_and_adjust
+from hpcabc.fitting.auto import Estimate, SharedFit, choose_and_adjust, nearest_rows
 from hpcabc.fitting.dealing import Dealer, Shelf
 from hpcabc.fitting.likelihood import LikelihoodFit
 from hpcabc.fitting.reference import Reference, kept_count
@@ -75,6 +76,7 @@ class Estimator:
     parameter_columns: Array  # the source's parameters that this model has
     statistic_columns: Array  # the statistics that the regressions see
     metric: Metric
+    extent: Extent
     size: int
     seed: int
     thorough: bool = True  # whether `auto` tries fits of the observation's own
@@ -85,7 +87,9 @@ class Estimator:
     def select(
         self, source: Source, scheduler: Scheduler, observed: Array, *, spare: int = 0
     ) -> list[Neighbourhood]:
-        return select_nearest(source, scheduler, self.metric, observed, self.size + spare, self.kernel)
+        return select_nearest(
+            source, scheduler, self.metric, self.extent.within_reach(observed), self.size + spare, self.kernel
+        )
 
     def narrow(self, chunk: Chunk) -> Chunk:
         """Only the columns that are fitted, with any hidden parameters."""
@@ -102,6 +106,7 @@ class Estimator:
         return replace(chunk, parameters=parameters, statistics=statistics).tamed()
 
     def __call__(self, observed: Array, pool: Neighbourhood) -> Estimate:
+        is_distance, observed = self.extent.distances(observed).all(), self.extent.within_reach(observed)
         rng, near = generator_for(self.seed, observed), replace(pool, kept=(kept := self.narrow(pool.kept)))
         self.space.check_range(kept.parameters)
         observed = observed[self.statistic_columns]
@@ -116,8 +121,12 @@ class Estimator:
                         kept.parameters, kept.statistics, near.weights, observed, self.space, self.method, rng
                     ),
                 )
-            estimate = choose_and_adjust(
-                near, observed, self.space, self.method, self.shared, self.thorough, rng, self.run
+            estimate = (
+                choose_and_adjust(
+                    near, observed, self.space, self.method, self.shared, self.thorough, rng, self.run
+                )
+                if not is_distance
+                else nearest_rows(near, self.method, "a distance cannot be adjusted to 0")
             )
         distance = {"distance": "learned" if getattr(self.metric.projection, "learned", False) else "scaled"}
         choice = estimate.choice or {}
@@ -131,6 +140,18 @@ def _require_moderate(names: list[str], found: Survey) -> None:
     for name in np.array(names)[sizes > _LARGEST]:
         raise InputError(
             f"The values of '{name}' go beyond {_LARGEST:g}, which is too large to fit. Take its logarithm."
+        )
+    require_visible(
+        names, np.r_[np.ptp(found.parameter_range, axis=0), np.ptp(found.statistic_range, axis=0)]
+    )
+
+
+def require_visible(names: Sequence[str], widths: Array) -> None:
+    """The squares of a smaller range would round to 0."""
+    for name in np.array(names)[(widths > 0) & (widths < 1 / _LARGEST)]:
+        raise InputError(
+            f"The values of '{name}' vary by less than {1 / _LARGEST:g}, which is too small to fit. "
+            "Take its logarithm, or use another unit."
         )
 
 
@@ -163,6 +184,7 @@ def prepare_estimator(
         present,
         np.arange(len(found.scale)),
         Metric(found.scale),
+        Extent.of(found),
         kept_count(options, method, usable, len(present), int(np.count_nonzero(found.scale)), observations),
         reference.seed_for(options),
         observations <= thorough_fits(options.budget),

@@ -9,8 +9,8 @@ from hpcabc.diagnostics.assumption import AssumptionCheck
 from hpcabc.diagnostics.doubt import Doubt
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.leftover import information_left
-from hpcabc.diagnostics.settling import OUTSIDE, SHARED_NOISE, SettlingCheck, Verdict
-from hpcabc.diagnostics.tails import RangeCheck
+from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, SettlingCheck, Verdict
+from hpcabc.diagnostics.tails import RangeCheck, distance_warning
 from hpcabc.errors import Caution, listing
 from hpcabc.fitting.auto import Estimate
 from hpcabc.fitting.estimator import Estimator
@@ -82,12 +82,19 @@ class Judge:
     ) -> tuple[list[Caution], dict[str, Any]]:
         """Warnings, and details to store."""
         adjusted, near = estimate.adjusted, estimate.near
-        details: dict[str, Any] = {"goodness_of_fit": self._goodness(observed)} if self._goodness else {}
         was_adjusted = bool(adjusted.redraw) or not np.isnan(adjusted.residuals).all()
         outside = self._range(observed, pool.kept.statistics, was_adjusted)
-        misfit = misfit_warning(details["goodness_of_fit"]) if self._goodness and not outside else []
+        distances = np.array(self._range.names)[self._range.extent.distances(observed)].tolist()
+        observed = self._range.extent.within_reach(observed)
+        # No simulation is ever like an observation at the edge of what they can give.
+        details: dict[str, Any] = {"distances": distances} if distances else {}
+        if self._goodness and not distances:
+            details["goodness_of_fit"] = self._goodness(observed)
+        misfit = (
+            misfit_warning(details["goodness_of_fit"]) if "goodness_of_fit" in details and not outside else []
+        )
         unsuited = []
-        if self._assumption and not outside and not misfit:
+        if self._assumption and not (outside or misfit or distances):
             unsuited = self._assumption(near.kept, near.weights, observed[self._fitted], adjusted)
         effective = weighted.effective_size(adjusted.weights)
         if self._has_repeats:
@@ -110,6 +117,7 @@ class Judge:
         ] * (effective < _FEW_EFFECTIVE_ROWS)
         alarms = (
             (outside, OUTSIDE),
+            (distances, DISTANCE),
             (unsuited, _UNSUITED),
             (estimate.neglected, _NEGLECTED),
             (adjusted.warnings, _TROUBLED),
@@ -118,7 +126,15 @@ class Judge:
         alarm = next((verdict for raised, verdict in alarms if raised), None)
         verdict = self._settling(adjusted, estimate.doubt or self._doubt(estimate, observed), alarm)
         errors = adjusted.wobble.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)
-        warnings = [*outside, *misfit, *unsuited, *adjusted.warnings, *few, *self._strays(adjusted)]
+        warnings = [
+            *outside,
+            *distance_warning(distances),
+            *misfit,
+            *unsuited,
+            *adjusted.warnings,
+            *few,
+            *self._strays(adjusted),
+        ]
         if self._shares_noise:  # which makes the other checks meaningless
             warnings, verdict = [], SHARED_NOISE
         return warnings + verdict.warnings(), details | verdict.stored() | {

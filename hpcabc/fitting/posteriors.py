@@ -23,12 +23,18 @@ from hpcabc.results.output import Checkpoints
 from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result
+from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood, observations_per_scan, rounded_like
 from hpcabc.selection.source import Source
 from hpcabc.selection.survey import Survey, survey
 
 _PLOTTED_ROWS = 2000
 _PLOTTED_VALUES = 500_000
+
+
+def _compact(residuals: Array) -> Array:
+    """Half the bytes, unless their squares would then overflow."""
+    return residuals if (np.abs(residuals) > 1e15).any() else residuals.astype(np.float32)
 
 
 class _PosteriorMaker:
@@ -77,7 +83,7 @@ class _PosteriorMaker:
             dict(zip(self.statistic_names, observation.values.tolist(), strict=True)),
             space.rounded_off(adjusted.values),
             near.kept.parameters[:, shown].astype(float),
-            adjusted.residuals[:, shown].astype(np.float32),
+            _compact(adjusted.residuals[:, shown]),
             weights,
             near.distances,
             rows,

@@ -5,7 +5,7 @@ import numpy as np
 from hpcabc.cluster.scheduling import check_scheduler
 from hpcabc.errors import InputError
 from hpcabc.expressions import Expression
-from hpcabc.fitting.estimator import parameter_space
+from hpcabc.fitting.estimator import parameter_space, require_visible
 from hpcabc.fitting.reference import chosen_statistics, kept_count
 from hpcabc.formats.observations import Observation, read_observations
 from hpcabc.inference.methods import METHODS
@@ -31,9 +31,9 @@ def check_inference(
         )
     if options.model is not None:
         raise InputError("A job has one model, so 'model' in [inference] has no use. Remove it.")
-    parameter_space(job.prior.names, job.prior, options).check_range(
-        job.prior.draw(1000, np.random.default_rng(0))
-    )
+    draws = job.prior.draw(1000, np.random.default_rng(0))
+    require_visible(job.prior.names, np.ptp(draws, axis=0))
+    parameter_space(job.prior.names, job.prior, options).check_range(draws)
     kept_count(
         options,
         options.build(METHODS[options.method]),

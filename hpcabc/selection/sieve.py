@@ -37,7 +37,7 @@ class Sieve:
         self._targets, self._target_norms = self._rough(targets)
         self._axis: Array | None = None
 
-    @np.errstate(over="ignore")
+    @np.errstate(over="ignore", invalid="ignore")  # BLAS raises the latter flag on sound input
     def _rough(self, points: Array) -> tuple[Array, Array]:
         """Scaled points in float32, and a lower bound on each one's |x|²."""
         rough, norms = np.empty(points.shape, np.float32), np.empty(len(points), np.float32)

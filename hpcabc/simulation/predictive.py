@@ -45,11 +45,11 @@ class _Predictor:
 
 def add_predictive_checks(executor: Executor, job: Job, result: Result, size: int | None) -> None:
     """Add to each posterior's details and warnings, from `size` simulations or the default number."""
-    record, good = result.record, [posterior for posterior in result if not posterior.error]
+    record, good = result.record, [one for one in result if not one.error and "distances" not in one.details]
     if size is None:
         affordable = record.usable_rows * _DEFAULT_SHARE_OF_TABLE / len(result) >= _DEFAULT_SIMULATIONS
         size = _DEFAULT_SIMULATIONS * affordable
-    if not size:
+    if not size or not good:
         return
     spans, tasks = list(split((0, size), _ROWS_A_TASK)), []
     for posterior in good:
