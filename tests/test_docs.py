@@ -15,7 +15,7 @@ from hpcabc.cli import commands
 from hpcabc.job.loading import load_prior
 from hpcabc.job.schema import ModelSection, SlurmSection, TableSection
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:as `([^`]+)`:\n\n)?```(\w*)\n(.*?)```", re.DOTALL)
 
 
