@@ -104,3 +104,11 @@ def scramble(numbers: Array) -> Array:
         mixed *= np.uint64(factor)
     mixed ^= mixed >> np.uint64(31)
     return mixed
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def lost_in(dtype: str, values: Array) -> Array:
+    """The columns that vary, and would be constant if they were stored in this type."""
+    values = values[finite_rows(values)]
+    stored = values.astype(dtype)
+    return (values != values[:1]).any(axis=0) & (stored == stored[:1]).all(axis=0)

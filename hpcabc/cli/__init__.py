@@ -53,11 +53,25 @@ def _run_command() -> tuple[int, str]:
         return explained.exit_code, f"error: {explained}"
 
 
+class _WarningsOnce(logging.Filter):
+    """A file may be read several times in one command."""
+
+    def __init__(self) -> None:
+        self._seen: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        is_new = record.levelno < logging.WARNING or record.getMessage() not in self._seen
+        if record.levelno >= logging.WARNING:
+            self._seen.add(record.getMessage())
+        return is_new
+
+
 def main() -> NoReturn:
     hold_stop_signals()
     reuse_freed_memory()
     prepare_streams()
     log.addHandler(logging.StreamHandler())
+    log.addFilter(_WarningsOnce())
     log.setLevel(logging.INFO)
     log.propagate, warning_log.disabled = False, True
     code, message = _run_command()

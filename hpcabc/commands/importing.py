@@ -17,6 +17,7 @@ from hpcabc.formats.reading import Reading, reading_as
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array, Rows
 from hpcabc.table.header import Header
+from hpcabc.table.store import require_storable
 from hpcabc.table.table import Table
 from hpcabc.table.writing import write_table
 
@@ -96,6 +97,7 @@ def _import(request: ImportRequest, path: Path, reading: Reading) -> Table:
         raise broken_files()
     if first is None:
         raise InputError(f"{columns.origins[0]} has no rows. Check that it is the right file.")
+    require_storable(parameters, first[1][0][:1000, :width], request.dtype)
     counters = _row_counters(first[1][0][:, width:]) & (not columns.chosen_by_user)
     if counters.any():
         log.warning(

@@ -97,6 +97,8 @@ def open_fixed_width(path: Path) -> Sheet:
     starts = _column_starts(head[1:], len(names), _FIRST_WIDTH_AFTER_PREAMBLE if counts else _FIRST_WIDTH)
     read = partial(batches_of, partial(_rows, path, starts), path, names)
     sheet = Sheet(str(path), names, read, model_column="scenario")
-    if 0 < (count := counts.get("summary statistics", 0)) < len(names):
+    # The parameters of mutation come last before the statistics.
+    after_mutation = next((at for at, name in enumerate(reversed(names)) if is_mutation_parameter(name)), 0)
+    if 0 < (count := counts.get("summary statistics", after_mutation)) < len(names):
         return replace(sheet, parameters=names[1:-count], statistics=names[-count:])
     return sheet

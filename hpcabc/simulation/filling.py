@@ -6,6 +6,8 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from hpcabc.cluster.dispatch import dispatch
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.launch import slurm_job
@@ -22,7 +24,14 @@ from hpcabc.simulation.tasks import TableQueue, TableWorker
 from hpcabc.table.activity import ActivityLog
 from hpcabc.table.header import Header
 from hpcabc.table.ledger import BlockState, Lanes
-from hpcabc.table.store import Store, await_table, create_if_vacant, fitting_block_size, is_vacant
+from hpcabc.table.store import (
+    Store,
+    await_table,
+    create_if_vacant,
+    fitting_block_size,
+    is_vacant,
+    require_storable,
+)
 from hpcabc.table.table import Table
 
 _MOST_BLOCKS = 20_000_000
@@ -78,6 +87,8 @@ def _open_for_job(
     if (rows is None and is_vacant(path)) or (rows is not None and rows < 1):
         raise InputError("Say how many rows to make: a positive simulations in [table], or --simulations.")
     header = header_for(job, restriction)
+    if settings.dtype != "float64" and is_vacant(path):
+        require_storable(job.prior.names, job.prior.draw(100, np.random.default_rng(0)), settings.dtype)
     block_size = block_size_for(job, header)
     if (rows or 0) // block_size > _MOST_BLOCKS:
         raise InputError(f"{rows:,} rows would make over {_MOST_BLOCKS:,} blocks. Raise block_size.")

@@ -12,6 +12,7 @@ from pathlib import Path
 from hpcabc.errors import DamagedTableError, Stopped
 from hpcabc.job.loading import Job
 from hpcabc.rows import Rows, Span, count, split
+from hpcabc.simulators.builtin import BUILTINS
 from hpcabc.simulators.maker import Finished, Recipe, RowMaker
 from hpcabc.simulators.randomness import randomness_warning, shared_noise
 from hpcabc.table.ledger import BlockState
@@ -46,7 +47,7 @@ class TableWorker:
     def __init__(self, job: Job, recipe: Recipe, path: Path, ranks: int) -> None:
         await_table(path)
         self._store = Store(path)
-        self._recipe = recipe
+        self._recipe, self._is_built_in = recipe, job.file.model.simulator in list(BUILTINS)
         self._maker = RowMaker(job, recipe, ranks=ranks)
         self._writer = ThreadPoolExecutor(1)  # a block is stored while the next is simulated
         self._parts, self._spans_made, self._warned = self._maker.simulator.parts(), 0, False
@@ -112,7 +113,7 @@ class TableWorker:
         size = self._recipe.batch_size
         if warning := randomness_warning(self._maker, first_rows, size):
             self._store.ledger.add_note(warning)
-        if size and (names := shared_noise(self._maker, first_rows, size)):
+        if size and not self._is_built_in and (names := shared_noise(self._maker, first_rows, size)):
             self._store.replace_header(replace(self._store.header, shared_noise=names))
 
     def _note_own_state(self) -> None:

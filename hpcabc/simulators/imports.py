@@ -19,7 +19,7 @@ from hpcabc.files import digest
 from hpcabc.simulators.setup_seed import seeded_setup
 
 _homes: list[Path] = []  # the folders that loading has put on the path
-_imported: set[str] = set()  # the modules in those folders that loading has run
+_imported: set[str] = set()  # the modules there that ran in a load which drew random numbers
 
 
 @functools.cache
@@ -109,14 +109,14 @@ def load_function(reference: str, folder: Path) -> tuple[Callable[..., Any], Pat
     if path and not path.is_file():
         raise InputError(f"The simulator's file {path} does not exist. Paths are relative to the job file.")
     _move_in(path.parent if path else folder)
-    # Each load runs them all again, or a second one would draw other numbers than a rank's first.
+    # They must run again, or a second load would draw other numbers than a rank's first.
     _forget(_imported)
     _imported.clear()
     present = set(sys.modules)
     # Cached bytecode would hide an edit that was made within the same second.
     before, caching, sys.dont_write_bytecode = set(sys.path), sys.dont_write_bytecode, True
     try:
-        with seeded_setup():
+        with seeded_setup() as setup:
             module = _run_file(path) if path else importlib.import_module(location)
     except (Exception, SystemExit) as error:
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
@@ -130,11 +130,9 @@ def load_function(reference: str, folder: Path) -> tuple[Callable[..., Any], Pat
         _homes.extend(
             Path(one) for one in set(sys.path) - before if not str(one).startswith(_library_folders())
         )
-        _imported.update(
-            new
-            for new in sys.modules.keys() - present
-            if "." not in new and any(_lies_in(new, home) for home in set(_homes))
-        )
+    if setup.drew:
+        tops = (new for new in sys.modules.keys() - present if "." not in new)
+        _imported.update(new for new in tops if any(_lies_in(new, home) for home in set(_homes)))
     function = getattr(module, name, None)
     if not callable(function):
         known = [key for key, value in vars(module).items() if callable(value)]

@@ -41,13 +41,13 @@ class _TorchSeeder:
 
 
 @contextmanager
-def _new_generators_seeded() -> Iterator[None]:
-    """Those that are made without a seed, as by `default_rng()`, start from ours.
+def _new_generators_seeded(source: random.Random) -> Iterator[None]:
+    """Those that are made without a seed, as by `default_rng()`, start from `source`.
 
     Afterwards they get entropy after all. Otherwise a simulator that went on drawing from one would repeat
     the same noise on every rank.
     """
-    source, seed_python = random.Random(SETUP_SEED), random.Random.seed
+    seed_python = random.Random.seed
     numpy_seeds, python_generators = set[int](), list[random.Random]()
 
     def numpy_entropy(bits: int) -> int:
@@ -75,10 +75,23 @@ def _new_generators_seeded() -> Iterator[None]:
                     found.state = type(found)().state
 
 
+class Setup:
+    drew = False  # whether it has drawn any number; known once it has ended
+
+
+def _next_numbers(source: random.Random) -> tuple[object, ...]:
+    torch = sys.modules.get("torch")
+    return source.random(), random.random(), np.random.rand(), torch and torch.rand(1, device="cpu").item()
+
+
 @contextmanager
-def seeded_setup() -> Iterator[None]:
-    with global_generators_restored(), _new_generators_seeded(), ExitStack() as stack:
+def seeded_setup() -> Iterator[Setup]:
+    setup, source, hook = Setup(), random.Random(SETUP_SEED), _TorchSeeder()
+    with global_generators_restored(), _new_generators_seeded(source), ExitStack() as stack:
         seed_global_generators(SETUP_SEED, SETUP_SEED)
-        sys.meta_path.insert(0, hook := _TorchSeeder())
+        sys.meta_path.insert(0, hook)
         stack.callback(sys.meta_path.remove, hook)
-        yield
+        yield setup
+        following = _next_numbers(source)
+        seed_global_generators(SETUP_SEED, SETUP_SEED)
+        setup.drew = following != _next_numbers(random.Random(SETUP_SEED))

@@ -4,6 +4,7 @@ import errno
 import io
 import json
 import os
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import xxhash
 from hpcabc.errors import DamagedTableError, HpcabcError, InputError
 from hpcabc.files import flush_to_disk, make_folder, publishing, read_shared, remove
 from hpcabc.patience import Patience
-from hpcabc.rows import Array, Rows, Span
+from hpcabc.rows import Array, Rows, Span, lost_in
 from hpcabc.table.chunks import ChunkedArray, create_array
 from hpcabc.table.header import MOST_COLUMNS, Header
 from hpcabc.table.ledger import BlockState, Ledger, Record
@@ -36,6 +37,15 @@ def fitting_block_size(header: Header, dtype: str, *, most_rows: int, most_bytes
     """The largest round number of rows within both limits."""
     limit = max(1, min(most_rows, most_bytes // uncompressed_row_bytes(header, dtype)))
     return max(size for power in range(7) for step in (1, 2, 5) if (size := step * 10**power) <= limit)
+
+
+def require_storable(names: Sequence[str], values: Array, dtype: str) -> None:
+    """Given some rows of these parameters."""
+    for name in np.array(names)[lost_in(dtype, values)]:
+        raise InputError(
+            f"The values of '{name}' would all be the same in {dtype}, which has seven digits and a range "
+            "of 1e-38 to 1e38. Use the dtype float64."
+        )
 
 
 def is_vacant(path: Path) -> bool:

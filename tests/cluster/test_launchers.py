@@ -8,6 +8,7 @@ import sys
 
 import pytest
 from helpers import (
+    BIN,
     HPCABC,
     MPIEXEC,
     arrays,
@@ -101,6 +102,14 @@ def test_cores_holds_for_us_and_for_the_simulators_libraries_until_the_call_retu
     assert "raise --cores" in cli(
         "simulate", job, "--table", tmp_path / "u", "--cores", 1, "--ranks", 2, expect=2
     )
+
+
+def test_hydra_is_known_as_mpirun_too_when_it_must_be_ended():
+    program = "from hpcabc.cluster.network import _end_hydra; _end_hydra()"
+    done = subprocess.run(
+        [BIN / "mpirun", "-n", "1", sys.executable, "-c", program], stdin=subprocess.DEVNULL
+    )
+    assert done.returncode == -signal.SIGKILL
 
 
 def test_a_host_may_be_silent_for_days():

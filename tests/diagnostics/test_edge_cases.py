@@ -90,6 +90,12 @@ def test_a_parameter_too_small_to_square_is_refused_before_any_simulation(tmp_pa
         hpcabc.infer((1e-200 * x, x), [0.5], method="ridge")
 
 
+@pytest.mark.parametrize("prior", [UNIT | {"high": 1e-60}, UNIT | {"low": 1e9, "high": 1e9 + 1}])
+def test_a_parameter_that_float32_would_make_constant_is_refused(tmp_path, prior):
+    with pytest.raises(InputError, match="Use the dtype float64"):
+        hpcabc.simulate(batched_job(prior={"x": prior}, dtype="float32"), tmp_path / "t")
+
+
 def test_a_flow_leaves_torchs_checks_of_arguments_on():
     program = """import hpcabc, numpy as np, torch
 x = np.random.default_rng(1).normal(size=(2, 300))

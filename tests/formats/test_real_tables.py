@@ -360,5 +360,6 @@ def test_diyabcs_own_export_with_its_preamble_and_its_last_row_twice(load, tmp_p
     assert (table.parameter_names, table.statistic_names) == (["N", "t", "useq_1"], ["NAL_1"])
     assert bool(table.header.model_priors) == with_header
     np.testing.assert_allclose(arrays(table), rows)
+    assert load("bare.txt", top[top.rindex("scenario") :] + "".join(lines)).statistic_names == ["NAL_1"]
     with pytest.raises(InputError, match="lacks the last 2"):
         load("reftableRF.txt", top + "".join(lines[:3]))

@@ -6,6 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from helpers import cli, write_job
 
 from hpcabc import InputError
 from hpcabc.formats import delimited
@@ -190,3 +191,11 @@ def test_observations_in_binary_files(tmp_path):
             ("north", VALUES[0]),
             ("south", VALUES[1]),
         ]
+
+
+def test_each_file_that_is_not_unicode_gets_one_line(tmp_path):
+    job = write_job(tmp_path, rest="[inference]\nmethod = 'ridge'\nrounds = 2\nreport = false")
+    job.write_bytes(("# été\n" + job.read_text().replace("{ s = 0.5 }", "'o.csv'")).encode("cp1252"))
+    (tmp_path / "o.csv").write_bytes("site,s\nŁódź,0.5\n".encode("cp1250"))
+    lines = [line for line in cli("run", job, "--out", tmp_path / "out").splitlines() if "--encoding" in line]
+    assert ["job.toml" in line for line in lines] == [True, False]

@@ -84,3 +84,10 @@ def test_nothing_from_such_a_table_is_settled_or_advised_to_simulate_more(tmp_pa
         assert found["settled"] is False
         assert "share their noise" in found["settling"]["reason"]
         assert "imulate more" not in " ".join(found["warnings"])
+
+
+def test_a_neighbour_that_draws_nothing_is_loaded_once(tmp_path):
+    job = write_job(tmp_path, top="import slow_to_load")
+    (tmp_path / "slow_to_load.py").write_text("open(__file__ + '.loads', 'a').write('.')")
+    hpcabc.simulate(job, tmp_path / "t")
+    assert (tmp_path / "slow_to_load.py.loads").read_text() == "."

@@ -239,19 +239,20 @@ def test_the_job_file_outranks_the_shell_which_cannot_hide_the_job_either(slurm,
 
 def test_a_stopped_job_is_alive_and_a_reason_is_given_whole(slurm, tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_CONF", slurm.env["SLURM_CONF"])
-    job = slurm.submit("--wrap=srun sleep 100", cwd=tmp_path)
+    stopped, requeued = jobs = [
+        slurm.submit("--wrap=touch $SLURM_JOB_ID; sleep 100", cwd=tmp_path) for _ in "ab"
+    ]
     try:
-        wait_for(lambda: slurm.field(job, "JobState") == "RUNNING")
-        slurm("scancel", "--signal=STOP", job)
-        assert wait_for(lambda: (now := job_states([job])[job]).words == "STOPPED" and now, 20).is_alive
-        slurm("scancel", "--signal=CONT", job)
-        slurm("scontrol", "requeuehold", job)
-        held = wait_for(lambda: "(" in (now := job_states([job])[job]).words and now, 60)
-        assert (held.words, held.is_alive) == ("PENDING (job requeued in held state)", True)
+        wait_for(lambda: all((tmp_path / job).exists() for job in jobs))
+        slurm("scancel", "--signal=STOP", stopped, check=False)  # it has no step to signal
+        slurm("scontrol", "requeuehold", requeued)
+        expected = {stopped: "STOPPED", requeued: "PENDING (job requeued in held state)"}
+        wait_for(lambda: {job: state.words for job, state in job_states(jobs).items()} == expected, 20)
+        assert all(state.is_alive for state in job_states(jobs).values())
     finally:
-        slurm("scancel", job)
+        slurm("scancel", "--signal=KILL", *jobs)
     slurm.drain()
-    assert not job_states([job])[job].is_alive
+    assert [state.is_alive for state in job_states(jobs).values()] == [False, False]
 
 
 def test_a_job_that_went_to_another_cluster_is_followed_there(slurm, tmp_path):
