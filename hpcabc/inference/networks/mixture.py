@@ -235,9 +235,11 @@ class Mixture:
             for _ in range(_BISECTIONS):
                 short = below(middle := (low + high) / 2) < wanted
                 low, high = middle.where(short, low), high.where(short, middle)
-            return (low + high) / 2
+            return torch.stack([low, high], 2)
 
-        return origins + self.lines[place].error * self._by_members(members, data, bisect)
+        # The level's last digits place it within the last bracket, or some of many draws would be equal.
+        low, high = self._by_members(members, data, bisect).T
+        return origins + self.lines[place].error * (low + (high - low) * (levels * 2**_BISECTIONS % 1))
 
     def place(
         self,
