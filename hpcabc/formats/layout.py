@@ -87,7 +87,7 @@ def _names_columns(cells: list[str], below: list[list[str]], *, is_first: bool) 
     if any(map(_is_number, cells)):
         return False
     numeric = {place for row in below for place, cell in enumerate(row) if _is_number(cell)}
-    words = [cell for place, cell in enumerate(cells) if place in numeric and cell]
+    words = [cell for place, cell in enumerate(cells) if cell and (place in numeric or not below)]
     has_text = any(not _is_value(cell) and cell not in _SPREADSHEET_ERRORS for cell in words)
     return has_text or (is_first and bool(below) and len(set(cells)) == len(cells))
 

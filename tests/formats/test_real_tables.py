@@ -363,3 +363,8 @@ def test_diyabcs_own_export_with_its_preamble_and_its_last_row_twice(load, tmp_p
     assert load("bare.txt", top[top.rindex("scenario") :] + "".join(lines)).statistic_names == ["NAL_1"]
     with pytest.raises(InputError, match="lacks the last 2"):
         load("reftableRF.txt", top + "".join(lines[:3]))
+
+
+def test_such_names_with_no_rows_below_are_not_a_row(load):
+    with pytest.raises(InputError, match="no line of numbers"):
+        load("t.csv", "Inf,length,theta\n", parameters=["V1"])
