@@ -93,7 +93,7 @@ class SlurmSection(Section):
     qos: Line | None = None
     memory: Line | None = None
     name: Line = "hpcabc"
-    gpus: Annotated[int, Field(ge=0, strict=True)] | Annotated[str, Field(pattern=r"^([\w.-]+:)?\d+$")] = 0
+    gpus: int | str = 0
     directives: list[Annotated[Line, AfterValidator(_sbatch_option)]] = Field(default_factory=list)
     modules: list[Line] = Field(default_factory=list)
     mpi: Line | None = None
@@ -105,6 +105,13 @@ class SlurmSection(Section):
     @property
     def ranks(self) -> int:
         return self.tasks or self.nodes
+
+    @field_validator("gpus", mode="before")
+    @classmethod
+    def _gpus(cls, value: object) -> int | str:
+        if not (found := re.fullmatch(r"([\w.-]+:)?([0-9]+)", str(value))):
+            raise ValueError('give a number of GPUs, or a kind and a number such as "a100:2"')
+        return found[0] if found[1] and int(found[2]) else int(found[2])
 
     @field_validator("time", mode="before")
     @classmethod

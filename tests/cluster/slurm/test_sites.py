@@ -290,3 +290,13 @@ def test_a_job_gets_a_gpu_that_the_login_node_lacks(slurm, tmp_path):
 def test_directives_that_would_break_the_script_are_refused(tmp_path, option):
     with pytest.raises(hpcabc.InputError, match="directives"):
         load_job(write_job(tmp_path, rest=f'[slurm]\ndirectives = ["{option}"]'))
+
+
+def test_gpus_are_a_number_with_or_without_a_kind(tmp_path):
+    def read(text):
+        return load_job(write_job(tmp_path, rest=f"[slurm]\ngpus = {text}")).file.slurm.gpus
+
+    assert [read(text) for text in ("2", "'0'", "'a100:2'", "'a100:0'")] == [2, 0, "a100:2", 0]
+    for text in ("''", "-1", "true", "1.5"):
+        with pytest.raises(hpcabc.InputError, match="number of GPUs"):
+            read(text)
