@@ -93,17 +93,22 @@ def _gain(fit: LikelihoodFit | None, mixture: "Mixture", sample: Sample, rng: np
 
 
 def _unadjusted(pool: Neighbourhood, size: int, auto: Auto, reason: str) -> Estimate:
-    near = pool.narrowed(size, auto.kernel or "uniform")
+    near = pool.narrowed(size, kernel := auto.kernel or "uniform")
     values = near.kept.parameters.astype(float)
-    choice = {"method": "rejection", "kept": size, "reason": reason, "candidates": []}
+    choice = {"method": "rejection", "kept": size, "kernel": kernel, "reason": reason, "candidates": []}
     return Estimate(near, Adjusted(values, near.weights, np.full(values.shape, np.nan)), choice)
 
 
-def nearest_rows(pool: Neighbourhood, auto: Auto, reason: str) -> Estimate:
+def _nearest_rows(pool: Neighbourhood, auto: Auto, reason: str, kept_per_root: int = 2) -> Estimate:
     whole = len(pool.kept)
-    return _unadjusted(
-        pool, whole if auto.fixed_size else max(min(10, whole), round(2 * whole**0.5)), auto, reason
-    )
+    size = whole if auto.fixed_size else max(min(10, whole), round(kept_per_root * whole**0.5))
+    return _unadjusted(pool, size, auto, reason)
+
+
+def nearest_by_users_distance(pool: Neighbourhood, auto: Auto) -> Estimate:
+    """A distance hides several statistics, so far rows bias it more than they would a single one."""
+    weighted = replace(auto, kernel=auto.kernel or auto.default_kernel)
+    return _nearest_rows(pool, weighted, "a distance cannot be adjusted to 0", kept_per_root=1)
 
 
 def choose_and_adjust(
@@ -123,7 +128,7 @@ def choose_and_adjust(
             pool, exact, auto, f"{exact:,} rows match the observation exactly, so they need no adjustment"
         )
     if shared is None or whole < LEAST_ROWS_TO_FIT:
-        return nearest_rows(pool, auto, "there are too few rows to fit an adjustment, or nothing to adjust")
+        return _nearest_rows(pool, auto, "there are too few rows to fit an adjustment, or nothing to adjust")
     contest = Contest(pool, shared.mixture, auto, run)
     if thorough:
         contest.hold(observed, shared.unfinished, shared.rival, rng)

@@ -9,7 +9,7 @@ from hpcabc import stopping
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.tails import Extent
 from hpcabc.errors import InputError
-from hpcabc.fitting.auto import Estimate, SharedFit, choose_and_adjust, nearest_rows
+from hpcabc.fitting.auto import Estimate, SharedFit, choose_and_adjust, nearest_by_users_distance
 from hpcabc.fitting.dealing import Dealer, Shelf
 from hpcabc.fitting.likelihood import LikelihoodFit
 from hpcabc.fitting.reference import Reference, kept_count
@@ -126,7 +126,7 @@ class Estimator:
                     near, observed, self.space, self.method, self.shared, self.thorough, rng, self.run
                 )
                 if not is_distance
-                else nearest_rows(near, self.method, "a distance cannot be adjusted to 0")
+                else nearest_by_users_distance(near, self.method)
             )
         distance = {"distance": "learned" if getattr(self.metric.projection, "learned", False) else "scaled"}
         choice = estimate.choice or {}

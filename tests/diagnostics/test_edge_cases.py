@@ -50,7 +50,8 @@ def test_a_distance_is_not_adjusted_and_gets_advice_that_fits(tmp_path, method):
     job = batched_job(distance, {"x": UNIT | {"low": -5, "high": 10}}, simulations=5000) | {"observed": [0]}
     posterior = hpcabc.run(job, tmp_path, method=method, budget=0.05)[0]
     assert all("cannot be adjusted to 0" in text for text in posterior.warnings) and not posterior.settled
-    assert "did not fit" not in (tmp_path / "for-paper/methods.txt").read_text()
+    paragraph = (tmp_path / "for-paper/methods.txt").read_text()
+    assert "did not fit" not in paragraph and "Epanechnikov" in paragraph and np.ptp(posterior.weights) > 0
     if method == "auto":
         error = 4 * 0.5 / posterior.effective_sample_size**0.5
         found = posterior.estimates()["x"]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcabc.inference.choice import CLASSIFIERS
-from hpcabc.inference.method import LocalFit
 from hpcabc.inference.methods import METHODS
 from hpcabc.results import judgement
 from hpcabc.results.paper import wording
@@ -70,8 +69,8 @@ def _rows_and_statistics(record: Record) -> Iterator[str]:
         yield f"Only simulations with {joined(conditions)} were used."
 
 
-def _kept(record: Record, method: type[LocalFit], sizes: list[int]) -> str:
-    kernel, most = record.options.get("kernel") or method.default_kernel, max(sizes)
+def _kept(record: Record, default_kernel: str, sizes: list[int]) -> str:
+    kernel, most = record.options.get("kernel") or default_kernel, max(sizes)
     kernel = kernel.capitalize() if kernel in ("epanechnikov", "gaussian") else kernel
     weights = "with equal weights" if kernel == "uniform" else f"and weighted by the {kernel} kernel"
     return f"{'The' if min(sizes) == most else 'Up to'} {most:,} nearest simulations were kept, {weights}."
@@ -124,7 +123,8 @@ def _fit(result: Result, cite: Citations) -> Iterator[str]:
     if good[0].method != "likelihood":
         yield cite(_DISTANCES["learned" in (options.get("distance"), choices[0].get("distance"))])
         weighing = METHODS["rejection"] if choices[0].get("method") == "rejection" else method
-        yield _kept(result.record, weighing, [len(one.weights) for one in good])
+        kernel = choices[0].get("kernel", weighing.default_kernel)
+        yield _kept(result.record, kernel, [len(one.weights) for one in good])
     winners = [choice["method"] for choice in choices if choice]
     if compared := set(winners) != {"rejection"}:  # which auto takes without a contest
         yield cite(method.described)
@@ -189,7 +189,7 @@ def _of_choice(choice: Choice, cite: Citations) -> Iterator[str]:
     yield from _rows_and_statistics(record)
     classifier = CLASSIFIERS[record.options["method"]]
     if entries:
-        yield _kept(record, classifier, [entry["kept"] for entry in entries])
+        yield _kept(record, classifier.default_kernel, [entry["kept"] for entry in entries])
     yield cite(classifier.described)
     if rate := choice.separation.get("error_rate"):
         yield (
