@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import hpcabc
 from hpcabc import weighted
-from hpcabc.cluster.launch import usable_cores
+from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.runtime import reuse_freed_memory
 from hpcabc.inference.methods.nch import Nch
 from hpcabc.inference.networks.options import NetworkOptions

@@ -1,8 +1,11 @@
 """The quick part of benchmarks/gallery.py."""
 
+import ast
+
 import numpy as np
 import pytest
 from gallery_problems import GALLERY, STANDARD
+from helpers import ROOT
 from known_answers import Problem
 from scipy import stats
 
@@ -53,3 +56,12 @@ def test_the_grid_gives_the_conjugate_answer(problem, law):
     values, weights = problem.exact()
     ends = weighted.quantiles(values[:, 0], weights, [0.025, 0.975])
     np.testing.assert_allclose(ends, law.ppf([0.025, 0.975]), atol=0.01 * np.ptp(ends))
+
+
+def test_every_benchmark_imports_what_exists():
+    """Most are too long to run here, and would otherwise break unseen when a name moves."""
+    for path in (ROOT / "benchmarks").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("hpcabc"):
+                module = __import__(node.module, fromlist=[one.name for one in node.names])
+                assert all(hasattr(module, one.name) for one in node.names), (path.name, node.module)
