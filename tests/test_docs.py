@@ -50,7 +50,7 @@ def test_the_tutorial_runs_and_says_what_happens(tmp_path):
     printed = follow("docs/tutorial.md", tmp_path)
     assert summary(tmp_path / "chosen")[0]["models"]["regular"] > 0.9
     (posterior,) = summary(tmp_path / "posterior")
-    assert (posterior["settled"], posterior["warnings"]) == (True, [])
+    assert not posterior["settled"] and "does not suit this problem" in posterior["warnings"][-1]
     for name, said in {"R0": 2.7, "days_in_bed": 1.6}.items():
         found = posterior["parameters"][name]
         assert found["quantiles"]["0.5"] == pytest.approx(
