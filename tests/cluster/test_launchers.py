@@ -94,6 +94,8 @@ def test_grid_engines_slots_are_respected(tmp_path, monkeypatch):
 
 @needs_two_cores
 def test_cores_holds_for_us_and_for_the_simulators_libraries_until_the_call_returns(tmp_path):
+    import threadpoolctl  # noqa: F401 (its first import sets a variable of its own)
+
     top = "from threadpoolctl import threadpool_info\nfrom hpcabc.cluster.allotment import usable_cores"
     body = "return [max(usable_cores(), *(one['num_threads'] for one in threadpool_info()))]"
     job, before = write_job(tmp_path, body, top=top, table="simulations = 2"), dict(os.environ)
