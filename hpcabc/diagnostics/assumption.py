@@ -60,19 +60,18 @@ class AssumptionCheck:
         return [name for name in self._space.free if wider[name] and name not in self._space.whole]
 
     def _misshapen(
-        self, kept: Chunk, weights: Array, offsets: Array, adjusted: Adjusted, implied: Array
+        self, kept: Chunk, weights: Array, offsets: Array, residuals: Array, implied: Array, intervals: Array
     ) -> list[str]:
         """Rows are taken as near by the whole distance, and by each statistic alone."""
-        fitted: list[int] = np.flatnonzero(np.isfinite(adjusted.residuals[0])).tolist()
+        fitted: list[int] = np.flatnonzero(np.isfinite(residuals[0])).tolist()
         offsets = np.vstack([np.linalg.norm(offsets, axis=1), offsets.T[:_MOST_STATISTICS]])
         orders = np.argsort(np.where(weights > 0, np.abs(offsets), np.inf), axis=1, kind="stable")
         real, level = kept.parameters.astype(float), _FALSE_ALARMS / len(fitted) / len(orders)
         centred = offsets[1:] - offsets[1:].mean(axis=1, keepdims=True)
         relation = np.abs(centred @ real) / (centred.std(axis=1, keepdims=True) + 1e-300)
-        intervals = weighted.quantiles(adjusted.values, adjusted.weights, [0.025, 0.975])
         found: set[int] = set()
         for at in fitted:
-            levels = residual_levels(adjusted.residuals[:, at], weights)
+            levels = residual_levels(residuals[:, at], weights)
             closest = [0, *1 + np.argsort(-relation[:, at])[:_STATISTICS_PER_PARAMETER]]
             if any(changes_shape(levels, order, level) for order in orders) or any(
                 lands_apart(real[:, [at]], implied[:, [at]], offsets[by], orders[by]) for by in closest
@@ -89,14 +88,13 @@ class AssumptionCheck:
                 found.update(pair)
         return [self._space.names[at] for at in sorted(found)]
 
-    def _curved(self, kept: Chunk, weights: Array, offsets: Array, adjusted: Adjusted) -> list[str]:
-        names, intervals = (
-            self._space.names,
-            weighted.quantiles(adjusted.values, adjusted.weights, [0.025, 0.975]),
-        )
+    def _curved(
+        self, kept: Chunk, weights: Array, offsets: Array, residuals: Array, intervals: Array
+    ) -> list[str]:
+        names = self._space.names
         # An end of a few whole numbers moves by a whole step or not at all.
         is_smooth = ~np.isin(names, list(self._space.whole)) | (np.ptp(intervals, axis=0) >= _MANY_STEPS)
-        judged = np.flatnonzero(np.isfinite(adjusted.residuals[0]) & is_smooth)
+        judged = np.flatnonzero(np.isfinite(residuals[0]) & is_smooth)
         if not len(judged):
             return []
         rows = kept.parameters[weights > 0][:, judged].astype(float), offsets[weights > 0]
@@ -115,9 +113,9 @@ class AssumptionCheck:
                     "Use --method auto, add --distance learned, or choose with --statistics."
                 )
             ]
-        if names := self._misshapen(kept, weights, offsets, adjusted, adjusted.implied) or self._curved(
-            kept, weights, offsets, adjusted
-        ):
+        fit = kept, weights, offsets, adjusted.residuals
+        intervals = weighted.quantiles(adjusted.values, adjusted.weights, [0.025, 0.975])
+        if names := self._misshapen(*fit, adjusted.implied, intervals) or self._curved(*fit, intervals):
             return [
                 Caution(
                     f"{self._method} assumes that its residuals look the same over all the kept "
