@@ -85,9 +85,11 @@ def distance_warning(names: Sequence[str]) -> list[Caution]:
 
 class RangeCheck:
     def __init__(self, names: Sequence[str], found: Survey) -> None:
-        self.names, self.table_range, self.table_rows = names, found.statistic_range, found.usable
-        self.extent = Extent.of(found)
+        self.names, self.extent, self.table_rows = names, Extent.of(found), found.usable
         self.sample = found.sample.usable().statistics[:_SAMPLE_ROWS].copy()
+
+    def distance_names(self, observed: Array) -> list[str]:
+        return np.array(self.names)[self.extent.distances(observed)].tolist()
 
     def __call__(self, observed: Array, kept: Array, adjusting: bool) -> list[Caution]:
         """Warn of an observation beyond all simulations, or beyond the rows that were kept."""
@@ -103,7 +105,7 @@ class RangeCheck:
             ]
 
         effect = "is an extrapolation" if adjusting else "comes from simulations that do not match it"
-        if beyond_all := outside(self.table_range[0], self.table_range[1], self.table_rows, self.sample):
+        if beyond_all := outside(self.extent.low, self.extent.high, self.table_rows, self.sample):
             return [
                 Caution(
                     f"The observation is outside all simulations in {listing(beyond_all, 6)}. The posterior "

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcabc.diagnostics.doubt import Doubt
+from hpcabc.diagnostics.settling import DISTANCE
 from hpcabc.fitting.contest import LARGEST_GAP, Contest, Rival
 from hpcabc.fitting.likelihood import Lesson, LikelihoodFit
 from hpcabc.fitting.pooling import pool_candidates
@@ -108,7 +109,7 @@ def _nearest_rows(pool: Neighbourhood, auto: Auto, reason: str, kept_per_root: i
 def nearest_by_users_distance(pool: Neighbourhood, auto: Auto) -> Estimate:
     """A distance hides several statistics, so far rows bias it more than they would a single one."""
     weighted = replace(auto, kernel=auto.kernel or auto.default_kernel)
-    return _nearest_rows(pool, weighted, "a distance cannot be adjusted to 0", kept_per_root=1)
+    return _nearest_rows(pool, weighted, DISTANCE.reason, kept_per_root=1)
 
 
 def choose_and_adjust(

@@ -164,7 +164,7 @@ class Chooser:
     def __call__(self, item: Case, pool: Neighbourhood) -> dict[str, Any]:
         near = pool.narrowed(self.size, self.kernel, among=pool.kept.rows != item.row)
         given, kept = rounded_like(item.observation.values, self.dtype), near.kept.tamed()
-        observed, extent = self.range_check.extent.within_reach(given), self.range_check.extent
+        observed = self.range_check.extent.within_reach(given)
         with stopping.interruptible(), serial_libraries():
             rng = generator_for(self.seed, observed)
             # Each model's table weighs the same in all, so that a fit cares as much for a small one.
@@ -182,7 +182,7 @@ class Chooser:
         sums, squares = (np.bincount(kept.models, near.weights**power, len(self.models)) for power in (1, 2))
         verdict = _verdict(each_fit, self.prior, sums**2 / (squares + 1e-300), int(self.rows.sum()))
         outside = self.range_check(given, near.kept.statistics, self.classifier.adjusts)
-        distances = np.array(self.range_check.names)[extent.distances(given)].tolist()
+        distances = self.range_check.distance_names(given)
         verdict = DISTANCE if distances and self.classifier.adjusts else verdict
         verdict = SHARED_NOISE if self.shares_noise else OUTSIDE if outside else verdict
         return entry | {

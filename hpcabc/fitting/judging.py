@@ -84,7 +84,7 @@ class Judge:
         adjusted, near = estimate.adjusted, estimate.near
         was_adjusted = bool(adjusted.redraw) or not np.isnan(adjusted.residuals).all()
         outside = self._range(observed, pool.kept.statistics, was_adjusted)
-        distances = np.array(self._range.names)[self._range.extent.distances(observed)].tolist()
+        distances = self._range.distance_names(observed)
         observed = self._range.extent.within_reach(observed)
         # No simulation is ever like an observation at the edge of what they can give.
         details: dict[str, Any] = {"distances": distances} if distances else {}
