@@ -136,7 +136,7 @@ def test_seconds_must_be_a_number(tmp_path):
     assert "not a number" in cli("plan", write_job(tmp_path), "--seconds", "nan", expect=2)
 
 
-@pytest.mark.parametrize(("before", "code"), [([], 75), (["nohup"], 0)])
+@pytest.mark.parametrize(("before", "code"), [(["env", "--default-signal=HUP"], 75), (["nohup"], 0)])
 def test_a_hang_up_is_a_clean_stop_unless_it_is_ignored(tmp_path, before, code):
     (scratch := tmp_path / "scratch").mkdir()
     job = write_job(tmp_path, table="simulations = 3")
