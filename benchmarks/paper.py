@@ -17,13 +17,13 @@ from scipy import stats
 
 from hpcabc import weighted
 from hpcabc.cluster.executor import Executor, lead
-from hpcabc.fitting.rounds import Round, in_turn
 from hpcabc.formats.observations import read_observations
 from hpcabc.job.loading import load_job, read_toml
 from hpcabc.job.options import InferenceOptions
 from hpcabc.pipeline import Pipeline
 from hpcabc.results.output import Checkpoints
 from hpcabc.results.posterior import QUANTILES
+from hpcabc.rounds.plan import Round, in_turn
 from hpcabc.simulators.builtin import BUILTINS
 
 JOBS = Path(__file__).parents[1] / "jobs"

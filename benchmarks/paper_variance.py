@@ -74,10 +74,10 @@ def one_run(rate, variants, seed):
             one.pipeline = replace(one.pipeline, checkpoints=saved.within(single))
             with ExitStack() as patches:
                 if single:
-                    target = "hpcabc.inference.networks.ensemble.train_regression"
+                    target = "hpcabc.regression.ensemble.train_regression"
                     patches.enter_context(patch(target, SingleNetworks))
                 if tight:
-                    patches.enter_context(patch("hpcabc.fitting.rounds.estimate_support", tight_support))
+                    patches.enter_context(patch("hpcabc.rounds.plan.estimate_support", tight_support))
                 if single not in plain:
                     plain[single] = quantiles(one.run([one.round("whole", 2000, tolerance=TOLERANCE)]))
                 tables = ("first", f"second-{single}-{tight}")

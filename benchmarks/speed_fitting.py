@@ -20,10 +20,10 @@ import hpcabc
 from hpcabc import weighted
 from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.runtime import reuse_freed_memory
-from hpcabc.inference.methods.nch import Nch
-from hpcabc.inference.networks.options import NetworkOptions
-from hpcabc.inference.threads import allowing_threads
+from hpcabc.methods.nch import Nch
+from hpcabc.regression.network_options import NetworkOptions
 from hpcabc.selection.nearest import Metric
+from hpcabc.threads import allowing_threads
 
 LIBRARIES = "zarr, dask, pydantic.main, matplotlib.figure"
 

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 from hpcabc.cluster.executor import Executor
 from hpcabc.errors import log
-from hpcabc.fitting.combining import combine_rounds
 from hpcabc.fitting.posteriors import infer_posteriors
 from hpcabc.fitting.reference import table_reference, with_earlier_rounds
-from hpcabc.fitting.rounds import Finished, Plan, Round, reusable_tables
 from hpcabc.formats.observations import Observation
-from hpcabc.inference.methods import METHODS
 from hpcabc.job.loading import Job
+from hpcabc.methods import METHODS
 from hpcabc.priors.support import Restriction
 from hpcabc.results.output import Checkpoints
 from hpcabc.results.result import Result
+from hpcabc.rounds.combining import combine_rounds
+from hpcabc.rounds.plan import Finished, Plan, Round, reusable_tables
 from hpcabc.simulation.filling import fill_table
 from hpcabc.simulation.provenance import stored_restriction
 from hpcabc.table.table import Table

@@ -8,12 +8,12 @@ from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.settling import Verdict
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches, SavedFit
-from hpcabc.fitting.chooser import Case, Chooser, prior_probabilities, require_rows
 from hpcabc.fitting.estimator import generator_for
-from hpcabc.fitting.groups import groups_of
 from hpcabc.fitting.models import Tables, open_models
 from hpcabc.formats.observations import Observation, observation_identity, read_observations
 from hpcabc.job.options import ChoiceOptions
+from hpcabc.model_choice.chooser import Case, Chooser, prior_probabilities, require_rows
+from hpcabc.model_choice.groups import groups_of
 from hpcabc.results.output import Output
 from hpcabc.results.result import Choice
 from hpcabc.selection.nearest import observations_per_scan

@@ -12,8 +12,8 @@ from hpcabc.cluster.slurm.scripts import time_limit_seconds
 from hpcabc.cluster.slurm.site import cores_per_node
 from hpcabc.display import Displayed, TextTable, byte_size, duration, rounded
 from hpcabc.errors import Caution, HpcabcError, InputError
-from hpcabc.inference.methods import METHODS
 from hpcabc.job.loading import Job
+from hpcabc.methods import METHODS
 from hpcabc.simulation.filling import block_size_for
 from hpcabc.simulation.trial import try_rows
 from hpcabc.table.store import is_vacant

@@ -6,14 +6,14 @@ from pathlib import Path
 from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
 from hpcabc.fitting.preflight import check_inference
-from hpcabc.fitting.rounds import Finished, Plan, Round, in_turn
-from hpcabc.fitting.steering import Planned, Steering, step_rows
 from hpcabc.formats.observations import Observation, observation_identity
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
 from hpcabc.pipeline import Pipeline
 from hpcabc.results.output import Output
 from hpcabc.results.result import Result
+from hpcabc.rounds.plan import Finished, Plan, Round, in_turn
+from hpcabc.rounds.steering import Planned, Steering, step_rows
 from hpcabc.simulation.predictive import add_predictive_checks
 from hpcabc.simulation.provenance import check_same_model, claim, header_for
 from hpcabc.simulation.shapes import discard_if_misshapen, for_observation

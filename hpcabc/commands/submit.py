@@ -10,10 +10,10 @@ from hpcabc.cluster.slurm.site import check_array, mpi_plugin
 from hpcabc.errors import InputError, LoadingError, SimulatorError, log
 from hpcabc.files import write_atomically
 from hpcabc.fitting.preflight import check_inference
-from hpcabc.fitting.steering import step_rows
 from hpcabc.job.loading import Job
 from hpcabc.job.schema import SlurmSection
 from hpcabc.results.output import Output
+from hpcabc.rounds.steering import step_rows
 from hpcabc.rows import count
 from hpcabc.simulation.filling import Part, missing_within
 from hpcabc.simulation.provenance import check_same_model, header_for

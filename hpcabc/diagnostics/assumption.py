@@ -18,13 +18,13 @@ from hpcabc.diagnostics.shape import (
     residual_levels,
 )
 from hpcabc.errors import Caution, listing
-from hpcabc.inference.adjustment import Adjusted, adjust
-from hpcabc.inference.dependence import rank_features, related_statistics
-from hpcabc.inference.methods.ridge import Ridge
+from hpcabc.methods.ridge import Ridge
 from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.regression.adjustment import Adjusted, adjust
 from hpcabc.rows import Array
 from hpcabc.selection.kernels import kernel_weights
 from hpcabc.selection.source import Chunk
+from hpcabc.summaries.screening import rank_features, related_statistics
 
 _SCREENED_ROWS = 3000
 _MOST_STATISTICS, _STATISTICS_PER_PARAMETER, _MOST_PAIRS = 30, 3, 10

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.inference.linear import fit_linear
+from hpcabc.regression.linear import fit_linear
 from hpcabc.rows import Array
 
 _MEAN_DEGREE, _SPREAD_DEGREE, _ROWS_PER_TERM = 3, 2, 12

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcabc.inference.axes import Axis, Sample
+from hpcabc.densities.axes import Axis, Sample
 from hpcabc.rows import Array
 
 if TYPE_CHECKING:
-    from hpcabc.inference.networks.mixture import Mixture
+    from hpcabc.densities.mixture import Mixture
 
 _DRAWS, _JOINT_DRAWS = 200, 60
 _LARGEST_RATIO = 8  # nats

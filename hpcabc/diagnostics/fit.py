@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcabc.diagnostics.tails import tail_probabilities
 from hpcabc.errors import Caution, listing
-from hpcabc.inference.inputs import InputScaling
 from hpcabc.rows import Array
+from hpcabc.summaries.scaling import InputScaling
 
 _REFERENCE_ROWS = 2000
 _PSEUDO_OBSERVATIONS = 999

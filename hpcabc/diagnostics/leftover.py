@@ -7,7 +7,7 @@ the posterior is too wide or off centre, and every table of this size would give
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.inference.linear import fit_linear
+from hpcabc.regression.linear import fit_linear
 from hpcabc.rows import Array
 
 _MOST_ROWS, _FEWEST_ROWS, _ROWS_PER_STATISTIC, _NARROWING = 1000, 50, 3, 4

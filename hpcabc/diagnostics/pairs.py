@@ -3,8 +3,8 @@
 import numpy as np
 
 from hpcabc.errors import Caution, listing
-from hpcabc.inference.dependence import critical_value, rank_features
 from hpcabc.rows import Array, finite_rows
+from hpcabc.summaries.screening import critical_value, rank_features
 
 _MOST_VALUES, _MOST_ROWS, _FEWEST_ROWS = 3_000_000, 2000, 20
 _MOST_COLUMNS, _STRONGEST = 60, 5

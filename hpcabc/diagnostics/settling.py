@@ -13,8 +13,8 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.diagnostics.doubt import Doubt
 from hpcabc.errors import Caution
-from hpcabc.inference.adjustment import Adjusted
-from hpcabc.inference.wobble import Wobble
+from hpcabc.regression.adjustment import Adjusted
+from hpcabc.regression.sampling_variance import Wobble
 from hpcabc.rows import Array
 
 _MOST_NATS = 0.15

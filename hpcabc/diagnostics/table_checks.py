@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcabc.errors import Caution, listing
-from hpcabc.inference.dependence import critical_value, rank_features, related_statistics
 from hpcabc.rows import Array, finite_rows
 from hpcabc.selection.survey import Survey
+from hpcabc.summaries.screening import critical_value, rank_features, related_statistics
 
 _FALSE_ALARMS = 1e-4
 

@@ -11,9 +11,9 @@ from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.progress import Progress
 from hpcabc.cluster.scheduling import Scheduler, open_scheduler
-from hpcabc.inference.threads import allowing_threads, serial_libraries
 from hpcabc.results.output import Checkpoints
 from hpcabc.selection.source import Source
+from hpcabc.threads import allowing_threads, serial_libraries
 
 T = TypeVar("T")
 

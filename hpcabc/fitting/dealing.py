@@ -15,9 +15,9 @@ from hpcabc.cluster.executor import current_executor
 from hpcabc.cluster.progress import Progress
 from hpcabc.files import write_atomically
 from hpcabc.identity import identity_of
-from hpcabc.inference.tasks import Arrays, Task, hearing_steps
-from hpcabc.inference.threads import serial_libraries
 from hpcabc.results.output import Checkpoints
+from hpcabc.tasks import Arrays, Task, hearing_steps
+from hpcabc.threads import serial_libraries
 
 T = TypeVar("T")
 _WORTH_A_PROCESS, _WORTH_PROGRESS = 1200, 2000  # steps; a new process takes as long to start as 300

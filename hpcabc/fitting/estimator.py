@@ -9,23 +9,23 @@ from hpcabc import stopping
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.tails import Extent
 from hpcabc.errors import InputError
-from hpcabc.fitting.auto import Estimate, SharedFit, choose_and_adjust, nearest_by_users_distance
 from hpcabc.fitting.dealing import Dealer, Shelf
-from hpcabc.fitting.likelihood import LikelihoodFit
 from hpcabc.fitting.reference import Reference, kept_count
-from hpcabc.inference.adjustment import adjust
-from hpcabc.inference.method import Method
-from hpcabc.inference.methods import METHODS
-from hpcabc.inference.methods.auto import Auto
-from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import InferenceOptions
+from hpcabc.methods import METHODS
+from hpcabc.methods.auto import Auto
+from hpcabc.methods.auto.steps import Estimate, SharedFit, choose_and_adjust, nearest_by_users_distance
+from hpcabc.methods.likelihood.posterior import LikelihoodFit
+from hpcabc.methods.method import Method
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.regression.adjustment import adjust
 from hpcabc.results.output import Checkpoints
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Metric, Neighbourhood, select_nearest
 from hpcabc.selection.source import Chunk, Source
 from hpcabc.selection.survey import Survey
+from hpcabc.threads import serial_libraries
 
 _THOROUGH_FITS = 50
 _LARGEST = 1e100

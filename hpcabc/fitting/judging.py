@@ -12,12 +12,12 @@ from hpcabc.diagnostics.leftover import information_left
 from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, SettlingCheck, Verdict
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
 from hpcabc.errors import Caution, listing
-from hpcabc.fitting.auto import Estimate
 from hpcabc.fitting.estimator import Estimator
 from hpcabc.fitting.reference import Reference
-from hpcabc.inference.adjustment import Adjusted
-from hpcabc.inference.methods.auto import Auto
-from hpcabc.inference.wobble import Wobble
+from hpcabc.methods.auto import Auto
+from hpcabc.methods.auto.steps import Estimate
+from hpcabc.regression.adjustment import Adjusted
+from hpcabc.regression.sampling_variance import Wobble
 from hpcabc.results.posterior import QUANTILES
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood

@@ -7,23 +7,23 @@ import numpy as np
 
 from hpcabc.cluster.allotment import usable_cores
 from hpcabc.errors import InputError
-from hpcabc.fitting.auto import LEAST_ROWS_TO_FIT, SharedFit
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.dealing import Dealer, Shelf
 from hpcabc.fitting.estimator import Estimator, generator_for
-from hpcabc.fitting.likelihood import Lesson
 from hpcabc.fitting.reference import Reference
 from hpcabc.fitting.streaming import TableStream, as_sample
-from hpcabc.inference.methods.auto import Auto
-from hpcabc.inference.methods.likelihood import Likelihood
-from hpcabc.inference.projection import ProjectionTask
-from hpcabc.inference.threads import allowing_threads, serial_libraries
 from hpcabc.job.options import InferenceOptions
+from hpcabc.methods.auto import Auto
+from hpcabc.methods.auto.steps import LEAST_ROWS_TO_FIT, SharedFit
+from hpcabc.methods.likelihood import Likelihood
+from hpcabc.methods.likelihood.posterior import Lesson
 from hpcabc.results.output import Checkpoints
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Metric
 from hpcabc.selection.source import Chunk
 from hpcabc.selection.survey import Survey, random_rows
+from hpcabc.summaries.projection import ProjectionTask
+from hpcabc.threads import allowing_threads, serial_libraries
 
 _HELD_ROWS, _HELD_VALUES = 100_000, 20_000_000  # a larger table is streamed
 _LEAST_ROWS_FOR_DISTANCE = 1000

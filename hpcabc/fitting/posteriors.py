@@ -16,9 +16,8 @@ from hpcabc.fitting.judging import Judge
 from hpcabc.fitting.learning import Learner
 from hpcabc.fitting.reference import Reference
 from hpcabc.formats.observations import Observation
-from hpcabc.inference.draws import equal_draws
-from hpcabc.inference.threads import serial_libraries
 from hpcabc.job.options import InferenceOptions
+from hpcabc.regression.draws import equal_draws
 from hpcabc.results.output import Checkpoints
 from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord
@@ -27,6 +26,7 @@ from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood, observations_per_scan, rounded_like
 from hpcabc.selection.source import Source
 from hpcabc.selection.survey import Survey, survey
+from hpcabc.threads import serial_libraries
 
 _PLOTTED_ROWS = 2000
 _PLOTTED_VALUES = 500_000

@@ -8,9 +8,9 @@ from hpcabc.expressions import Expression
 from hpcabc.fitting.estimator import parameter_space, require_visible
 from hpcabc.fitting.reference import chosen_statistics, kept_count
 from hpcabc.formats.observations import Observation, read_observations
-from hpcabc.inference.methods import METHODS
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
+from hpcabc.methods import METHODS
 from hpcabc.table.header import Header
 
 
@@ -46,7 +46,7 @@ def check_inference(
         Expression(text, [*header.parameter_names, *header.statistic_names], condition=True)
     check_scheduler(options.scheduler)
     if options.device != "cpu":
-        from hpcabc.inference.networks.torch_setup import checked_device
+        from hpcabc.torch_setup import checked_device
 
         checked_device(options.device, present=runs_here)
     return observations

@@ -13,8 +13,8 @@ from hpcabc.fitting.reweighting import Reweighting
 from hpcabc.formats.frames import object_columns
 from hpcabc.formats.names import choose_columns, require_distinct
 from hpcabc.formats.observations import Observation
-from hpcabc.inference.method import LocalFit
 from hpcabc.job.options import FitOptions, InferenceOptions
+from hpcabc.methods.method import LocalFit
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
 from hpcabc.results.record import Record

@@ -12,8 +12,8 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.errors import Caution, InputError, listing
 from hpcabc.files import digest
-from hpcabc.inference.adjustment import Adjusted
 from hpcabc.priors.ratio import PriorRatio
+from hpcabc.regression.adjustment import Adjusted
 from hpcabc.rows import Array, scramble
 from hpcabc.selection.source import Chunk, Source, thinned
 from hpcabc.selection.survey import Survey

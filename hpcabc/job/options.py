@@ -7,9 +7,9 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 
 from hpcabc.declaring import Count, Finite, Rule, Seed, option
-from hpcabc.inference.choice import CLASSIFIERS
-from hpcabc.inference.methods import METHODS
-from hpcabc.inference.networks.options import NetworkOptions
+from hpcabc.methods import METHODS
+from hpcabc.model_choice import CLASSIFIERS
+from hpcabc.regression.network_options import NetworkOptions
 
 if TYPE_CHECKING:
     MethodName = str

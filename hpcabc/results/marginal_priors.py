@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.inference.inputs import skewness
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.ratio import PriorRatio
 from hpcabc.priors.variables import Numeric
 from hpcabc.results.highest_density import whole_step
 from hpcabc.results.record import Record
 from hpcabc.rows import Array
+from hpcabc.summaries.scaling import skewness
 
 NEXT_TO_NOTHING = "next to nothing"
 _WORDS = ((0.35, "much"), (0.6, "some"), (0.85, "little"), (math.inf, NEXT_TO_NOTHING))  # up to this overlap

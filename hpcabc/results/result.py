@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from hpcabc.display import Displayed, TextTable
 from hpcabc.errors import Caution, InputError, listing, suggestion
-from hpcabc.inference.importance import importance
-from hpcabc.inference.threads import serial_libraries
 from hpcabc.results.marginal_priors import marginal_priors
 from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord, PredictionRecord, Record, ValidationRecord
 from hpcabc.rows import Array
+from hpcabc.summaries.importance import importance
+from hpcabc.threads import serial_libraries
 
 if TYPE_CHECKING:
     import pandas as pd

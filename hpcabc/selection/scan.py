@@ -10,8 +10,8 @@ from hpcabc import stopping
 from hpcabc.cluster.child import pack
 from hpcabc.cluster.runtime import release_freed_memory
 from hpcabc.cluster.scheduling import Scheduler
-from hpcabc.inference.threads import serial_libraries
 from hpcabc.selection.source import Chunk, Source
+from hpcabc.threads import serial_libraries
 
 _FAN_IN = 4
 

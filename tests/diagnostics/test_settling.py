@@ -6,7 +6,7 @@ from gallery_problems import GALLERY
 from helpers import FIXTURES, normal_model, summary
 
 import hpcabc
-from hpcabc.inference.methods import METHODS
+from hpcabc.methods import METHODS
 from hpcabc.results.tables import rounded
 
 

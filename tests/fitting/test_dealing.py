@@ -10,9 +10,9 @@ import hpcabc
 from hpcabc import HpcabcError, Stopped
 from hpcabc.cluster import executor
 from hpcabc.cluster.cores import Cores
+from hpcabc.densities.training import Training
 from hpcabc.fitting import dealing
-from hpcabc.inference.networks.training import Training
-from hpcabc.inference.projection import ProjectionTask
+from hpcabc.summaries.projection import ProjectionTask
 
 QUICK = {"method": "likelihood", "budget": 0.05, "report": False}
 

@@ -6,9 +6,9 @@ from scipy import stats
 
 import hpcabc
 from hpcabc.cluster import executor
+from hpcabc.densities import mixture_fitting
 from hpcabc.fitting import dealing, learning
 from hpcabc.fitting.streaming import TableStream
-from hpcabc.inference.networks import mixture_fitting
 from hpcabc.rows import Rows
 from hpcabc.selection import source
 

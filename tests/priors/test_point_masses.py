@@ -7,7 +7,7 @@ from scipy import stats
 
 import hpcabc
 from hpcabc.errors import InputError
-from hpcabc.inference.methods import METHODS
+from hpcabc.methods import METHODS
 from hpcabc.priors.point_masses import PointMasses
 
 PRIORS = {

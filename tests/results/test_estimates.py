@@ -6,8 +6,8 @@ from helpers import batched_job
 from scipy import stats
 
 import hpcabc
-from hpcabc.inference.importance import importance
 from hpcabc.results.highest_density import densest
+from hpcabc.summaries.importance import importance
 
 ROWS = 20_000
 HUMPS = [(0.6, stats.norm(0, 1)), (0.3, stats.norm(50, 0.1)), (0.1, stats.norm(9, 1))]

@@ -11,8 +11,8 @@ from helpers import UNIT, batched_job, noisy_copy
 from pylatexenc.latex2text import LatexNodes2Text
 
 import hpcabc
-from hpcabc.inference.choice import CLASSIFIERS
-from hpcabc.inference.methods import METHODS
+from hpcabc.methods import METHODS
+from hpcabc.model_choice import CLASSIFIERS
 from hpcabc.results.paper import wording
 from hpcabc.results.paper.latex import escape, tables_file, tabular
 from hpcabc.results.paper.methods import methods

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from hpcabc.inference.choice import CLASSIFIERS
-from hpcabc.inference.methods import METHODS
+from hpcabc.methods import METHODS
+from hpcabc.model_choice import CLASSIFIERS
 from hpcabc.results import judgement
 from hpcabc.results.paper import wording
 from hpcabc.results.paper.references import Citations, Work

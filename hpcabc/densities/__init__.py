@@ -1,0 +1,1 @@
+"""Mixtures, likelihoods and flows, their trainer, and the sampler."""

@@ -1,0 +1,106 @@
+"""How long, and on which rows, a mixture density is trained. `budget` scales the steps."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcabc import weighted
+from hpcabc.densities.axes import Axis, Sample
+from hpcabc.densities.mixture import Mixture
+from hpcabc.densities.training import Material, Schedule
+from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.rows import Array
+from hpcabc.tasks import Runner, Stream
+
+_ROWS, _STEPS, _BATCH = 10_000, 700, 128  # a table of so many rows gets so many steps, of this batch
+_LEAST_STEPS, _LOCAL_STEPS = 40, 220
+_LEAST_ROWS_TO_TRAIN = 200  # on fewer, networks do no better than the linear fit that they start from
+_STILL_LEARNING, _NOISE = 0.06, 0.03  # nats gained over the second half of a schedule
+_GAIN_TIMES_ROOT = 15  # of the rows, between those two
+_LONGER = 2
+_LARGE, _LARGE_BATCH = 60_000, 512  # from so many rows, an even number of members is trained in several tasks
+_HELD_ROWS = 100_000
+
+
+def _schedule(rows: float, effort: float, rate: float) -> Schedule:
+    share = rows / _ROWS
+    decay = min(0.3, 0.1 / math.sqrt(share))
+    if rows < _LARGE:
+        steps = max(_LEAST_STEPS, round(_STEPS * effort * share ** (0.4 if share > 1 else 0.5)))
+        return Schedule(steps, round(np.clip(_BATCH * share**0.3, 32, 256)), rate, decay)
+    steps = 1000 * effort * (rows / _HELD_ROWS) ** (0.4 if rows < _HELD_ROWS else 0.15)
+    tasks = 4 if steps > 5000 else 2
+    return Schedule(
+        max(_LEAST_STEPS, round(steps * (2 / tasks) ** 0.7)), _LARGE_BATCH * tasks // 2, rate, decay, tasks
+    )
+
+
+@dataclass(frozen=True)
+class TableFit:
+    """A mixture for the whole table. Its training comes in ever longer stages, for as long as they gain."""
+
+    mixture: Mixture
+    material: Material
+    rows: int
+    effort: float  # of the next stage
+    stages: int = 0
+    late_gain: float = math.inf  # over the second half of the last stage
+
+    @staticmethod
+    def start(
+        space: ParameterSpace,
+        axes: list[Axis],
+        sample: Sample,
+        stream: Stream | None,
+        budget: float,
+        device: str,
+        rng: np.random.Generator,
+    ) -> "TableFit":
+        rows = stream.rows if stream else len(sample.rows)
+        members, weights = 5 if rows < _LARGE else 4, np.ones(len(sample.rows))
+        mixture = Mixture.start(space, axes, sample, weights, device, rng, members=members)
+        material = Material(mixture.portion(sample), stream, lambda rows, _: mixture.portion(rows))
+        return TableFit(mixture, material, rows, budget)
+
+    @property
+    def hard(self) -> bool:
+        """Whether it was still learning. A larger table is worth pursuing smaller gains."""
+        return self.late_gain > np.clip(_GAIN_TIMES_ROOT / math.sqrt(self.rows), _NOISE, _STILL_LEARNING)
+
+    @property
+    def small(self) -> bool:
+        return self.rows < _LARGE
+
+    @property
+    def may_go_on(self) -> bool:
+        """Each tenfold of the rows that can be held allows one more stage."""
+        return self.hard and self.stages < min(4, 2 + round(math.log10(max(1, self.rows / _HELD_ROWS))))
+
+    def after_a_stage(self, rng: np.random.Generator, run: Runner) -> "TableFit":
+        schedule = _schedule(self.rows, self.effort, 0.01 if self.stages else 0.015)
+        mixture, gain = self.mixture.trained(self.material, schedule, rng, run)
+        return replace(
+            self, mixture=mixture, effort=self.effort * _LONGER, stages=self.stages + 1, late_gain=gain
+        )
+
+
+def refine(
+    mixture: Mixture, sample: Sample, weights: Array, budget: float, rng: np.random.Generator, run: Runner
+) -> Mixture:
+    """Go on training, on the rows near an observation."""
+    schedule = _schedule(weighted.effective_size(weights), budget / 2, 0.004)
+    return mixture.trained(Material(mixture.portion(sample, weights)), schedule, rng, run)[0]
+
+
+def fit_nearby(
+    like: Mixture, sample: Sample, weights: Array, budget: float, rng: np.random.Generator, run: Runner
+) -> Mixture:
+    """Start afresh, so that the scales and the linear fit are those of the rows near an observation."""
+    device, replicates = str(like.weights.device), like.features.replicates
+    start = Mixture.start(like.space, like.axes, sample, weights, device, rng, replicates, len(like.weights))
+    if (rows := weighted.effective_size(weights)) < _LEAST_ROWS_TO_TRAIN:
+        return start
+    schedule = _schedule(rows, budget * 0.6, 0.008)
+    schedule = replace(schedule, steps=max(schedule.steps, round(budget * _LOCAL_STEPS)))
+    return start.trained(Material(start.portion(sample, weights)), schedule, rng, run)[0]

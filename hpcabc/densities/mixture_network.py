@@ -1,0 +1,127 @@
+"""An ensemble of autoregressive mixture networks, as one batched tensor program.
+
+Each parameter, given the statistics and the parameters before it, is a mixture of normals that is cut to
+its bounds. A whole number has the mass of its unit cell. One with few values, or a category, has a further
+component in which every value has a probability of its own.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import silu
+
+from hpcabc.densities.axes import Axis
+from hpcabc.densities.layered import Inputs, Layered, dense, trunk
+from hpcabc.densities.normal import log_cell_mass, mass_between
+
+COMPONENTS = 6
+WIDTH = 32
+BLOCKS = 3
+_UNITS_PER_AXIS = 12
+_LOG_SCALE_LIMIT = 9.0
+_NEVER = -1e4  # the logit of what cannot happen
+
+
+class Laws(NamedTuple):
+    """Members by axes by components by rows. `free` has members by levels by rows, for each axis with few."""
+
+    log_shares: Tensor
+    centres: Tensor
+    log_scales: Tensor
+    free: list[Tensor]
+
+
+class MixtureNetworks(Layered):
+    def __init__(self, features: int, axes: list[Axis], cells: Tensor) -> None:
+        """`cells` is the width of a whole number on each axis, and 0 on the others."""
+        self.axes, self.cells, count = axes, cells[:, None, None], len(axes)
+        self.few = [place for place, axis in enumerate(axes) if axis.levels is not None]
+        self._bounded = any(axis.bounded for axis in axes)
+        self._sizes = [3 * COMPONENTS * count, *(axes[place].level_count + 1 for place in self.few)]
+        of_input = torch.tensor(
+            [place for place, axis in enumerate(axes) for _ in range(axis.input_count)] + [*range(count)]
+        )
+        of_output = torch.arange(count).repeat_interleave(COMPONENTS).repeat(3)
+        of_output = torch.cat(
+            [
+                of_output,
+                *(torch.full((size,), at) for at, size in zip(self.few, self._sizes[1:], strict=True)),
+            ]
+        )
+        # A unit of degree k sees the axes before k, and serves the axes from k on.
+        degree = 1 + torch.arange(max(WIDTH, _UNITS_PER_AXIS * count) * (count > 1)) % max(1, count - 1)
+        outputs, units = len(of_output), len(degree)
+        connections = {
+            "joining": torch.cat([dense(WIDTH, units), of_input[:, None] < degree]),
+            "joined": (degree[:, None] <= degree).repeat(1, 2),
+            "last": torch.cat([dense(WIDTH, outputs), degree[:, None] <= of_output]),
+        }
+        super().__init__(trunk(features, WIDTH, BLOCKS) | connections, cells.device)
+
+    def start(self, members: int, generator: torch.Generator) -> Tensor:
+        """Weights at which every member is close to the linear fit, with normal residuals."""
+        weights = self.random_weights(members, generator, ["last"])
+        mixtures = self.layers(weights)["last"][1][:, 0, : self._sizes[0]].unflatten(1, (3, -1, COMPONENTS))
+        mixtures[:, 1], mixtures[:, 2] = torch.linspace(-0.7, 0.7, COMPONENTS), -0.13
+        return weights
+
+    def laws(self, weights: Tensor, features: Tensor, earlier: Tensor) -> Laws:
+        layers = self.layers(weights)
+        state = layers.state(features)
+        if len(self.axes) > 1:
+            joined = silu(layers.through("joining", torch.cat([state, earlier], dim=1)))
+            state = torch.cat([state, layers.gated("joined", joined)], dim=1)
+        mixtures, *free = layers.through("last", state).split(self._sizes, dim=1)
+        logits, centres, log_scales = mixtures.unflatten(1, (3, -1, COMPONENTS)).unbind(1)
+        return Laws(
+            logits.log_softmax(2), centres, log_scales.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT / 2), free
+        )
+
+    def _free_part(self, laws: Laws, place: int) -> tuple[Tensor, Tensor]:
+        """The logit of the share that the free component has, and its log probabilities."""
+        logits = laws.free[self.few.index(place)]
+        share = logits[:, 0] - 2 if self.axes[place].whole else torch.full_like(logits[:, 0], -_NEVER)
+        return share, logits[:, 1:].log_softmax(1)
+
+    def log_density(self, weights: Tensor, inputs: Inputs) -> Tensor:
+        """Members by axes by rows."""
+        laws = self.laws(weights, inputs.features, inputs.earlier)
+        sharpness = (-laws.log_scales).exp()
+        z = (inputs.values[:, :, None] - laws.centres) * sharpness
+        logs = -z.square() / 2 - laws.log_scales - math.log(2 * math.pi) / 2
+        if any(axis.whole for axis in self.axes):
+            half = self.cells * sharpness / 2
+            logs = log_cell_mass(z - half, z + half, logs + torch.where(self.cells > 0, self.cells, 1).log())
+        found = (logs + laws.log_shares).logsumexp(2)
+        if self._bounded:
+            edges = ((edge[:, :, None] - laws.centres) * sharpness for edge in (inputs.low, inputs.high))
+            found = found - (mass_between(*edges) * laws.log_shares.exp()).sum(2).clamp_min(1e-20).log()
+        if not self.few:
+            return found
+        columns = list(found.unbind(1))
+        for place in self.few:
+            share, own = self._free_part(laws, place)
+            own = own.gather(1, inputs.levels[:, place, None].long())[:, 0]
+            logsigmoid = torch.nn.functional.logsigmoid
+            columns[place] = torch.logaddexp(columns[place] + logsigmoid(-share), own + logsigmoid(share))
+        return torch.stack(columns, 1)
+
+    def distribution(self, laws: Laws, place: int, low: Tensor, high: Tensor) -> Callable[[Tensor], Tensor]:
+        """The distribution function of one axis's mixture of normals."""
+        shares, centres = laws.log_shares[:, place].exp(), laws.centres[:, place]
+        sharpness = (-laws.log_scales[:, place]).exp()
+        start = (low[:, None] - centres) * sharpness
+
+        def mass(values: Tensor) -> Tensor:
+            return (mass_between(start, (values[:, None] - centres) * sharpness) * shares).sum(1)
+
+        whole = mass(high).clamp_min(1e-30)
+        return lambda values: mass(values) / whole
+
+    def free_probabilities(self, laws: Laws, place: int) -> Tensor:
+        """Members by levels by rows. What they leave of 1 is the share of the mixture of normals."""
+        share, own = self._free_part(laws, place)
+        return share.sigmoid()[:, None] * own.exp()

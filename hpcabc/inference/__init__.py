@@ -1,1 +1,0 @@
-"""Arrays in, arrays out: adjustments, network ensembles, supports and model choice."""

@@ -1,1 +1,0 @@
-"""All that uses torch. It takes seconds to import, so import these modules where they are needed."""

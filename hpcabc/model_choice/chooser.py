@@ -1,0 +1,226 @@
+"""The probabilities of models at an observation, with their Bayes factors and warnings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcabc import stopping, weighted
+from hpcabc.cluster.scheduling import Scheduler
+from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
+from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, Verdict, rows_needed
+from hpcabc.diagnostics.table_checks import failure_warning
+from hpcabc.diagnostics.tails import RangeCheck, distance_warning
+from hpcabc.errors import Caution, InputError, listing, suggestion
+from hpcabc.fitting.estimator import generator_for
+from hpcabc.fitting.reference import Reference, kept_count
+from hpcabc.formats.observations import Observation
+from hpcabc.job.options import ChoiceOptions
+from hpcabc.model_choice import CLASSIFIERS
+from hpcabc.model_choice.classes import class_probabilities
+from hpcabc.model_choice.groups import groups_of
+from hpcabc.model_choice.separation import LEAST_ROWS, Separation, error_rate
+from hpcabc.rows import Array
+from hpcabc.selection.nearest import Metric, Neighbourhood, rounded_like, select_nearest
+from hpcabc.selection.source import Chunk, Source
+from hpcabc.selection.survey import Survey
+from hpcabc.summaries.projection import learn_projection
+from hpcabc.threads import serial_libraries
+
+_LEAST_ROWS_TO_LEARN = 200  # of each model
+_NEAREST_ROWS = 50, 1000  # the fewest and the most that give the error rate near an observation
+_MOST_ERROR, _HARMLESS_ERROR = 0.06, 0.02  # at even odds, and at any
+
+
+def prior_probabilities(given: Mapping[str, float], models: list[str]) -> Array:
+    for name in given:
+        if name not in models:
+            raise InputError(
+                f"A prior probability is given for the unknown model '{name}'. {suggestion(name, models)}"
+            )
+    if given and (missing := [name for name in models if name not in given]):
+        raise InputError(f"Give a prior probability for {listing(missing)} too, or for no model.")
+    shares = np.array([given.get(name, 1.0) for name in models])
+    return shares / shares.sum()
+
+
+def require_rows(found: Survey, models: list[str]) -> None:
+    if empty := [name for name, rows in zip(models, found.succeeded, strict=True) if not rows]:
+        raise InputError(
+            f"No usable row is left of the model {listing(empty)}. Check --where and --statistics."
+        )
+
+
+def _verdict(each_fit: Array, prior: Array, effective: Array, rows: int) -> Verdict:
+    """`effective` is each model's effective number of kept rows."""
+    probabilities = each_fit * prior / (each_fit @ prior)[:, None]
+    mean, noise = probabilities.mean(axis=0), 1 / np.maximum(effective, 1)
+    counted = mean * np.sqrt(((1 - 2 * mean) * noise + mean**2 @ noise).clip(0))
+    spread = np.maximum(probabilities.std(axis=0), counted)
+    excess = (spread / np.maximum(_MOST_ERROR * np.sqrt(4 * mean * (1 - mean)), _HARMLESS_ERROR)).max()
+    if excess <= 1:
+        return Verdict(True, "other tables of these sizes would give much the same probabilities")
+    return Verdict(
+        False,
+        f"too few simulations are like the observation, so the probabilities are rough by {spread.max():.2f}",
+        "Simulate more, above all of the model with fewest kept rows: it would take "
+        f"{rows_needed(rows, excess**4)} rows in all.",
+    )
+
+
+@dataclass(frozen=True)
+class Case:
+    observation: Observation
+    row: int | None = None  # a pseudo-observation's own, which is left out
+    model: int = 0
+
+
+class Chooser:
+    def __init__(
+        self, reference: Reference, found: Survey, samples: list[Chunk], options: ChoiceOptions
+    ) -> None:
+        models, names = reference.source.model_names, reference.source.statistic_names
+        self.classifier = options.build(CLASSIFIERS[options.method])
+        self.kernel, self.seed = options.kernel or self.classifier.default_kernel, reference.seed_for(options)
+        self.size = kept_count(options, self.classifier, found.usable, 0, len(names))
+        self.models, self.rows, self.dtype = models, found.succeeded, reference.source.dtype
+        self.prior = prior_probabilities(options.model_prior, models)
+        samples = [own.tamed() for own in samples]
+        self.metric, self.range_check = Metric(found.scale), RangeCheck(names, found)
+        self.warnings = [*reference.warnings, *failure_warning(found, [])]
+        if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
+            rates = listing(f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True))
+            self.warnings.append(
+                Caution(
+                    f"The models fail at different rates ({rates}). Each is judged on its "
+                    "successful rows alone."
+                )
+            )
+        self.goodness = {
+            name: GoodnessOfFit(own.statistics, names)
+            for name, own in zip(models, samples, strict=True)
+            if len(own) >= 30
+        }
+        self.shares_noise = reference.shares_noise
+        self.groups, self.separation = groups_of(options.group, models), None
+        if min(map(len, samples)) >= LEAST_ROWS:
+            with serial_libraries():
+                self.separation = Separation([own.statistics for own in samples], self.prior)
+        self.columns = np.arange(len(names))
+        if (
+            self.classifier.learns_distance
+            and not options.fixed_size
+            and self.rows.min() >= _LEAST_ROWS_TO_LEARN
+        ):
+            self._learn_distance(Chunk.join(samples), options.device)
+
+    def _learn_distance(self, sample: Chunk, device: str) -> None:
+        rng = generator_for(self.seed)
+        sample = sample.take(rng.permutation(len(sample)))
+        indicators = np.eye(len(self.models))[sample.models]
+        projection = learn_projection(indicators, sample.statistics, device, rng, only_to_reduce=True)
+        self.metric, self.columns = Metric(np.ones(projection.size), projection), projection.columns
+
+    def _by_model(self, values: Array) -> dict[str, Any]:
+        return dict(zip(self.models, values.tolist(), strict=True))
+
+    def _among_nearest(self, near: Neighbourhood, probabilities: Array, observed: Array) -> dict[str, Any]:
+        """How often this choice would be wrong for the simulations that are most like the observation."""
+        size = min(len(near.kept), round(np.clip(2 * np.sqrt(self.rows.sum()), *_NEAREST_ROWS)))
+        models = near.narrowed(size, "uniform").kept.models
+        weights = (self.prior / self.rows)[models]
+        found: dict[str, Any] = {"error_rate": error_rate(models != probabilities.argmax(), weights)}
+        if groups := self.groups:
+            totals = probabilities @ groups.members
+            found["groups"] = groups.totals(probabilities)
+            found["group_error_rate"] = error_rate(groups.members[models, totals.argmax()] == 0, weights)
+        if self.separation:
+            found["discriminant"] = self.separation.axes(observed[None])[0, :2].round(2).tolist()
+        return found
+
+    def over_the_table(self) -> dict[str, Any]:
+        found: dict[str, Any] = {"model_prior": self._by_model(self.prior)}
+        if self.groups:
+            found["group_prior"] = self.groups.totals(self.prior)
+        if self.separation:
+            with serial_libraries():
+                found |= self.separation.stored(self.models, list(self.range_check.names))
+            if self.groups:
+                found["group_error_rate"] = self.separation.error_rate(self.groups.members)
+        return found
+
+    def select(self, source: Source, scheduler: Scheduler, batch: list[Case]) -> list[Neighbourhood]:
+        values = np.array([item.observation.values for item in batch])
+        return select_nearest(
+            source,
+            scheduler,
+            self.metric,
+            self.range_check.extent.within_reach(values),
+            self.size + 1,
+            self.kernel,
+        )
+
+    def __call__(self, item: Case, pool: Neighbourhood) -> dict[str, Any]:
+        near = pool.narrowed(self.size, self.kernel, among=pool.kept.rows != item.row)
+        given, kept = rounded_like(item.observation.values, self.dtype), near.kept.tamed()
+        observed = self.range_check.extent.within_reach(given)
+        with stopping.interruptible(), serial_libraries():
+            rng = generator_for(self.seed, observed)
+            # Each model's table weighs the same in all, so that a fit cares as much for a small one.
+            weights = near.weights * (self.rows.min() / self.rows)[kept.models]
+            data = (kept.statistics[:, self.columns], weights, observed[self.columns])
+            each_fit = class_probabilities(kept.models, len(self.models), *data, self.classifier, rng)
+        evidence = each_fit.mean(axis=0)
+        probabilities = self._by_model(evidence * self.prior / (evidence @ self.prior))
+        entry = {"name": item.observation.name, "method": self.classifier.name, "kept": len(kept)}
+        if item.row is not None:
+            return entry | {"models": probabilities}
+        by_name, best = self._by_model(evidence), max(probabilities, key=lambda name: probabilities[name])
+        counts = self._by_model(np.bincount(kept.models, near.weights > 0, len(self.models)).astype(int))
+        fits = {name: test(observed) for name, test in self.goodness.items()}
+        sums, squares = (np.bincount(kept.models, near.weights**power, len(self.models)) for power in (1, 2))
+        verdict = _verdict(each_fit, self.prior, sums**2 / (squares + 1e-300), int(self.rows.sum()))
+        outside = self.range_check(given, near.kept.statistics, self.classifier.adjusts)
+        distances = self.range_check.distance_names(given)
+        verdict = DISTANCE if distances and self.classifier.adjusts else verdict
+        verdict = SHARED_NOISE if self.shares_noise else OUTSIDE if outside else verdict
+        return entry | {
+            "models": probabilities,
+            **verdict.stored(),
+            "effective_sample_size": weighted.effective_size(near.weights),
+            "warnings": [
+                *outside,
+                *distance_warning(distances),
+                *self._warnings(counts, {} if distances else fits, best),
+                *verdict.warnings("The choice has"),
+                *self.warnings,
+            ],
+            "parameters": {},
+            "bayes_factors": {
+                a: {b: by_name[a] / by_name[b] if by_name[b] else None for b in by_name} for a in by_name
+            },
+            "kept_by_model": counts,
+            **self._among_nearest(near, np.array([*probabilities.values()]), observed),
+            "goodness_of_fit": fits,
+            "observed": dict(zip(self.range_check.names, item.observation.values.tolist(), strict=True)),
+        }
+
+    def _warnings(self, counts: dict[str, int], fits: dict[str, Any], best: str) -> list[Caution]:
+        warnings = (
+            misfit_warning(fits[best], f"Even the most probable model, {best},") if best in fits else []
+        )
+        for name, count in counts.items():
+            if count < 10:
+                effect = (
+                    "is reported as 0, but may only be small"
+                    if not count
+                    else "and its Bayes factors are rough"
+                )
+                warnings.append(
+                    Caution(
+                        f"The model {name} has {count or 'no'} kept rows, so its probability {effect}. "
+                        "Keep more rows to measure it."
+                    )
+                )
+        return warnings

@@ -1,0 +1,78 @@
+"""How much a posterior would vary with another table of the same size.
+
+Each parameter is seen through its normal scores, in which any posterior is a standard normal.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from hpcabc import weighted
+from hpcabc.regression.linear import leverage
+from hpcabc.rows import Array
+
+_LOG_SQUARE_VARIANCE = math.pi**2 / 2  # of a normal residual
+_NORMAL, _LEAST_STEP = NormalDist(), 0.3
+
+
+@dataclass(frozen=True)
+class Wobble:
+    """Variances, beyond those that any sample of its size has. Each is one number, or one a parameter."""
+
+    location: Array | float = 0.0
+    log_scale: Array | float = 0.0
+
+    def __add__(self, other: "Wobble") -> "Wobble":
+        return Wobble(self.location + other.location, self.log_scale + other.log_scale)
+
+    def __mul__(self, factor: Array | float) -> "Wobble":
+        return Wobble(self.location * factor, self.log_scale * factor)
+
+    def widened(self, places: list[int], parameters: int) -> "Wobble":
+        """For all parameters. Those at other `places` are derived from these, and get their mean."""
+        found = np.outer([np.mean(self.location), np.mean(self.log_scale)], np.ones(parameters))
+        found[0, places], found[1, places] = self.location, self.log_scale
+        return Wobble(*found)
+
+    @staticmethod
+    def of_sample(rows: float) -> "Wobble":
+        return Wobble(1 / rows, 0.5 / rows)
+
+    @staticmethod
+    def of_slopes(inputs: Array, weights: Array, at: Array, *, scaled: bool) -> "Wobble":
+        """Of a linear fit, which grows as the observation leaves the middle of the rows."""
+        variance = leverage(inputs, weights, at) / weighted.effective_size(weights)
+        return Wobble(variance, scaled * variance * _LOG_SQUARE_VARIANCE / 4)
+
+    @staticmethod
+    def of_members(draws: Array) -> "Wobble":
+        """Between the members of an ensemble. `draws` are members by draws by parameters."""
+        from scipy.special import ndtri
+
+        scores = ndtri(weighted.mid_levels(draws.reshape(-1, draws.shape[2]))).reshape(draws.shape)
+        # The constant is for a whole number of which one member has just one value.
+        log_scales = np.log(scores.var(axis=1) + 0.1) / 2
+        return Wobble(scores.mean(axis=1).var(axis=0, ddof=1), log_scales.var(axis=0, ddof=1))
+
+    def divergence(self, varying: Array) -> float:
+        """The nats by which it is expected to miss, in the marginals of the parameters that vary."""
+        return float(np.sum((self.location / 2 + self.log_scale) * varying))
+
+    def quantile_errors(self, values: Array, weights: Array, levels: Sequence[float]) -> Array:
+        """Standard errors: parameters by levels."""
+        scores = np.array([_NORMAL.inv_cdf(level) for level in levels])
+        own = [level * (1 - level) / _NORMAL.pdf(_NORMAL.inv_cdf(level)) ** 2 for level in levels]
+        variances = np.divide(own, weighted.effective_size(weights)) + np.zeros((values.shape[1], 1))
+        errors = np.sqrt(variances + np.c_[self.location] + np.c_[self.log_scale] * scores**2)
+        found = []
+        for column, error in zip(values.T, errors, strict=True):
+            steps = np.array([error, np.maximum(error, _LEAST_STEP)])
+            ends = [_NORMAL.cdf(end) for end in np.ravel([scores - steps, scores + steps])]
+            low, high = weighted.quantiles(column, weights, ends).reshape(2, *steps.shape)
+            # The longer step is the steadier, but it would smooth over a jump between modes.
+            short, long = (high - low) / 2 * error / steps
+            found.append(np.where(short > 2 * long, short, long))
+        return np.array(found)

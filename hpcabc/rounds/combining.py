@@ -1,0 +1,88 @@
+"""After the rounds: one posterior out of several, and what must be said of them together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcabc import weighted
+from hpcabc.diagnostics.fit import misfit_warning
+from hpcabc.diagnostics.settling import Verdict
+from hpcabc.errors import Caution, listing
+from hpcabc.fitting.estimator import generator_for
+from hpcabc.methods import METHODS
+from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
+from hpcabc.results.result import Result
+from hpcabc.rounds.agreement import compare_rounds
+from hpcabc.rounds.plan import Finished
+
+
+def _pool(posteriors: list[Posterior], seed: int) -> Posterior:
+    last = posteriors[-1]
+    if len(posteriors) == 1:
+        return replace(last, details=dict(last.details))
+    arrays = {name: np.concatenate([getattr(one, name) for one in posteriors]) for name in SAMPLE_ARRAYS}
+    arrays["weights"] = weighted.pooled([one.weights for one in posteriors])
+    sizes = np.array([one.effective_sample_size for one in posteriors])
+    owners = weighted.resample(sizes, len(last.draws), generator_for(seed))
+    draws = np.stack([one.draws for one in posteriors])[owners, np.arange(len(owners))]
+    each = np.array([one.details["quantile_errors"] for one in posteriors])
+    errors = np.linalg.norm(each * (sizes / sizes.sum())[:, None, None], axis=0)
+    details = last.details | {"quantile_errors": errors.tolist()}
+    return replace(last, **arrays, draws=draws, details=details)  # type: ignore[arg-type]
+
+
+def _unsettle(posterior: Posterior, reason: str, remedy: str) -> None:
+    if posterior.settled:
+        posterior.details |= {
+            "settled": False,
+            "settling": posterior.details["settling"] | {"reason": reason},
+        }
+    posterior.warnings += Verdict(False, reason, remedy).warnings()
+
+
+def combine_rounds(finished: Sequence[Finished]) -> Result:
+    """The last round's posterior. The paper's method pools it with the earlier ones that agree."""
+    rounds = [one.result for one in finished]
+    if len(rounds) == 1:
+        return rounds[0]
+    first, last = rounds[0][0], rounds[-1][0]
+    verdicts = [
+        compare_rounds(last.parameter_names, one[0].adjusted, one[0].weights, last.adjusted, last.weights)
+        for one in rounds[:-1]
+    ]
+    pools = METHODS[last.method].pools_rounds
+    pooled = [place for place, verdict in enumerate(verdicts) if pools and verdict.agree] + [len(verdicts)]
+    final = _pool([rounds[place][0] for place in pooled], rounds[-1].record.seed)
+
+    carried = [
+        *rounds[0].record.table_warnings,
+        *misfit_warning(first.details.get("goodness_of_fit", {"p_value": 1})),
+    ]
+    final.warnings = [
+        *last.warnings,
+        *(Caution(f"Round 1: {text}") for text in carried if text not in last.warnings),
+    ]
+    remedy = "Add a round, or with --rounds auto raise simulations; the next support will be wider."
+    if finished[-1].was_cut:
+        _unsettle(final, "it presses on the edge of the last round's support, which may have cut it", remedy)
+    elif names := verdicts[-1].conflicting:
+        final.warnings.append(
+            Caution(
+                f"The last two rounds conflict in {listing(names)}: the last posterior lies where "
+                "the one before "
+                "saw little. Add a round, or simulate more in the first."
+            )
+        )
+    final.details |= {key: first.details[key] for key in ("goodness_of_fit",) if key in first.details}
+    final.details["rounds"] = {
+        "count": len(rounds),
+        "agree": verdicts[-1].agree,
+        "pooled": sorted(set(final.round.tolist())),
+        "largest_gap": verdicts[-1].gap,
+        "largest_gap_parameter": verdicts[-1].parameter,
+        "support_prior_mass": finished[-1].prior_mass(finished[-1].support),
+        "estimates": [one[0].estimates() for one in rounds],
+    }
+    record = replace(rounds[-1].record, tables=[table for one in rounds for table in one.record.tables])
+    return Result([final], rounds[0].simulated, record, rounds)

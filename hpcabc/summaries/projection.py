@@ -1,0 +1,163 @@
+"""A learned distance: statistics are compared by what networks predict from them.
+
+The networks predict the parameters' ranks, with their squares and products, so a statistic that
+tells only of a spread or of mirrored modes still counts, and one that tells nothing does not.
+"""
+
+import copy
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcabc.regression.network_options import NetworkOptions
+from hpcabc.rows import Array
+from hpcabc.summaries.features import point_mass
+from hpcabc.summaries.scaling import InputScaling
+from hpcabc.summaries.screening import critical_value, rank_features, related_statistics
+from hpcabc.tasks import Arrays, Runner, generator_state, restore_generator
+
+if TYPE_CHECKING:
+    from hpcabc.regression.ensemble import Ensemble
+
+_MOST_ROWS = 20_000
+_MOST_VALUES = 5_000_000
+_MOST_SHUFFLED_STATISTICS = 300
+_FALSE_ALARMS = 0.05
+_ATOM_DISTANCE = 10.0  # rows on a point mass are many and alike, and would crowd out all others
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Plain arrays, so that Dask workers apply it without torch."""
+
+    columns: Array  # the statistics that carry information
+    scaling: InputScaling
+    hidden: Array  # (inputs + 1) by units
+    linear: Array  # (inputs + 1) by outputs
+    second: Array  # units by outputs
+    atoms: Array  # each input's point mass, or NaN
+
+    @property
+    def learned(self) -> bool:
+        return bool(self.hidden.size)
+
+    @property
+    def size(self) -> int:
+        return self.linear.shape[1] + int(np.isfinite(self.atoms).sum())
+
+    def predict(self, informative: Array, outputs: int | None = None) -> Array:
+        """From the statistics in `columns`. The parameters' ranks come first, and then their squares."""
+        inputs = self.scaling(informative)
+        units = np.tanh(inputs @ self.hidden[:-1] + self.hidden[-1])
+        # Rounded, because a matrix product's last digit depends on where in a chunk the row lies.
+        return np.round(inputs @ self.linear[:-1] + units @ self.second, 5)[:, :outputs]
+
+    def __call__(self, statistics: Array) -> Array:
+        predicted = self.predict(statistics[:, self.columns])
+        on_atom = (statistics[:, self.columns] == self.atoms)[:, np.isfinite(self.atoms)]
+        return np.hstack([predicted, _ATOM_DISTANCE * on_atom])
+
+
+def _needed(
+    ensemble: "Ensemble", inputs: Array, targets: Array, doubtful: Array, rng: np.random.Generator
+) -> Array:
+    """Which of the doubtful inputs make the out-of-bag fit worse when they are shuffled."""
+
+    def errors() -> Array:
+        return (((targets - ensemble.out_of_bag(inputs)) / ensemble.spread) ** 2).sum(axis=1)
+
+    baseline, scores = errors(), []
+    for column in doubtful:
+        original = inputs[:, column].copy()
+        inputs[:, column] = rng.permutation(original)
+        worsening = errors() - baseline
+        inputs[:, column] = original
+        scores.append(worsening.mean() / (worsening.std() + 1e-300) * np.sqrt(len(inputs)))
+    return doubtful[np.array(scores) > critical_value(len(doubtful), _FALSE_ALARMS)]
+
+
+def learn_projection(
+    parameters: Array,
+    statistics: Array,
+    device: str,
+    rng: np.random.Generator,
+    *,
+    only_to_reduce: bool = False,
+) -> Projection:
+    """From a random sample of the table.
+
+    With `only_to_reduce`, informative statistics that are few are only scaled. Networks could then only
+    distort them, and they do where rows are sparse.
+    """
+    from hpcabc.regression.ensemble import train_ensemble  # torch takes seconds to import
+
+    all_targets = rank_features(parameters)
+    related = related_statistics(all_targets, statistics, _FALSE_ALARMS)
+    rows = slice(min(_MOST_ROWS, _MOST_VALUES // statistics.shape[1]))
+    targets, statistics = all_targets[rows], statistics[rows].astype(float)
+    options = NetworkOptions(networks=2, hidden_units=24, weight_decay=0.3, iterations=120, device=device)
+
+    def train(columns: Array) -> tuple[InputScaling, Array, "Ensemble"]:
+        scaling = InputScaling.fit(statistics[:, columns])
+        inputs = scaling(statistics[:, columns])
+        return scaling, inputs, train_ensemble(inputs, targets, np.ones(len(inputs)), options, rng)
+
+    columns, trained = np.arange(statistics.shape[1]), None
+    if not related.all():
+        # A statistic may matter only together with others, which the networks would have found.
+        trained = scaling, inputs, ensemble = train(columns)
+        first_layer = np.concatenate(ensemble.layers()[:2], axis=1)
+        doubtful = np.flatnonzero(~related)
+        doubtful = doubtful[
+            np.argsort(-(first_layer[..., doubtful] ** 2).sum(axis=(0, 1)))[:_MOST_SHUFFLED_STATISTICS]
+        ]
+        informative = np.union1d(np.flatnonzero(related), _needed(ensemble, inputs, targets, doubtful, rng))
+        if 0 < len(informative) < len(columns):
+            columns, trained = informative, None
+    atoms, size = np.array([point_mass(values) for values in statistics[:, columns].T]), len(columns)
+    if only_to_reduce and size <= parameters.shape[1] + 1:
+        no_units = np.zeros((size + 1, 0)), np.eye(size + 1, size), np.zeros((0, size))
+        return Projection(columns, InputScaling.fit(statistics[:, columns]), *no_units, atoms)
+
+    scaling, inputs, ensemble = trained or train(columns)
+    hidden, linear, second = ensemble.layers()
+    # Each output counts in units of what it leaves unexplained.
+    gain = ensemble.spread / np.maximum((targets - ensemble.out_of_bag(inputs)).std(axis=0), 0.05)
+    return Projection(
+        columns,
+        scaling,
+        np.vstack(list(hidden)).T,
+        linear.mean(axis=0).T * gain,
+        np.hstack(list(second)).T * gain / len(second),
+        atoms,
+    )
+
+
+@dataclass(frozen=True)
+class ProjectionTask:
+    """`learn_projection` as a task."""
+
+    parameters: Array
+    statistics: Array
+    device: str
+    rng: np.random.Generator
+    only_to_reduce: bool
+    steps = 0  # it reports none
+
+    def inputs(self) -> list[object]:
+        return list((vars(self) | {"rng": self.rng.bit_generator.state}).values())
+
+    def __call__(self) -> Arrays:
+        rng = copy.deepcopy(self.rng)
+        found = learn_projection(
+            self.parameters, self.statistics, self.device, rng, only_to_reduce=self.only_to_reduce
+        )
+        own = {name: value for name, value in vars(found).items() if name != "scaling"}
+        return own | vars(found.scaling) | {"rng": generator_state(rng)}
+
+    def result(self, run: Runner) -> Projection:
+        (found,) = run([self])
+        restore_generator(self.rng, found.pop("rng"))
+        scaling = InputScaling(*(found.pop(field.name) for field in fields(InputScaling)))
+        return Projection(scaling=scaling, **found)
