@@ -13,7 +13,7 @@ import time
 from functools import partial
 
 from gallery_problems import GALLERY
-from known_answers import Rivals
+from known_answers import ModelChoice
 
 from hpcabc.cluster.executor import lead
 from hpcabc.errors import warning_log
@@ -24,12 +24,12 @@ def attempt(arguments, case):
     options = {"method": arguments.method} if arguments.method else {}
     began = time.process_time()
     result = GALLERY[name].solve(arguments.simulations, seed, arguments.others, **options)
-    return time.process_time() - began, *GALLERY[name].judge(result)
+    return time.process_time() - began, *GALLERY[name].score(result)
 
 
 def show(arguments, executor):
     names = [name for name in GALLERY if any(word in name for word in arguments.words or [""])]
-    names = [name for name in names if not (arguments.method and isinstance(GALLERY[name], Rivals))]
+    names = [name for name in names if not (arguments.method and isinstance(GALLERY[name], ModelChoice))]
     seeds, passed, silent = range(1, arguments.tables + 1), 0, 0
     for some in (names[at : at + executor.size] for at in range(0, len(names), executor.size)):
         runs = iter(executor.map(partial(attempt, arguments), list(itertools.product(some, seeds))))

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from known_answers import Censored, Impossible, Mixture, Problem, Rivals
+from known_answers import Censored, Impossible, Mixture, ModelChoice, Problem
 from measuring import JOBS
 from scipy.stats import beta, binom, cauchy, gamma, lognorm, nbinom, norm, poisson
 from scipy.stats import t as student
@@ -175,8 +175,8 @@ GALLERY = {
         {"rate": {"distribution": "exponential", "mean": 5}}, lambda rate: [poisson(rate)] * 2, [27, 31]
     ),
     # Model choice
-    "models of unequal size": Rivals([(rate_up_to(10), 0.1), (rate_up_to(1e5), 1.9)]),
-    "priors of unequal width": Rivals(
+    "models of unequal size": ModelChoice([(rate_up_to(10), 0.1), (rate_up_to(1e5), 1.9)]),
+    "priors of unequal width": ModelChoice(
         [(location_within(1), 0.3), (location_within(5), 1.4), (location_within(50), 0.3)]
     ),
 }

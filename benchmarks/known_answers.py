@@ -54,7 +54,7 @@ def probability_error(found, exact):
 @dataclass(eq=False)
 class Problem:
     prior: dict
-    laws: Callable  # from the parameters to each statistic's distribution; they are independent
+    distributions: Callable  # from the parameters to each statistic's distribution; they are independent
     observed: list
     noise: int = 0  # further statistics that mean nothing
     events: dict = field(default_factory=dict)  # by name, conditions on the parameters
@@ -67,7 +67,7 @@ class Problem:
 
     def simulate(self, params, rng):
         rows = len(next(iter(params.values())))
-        columns = [law.rvs(size=rows, random_state=rng) for law in self.laws(**params)]
+        columns = [law.rvs(size=rows, random_state=rng) for law in self.distributions(**params)]
         return np.column_stack([*columns, rng.standard_normal((rows, self.noise))])
 
     def draw(self, rows, seed):
@@ -96,8 +96,8 @@ class Problem:
     def exact(self, observed=None):
         """Points and their weights."""
         grid, observed = self._grid(), self.observed if observed is None else observed
-        laws = self.laws(**self._prior.columns(grid))
-        logs = sum(log_chance(law, value) for law, value in zip(laws, observed, strict=False))
+        distributions = self.distributions(**self._prior.columns(grid))
+        logs = sum(log_chance(law, value) for law, value in zip(distributions, observed, strict=False))
         near = logs > logs.max() - 25
         return grid[near], np.exp(logs[near] - logs.max())
 
@@ -121,7 +121,7 @@ class Problem:
                 found[name] = np.abs(ours - ends).max() / np.ptp(ends) / self.limit
         return found
 
-    def judge(self, result):
+    def score(self, result):
         """The first observation's worst error, what that is of, and its warnings."""
         errors = self.errors(result[0].adjusted, result[0].weights, self.exact())
         return *max((error, what) for what, error in errors.items()), result[0].warnings
@@ -130,13 +130,13 @@ class Problem:
 class Impossible(Problem):
     """A model with no likelihood, of which it is known that `events` cannot have happened.
 
-    `laws` is its simulator.
+    `distributions` is its simulator.
     """
 
     def simulate(self, params, rng):
-        return self.laws(params, rng)
+        return self.distributions(params, rng)
 
-    def judge(self, result):
+    def score(self, result):
         columns, weights = self._prior.columns(result[0].adjusted), result[0].weights
         errors = [
             (probability_error(weights @ event(**columns), 0), f"P({name})")
@@ -146,7 +146,7 @@ class Impossible(Problem):
 
 
 @dataclass(eq=False)
-class Rivals:
+class ModelChoice:
     """Models to choose between: each a problem, with its share of the rows. Their prior odds are even."""
 
     models: list[tuple[Problem, float]]
@@ -162,13 +162,13 @@ class Rivals:
         observed = self.models[0][0].observed if observed is None else observed
         evidence = []
         for model, _ in self.models:
-            laws = model.laws(**model._prior.columns(model._grid()))
+            distributions = model.distributions(**model._prior.columns(model._grid()))
             evidence.append(
-                np.exp(sum(log_chance(*pair) for pair in zip(laws, observed, strict=False))).mean()
+                np.exp(sum(log_chance(*pair) for pair in zip(distributions, observed, strict=False))).mean()
             )
         return np.array(evidence) / sum(evidence)
 
-    def judge(self, choice):
+    def score(self, choice):
         entry = choice.observations[0]
         return (
             probability_error(np.array([*entry["models"].values()]), self.exact()).max(),

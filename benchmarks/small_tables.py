@@ -38,8 +38,8 @@ WRONG, RIGHT = 0.25, 0.12
 
 def attempt(case):
     """For each size of table and each observation, the error and whether it was called settled."""
-    (prior, laws), seed = case
-    problem = Problem(prior, laws, [], limit=1)
+    (prior, distributions), seed = case
+    problem = Problem(prior, distributions, [], limit=1)
     observed = problem.draw(OBSERVATIONS, [seed, 0])[1]
     exact, method = list(map(problem.exact, observed)), ("ridge", "loclinear")[seed % 2]
     found = []

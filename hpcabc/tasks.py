@@ -60,7 +60,7 @@ def report_steps(count: int) -> None:
 
 
 @contextmanager
-def hearing_steps(listener: Callable[[int], None]) -> Iterator[None]:
+def counting_steps(listener: Callable[[int], None]) -> Iterator[None]:
     token = _listener.set(listener)
     try:
         yield

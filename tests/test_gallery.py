@@ -30,7 +30,7 @@ def test_the_default_is_well_within_the_limits_on_one_table_or_within_them_on_tw
     problem = GALLERY[name]
     errors = []
     for seed in (1, 2, 3):
-        errors.append(problem.judge(problem.solve(10_000, seed))[0])
+        errors.append(problem.score(problem.solve(10_000, seed))[0])
         if passed := errors[0] <= 0.5 or sum(error <= 1 for error in errors) == 2:
             break
     assert passed, errors
@@ -41,7 +41,7 @@ def test_the_default_is_well_within_the_limits_on_one_table_or_within_them_on_tw
     [("integer's parity", "nch"), ("minor mode", "loclinear"), ("200 useless statistics", "ridge")],
 )
 def test_the_gallery_catches_a_method_that_does_not_suit(name, method):
-    assert GALLERY[name].judge(GALLERY[name].solve(10_000, 1, method=method))[0] > 2
+    assert GALLERY[name].score(GALLERY[name].solve(10_000, 1, method=method))[0] > 2
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,7 @@ class Executor:
             outcome.result()
         return results
 
-    def hands(self, long: bool) -> int:
+    def workers(self, long: bool) -> int:
         """How many tasks `spread` runs at once. Only `long` work is worth starting processes for."""
         alone = self.size == 1 and not under_launcher()
         return usable_cores() if alone and (long or self.cores.started) else self.size
@@ -120,7 +120,7 @@ class Executor:
         """As `map`, but a job that has no launcher uses the cores of its machine."""
         if self.size > 1:
             return self.map(function, items)
-        return self.cores.map(function, items, self.hands(long))
+        return self.cores.map(function, items, self.workers(long))
 
 
 def current_executor() -> Executor:

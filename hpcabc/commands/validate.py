@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.scheduling import Scheduler
-from hpcabc.diagnostics.calibration import CALIBRATED, assess, judge_posterior, recommend
+from hpcabc.diagnostics.calibration import CALIBRATED, assess, recommend, score_posterior
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import Caution, InputError
 from hpcabc.fitting.batches import Batches, SavedFit
@@ -55,7 +55,7 @@ class _Judge:
     estimators: list[Estimator]
 
     def __call__(self, case: Chunk, pools: list[Neighbourhood]) -> list[Any]:
-        """For each candidate, `judge_posterior`'s table; or the reason why there was no posterior."""
+        """For each candidate, `score_posterior`'s table; or the reason why there was no posterior."""
         observed, verdicts = case.statistics[0].astype(float), []
         for estimator, pool in zip(self.estimators, pools, strict=True):
             others = pool.narrowed(estimator.size, estimator.kernel, among=pool.kept.rows != case.rows[0])
@@ -68,7 +68,7 @@ class _Judge:
                 estimator.narrow(case).parameters[0].astype(float),
                 generator_for(estimator.seed, case.rows),
             )
-            verdicts.append(judge_posterior(adjusted.values, adjusted.weights, truth, rng).tolist())
+            verdicts.append(score_posterior(adjusted.values, adjusted.weights, truth, rng).tolist())
         return verdicts
 
     def select(self, source: Source, scheduler: Scheduler, cases: list[Chunk]) -> list[list[Neighbourhood]]:

@@ -11,7 +11,7 @@ from hpcabc.densities.flow_gradient import FlatFlow
 from hpcabc.densities.flow_network import FlowNetwork
 from hpcabc.densities.flow_training import MOST_JUDGES, train
 from hpcabc.regression.linear import LinearFit, fit_linear
-from hpcabc.regression.sampling_variance import Wobble
+from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
 from hpcabc.summaries.scaling import InputScaling
 from hpcabc.torch_setup import checked_device, one_thread
@@ -32,8 +32,8 @@ class FlowMap:
     device: str
     residuals: Array
 
-    def wobble(self, statistics: Array, weights: Array, at: Array) -> Wobble:
-        return Wobble.of_slopes(self.scaling(statistics), weights, self.scaling(at), scaled=True)
+    def sampling_variance(self, statistics: Array, weights: Array, at: Array) -> SamplingVariance:
+        return SamplingVariance.of_slopes(self.scaling(statistics), weights, self.scaling(at), scaled=True)
 
     def place(self, residuals: Array, statistics: Array) -> Array:
         inputs = self.scaling(statistics)

@@ -9,7 +9,7 @@ from torch import Tensor
 from hpcabc.densities.axes import Axis, Sample
 from hpcabc.densities.layered import Inputs
 from hpcabc.densities.likelihood_network import LikelihoodNetworks
-from hpcabc.densities.training import Material, Portion, Schedule, train
+from hpcabc.densities.training import Portion, Schedule, TrainingData, train
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.linear import LinearFit, fit_linear
 from hpcabc.rows import Array, scramble
@@ -90,8 +90,8 @@ class LearnedLikelihood:
         schedule = replace(
             _schedule(stream.rows if stream else len(sample.rows), effort, len(self.weights)), rate=rate
         )
-        material = Material(self._portion(sample, rng), stream, self._portion)
-        return replace(self, weights=train(self.networks, self.weights, material, schedule, rng, run)[0])
+        data = TrainingData(self._portion(sample, rng), stream, self._portion)
+        return replace(self, weights=train(self.networks, self.weights, data, schedule, rng, run)[0])
 
     def _tensor(self, values: Array) -> Tensor:
         return torch.tensor(values, dtype=torch.float32, device=self.weights.device)

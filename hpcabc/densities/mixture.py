@@ -14,8 +14,8 @@ from torch import Tensor
 from hpcabc import weighted
 from hpcabc.densities.axes import Axis, Sample
 from hpcabc.densities.layered import Inputs
-from hpcabc.densities.mixture_network import Laws, MixtureNetworks
-from hpcabc.densities.training import Material, Portion, Schedule, by_member, rows_of, train
+from hpcabc.densities.mixture_network import Components, MixtureNetworks
+from hpcabc.densities.training import Portion, Schedule, TrainingData, by_member, rows_of, train
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.linear import LinearFit, fit_linear
 from hpcabc.rows import Array, scramble
@@ -156,10 +156,10 @@ class Mixture:
         return Portion(data, weights, self.folds_of(sample.rows))
 
     def trained(
-        self, material: Material, schedule: Schedule, rng: np.random.Generator, run: Runner
+        self, data: TrainingData, schedule: Schedule, rng: np.random.Generator, run: Runner
     ) -> tuple["Mixture", float]:
         """A copy after more training, and what the second half of that gained."""
-        weights, gain = train(self.networks, self.weights, material, schedule, rng, run)
+        weights, gain = train(self.networks, self.weights, data, schedule, rng, run)
         return replace(self, weights=weights), gain
 
     def _by_members(self, members: Array, data: Inputs, function: Callable[[Inputs, Array], Tensor]) -> Array:
@@ -185,14 +185,14 @@ class Mixture:
         return -np.nan_to_num(logs, nan=-1e3, neginf=-1e3)
 
     def _distribution(
-        self, laws: Laws, rows: Inputs, place: int, origins: Tensor
+        self, components: Components, rows: Inputs, place: int, origins: Tensor
     ) -> Callable[[Tensor], Tensor]:
         """Of one axis. A value with a probability of its own fills its unit cell evenly."""
         axis = self.axes[place]
-        smooth = self.networks.distribution(laws, place, rows.low[:, place], rows.high[:, place])
+        smooth = self.networks.distribution(components, place, rows.low[:, place], rows.high[:, place])
         if axis.levels is None:
             return smooth
-        free = self.networks.free_probabilities(laws, place)
+        free = self.networks.free_probabilities(components, place)
         cells = self._tensor(axis.warp(axis.levels) - 0.5)[:, None] - origins[:, None]
 
         def distribution(values: Tensor) -> Tensor:
@@ -207,9 +207,9 @@ class Mixture:
         within = rng.random(origins.shape)
 
         def find(rows: Inputs, index: Array) -> Tensor:
-            laws, found = self.networks.laws(self.weights, rows.features, rows.earlier), []
+            components, found = self.networks.components(self.weights, rows.features, rows.earlier), []
             for place, (axis, line) in enumerate(zip(self.axes, self.lines, strict=True)):
-                below = self._distribution(laws, rows, place, self._tensor(origins[index, place]))
+                below = self._distribution(components, rows, place, self._tensor(origins[index, place]))
                 values, half = rows.values[:, place], axis.discrete / line.error / 2
                 found.append(
                     below(values - half).lerp(below(values + half), self._tensor(within[index, place]))
@@ -222,14 +222,14 @@ class Mixture:
 
     def _quantiles(self, levels: Array, members: Array, place: int, data: Inputs, origins: Array) -> Array:
         def bisect(rows: Inputs, index: Array) -> Tensor:
-            laws = self.networks.laws(self.weights, rows.features, rows.earlier)
+            components = self.networks.components(self.weights, rows.features, rows.earlier)
             below, wanted = (
-                self._distribution(laws, rows, place, self._tensor(origins[index])),
+                self._distribution(components, rows, place, self._tensor(origins[index])),
                 self._tensor(levels[index]),
             )
             low, high = rows.low[:, place], rows.high[:, place]
             if self.axes[place].levels is None:
-                centres, reach = laws.centres[:, place], 6 * laws.log_scales[:, place].exp()
+                centres, reach = components.centres[:, place], 6 * components.log_scales[:, place].exp()
                 near = (centres.clamp(low[:, None], high[:, None]) + side * reach for side in (-1, 1))
                 low, high = low.maximum(next(near).amin(1)), high.minimum(next(near).amax(1))
             for _ in range(_BISECTIONS):

@@ -8,7 +8,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.densities.axes import Axis, Sample
 from hpcabc.densities.mixture import Mixture
-from hpcabc.densities.training import Material, Schedule
+from hpcabc.densities.training import Schedule, TrainingData
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
 from hpcabc.tasks import Runner, Stream
@@ -41,7 +41,7 @@ class TableFit:
     """A mixture for the whole table. Its training comes in ever longer stages, for as long as they gain."""
 
     mixture: Mixture
-    material: Material
+    data: TrainingData
     rows: int
     effort: float  # of the next stage
     stages: int = 0
@@ -60,8 +60,8 @@ class TableFit:
         rows = stream.rows if stream else len(sample.rows)
         members, weights = 5 if rows < _LARGE else 4, np.ones(len(sample.rows))
         mixture = Mixture.start(space, axes, sample, weights, device, rng, members=members)
-        material = Material(mixture.portion(sample), stream, lambda rows, _: mixture.portion(rows))
-        return TableFit(mixture, material, rows, budget)
+        data = TrainingData(mixture.portion(sample), stream, lambda rows, _: mixture.portion(rows))
+        return TableFit(mixture, data, rows, budget)
 
     @property
     def hard(self) -> bool:
@@ -79,7 +79,7 @@ class TableFit:
 
     def after_a_stage(self, rng: np.random.Generator, run: Runner) -> "TableFit":
         schedule = _schedule(self.rows, self.effort, 0.01 if self.stages else 0.015)
-        mixture, gain = self.mixture.trained(self.material, schedule, rng, run)
+        mixture, gain = self.mixture.trained(self.data, schedule, rng, run)
         return replace(
             self, mixture=mixture, effort=self.effort * _LONGER, stages=self.stages + 1, late_gain=gain
         )
@@ -90,7 +90,7 @@ def refine(
 ) -> Mixture:
     """Go on training, on the rows near an observation."""
     schedule = _schedule(weighted.effective_size(weights), budget / 2, 0.004)
-    return mixture.trained(Material(mixture.portion(sample, weights)), schedule, rng, run)[0]
+    return mixture.trained(TrainingData(mixture.portion(sample, weights)), schedule, rng, run)[0]
 
 
 def fit_nearby(
@@ -103,4 +103,4 @@ def fit_nearby(
         return start
     schedule = _schedule(rows, budget * 0.6, 0.008)
     schedule = replace(schedule, steps=max(schedule.steps, round(budget * _LOCAL_STEPS)))
-    return start.trained(Material(start.portion(sample, weights)), schedule, rng, run)[0]
+    return start.trained(TrainingData(start.portion(sample, weights)), schedule, rng, run)[0]

@@ -25,7 +25,7 @@ _LOG_SCALE_LIMIT = 9.0
 _NEVER = -1e4  # the logit of what cannot happen
 
 
-class Laws(NamedTuple):
+class Components(NamedTuple):
     """Members by axes by components by rows. `free` has members by levels by rows, for each axis with few."""
 
     log_shares: Tensor
@@ -68,7 +68,7 @@ class MixtureNetworks(Layered):
         mixtures[:, 1], mixtures[:, 2] = torch.linspace(-0.7, 0.7, COMPONENTS), -0.13
         return weights
 
-    def laws(self, weights: Tensor, features: Tensor, earlier: Tensor) -> Laws:
+    def components(self, weights: Tensor, features: Tensor, earlier: Tensor) -> Components:
         layers = self.layers(weights)
         state = layers.state(features)
         if len(self.axes) > 1:
@@ -76,43 +76,47 @@ class MixtureNetworks(Layered):
             state = torch.cat([state, layers.gated("joined", joined)], dim=1)
         mixtures, *free = layers.through("last", state).split(self._sizes, dim=1)
         logits, centres, log_scales = mixtures.unflatten(1, (3, -1, COMPONENTS)).unbind(1)
-        return Laws(
+        return Components(
             logits.log_softmax(2), centres, log_scales.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT / 2), free
         )
 
-    def _free_part(self, laws: Laws, place: int) -> tuple[Tensor, Tensor]:
+    def _free_part(self, components: Components, place: int) -> tuple[Tensor, Tensor]:
         """The logit of the share that the free component has, and its log probabilities."""
-        logits = laws.free[self.few.index(place)]
+        logits = components.free[self.few.index(place)]
         share = logits[:, 0] - 2 if self.axes[place].whole else torch.full_like(logits[:, 0], -_NEVER)
         return share, logits[:, 1:].log_softmax(1)
 
     def log_density(self, weights: Tensor, inputs: Inputs) -> Tensor:
         """Members by axes by rows."""
-        laws = self.laws(weights, inputs.features, inputs.earlier)
-        sharpness = (-laws.log_scales).exp()
-        z = (inputs.values[:, :, None] - laws.centres) * sharpness
-        logs = -z.square() / 2 - laws.log_scales - math.log(2 * math.pi) / 2
+        components = self.components(weights, inputs.features, inputs.earlier)
+        sharpness = (-components.log_scales).exp()
+        z = (inputs.values[:, :, None] - components.centres) * sharpness
+        logs = -z.square() / 2 - components.log_scales - math.log(2 * math.pi) / 2
         if any(axis.whole for axis in self.axes):
             half = self.cells * sharpness / 2
             logs = log_cell_mass(z - half, z + half, logs + torch.where(self.cells > 0, self.cells, 1).log())
-        found = (logs + laws.log_shares).logsumexp(2)
+        found = (logs + components.log_shares).logsumexp(2)
         if self._bounded:
-            edges = ((edge[:, :, None] - laws.centres) * sharpness for edge in (inputs.low, inputs.high))
-            found = found - (mass_between(*edges) * laws.log_shares.exp()).sum(2).clamp_min(1e-20).log()
+            edges = (
+                (edge[:, :, None] - components.centres) * sharpness for edge in (inputs.low, inputs.high)
+            )
+            found = found - (mass_between(*edges) * components.log_shares.exp()).sum(2).clamp_min(1e-20).log()
         if not self.few:
             return found
         columns = list(found.unbind(1))
         for place in self.few:
-            share, own = self._free_part(laws, place)
+            share, own = self._free_part(components, place)
             own = own.gather(1, inputs.levels[:, place, None].long())[:, 0]
             logsigmoid = torch.nn.functional.logsigmoid
             columns[place] = torch.logaddexp(columns[place] + logsigmoid(-share), own + logsigmoid(share))
         return torch.stack(columns, 1)
 
-    def distribution(self, laws: Laws, place: int, low: Tensor, high: Tensor) -> Callable[[Tensor], Tensor]:
+    def distribution(
+        self, components: Components, place: int, low: Tensor, high: Tensor
+    ) -> Callable[[Tensor], Tensor]:
         """The distribution function of one axis's mixture of normals."""
-        shares, centres = laws.log_shares[:, place].exp(), laws.centres[:, place]
-        sharpness = (-laws.log_scales[:, place]).exp()
+        shares, centres = components.log_shares[:, place].exp(), components.centres[:, place]
+        sharpness = (-components.log_scales[:, place]).exp()
         start = (low[:, None] - centres) * sharpness
 
         def mass(values: Tensor) -> Tensor:
@@ -121,7 +125,7 @@ class MixtureNetworks(Layered):
         whole = mass(high).clamp_min(1e-30)
         return lambda values: mass(values) / whole
 
-    def free_probabilities(self, laws: Laws, place: int) -> Tensor:
+    def free_probabilities(self, components: Components, place: int) -> Tensor:
         """Members by levels by rows. What they leave of 1 is the share of the mixture of normals."""
-        share, own = self._free_part(laws, place)
+        share, own = self._free_part(components, place)
         return share.sigmoid()[:, None] * own.exp()

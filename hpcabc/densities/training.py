@@ -39,7 +39,7 @@ class Portion(NamedTuple):
     folds: Array
 
 
-class Material(NamedTuple):
+class TrainingData(NamedTuple):
     """What is trained on. Where there is a stream, the rows that are held serve only to judge."""
 
     held: Portion
@@ -82,7 +82,7 @@ class Training:
     networks: Layered
     start: Tensor
     members: list[int]  # the fold that each leaves out
-    material: Material
+    data: TrainingData
     schedule: Schedule
     rng: np.random.Generator
 
@@ -91,14 +91,14 @@ class Training:
         return self.schedule.steps
 
     def inputs(self) -> list[object]:
-        (data, weights, folds), stream = self.material.held, self.material.stream
+        (data, weights, folds), stream = self.data.held, self.data.stream
         tensors = [tensor.cpu().numpy() for tensor in (self.start, *data)]
         settings = [vars(self.schedule), self.rng.bit_generator.state, torch.__version__]
         return [*tensors, weights, folds, self.members, stream and stream.identity, *settings]
 
     def _batches(self, steps: int, rng: np.random.Generator) -> Iterator[Inputs]:
         """Only one portion of a stream is in memory at a time."""
-        held, stream, prepare = self.material
+        held, stream, prepare = self.data
         rows, first = (
             (stream.rows / stream.portions, rng.integers(stream.portions)) if stream else (np.inf, 0)
         )
@@ -115,7 +115,7 @@ class Training:
 
     def _judge(self, rng: np.random.Generator) -> tuple[Callable[[Tensor], Array], Array]:
         """From weights to the losses of held-out rows; and those rows' weights."""
-        data, weights, folds = self.material.held
+        data, weights, folds = self.data.held
         judges = rng.permutation(np.flatnonzero(weights * np.isin(folds, self.members)))[:_MOST_JUDGES]
         index, real = by_member(np.searchsorted(self.members, folds[judges]), len(self.members))
         judged = rows_of(data, judges[index])
@@ -171,7 +171,7 @@ class Training:
 def train(
     networks: Layered,
     start: Tensor,
-    material: Material,
+    data: TrainingData,
     schedule: Schedule,
     rng: np.random.Generator,
     run: Runner,
@@ -180,7 +180,7 @@ def train(
     groups = np.array_split(range(len(start)), min(len(start), schedule.tasks))
     found = run(
         [
-            Training(networks, start[group], group.tolist(), material, schedule, own)
+            Training(networks, start[group], group.tolist(), data, schedule, own)
             for group, own in zip(groups, rng.spawn(len(groups)), strict=True)
         ]
     )

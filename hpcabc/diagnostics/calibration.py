@@ -14,7 +14,7 @@ _BINS = 10
 _FALSE_ALARMS = 0.01  # for one candidate, over all its parameters
 
 
-def judge_posterior(values: Array, weights: Array, truth: Array, rng: np.random.Generator) -> Array:
+def score_posterior(values: Array, weights: Array, truth: Array, rng: np.random.Generator) -> Array:
     """For each parameter: the truth's rank in (0, 1), the median's error, and the CRPS."""
     weights = weights / weights.sum()
     # Ties are broken at random, or whole-numbered parameters could never have uniform ranks.
@@ -63,7 +63,7 @@ def _rank_test(ranks: Array) -> tuple[float, str]:
 
 
 def assess(judged: Array, prior_sd: float, parameters: int) -> dict[str, Any]:
-    """One parameter, from a row of `judge_posterior` for each pseudo-observation, among `parameters`."""
+    """One parameter, from a row of `score_posterior` for each pseudo-observation, among `parameters`."""
     ranks, errors, scores = judged.T
     p_value, fault = _rank_test(ranks)
     coverage = {}

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.diagnostics.doubt import Doubt
+from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.errors import Caution
 from hpcabc.regression.adjustment import Adjusted
-from hpcabc.regression.sampling_variance import Wobble
+from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
 
 _MOST_NATS = 0.15
@@ -74,11 +74,13 @@ class SettlingCheck:
             text += ", or far fewer in further rounds (hpcabc run --rounds auto)"
         return f"{text}." if self.best_method else f"{text}. Or keep more rows, or use --method auto."
 
-    def __call__(self, adjusted: Adjusted, doubt: Doubt, alarm: Verdict | None) -> Verdict:
+    def __call__(self, adjusted: Adjusted, doubt: FitError, alarm: Verdict | None) -> Verdict:
         """`alarm` is from another check that has found fault."""
         varying = np.ptp(adjusted.values, axis=0) > 0
-        sample = Wobble.of_sample(weighted.effective_size(adjusted.weights))
-        chance = sample.divergence(varying) + max(adjusted.wobble.divergence(varying), doubt.chance)
+        sample = SamplingVariance.of_sample(weighted.effective_size(adjusted.weights))
+        chance = sample.divergence(varying) + max(
+            adjusted.sampling_variance.divergence(varying), doubt.chance
+        )
         divergence = chance + doubt.bias
         if alarm and alarm.remedy:
             return Verdict(False, alarm.reason, alarm.remedy, divergence)

@@ -16,7 +16,7 @@ from hpcabc.cluster.progress import Progress
 from hpcabc.files import write_atomically
 from hpcabc.identity import identity_of
 from hpcabc.results.output import Checkpoints
-from hpcabc.tasks import Arrays, Task, hearing_steps
+from hpcabc.tasks import Arrays, Task, counting_steps
 from hpcabc.threads import serial_libraries
 
 T = TypeVar("T")
@@ -35,7 +35,7 @@ def _run_alone(function: Callable[..., T], *arguments: Any) -> T:
 
 
 @dataclass(frozen=True)
-class Shelf:
+class TaskCache:
     """Finished tasks, named after their inputs. They lie beside the table or, failing that, with the job."""
 
     cache: Path | None
@@ -67,26 +67,26 @@ class Shelf:
 
 
 @dataclass(frozen=True)
-class Dealer:
-    shelf: Shelf
+class TaskRunner:
+    cache: TaskCache
 
-    def for_one_observation(self) -> "Dealer":
+    def for_one_observation(self) -> "TaskRunner":
         """What it learns is of no use to others, so it is kept only until the job ends."""
-        return Dealer(replace(self.shelf, cache=None))
+        return TaskRunner(replace(self.cache, cache=None))
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return current_executor().spread(partial(_run_alone, function), items, long=False)
 
     def __call__(self, tasks: Sequence[Task]) -> list[Arrays]:
         executor, names = current_executor(), [f"{identity_of(task.inputs())}.learned" for task in tasks]
-        found = {name: result for name in names if (result := self.shelf.find(name))}
+        found = {name: result for name in names if (result := self.cache.find(name))}
         todo = [(name, task) for name, task in zip(names, tasks, strict=True) if name not in found]
         steps = [task.steps for _, task in todo]
         long = sum(steps) >= _WORTH_A_PROCESS
         # All have much the same to do, so this process's own steps measure the whole.
-        own = sum(steps[:: executor.hands(long)])
+        own = sum(steps[:: executor.workers(long)])
         progress = Progress("Training networks", own, unit="steps", shown=own >= _WORTH_PROGRESS)
-        with closing(progress), hearing_steps(progress.advance):
-            made = executor.spread(self.shelf, todo, long=long)
+        with closing(progress), counting_steps(progress.advance):
+            made = executor.spread(self.cache, todo, long=long)
         found.update(zip((name for name, _ in todo), made, strict=True))
         return [found[name] for name in names]

@@ -9,7 +9,7 @@ from hpcabc import stopping
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.tails import Extent
 from hpcabc.errors import InputError
-from hpcabc.fitting.dealing import Dealer, Shelf
+from hpcabc.fitting.dealing import TaskCache, TaskRunner
 from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.job.options import InferenceOptions
 from hpcabc.methods import METHODS
@@ -80,7 +80,7 @@ class Estimator:
     size: int
     seed: int
     thorough: bool = True  # whether `auto` tries fits of the observation's own
-    run: Dealer = field(default=Dealer(Shelf(None, Checkpoints())), repr=False)
+    run: TaskRunner = field(default=TaskRunner(TaskCache(None, Checkpoints())), repr=False)
     shared: SharedFit | None = field(default=None, repr=False)
     likelihood: LikelihoodFit | None = field(default=None, repr=False)
 
@@ -103,7 +103,7 @@ class Estimator:
             )
         parameters = self.space.with_hidden(parameters, chunk.rows)
         statistics = chunk.statistics[:, self.statistic_columns]
-        return replace(chunk, parameters=parameters, statistics=statistics).tamed()
+        return replace(chunk, parameters=parameters, statistics=statistics).clipped()
 
     def __call__(self, observed: Array, pool: Neighbourhood) -> Estimate:
         is_distance, observed = self.extent.distances(observed).all(), self.extent.within_reach(observed)

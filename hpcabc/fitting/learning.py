@@ -8,7 +8,7 @@ import numpy as np
 from hpcabc.cluster.allotment import usable_cores
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches
-from hpcabc.fitting.dealing import Dealer, Shelf
+from hpcabc.fitting.dealing import TaskCache, TaskRunner
 from hpcabc.fitting.estimator import Estimator, generator_for
 from hpcabc.fitting.reference import Reference
 from hpcabc.fitting.streaming import TableStream, as_sample
@@ -54,7 +54,7 @@ class Learner:
         if len(sample) < self.found.attempted.sum():
             with self.batches.scanning() as scheduler:
                 sample = random_rows(source, scheduler, self._held)
-        sample = sample.take(slice(self._held)).usable().tamed()
+        sample = sample.take(slice(self._held)).usable().clipped()
         return sample.take(~np.isin(sample.rows, left_out))
 
     def teach(
@@ -83,7 +83,7 @@ class Learner:
         self, estimator: Estimator, options: InferenceOptions, sample: Chunk, left_out: Array
     ) -> Estimator:
         rng, method, cache = generator_for(estimator.seed), estimator.method, self.reference.source.cache_file
-        run = Dealer(Shelf(cache and cache.parent, self.checkpoints.within("learned")))
+        run = TaskRunner(TaskCache(cache and cache.parent, self.checkpoints.within("learned")))
         summary = None
         if options.distance == "learned" or (
             options.distance is None and len(sample) >= _LEAST_ROWS_FOR_DISTANCE

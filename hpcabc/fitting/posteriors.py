@@ -7,12 +7,12 @@ import numpy as np
 
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.scheduling import Scheduler
-from hpcabc.diagnostics.doubt import Doubt
+from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError, log
+from hpcabc.fitting.assessment import Assessor
 from hpcabc.fitting.batches import Batches, SavedFit
 from hpcabc.fitting.estimator import Estimator, generator_for, prepare_estimator, thorough_fits
-from hpcabc.fitting.judging import Judge
 from hpcabc.fitting.learning import Learner
 from hpcabc.fitting.reference import Reference
 from hpcabc.formats.observations import Observation
@@ -47,7 +47,7 @@ class _PosteriorMaker:
         self.estimator, self.draws, self.dtype = estimator, options.draws, source.dtype
         self.origins = replace(reference, source=replace(source, units=[])).origins  # light enough to send
         self.statistic_names = names = source.statistic_names
-        self.judge = Judge(estimator, found, reference, steered=options.steered)
+        self.judge = Assessor(estimator, found, reference, steered=options.steered)
         self.reweighting = reference.reweighting
         found_here = table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1)
         self.table_warnings = reference.warnings + found_here
@@ -100,7 +100,7 @@ class _PosteriorMaker:
 
 def _most_doubtful(posteriors: list[Posterior], count: int) -> list[int]:
     doubts = {place: one.details.get("auto", {}).get("doubt") for place, one in enumerate(posteriors)}
-    needs = {place: Doubt(**doubt).need for place, doubt in doubts.items() if doubt}
+    needs = {place: FitError(**doubt).need for place, doubt in doubts.items() if doubt}
     return sorted(needs, key=lambda place: -needs[place])[:count]
 
 

@@ -6,7 +6,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from hpcabc.errors import Caution, InputError
-from hpcabc.regression.sampling_variance import Wobble
+from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
 
 
@@ -20,7 +20,7 @@ class Adjuster(Protocol):
     def place(self, residuals: Array, statistics: Array) -> Array:
         """The parameters that these residuals mean at `statistics`: one row of them, or one for each."""
 
-    def wobble(self, statistics: Array, weights: Array, at: Array) -> Wobble:
+    def sampling_variance(self, statistics: Array, weights: Array, at: Array) -> SamplingVariance:
         """How its answer `at` the observation would vary with other rows than these."""
 
 

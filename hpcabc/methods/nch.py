@@ -9,7 +9,7 @@ from hpcabc.methods.method import Classifier, Method
 from hpcabc.model_choice.neuralnet import NeuralNet
 from hpcabc.regression.location_scale import LocationScale, log_squares, with_scale
 from hpcabc.regression.network_options import NetworkOptions
-from hpcabc.regression.sampling_variance import Wobble
+from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
 from hpcabc.summaries.scaling import scaling_to_predict
 
@@ -35,10 +35,10 @@ class Nch(Method):
         variance = train_regression(inputs, log_squares(errors, weights), weights, self.network, rng)
         fit = with_scale(lambda s: mean(scaling(s)), errors, lambda s: variance(scaling(s)), variance(inputs))
 
-        def between_members(at: Array) -> Wobble:
+        def between_members(at: Array) -> SamplingVariance:
             spread = np.exp(fit.log_scale(at)[0]) * weighted.sd(fit.residuals, weights) + 1e-100
             locations, log_scales = mean.each(scaling(at)) / spread, variance.each(scaling(at)) / 2
-            return Wobble(locations.var(axis=0, ddof=1), log_scales.var(axis=0, ddof=1))
+            return SamplingVariance(locations.var(axis=0, ddof=1), log_scales.var(axis=0, ddof=1))
 
         return replace(fit, between_members=between_members)
 

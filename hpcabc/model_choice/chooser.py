@@ -86,7 +86,7 @@ class Chooser:
         self.size = kept_count(options, self.classifier, found.usable, 0, len(names))
         self.models, self.rows, self.dtype = models, found.succeeded, reference.source.dtype
         self.prior = prior_probabilities(options.model_prior, models)
-        samples = [own.tamed() for own in samples]
+        samples = [own.clipped() for own in samples]
         self.metric, self.range_check = Metric(found.scale), RangeCheck(names, found)
         self.warnings = [*reference.warnings, *failure_warning(found, [])]
         if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
@@ -163,7 +163,7 @@ class Chooser:
 
     def __call__(self, item: Case, pool: Neighbourhood) -> dict[str, Any]:
         near = pool.narrowed(self.size, self.kernel, among=pool.kept.rows != item.row)
-        given, kept = rounded_like(item.observation.values, self.dtype), near.kept.tamed()
+        given, kept = rounded_like(item.observation.values, self.dtype), near.kept.clipped()
         observed = self.range_check.extent.within_reach(given)
         with stopping.interruptible(), serial_libraries():
             rng = generator_for(self.seed, observed)

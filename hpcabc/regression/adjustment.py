@@ -13,7 +13,7 @@ from hpcabc.model_choice.classes import class_probabilities
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.draws import Redraw
 from hpcabc.regression.linear import fit_linear
-from hpcabc.regression.sampling_variance import Wobble
+from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
 
 _EXACT = 1e-9  # a residual below this share of a parameter's spread is rounding
@@ -28,7 +28,7 @@ class Adjusted:
     warnings: list[Caution] = field(default_factory=list)
     redraw: Redraw | None = None
     implied: Array | None = None  # each row's parameters, had it had another row's residuals
-    wobble: Wobble = field(default_factory=Wobble)
+    sampling_variance: SamplingVariance = field(default_factory=SamplingVariance)
 
 
 def _pinned(parameters: Array, statistics: Array, weights: Array, observed: Array) -> dict[int, float]:
@@ -193,8 +193,8 @@ def adjust(
         line[:, fitted] = adjuster.place(adjuster.residuals, problem.at)
         places = [space.names.index(name) for name in problem.fitted]
         adjusted.residuals[:, places] = adjuster.residuals
-        wobble = adjuster.wobble(problem.inputs, weights, problem.at)
-        adjusted.wobble = wobble.widened(places, len(space.names))
+        sampling_variance = adjuster.sampling_variance(problem.inputs, weights, problem.at)
+        adjusted.sampling_variance = sampling_variance.widened(places, len(space.names))
         if method.normal_residuals:
             adjusted.redraw = _flow_redraw(adjuster, problem, parameters, weights, space)
     adjusted.values = space.from_line(line, parameters, unmoved)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.regression.linear import fit_linear
-from hpcabc.regression.sampling_variance import Wobble
+from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
 
 
@@ -17,12 +17,14 @@ class LocationScale:
     log_scale: Callable[[Array], Array]
     residuals: Array
     scaled: bool = True
-    between_members: Callable[[Array], Wobble] | None = None  # of an ensemble, at one row of statistics
+    between_members: Callable[[Array], SamplingVariance] | None = (
+        None  # of an ensemble, at one row of statistics
+    )
 
-    def wobble(self, statistics: Array, weights: Array, at: Array) -> Wobble:
+    def sampling_variance(self, statistics: Array, weights: Array, at: Array) -> SamplingVariance:
         if self.between_members:
             return self.between_members(at[[weights.argmax() % len(at)]])
-        return Wobble.of_slopes(statistics, weights, at, scaled=self.scaled)
+        return SamplingVariance.of_slopes(statistics, weights, at, scaled=self.scaled)
 
     def place(self, residuals: Array, statistics: Array) -> Array:
         """Equation (8); with a constant scale, equation (3)."""

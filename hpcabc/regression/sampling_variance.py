@@ -19,43 +19,43 @@ _NORMAL, _LEAST_STEP = NormalDist(), 0.3
 
 
 @dataclass(frozen=True)
-class Wobble:
+class SamplingVariance:
     """Variances, beyond those that any sample of its size has. Each is one number, or one a parameter."""
 
     location: Array | float = 0.0
     log_scale: Array | float = 0.0
 
-    def __add__(self, other: "Wobble") -> "Wobble":
-        return Wobble(self.location + other.location, self.log_scale + other.log_scale)
+    def __add__(self, other: "SamplingVariance") -> "SamplingVariance":
+        return SamplingVariance(self.location + other.location, self.log_scale + other.log_scale)
 
-    def __mul__(self, factor: Array | float) -> "Wobble":
-        return Wobble(self.location * factor, self.log_scale * factor)
+    def __mul__(self, factor: Array | float) -> "SamplingVariance":
+        return SamplingVariance(self.location * factor, self.log_scale * factor)
 
-    def widened(self, places: list[int], parameters: int) -> "Wobble":
+    def widened(self, places: list[int], parameters: int) -> "SamplingVariance":
         """For all parameters. Those at other `places` are derived from these, and get their mean."""
         found = np.outer([np.mean(self.location), np.mean(self.log_scale)], np.ones(parameters))
         found[0, places], found[1, places] = self.location, self.log_scale
-        return Wobble(*found)
+        return SamplingVariance(*found)
 
     @staticmethod
-    def of_sample(rows: float) -> "Wobble":
-        return Wobble(1 / rows, 0.5 / rows)
+    def of_sample(rows: float) -> "SamplingVariance":
+        return SamplingVariance(1 / rows, 0.5 / rows)
 
     @staticmethod
-    def of_slopes(inputs: Array, weights: Array, at: Array, *, scaled: bool) -> "Wobble":
+    def of_slopes(inputs: Array, weights: Array, at: Array, *, scaled: bool) -> "SamplingVariance":
         """Of a linear fit, which grows as the observation leaves the middle of the rows."""
         variance = leverage(inputs, weights, at) / weighted.effective_size(weights)
-        return Wobble(variance, scaled * variance * _LOG_SQUARE_VARIANCE / 4)
+        return SamplingVariance(variance, scaled * variance * _LOG_SQUARE_VARIANCE / 4)
 
     @staticmethod
-    def of_members(draws: Array) -> "Wobble":
+    def of_members(draws: Array) -> "SamplingVariance":
         """Between the members of an ensemble. `draws` are members by draws by parameters."""
         from scipy.special import ndtri
 
         scores = ndtri(weighted.mid_levels(draws.reshape(-1, draws.shape[2]))).reshape(draws.shape)
         # The constant is for a whole number of which one member has just one value.
         log_scales = np.log(scores.var(axis=1) + 0.1) / 2
-        return Wobble(scores.mean(axis=1).var(axis=0, ddof=1), log_scales.var(axis=0, ddof=1))
+        return SamplingVariance(scores.mean(axis=1).var(axis=0, ddof=1), log_scales.var(axis=0, ddof=1))
 
     def divergence(self, varying: Array) -> float:
         """The nats by which it is expected to miss, in the marginals of the parameters that vary."""

@@ -45,7 +45,7 @@ class Chunk:
         """Without failed rows, and rows that lack one of the chosen statistics."""
         return self if np.isfinite(self.statistics).all() else self.take(finite_rows(self.statistics))
 
-    def tamed(self) -> "Chunk":
+    def clipped(self) -> "Chunk":
         """With statistics that are safe to square. Scans keep the true ones, for range checks and results."""
         can_be_wild = self.statistics.dtype != np.float32
         is_wild = can_be_wild and float(np.abs(self.statistics).max(initial=0)) > _WILD

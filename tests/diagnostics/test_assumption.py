@@ -20,7 +20,7 @@ import hpcabc
     ],
 )
 def test_a_method_that_does_not_suit_says_so(name, cause, method):
-    error, _, warnings = GALLERY[name].judge(GALLERY[name].solve(10_000, 1, method=method))
+    error, _, warnings = GALLERY[name].score(GALLERY[name].solve(10_000, 1, method=method))
     assert error <= 1 or any(cause in text and "--method auto" in text for text in warnings)
 
 
@@ -36,7 +36,7 @@ def test_a_method_that_does_not_suit_says_so(name, cause, method):
 def test_a_tail_that_a_vague_prior_stretches_gives_a_warning(prior, noise, observed, method):
     problem = Problem({"rate": prior}, lambda rate: [norm(rate, noise)], [observed])
     for seed in range(1, 4):
-        error, _, warnings = problem.judge(problem.solve(10_000, seed, method=method))
+        error, _, warnings = problem.score(problem.solve(10_000, seed, method=method))
         assert error <= 2 or any("wrong shape" in text for text in warnings)
 
 
@@ -59,5 +59,5 @@ def test_a_method_that_suits_seldom_warns():
 def test_a_tail_that_stays_out_of_the_posterior_seldom_warns():
     """Next to a bound, the logit stretches what the fit implies for other rows, and that does no harm."""
     problem = Problem({"mean": uniform(-5, 5)}, lambda mean: [norm(mean, 0.4)] * 2, [4.6, 4.6])
-    runs = [problem.judge(problem.solve(10_000, seed, method="loclinear", draws=1)) for seed in range(20)]
+    runs = [problem.score(problem.solve(10_000, seed, method="loclinear", draws=1)) for seed in range(20)]
     assert np.mean([error <= 1 and bool(warnings) for error, _, warnings in runs]) <= 0.25

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hpcabc.diagnostics.calibration import assess, judge_posterior
+from hpcabc.diagnostics.calibration import assess, score_posterior
 
 
 @pytest.mark.parametrize(
@@ -18,7 +18,7 @@ from hpcabc.diagnostics.calibration import assess, judge_posterior
 def test_posteriors_made_wrong_are_caught(shift, sd, verdict):
     rng = np.random.default_rng(1)
     judged = [
-        judge_posterior(rng.normal(shift, sd, (500, 1)), rng.random(500), rng.normal(size=1), rng)[:, 0]
+        score_posterior(rng.normal(shift, sd, (500, 1)), rng.random(500), rng.normal(size=1), rng)[:, 0]
         for _ in range(400)
     ]
     found = assess(np.array(judged), 1, 1)

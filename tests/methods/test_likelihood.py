@@ -11,7 +11,7 @@ import hpcabc
 from hpcabc import InputError
 from hpcabc.cluster.executor import lead
 from hpcabc.densities.axes import Sample
-from hpcabc.fitting.dealing import Dealer, Shelf
+from hpcabc.fitting.dealing import TaskCache, TaskRunner
 from hpcabc.methods.auto.steps import SharedFit
 from hpcabc.methods.likelihood import posterior as likelihood
 from hpcabc.priors.prior import Prior
@@ -34,7 +34,7 @@ PROBLEMS = {
 @pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
 @pytest.mark.slow
 def test_known_answers(problem):
-    error, _, warnings = problem.judge(problem.solve(10_000, 1, method="likelihood", budget=0.25))
+    error, _, warnings = problem.score(problem.solve(10_000, 1, method="likelihood", budget=0.25))
     assert error <= 1
     assert not [text for text in warnings if "sampler" in text or "disagree on" in text]
 
@@ -67,7 +67,7 @@ def test_a_later_round_stays_in_its_support(tmp_path):
 
 def test_the_edge_of_a_support_does_not_count_against_the_likelihood():
     """The likelihood starts as a linear fit, which is exact here, so no mixture can score better."""
-    rng, run = np.random.default_rng(1), Dealer(Shelf(None, Checkpoints()))
+    rng, run = np.random.default_rng(1), TaskRunner(TaskCache(None, Checkpoints()))
     prior = Prior({"x": uniform(-20, 20), "y": uniform(-20, 20)})
     support = estimate_support(prior, rng.normal(0, 0.2, (2000, 2)), np.ones(2000), rng)
     values, space = prior.from_unit(support.propose(4000, rng)), ParameterSpace(prior.names, prior)
@@ -113,7 +113,7 @@ def test_auto_takes_the_likelihood_where_it_scores_better_and_does_not_learn_it_
     hard = Problem(prior, points, [0.5, -2, 1.5, 1, -0.3, -0.4], events=signs)
     result = hard.solve(6000, 1, budget=0.5)
     assert result[0].details["auto"]["method"] == "likelihood"
-    assert hard.judge(result)[0] <= 1
+    assert hard.score(result)[0] <= 1
     easy = hpcabc.infer(normal_model(), [1], prior={"x": STANDARD}, budget=0.2)[0]
     assert "likelihood" not in [one["method"] for one in easy.details["auto"]["candidates"]]
 

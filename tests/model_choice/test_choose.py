@@ -128,20 +128,20 @@ def test_groups_that_make_no_sense_are_refused(group, message):
 
 
 @pytest.mark.parametrize(
-    ("laws", "odds"), [((stats.norm(), stats.norm(1.5)), 3), ((stats.norm(), stats.norm(0, 3)), 1)]
+    ("distributions", "odds"), [((stats.norm(), stats.norm(1.5)), 3), ((stats.norm(), stats.norm(0, 3)), 1)]
 )
-def test_error_rates_are_near_the_best_possible(laws, odds):
+def test_error_rates_are_near_the_best_possible(distributions, odds):
     rng, grid = np.random.default_rng(1), np.linspace(-20, 20, 40_001)
     tables = {
         name: {"noise": rng.normal(size=rows), "s": law.rvs(rows, random_state=rng)}
-        for name, law, rows in zip("ab", laws, (60_000, 20_000), strict=True)
+        for name, law, rows in zip("ab", distributions, (60_000, 20_000), strict=True)
     }
     choice = hpcabc.choose(
         tables, {"noise": 0, "s": 0.5}, method="rejection", model_prior={"a": odds, "b": 1}
     )
 
     def joint(at):
-        return np.array([odds * laws[0].pdf(at), laws[1].pdf(at)]) / (odds + 1)
+        return np.array([odds * distributions[0].pdf(at), distributions[1].pdf(at)]) / (odds + 1)
 
     whole, near = choice.separation["error_rate"], choice.observations[0]["error_rate"]
     assert whole["rate"] == pytest.approx(

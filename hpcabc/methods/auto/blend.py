@@ -6,12 +6,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.diagnostics.doubt import Doubt, disagreement, local_misfit, members_divergence, members_draws
+from hpcabc.diagnostics.fit_error import (
+    FitError,
+    disagreement,
+    local_misfit,
+    members_divergence,
+    members_draws,
+)
 from hpcabc.diagnostics.leftover import information_left
 from hpcabc.fitting.streaming import as_sample
 from hpcabc.methods.auto.contest import Contest
 from hpcabc.regression.adjustment import Adjusted, within_prior
-from hpcabc.regression.sampling_variance import Wobble
+from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood
 
@@ -50,11 +56,11 @@ class Corrected:
             levels[:, place] = weighted.even_levels(weights, rng)
         return self._mixture.place(levels, self._mixture.folds_of(rows), self._observed, self._pinned)
 
-    def spread(self, rows: float, rng: np.random.Generator) -> tuple[Doubt, Wobble]:
+    def spread(self, rows: float, rng: np.random.Generator) -> tuple[FitError, SamplingVariance]:
         """How its members differ. `rows` is the effective size of the sample that it goes into."""
         mixture, near = self._mixture, self.near
         draws = members_draws(mixture, self._observed, self._pinned, rng)
-        doubt = Doubt(
+        doubt = FitError(
             *disagreement(mixture.axes, mixture.space.columns(np.vstack(list(draws))), len(draws)),
             local_misfit(self.scores, near.distances),
             members_divergence(mixture, draws, self._observed),
@@ -62,9 +68,11 @@ class Corrected:
         )
         fewer = max(0, 1 - (own := weighted.effective_size(near.weights)) / rows)
         # The members all start from one linear fit, so they do not show its error.
-        slopes = Wobble.of_slopes(near.kept.statistics, near.weights, self._observed[None], scaled=False)
+        slopes = SamplingVariance.of_slopes(
+            near.kept.statistics, near.weights, self._observed[None], scaled=False
+        )
         slopes *= min(1, own / len(mixture.fitted_rows))
-        return doubt, Wobble.of_members(draws) + Wobble.of_sample(own) * fewer + slopes
+        return doubt, SamplingVariance.of_members(draws) + SamplingVariance.of_sample(own) * fewer + slopes
 
     def adjust(self, weights: Array, rng: np.random.Generator) -> Array:
         """Its own nearest rows."""
@@ -88,7 +96,7 @@ class Corrected:
 
 def pool_candidates(
     contest: Contest, observed: Array, pinned: dict[str, Array], rng: np.random.Generator
-) -> tuple[Neighbourhood, Adjusted, Doubt]:
+) -> tuple[Neighbourhood, Adjusted, FitError]:
     """The kept rows are dealt to the candidates by their shares. The doubt is the leader's."""
     near, winners = contest.nearest(contest.size), [one for one in contest.candidates if one.share]
     shared = contest.candidates[0].mixture
@@ -122,6 +130,8 @@ def pool_candidates(
     residuals[:, [shared.space.names.index(axis.name) for axis in shared.axes]] = shown.scores
     warnings = [text for one in winners if one.sampled for text in one.sampled.warnings]
     leader, rows = fits[int(np.argmax(shares))], weighted.effective_size(near.weights)
-    doubt, wobble = leader.spread(rows, rng) if isinstance(leader, Corrected) else leader.spread
-    adjusted = Adjusted(values, near.weights, residuals, warnings, redraw, wobble=wobble)
+    doubt, sampling_variance = leader.spread(rows, rng) if isinstance(leader, Corrected) else leader.spread
+    adjusted = Adjusted(
+        values, near.weights, residuals, warnings, redraw, sampling_variance=sampling_variance
+    )
     return near, within_prior(adjusted, near.kept.parameters.astype(float), shared.space), doubt

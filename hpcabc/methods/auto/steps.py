@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcabc.densities.axes import Sample, axes_for
-from hpcabc.diagnostics.doubt import Doubt
+from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.diagnostics.settling import DISTANCE
 from hpcabc.fitting.streaming import as_sample
 from hpcabc.methods.auto import Auto
@@ -33,7 +33,7 @@ class Estimate:
     near: Neighbourhood
     adjusted: Adjusted
     choice: dict[str, Any] | None = None  # what `auto` chose, and why
-    doubt: Doubt | None = None  # where the fit has judged itself
+    doubt: FitError | None = None  # where the fit has judged itself
     neglected: bool = False  # whether it needs fits of its own, and got none
 
 

@@ -11,13 +11,13 @@ from hpcabc import weighted
 from hpcabc.densities import sampling
 from hpcabc.densities.axes import Sample, axes_for
 from hpcabc.densities.rows_prior import RowsPrior, prior_of_rows
-from hpcabc.diagnostics.doubt import Doubt, disagreement
+from hpcabc.diagnostics.fit_error import FitError, disagreement
 from hpcabc.errors import Caution, InputError
 from hpcabc.methods.likelihood.focus import Focus
 from hpcabc.priors.support import Support
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.adjustment import Adjusted
-from hpcabc.regression.sampling_variance import Wobble
+from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
 from hpcabc.summaries.smoothing import Smoothing
 from hpcabc.tasks import Runner, Stream
@@ -112,8 +112,8 @@ class Sampled:
         draws = self.values[np.array([weighted.resample(np.exp(one), len(one), rng) for one in logs])]
         differing = disagreement(fit.likelihood.axes, prior.space.columns(np.vstack(list(draws))), len(logs))
         divergence = float(np.mean(np.exp(logs) * logs)) * len(logs) / (len(logs) - 1)
-        wobble = Wobble.of_members(draws) + Wobble.of_sample(_PARTICLES)
-        self.spread = Doubt(*differing, 0, divergence), wobble
+        sampling_variance = SamplingVariance.of_members(draws) + SamplingVariance.of_sample(_PARTICLES)
+        self.spread = FitError(*differing, 0, divergence), sampling_variance
 
     def divergence_from(self, mixture: "Mixture", observed: Array) -> float:
         """Half the variance of the log ratio of their densities, which is near their Kullback-Leibler gap."""
@@ -143,11 +143,17 @@ class LikelihoodFit:
 
     def posterior(
         self, observed: Array, weights: Array, rng: np.random.Generator, run: Runner
-    ) -> tuple[Adjusted, Doubt]:
+    ) -> tuple[Adjusted, FitError]:
         """A draw for each weight."""
         sampled = self.sampled(observed, rng, run)
-        values, (doubt, wobble) = sampled.draw(len(weights), rng), sampled.spread
-        adjusted = Adjusted(values, weights, np.full(values.shape, np.nan), sampled.warnings, wobble=wobble)
+        values, (doubt, sampling_variance) = sampled.draw(len(weights), rng), sampled.spread
+        adjusted = Adjusted(
+            values,
+            weights,
+            np.full(values.shape, np.nan),
+            sampled.warnings,
+            sampling_variance=sampling_variance,
+        )
         adjusted.redraw = lambda rows, rng: sampled.draw(len(rows), rng)
         if self.prior.tight:
             adjusted.warnings.append(

@@ -6,7 +6,7 @@ from typing import Any
 
 from hpcabc.methods import METHODS
 from hpcabc.model_choice import CLASSIFIERS
-from hpcabc.results import judgement
+from hpcabc.results import answers
 from hpcabc.results.paper import wording
 from hpcabc.results.paper.references import Citations, Work
 from hpcabc.results.paper.wording import counted, joined
@@ -78,14 +78,14 @@ def _kept(record: Record, default_kernel: str, sizes: list[int]) -> str:
 
 def _checks(entries: list[dict[str, Any]]) -> Iterator[str]:
     """It says what failed as plainly as what passed."""
-    if len(entries) == 1 and (fit := judgement.own_fit(entries[0])):
+    if len(entries) == 1 and (fit := answers.own_fit(entries[0])):
         yield (
             f"A test of whether the model can produce the observed statistics gave p = {fit['p_value']:.2g}."
         )
     if predictive := entries[0].get("posterior_predictive"):
         yield f"A posterior predictive check used {predictive['simulations']:,} further simulations."
     among = f" for {{:,}} of the {len(entries):,} observations" * (len(entries) > 1)
-    if misfits := sum(map(judgement.misfits, entries)):
+    if misfits := sum(map(answers.misfits, entries)):
         yield f"The model did not fit the data{among.format(misfits)}."
     if unsettled := sum(entry.get("settled") is False for entry in entries):
         yield f"The result had not settled{among.format(unsettled)}, so other simulations could change it."
@@ -142,7 +142,7 @@ def _fit(result: Result, cite: Citations) -> Iterator[str]:
 def _of_result(result: Result, cite: Citations) -> Iterator[str]:
     priors = result[0].priors
     names = [name for name, prior in priors.items() if prior.varies] or list(priors)
-    entries = judgement.entries_of(result)
+    entries = answers.entries_of(result)
     several = f" for each of {len(entries):,} observations" * (len(entries) > 1)
     yield f"We estimated {joined(names, 100)}{several} by approximate Bayesian computation"
     yield from _simulations(result, cite)
@@ -173,7 +173,7 @@ def _models(record: Record) -> Iterator[str]:
 
 
 def _of_choice(choice: Choice, cite: Citations) -> Iterator[str]:
-    record, entries = choice.record, judgement.entries_of(choice)
+    record, entries = choice.record, answers.entries_of(choice)
     models = [name for table in record.tables for name in table["models"]]
     yield f"We compared the models {joined(models, 100)} by approximate Bayesian computation"
     yield from _models(record)

@@ -1,7 +1,7 @@
 """The pages of `choose`, `validate` and `predict`."""
 
 from hpcabc.results import plots, tables
-from hpcabc.results.judgement import entries_of
+from hpcabc.results.answers import entries_of
 from hpcabc.results.paper.wording import in_words
 from hpcabc.results.report.blocks import Block
 from hpcabc.results.report.of_posteriors import (

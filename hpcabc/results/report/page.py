@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from hpcabc.display import TextTable
 from hpcabc.errors import listing
 from hpcabc.job.options import ChoiceOptions, InferenceOptions
-from hpcabc.results import judgement
+from hpcabc.results import answers
 from hpcabc.results.paper import estimates, latex, wording
 from hpcabc.results.paper.methods import methods
 from hpcabc.results.record import PredictionRecord, Record
@@ -86,7 +86,7 @@ def render(result: AnyResult, figures: str = "svg") -> dict[str, bytes]:
     page = _template().render(
         title=title,
         record=result.record,
-        answers=judgement.answers(result),
+        answers=answers.answers(result),
         warnings=warnings[:_SHOWN_WARNINGS],
         more_warnings=warnings[_SHOWN_WARNINGS:_MOST_WARNINGS],
         blocks=blocks,

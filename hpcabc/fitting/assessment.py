@@ -6,8 +6,8 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.diagnostics.assumption import AssumptionCheck
-from hpcabc.diagnostics.doubt import Doubt
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
+from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.diagnostics.leftover import information_left
 from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, SettlingCheck, Verdict
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
@@ -17,7 +17,7 @@ from hpcabc.fitting.reference import Reference
 from hpcabc.methods.auto import Auto
 from hpcabc.methods.auto.steps import Estimate
 from hpcabc.regression.adjustment import Adjusted
-from hpcabc.regression.sampling_variance import Wobble
+from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.results.posterior import QUANTILES
 from hpcabc.rows import Array
 from hpcabc.selection.nearest import Neighbourhood
@@ -36,10 +36,10 @@ _FEW = Verdict(False, "it rests on few rows")
 _TROUBLED = Verdict(False, "the fit had the trouble that another warning describes")
 
 
-class Judge:
+class Assessor:
     def __init__(self, estimator: Estimator, found: Survey, reference: Reference, *, steered: bool) -> None:
         names = reference.source.statistic_names
-        sample, method = found.sample.usable().tamed(), estimator.method
+        sample, method = found.sample.usable().clipped(), estimator.method
         self._space, self._fitted = estimator.space, estimator.statistic_columns
         self._shown = slice(len(estimator.space.shown))
         self._parameter_range = found.parameter_range[:, estimator.parameter_columns]
@@ -53,14 +53,14 @@ class Judge:
         parameters = sample.parameters[:_SAMPLE_ROWS, estimator.parameter_columns]
         self._settling = SettlingCheck(parameters, found.usable, isinstance(method, Auto), steered)
 
-    def _doubt(self, estimate: Estimate, observed: Array) -> Doubt:
+    def _doubt(self, estimate: Estimate, observed: Array) -> FitError:
         """Of a fit that has not judged itself. Rows that were not adjusted are their own residuals."""
         near, residuals = estimate.near, estimate.adjusted.residuals
         if np.isnan(residuals).all() and np.array_equal(estimate.adjusted.weights, near.weights):
             residuals = estimate.adjusted.values
         residuals = residuals[:, np.ptp(residuals, axis=0) > 0]
         rows = near.kept.statistics, near.weights, near.distances
-        return Doubt(leftover=information_left(residuals, *rows, observed[self._fitted]))
+        return FitError(leftover=information_left(residuals, *rows, observed[self._fitted]))
 
     def _strays(self, adjusted: Adjusted) -> list[Caution]:
         (low, high), values = self._parameter_range, adjusted.values[:, self._shown]
@@ -108,7 +108,7 @@ class Judge:
                 weighted.effective_size(np.bincount(copies.ravel(), adjusted.weights)),
             )
             details |= {"distinct_kept": int(copies.max()) + 1, "effective_sample_size": effective}
-            adjusted.wobble += Wobble.of_sample(effective) * (1 - effective / seeming)
+            adjusted.sampling_variance += SamplingVariance.of_sample(effective) * (1 - effective / seeming)
         few = [
             Caution(
                 f"The posterior rests on an effective {effective:.0f} rows, so its quantiles are noisy. "
@@ -125,7 +125,7 @@ class Judge:
         )
         alarm = next((verdict for raised, verdict in alarms if raised), None)
         verdict = self._settling(adjusted, estimate.doubt or self._doubt(estimate, observed), alarm)
-        errors = adjusted.wobble.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)
+        errors = adjusted.sampling_variance.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)
         warnings = [
             *outside,
             *distance_warning(distances),

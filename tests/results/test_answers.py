@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hpcabc
-from hpcabc.results.judgement import answers
+from hpcabc.results.answers import answers
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def local_misfit(residuals: Array, distances: Array) -> float:
 
 
 @dataclass(frozen=True)
-class Doubt:
+class FitError:
     disagreement: float = 0.0
     parameter: str = ""
     misfit: float = 0.0
