@@ -22,6 +22,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         content = np.ascontiguousarray(value).reshape(-1).view(np.uint8).data
         return [value.shape, value.dtype.str, xxhash.xxh3_64_hexdigest(content)]
+    if isinstance(value, np.random.Generator):
+        return _plain(value.bit_generator.state)
     if isinstance(value, Mapping):
         return [[key, _plain(item)] for key, item in value.items()]
     if isinstance(value, list | tuple):
@@ -30,5 +32,5 @@ def _plain(value: Any) -> Any:
 
 
 def identity_of(*inputs: object) -> str:
-    """They are records, arrays and plain values, or objects that state their own `identity`."""
+    """They are records, arrays, generators and plain values, or objects that state their own `identity`."""
     return digest([version.__version__, _plain(inputs)])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +47,22 @@ class Rows:
             np.concatenate(labels) if labels else None,
             failures,
         )
+
+
+class Sample(NamedTuple):
+    """Any rows, as a fit sees them."""
+
+    rows: Array  # their numbers in the table
+    parameters: Array
+    statistics: Array
+
+    @staticmethod
+    def at(parameters: Array, observed: Array) -> "Sample":
+        """Points that are no rows of the table, each with the observed statistics."""
+        return Sample(-1 - np.arange(len(parameters)), parameters, np.tile(observed, (len(parameters), 1)))
+
+    def take(self, index: Array | slice) -> "Sample":
+        return Sample(*(part[index] for part in self))
 
 
 def finite_rows(values: Array) -> Array:

@@ -1,33 +1,29 @@
 """Long pieces of a fit that can run anywhere, in any order, and be kept as plain arrays."""
 
-import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
-import numpy as np
-
-from hpcabc.densities.axes import Sample
-from hpcabc.rows import Array
+from hpcabc.rows import Array, Sample
 
 T = TypeVar("T")
-Arrays = dict[str, Array]
+T_co = TypeVar("T_co", covariant=True)
 
 
-class Task(Protocol):
+class Task(Protocol[T_co]):
+    """A dataclass whose fields are all that its result depends on. The result is one that `pack` takes."""
+
     @property
     def steps(self) -> int:
-        """Of training, by which its cost is judged."""
+        """Of training, by which its cost is foreseen."""
 
-    def inputs(self) -> list[object]:
-        """All that the result depends on: arrays, and values that JSON can hold."""
-
-    def __call__(self) -> Arrays: ...
+    def __call__(self) -> T_co: ...
 
 
 class Runner(Protocol):
-    def __call__(self, tasks: Sequence[Task]) -> list[Arrays]: ...
+    def __call__(self, tasks: Sequence[Task[T]]) -> list[T]:
+        """They are dealt to the ranks or the cores, and a job that resumes repeats none that finished."""
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """For work of a few seconds, whose results are not worth keeping."""
@@ -66,12 +62,3 @@ def counting_steps(listener: Callable[[int], None]) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
-
-
-def generator_state(rng: np.random.Generator) -> Array:
-    """Kept with a result, so that what follows is the same whether or not the task had to run."""
-    return np.array(json.dumps(rng.bit_generator.state))
-
-
-def restore_generator(rng: np.random.Generator, state: Array) -> None:
-    rng.bit_generator.state = json.loads(str(state))

@@ -1,25 +1,20 @@
-"""The parameters as a mixture network sees them: one axis for each, on a scale that suits its prior."""
+"""The parameters as a density sees them: one axis for each, on a scale that suits its prior."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from hpcabc import weighted
 from hpcabc.priors.transforms import ParameterSpace
-from hpcabc.rows import Array
+from hpcabc.rows import Array, Sample
 from hpcabc.summaries.scaling import skewness
 
 _MOST_LEVELS = 40
 _HEAVY_TAILS = 30  # a range of so many interquartile ranges
 _EDGE_ROWS, _LEAST_ROWS_FOR_EDGE = 30, 500
 _ABRUPT = 0.1  # the gap that 1% of the rows leave to an edge, over the usual gap
-
-
-class Sample(NamedTuple):
-    rows: Array  # their numbers in the table
-    parameters: Array
-    statistics: Array
 
 
 @dataclass(frozen=True)
@@ -32,6 +27,8 @@ class Axis:
     edges: tuple[float, float] = (-np.inf, np.inf)  # where the table's values end abruptly
     moving_edges: tuple[int | None, int | None] = (None, None)  # statistics that it is never below, and above
     bounded: bool = False
+    centre: float = 0.0  # of the warped values
+    spread: float = 1.0
 
     @property
     def level_count(self) -> int:
@@ -68,14 +65,14 @@ class Axis:
             return self.knee[0] + self.knee[1] * np.sinh(warped.clip(-700, 700))
         return np.rint(warped) if self.whole else warped
 
-    def as_input(self, values: Array, centre: float, spread: float) -> Array:
+    def scaled_to(self, values: Array, weights: Array) -> "Axis":
+        centre, spread = (float(of(self.warp(values), weights)) for of in (weighted.mean, weighted.sd))
+        return replace(self, centre=centre, spread=spread or 1.0)
+
+    def as_input(self, values: Array) -> Array:
         """The standardised value, then an indicator for each level."""
-        own = (
-            np.eye(self.level_count)[self.positions(values)]
-            if self.level_count
-            else np.zeros((len(values), 0))
-        )
-        return np.column_stack([((self.warp(values) - centre) / spread).clip(-8, 8), own])
+        indicators = self.positions(values)[:, None] == np.arange(self.level_count)
+        return np.column_stack([((self.warp(values) - self.centre) / self.spread).clip(-8, 8), indicators])
 
     def log_slope(self, values: Array) -> Any:
         if self.knee:
@@ -157,4 +154,16 @@ def axes_for(space: ParameterSpace, sample: Sample, without: Collection[str] = (
     names = [
         name for name in space.order if name in (*space.free, *space.categorical) and name not in without
     ]
-    return [_axis_for(name, space, columns, sample.statistics) for name in names]
+    axes, weights = (
+        (_axis_for(name, space, columns, sample.statistics) for name in names),
+        np.ones(len(sample.rows)),
+    )
+    return [axis.scaled_to(columns[axis.name], weights) for axis in axes]
+
+
+def warped(axes: list[Axis], columns: Mapping[str, Array]) -> Array:
+    return np.column_stack([axis.warp(columns[axis.name]) for axis in axes])
+
+
+def as_inputs(axes: list[Axis], columns: Mapping[str, Array]) -> Array:
+    return np.hstack([axis.as_input(columns[axis.name]) for axis in axes])

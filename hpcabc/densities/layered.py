@@ -1,25 +1,17 @@
 """Ensembles of deep networks whose weights are one tensor, members by weights, so that they train as one."""
 
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Callable, Collection
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
+from hpcabc.densities.inputs import Inputs
+from hpcabc.rows import Array, split
+from hpcabc.torch_setup import checked_device, one_thread
 
-class Inputs(NamedTuple):
-    """Each is members by something by rows, so that small operations run along the rows.
-
-    Values and bounds are measured from a linear fit. A network may leave all but two of them empty.
-    """
-
-    features: Tensor
-    earlier: Tensor  # the values, as inputs
-    values: Tensor
-    low: Tensor
-    high: Tensor
-    levels: Tensor  # each value's position, on an axis with few
+_ROWS_AT_ONCE = 8000  # of all members together
 
 
 def dense(inputs: int, outputs: int) -> Tensor:
@@ -52,31 +44,92 @@ class Layers(dict[str, tuple[Tensor, Tensor]]):
         return state * state.square().mean(1, keepdim=True).add(1).mul(0.5).rsqrt()
 
 
+def by_member(members: Array, count: int) -> tuple[Array, Array]:
+    """Members by places: the rows of each, filled up with row 0; and which places are real."""
+    sizes = np.bincount(members, minlength=count)
+    real = np.arange(sizes.max()) < sizes[:, None]
+    index = np.zeros(real.shape, int)
+    index[real] = np.argsort(members, kind="stable")
+    return index, real
+
+
+class Packed:
+    """Inputs side by side, so that a batch is gathered in one operation."""
+
+    def __init__(self, inputs: Inputs, device: torch.device) -> None:
+        self._all, self._widths = (
+            torch.tensor(np.hstack(inputs), device=device),
+            [part.shape[1] for part in inputs],
+        )
+
+    def __getitem__(self, index: Array) -> Inputs:
+        """`index` is members by rows."""
+        rows = self._all.index_select(0, torch.as_tensor(index.ravel(), device=self._all.device))
+        return Inputs(*rows.unflatten(0, index.shape).mT.contiguous().split(self._widths, 1))
+
+
 class Layered:
-    def __init__(self, connections: dict[str, Tensor], device: torch.device) -> None:
+    def __init__(self, connections: dict[str, Tensor], device: str) -> None:
         """For each layer, a mask of inputs by outputs."""
-        self._names = list(connections)
+        self._names, self.device = list(connections), checked_device(device)
         self.matrices = [(len(mask) + 1, mask.shape[1]) for mask in connections.values()]  # with their biases
         masks = [part for mask in connections.values() for part in (mask, dense(1, mask.shape[1]))]
         self._shapes = [mask.shape for mask in masks]
-        self.mask = torch.cat([mask.flatten() for mask in masks]).to(device, torch.float32)
-        self.decaying = torch.cat([mask.flatten() * (at % 2 == 0) for at, mask in enumerate(masks)]).to(
-            self.mask
-        )
+        self.mask = torch.cat([mask.flatten() for mask in masks]).to(self.device, torch.float32)
+        decaying = [mask.flatten() * (at % 2 == 0) for at, mask in enumerate(masks)]
+        self.decaying = torch.cat(decaying).to(self.mask)
+
+    def tensor(self, values: Array) -> Tensor:
+        return torch.tensor(values, dtype=torch.float32, device=self.device)
 
     def layers(self, weights: Tensor) -> Layers:
         parts = weights.split([shape.numel() for shape in self._shapes], dim=1)
         views = [part.view(len(weights), *shape) for part, shape in zip(parts, self._shapes, strict=True)]
         return Layers(zip(self._names, zip(views[::2], views[1::2], strict=True), strict=True))
 
-    def random_weights(self, members: int, generator: torch.Generator, silent: Collection[str]) -> Tensor:
-        """The `silent` layers give zero."""
+    def random_weights(self, members: int, rng: np.random.Generator, silent: Collection[str]) -> Tensor:
+        """On the processor. The `silent` layers give zero."""
+        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         weights = torch.randn(members, len(self.mask), generator=generator)
         for name, (matrix, bias) in self.layers(weights).items():
             matrix *= 0 if name in silent else max(1, matrix.shape[1]) ** -0.5
             bias *= 0 if name in silent else 0.3
-        return weights.to(self.mask) * self.mask
+        return weights * self.mask.cpu()
 
     def log_density(self, weights: Tensor, inputs: Inputs) -> Tensor:
         """Members by axes by rows."""
         raise NotImplementedError
+
+    @one_thread()
+    @torch.no_grad()
+    def evaluate(
+        self,
+        function: Callable[[Tensor, Inputs, Array], Tensor],
+        weights: Array,
+        members: Array,
+        inputs: Inputs,
+    ) -> Array:
+        """For each row, by the member that is named for it. `function` also gets the rows' positions."""
+        tensor, packed, parts = self.tensor(weights), Packed(inputs, self.device), []
+        for start, stop in split((0, len(members)), _ROWS_AT_ONCE):
+            index, real = by_member(members[start:stop], len(weights))
+            found = function(tensor, packed[start + index], start + index).cpu().numpy()[real]
+            parts.append(found[np.argsort(index[real])])
+        return np.concatenate(parts).astype(float)
+
+    def log_prob(self, weights: Array, members: Array, inputs: Inputs) -> Array:
+        return self.evaluate(
+            lambda own, rows, _: self.log_density(own, rows).sum(1), weights, members, inputs
+        )
+
+    @one_thread()
+    @torch.inference_mode()
+    def log_prob_by_all(self, weights: Array, inputs: Inputs) -> Array:
+        """Members by rows."""
+        tensor, parts = self.tensor(weights), []
+        for rows in zip(
+            *(self.tensor(part).split(_ROWS_AT_ONCE // len(weights)) for part in inputs), strict=True
+        ):
+            shared = Inputs(*(part.T.contiguous().expand(len(weights), -1, -1) for part in rows))
+            parts.append(self.log_density(tensor, shared).sum(1))
+        return torch.cat(parts, 1).nan_to_num(-1e12, -1e12, -1e12).cpu().numpy().astype(float)

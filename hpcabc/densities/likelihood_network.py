@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
-from hpcabc.densities.layered import Inputs, Layered, dense, trunk
+from hpcabc.densities.inputs import Inputs
+from hpcabc.densities.layered import Layered, dense, trunk
 from hpcabc.densities.normal import log_cell_mass
 from hpcabc.rows import Array
 
@@ -22,14 +23,9 @@ _LOG_SCALES = (-9, 4)
 
 
 class LikelihoodNetworks(Layered):
-    def __init__(self, features: int, statistics: int, device: torch.device) -> None:
+    def __init__(self, features: int, statistics: int, device: str) -> None:
         self._pairs = later, earlier = torch.tril_indices(statistics, statistics, -1)
         self._sizes = [statistics] * 3 + [len(later)]
-        # As matrices, whose gradients are far quicker than those of indexing.
-        self._spread, self._gather = (
-            torch.eye(statistics, device=device)[earlier],
-            torch.eye(statistics, device=device)[later].T,
-        )
         # A unit of degree k sees the statistics before k, and serves those from k on.
         places = torch.arange(statistics)
         degree = torch.arange(max(_WIDTH, _UNITS_PER_STATISTIC * statistics)) % statistics
@@ -40,16 +36,19 @@ class LikelihoodNetworks(Layered):
             "last": degree[:, None] <= places.repeat_interleave(_COMPONENTS).repeat(3),
         }
         super().__init__(trunk(features, _WIDTH, _BLOCKS) | connections, device)
+        # As matrices, whose gradients are far quicker than those of indexing.
+        identity = torch.eye(statistics, device=self.device)
+        self._spread, self._gather = identity[earlier], identity[later].T
 
-    def start(self, covariance: Array, generator: torch.Generator) -> Tensor:
-        """One member, close to the normal with this covariance."""
-        weights = self.random_weights(1, generator, ["normal", "last"])
+    def start(self, members: int, covariance: Array, rng: np.random.Generator) -> Array:
+        """Weights at which every member is close to the normal with this covariance."""
+        weights = self.random_weights(members, rng, ["normal", "last"])
         layers, root = self.layers(weights), np.linalg.cholesky(covariance)
         slopes = -(np.diag(root)[:, None] * np.linalg.inv(root))[tuple(self._pairs.numpy())]
-        layers["normal"][1][0, 0, 2 * len(root) :] = torch.tensor(np.r_[np.log(np.diag(root)), slopes])
+        layers["normal"][1][:, 0, 2 * len(root) :] = torch.tensor(np.r_[np.log(np.diag(root)), slopes])
         mixtures = layers["last"][1][:, 0].unflatten(1, (3, -1, _COMPONENTS))
         mixtures[:, 1], mixtures[:, 2] = torch.linspace(-0.5, 0.5, _COMPONENTS), -0.075
-        return weights
+        return weights.numpy()
 
     def log_density(self, weights: Tensor, inputs: Inputs) -> Tensor:
         layers = self.layers(weights)

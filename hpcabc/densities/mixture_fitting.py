@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.densities.axes import Axis, Sample
+from hpcabc.densities.axes import Axis
 from hpcabc.densities.mixture import Mixture
-from hpcabc.densities.training import Schedule, TrainingData
+from hpcabc.densities.training import Schedule, train
 from hpcabc.priors.transforms import ParameterSpace
-from hpcabc.rows import Array
+from hpcabc.rows import Array, Sample
+from hpcabc.summaries.features import Features, find_replicates
 from hpcabc.tasks import Runner, Stream
 
 _ROWS, _STEPS, _BATCH = 10_000, 700, 128  # a table of so many rows gets so many steps, of this batch
@@ -41,7 +42,8 @@ class TableFit:
     """A mixture for the whole table. Its training comes in ever longer stages, for as long as they gain."""
 
     mixture: Mixture
-    data: TrainingData
+    sample: Sample
+    stream: Stream | None
     rows: int
     effort: float  # of the next stage
     stages: int = 0
@@ -59,9 +61,9 @@ class TableFit:
     ) -> "TableFit":
         rows = stream.rows if stream else len(sample.rows)
         members, weights = 5 if rows < _LARGE else 4, np.ones(len(sample.rows))
-        mixture = Mixture.start(space, axes, sample, weights, device, rng, members=members)
-        data = TrainingData(mixture.portion(sample), stream, lambda rows, _: mixture.portion(rows))
-        return TableFit(mixture, data, rows, budget)
+        features = Features.fit(sample.statistics, find_replicates(sample.statistics, sample.parameters))
+        mixture = Mixture.start(space, axes, features, sample, weights, members, device, rng)
+        return TableFit(mixture, sample, stream, rows, budget)
 
     @property
     def hard(self) -> bool:
@@ -79,7 +81,7 @@ class TableFit:
 
     def after_a_stage(self, rng: np.random.Generator, run: Runner) -> "TableFit":
         schedule = _schedule(self.rows, self.effort, 0.01 if self.stages else 0.015)
-        mixture, gain = self.mixture.trained(self.data, schedule, rng, run)
+        mixture, gain = train(self.mixture, self.sample, schedule, rng, run, stream=self.stream)
         return replace(
             self, mixture=mixture, effort=self.effort * _LONGER, stages=self.stages + 1, late_gain=gain
         )
@@ -90,17 +92,17 @@ def refine(
 ) -> Mixture:
     """Go on training, on the rows near an observation."""
     schedule = _schedule(weighted.effective_size(weights), budget / 2, 0.004)
-    return mixture.trained(TrainingData(mixture.portion(sample, weights)), schedule, rng, run)[0]
+    return train(mixture, sample, schedule, rng, run, weights=weights)[0]
 
 
 def fit_nearby(
     like: Mixture, sample: Sample, weights: Array, budget: float, rng: np.random.Generator, run: Runner
 ) -> Mixture:
     """Start afresh, so that the scales and the linear fit are those of the rows near an observation."""
-    device, replicates = str(like.weights.device), like.features.replicates
-    start = Mixture.start(like.space, like.axes, sample, weights, device, rng, replicates, len(like.weights))
+    features = Features.fit(sample.statistics[weights > 0], like.features.replicates)
+    start = Mixture.start(like.space, like.axes, features, sample, weights, like.fold_count, like.device, rng)
     if (rows := weighted.effective_size(weights)) < _LEAST_ROWS_TO_TRAIN:
         return start
     schedule = _schedule(rows, budget * 0.6, 0.008)
     schedule = replace(schedule, steps=max(schedule.steps, round(budget * _LOCAL_STEPS)))
-    return start.trained(TrainingData(start.portion(sample, weights)), schedule, rng, run)[0]
+    return train(start, sample, schedule, rng, run, weights=weights)[0]

@@ -9,19 +9,23 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
 from hpcabc.densities.axes import Axis
-from hpcabc.densities.layered import Inputs, Layered, dense, trunk
+from hpcabc.densities.inputs import Inputs
+from hpcabc.densities.layered import Layered, dense, trunk
 from hpcabc.densities.normal import log_cell_mass, mass_between
+from hpcabc.rows import Array
 
 COMPONENTS = 6
 WIDTH = 32
 BLOCKS = 3
 _UNITS_PER_AXIS = 12
 _LOG_SCALE_LIMIT = 9.0
+_BISECTIONS = 24
 _NEVER = -1e4  # the logit of what cannot happen
 
 
@@ -35,9 +39,9 @@ class Components(NamedTuple):
 
 
 class MixtureNetworks(Layered):
-    def __init__(self, features: int, axes: list[Axis], cells: Tensor) -> None:
-        """`cells` is the width of a whole number on each axis, and 0 on the others."""
-        self.axes, self.cells, count = axes, cells[:, None, None], len(axes)
+    def __init__(self, features: int, axes: list[Axis], units: list[float], device: str) -> None:
+        """The values of each axis come in its unit."""
+        self.axes, self.units, count = axes, units, len(axes)
         self.few = [place for place, axis in enumerate(axes) if axis.levels is not None]
         self._bounded = any(axis.bounded for axis in axes)
         self._sizes = [3 * COMPONENTS * count, *(axes[place].level_count + 1 for place in self.few)]
@@ -53,20 +57,21 @@ class MixtureNetworks(Layered):
         )
         # A unit of degree k sees the axes before k, and serves the axes from k on.
         degree = 1 + torch.arange(max(WIDTH, _UNITS_PER_AXIS * count) * (count > 1)) % max(1, count - 1)
-        outputs, units = len(of_output), len(degree)
+        outputs, hidden = len(of_output), len(degree)
         connections = {
-            "joining": torch.cat([dense(WIDTH, units), of_input[:, None] < degree]),
+            "joining": torch.cat([dense(WIDTH, hidden), of_input[:, None] < degree]),
             "joined": (degree[:, None] <= degree).repeat(1, 2),
             "last": torch.cat([dense(WIDTH, outputs), degree[:, None] <= of_output]),
         }
-        super().__init__(trunk(features, WIDTH, BLOCKS) | connections, cells.device)
+        super().__init__(trunk(features, WIDTH, BLOCKS) | connections, device)
+        self.cells = self.tensor(np.divide([axis.whole for axis in axes], self.units))[:, None, None]
 
-    def start(self, members: int, generator: torch.Generator) -> Tensor:
+    def start(self, members: int, rng: np.random.Generator) -> Array:
         """Weights at which every member is close to the linear fit, with normal residuals."""
-        weights = self.random_weights(members, generator, ["last"])
+        weights = self.random_weights(members, rng, ["last"])
         mixtures = self.layers(weights)["last"][1][:, 0, : self._sizes[0]].unflatten(1, (3, -1, COMPONENTS))
         mixtures[:, 1], mixtures[:, 2] = torch.linspace(-0.7, 0.7, COMPONENTS), -0.13
-        return weights
+        return weights.numpy()
 
     def components(self, weights: Tensor, features: Tensor, earlier: Tensor) -> Components:
         layers = self.layers(weights)
@@ -111,21 +116,66 @@ class MixtureNetworks(Layered):
             columns[place] = torch.logaddexp(columns[place] + logsigmoid(-share), own + logsigmoid(share))
         return torch.stack(columns, 1)
 
-    def distribution(
-        self, components: Components, place: int, low: Tensor, high: Tensor
+    def _distribution(
+        self, components: Components, rows: Inputs, place: int, origins: Array
     ) -> Callable[[Tensor], Tensor]:
-        """The distribution function of one axis's mixture of normals."""
-        shares, centres = components.log_shares[:, place].exp(), components.centres[:, place]
-        sharpness = (-components.log_scales[:, place]).exp()
-        start = (low[:, None] - centres) * sharpness
+        """Of one axis. A value with a probability of its own fills its unit cell evenly."""
+        axis, shares = self.axes[place], components.log_shares[:, place].exp()
+        centres, sharpness = components.centres[:, place], (-components.log_scales[:, place]).exp()
+        start = (rows.low[:, place, None] - centres) * sharpness
 
         def mass(values: Tensor) -> Tensor:
             return (mass_between(start, (values[:, None] - centres) * sharpness) * shares).sum(1)
 
-        whole = mass(high).clamp_min(1e-30)
-        return lambda values: mass(values) / whole
-
-    def free_probabilities(self, components: Components, place: int) -> Tensor:
-        """Members by levels by rows. What they leave of 1 is the share of the mixture of normals."""
+        whole = mass(rows.high[:, place]).clamp_min(1e-30)
+        if axis.levels is None:
+            return lambda values: mass(values) / whole
         share, own = self._free_part(components, place)
-        return share.sigmoid()[:, None] * own.exp()
+        free = share.sigmoid()[:, None] * own.exp()
+        cells = self.tensor(axis.warp(axis.levels) - 0.5)[:, None] - self.tensor(origins)[:, None]
+
+        def distribution(values: Tensor) -> Tensor:
+            filled = (values[:, None] * self.units[place] - cells).clamp(0, 1)
+            return (free * filled).sum(1) + (1 - free.sum(1)) * (mass(values) / whole)
+
+        return distribution
+
+    def levels(self, weights: Array, members: Array, inputs: Inputs, origins: Array, within: Array) -> Array:
+        """Where each value lies in its distribution. A discrete one lies so far `within` its probability."""
+
+        def find(weights: Tensor, rows: Inputs, index: Array) -> Tensor:
+            components, found = self.components(weights, rows.features, rows.earlier), []
+            for place, axis in enumerate(self.axes):
+                below = self._distribution(components, rows, place, origins[index, place])
+                values, half = rows.values[:, place], axis.discrete / self.units[place] / 2
+                found.append(
+                    below(values - half).lerp(below(values + half), self.tensor(within[index, place]))
+                )
+            return torch.stack(found, 2)
+
+        return self.evaluate(find, weights, members, inputs)
+
+    def quantiles(
+        self, weights: Array, members: Array, inputs: Inputs, origins: Array, place: int, levels: Array
+    ) -> Array:
+        """Of one axis, given the axes before it."""
+
+        def bisect(weights: Tensor, rows: Inputs, index: Array) -> Tensor:
+            components, wanted = (
+                self.components(weights, rows.features, rows.earlier),
+                self.tensor(levels[index]),
+            )
+            below = self._distribution(components, rows, place, origins[index, place])
+            low, high = rows.low[:, place], rows.high[:, place]
+            if self.axes[place].levels is None:
+                centres = components.centres[:, place].clamp(low[:, None], high[:, None])
+                reach = 6 * components.log_scales[:, place].exp()
+                low, high = low.maximum((centres - reach).amin(1)), high.minimum((centres + reach).amax(1))
+            for _ in range(_BISECTIONS):
+                short = below(middle := (low + high) / 2) < wanted
+                low, high = middle.where(short, low), high.where(short, middle)
+            return torch.stack([low, high], 2)
+
+        # The level's last digits place it within the last bracket, or some of many draws would be equal.
+        low, high = self.evaluate(bisect, weights, members, inputs).T
+        return origins[:, place] + self.units[place] * (low + (high - low) * (levels * 2**_BISECTIONS % 1))

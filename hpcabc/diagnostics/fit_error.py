@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcabc.densities.axes import Axis, Sample
-from hpcabc.rows import Array
+from hpcabc.densities.axes import Axis
+from hpcabc.rows import Array, Sample
 
 if TYPE_CHECKING:
     from hpcabc.densities.mixture import Mixture
@@ -36,7 +36,7 @@ def members_divergence(mixture: "Mixture", draws: Array, observed: Array) -> flo
     members, own = len(draws), np.arange(len(draws))
     values = np.tile(draws[:, :_JOINT_DRAWS].reshape(-1, draws.shape[2]), (members, 1))
     sample = Sample(np.full(len(values), -1), values, np.tile(observed, (len(values), 1)))
-    logs = -mixture.losses(sample, own.repeat(len(values) // members)).reshape(members, members, -1)
+    logs = mixture.log_prob(sample, own.repeat(len(values) // members)).reshape(members, members, -1)
     logs -= logs[own, own]
     logs[own, own] = -np.inf
     ratios = (np.logaddexp.reduce(logs, axis=0) - np.log(members - 1)).clip(-_LARGEST_RATIO, 1)

@@ -1,6 +1,5 @@
 """Running the long tasks of a fit: over the ranks or the cores, and never twice."""
 
-import io
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -8,25 +7,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-
 from hpcabc import stopping
 from hpcabc.cluster.executor import current_executor
 from hpcabc.cluster.progress import Progress
 from hpcabc.files import write_atomically
 from hpcabc.identity import identity_of
+from hpcabc.packing import pack, unpack
 from hpcabc.results.output import Checkpoints
-from hpcabc.tasks import Arrays, Task, counting_steps
+from hpcabc.tasks import Task, counting_steps
 from hpcabc.threads import serial_libraries
 
 T = TypeVar("T")
 _WORTH_A_PROCESS, _WORTH_PROGRESS = 1200, 2000  # steps; a new process takes as long to start as 300
 _MOST_CACHED = 64
-
-
-def _parse(content: bytes) -> Arrays:
-    with np.load(io.BytesIO(content)) as stored:
-        return dict(stored)
 
 
 def _run_alone(function: Callable[..., T], *arguments: Any) -> T:
@@ -41,8 +34,8 @@ class TaskCache:
     cache: Path | None
     checkpoints: Checkpoints
 
-    def find(self, name: str) -> Arrays | None:
-        return Checkpoints(self.cache).get(name, _parse) or self.checkpoints.get(name, _parse)
+    def find(self, name: str) -> Any:
+        return Checkpoints(self.cache).get(name, unpack) or self.checkpoints.get(name, unpack)
 
     def _cache(self, name: str, content: bytes) -> bool:
         with suppress(OSError):
@@ -56,13 +49,12 @@ class TaskCache:
                 return True
         return False
 
-    def __call__(self, named: tuple[str, Task]) -> Arrays:
+    def __call__(self, named: tuple[str, Task[T]]) -> T:
         """Run a task, and keep its result."""
         name, task = named
         found = _run_alone(task)
-        np.savez(content := io.BytesIO(), allow_pickle=False, **found)
-        if not self._cache(name, content.getvalue()):
-            self.checkpoints.put(name, content.getvalue())
+        if not self._cache(name, content := pack(found)):
+            self.checkpoints.put(name, content)
         return found
 
 
@@ -77,8 +69,11 @@ class TaskRunner:
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return current_executor().spread(partial(_run_alone, function), items, long=False)
 
-    def __call__(self, tasks: Sequence[Task]) -> list[Arrays]:
-        executor, names = current_executor(), [f"{identity_of(task.inputs())}.learned" for task in tasks]
+    def __call__(self, tasks: Sequence[Task[T]]) -> list[T]:
+        executor, names = (
+            current_executor(),
+            [f"{identity_of(type(task).__name__, task)}.learned" for task in tasks],
+        )
         found = {name: result for name in names if (result := self.cache.find(name))}
         todo = [(name, task) for name, task in zip(names, tasks, strict=True) if name not in found]
         steps = [task.steps for _, task in todo]

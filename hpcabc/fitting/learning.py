@@ -1,7 +1,6 @@
 """What is learned once from random rows of a table: the distance, and networks for all observations."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from hpcabc.rows import Array
 from hpcabc.selection.nearest import Metric
 from hpcabc.selection.source import Chunk
 from hpcabc.selection.survey import Survey, random_rows
-from hpcabc.summaries.projection import ProjectionTask
+from hpcabc.summaries.projection import learn_projection
 from hpcabc.threads import allowing_threads, serial_libraries
 
 _HELD_ROWS, _HELD_VALUES = 100_000, 20_000_000  # a larger table is streamed
@@ -89,13 +88,13 @@ class Learner:
             options.distance is None and len(sample) >= _LEAST_ROWS_FOR_DISTANCE
         ):
             parameters = estimator.narrow(sample).parameters
-            projection = ProjectionTask(
-                parameters, sample.statistics, options.device, rng, options.distance is None
-            ).result(run)
+            projection = learn_projection(
+                parameters, sample.statistics, options.device, rng, only_to_reduce=options.distance is None
+            )
             metric = Metric(np.ones(projection.size), projection)
             estimator = replace(estimator, metric=metric, statistic_columns=projection.columns)
             if projection.learned and len(projection.columns) > _MOST_RAW_STATISTICS:
-                summary = partial(projection.predict, outputs=2 * parameters.shape[1])
+                summary = projection.leading(2 * parameters.shape[1])
         sample, space = estimator.narrow(sample), estimator.space
         whole = not self.found.failed and not options.where and not self.reference.reweighting
         lesson = Lesson(

@@ -8,9 +8,8 @@ from functools import partial
 import numpy as np
 
 from hpcabc.cluster.executor import current_executor
-from hpcabc.densities.axes import Sample
 from hpcabc.fitting.batches import Batches
-from hpcabc.rows import Array, scramble
+from hpcabc.rows import Array, Sample, scramble
 from hpcabc.selection.best import Best
 from hpcabc.selection.scan import scan
 from hpcabc.selection.source import Chunk, Source

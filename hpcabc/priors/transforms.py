@@ -111,6 +111,12 @@ class ParameterSpace:
                 if not getattr(self._variables.get(name), "parents", None):
                     self._hide(PointMasses.find(name, sample[:, self.shown.index(name)]))
 
+    @property
+    def identity(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_variables", "categorical")
+        }
+
     def _hide(self, masses: PointMasses | None) -> None:
         """Make a parameter a formula of its hidden ones, and hand on to them what is known of it."""
         if masses is None:

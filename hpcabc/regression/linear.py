@@ -1,6 +1,6 @@
 """Weighted linear regression, plain and ridge, with any number of responses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,10 @@ class LinearFit:
 
     def __call__(self, inputs: Array) -> Array:
         return self.intercept + (inputs - self.centre) @ self.slopes
+
+    def alone(self) -> "LinearFit":
+        """Without what it knows of its rows."""
+        return replace(self, held_out=self.held_out[:0])
 
 
 def _principal_axes(matrix: Array, *, ridge: bool) -> tuple[Array, Array]:

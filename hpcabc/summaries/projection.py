@@ -4,8 +4,7 @@ The networks predict the parameters' ranks, with their squares and products, so 
 tells only of a spread or of mirrored modes still counts, and one that tells nothing does not.
 """
 
-import copy
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +14,6 @@ from hpcabc.rows import Array
 from hpcabc.summaries.features import point_mass
 from hpcabc.summaries.scaling import InputScaling
 from hpcabc.summaries.screening import critical_value, rank_features, related_statistics
-from hpcabc.tasks import Arrays, Runner, generator_state, restore_generator
 
 if TYPE_CHECKING:
     from hpcabc.regression.ensemble import Ensemble
@@ -46,12 +44,15 @@ class Projection:
     def size(self) -> int:
         return self.linear.shape[1] + int(np.isfinite(self.atoms).sum())
 
-    def predict(self, informative: Array, outputs: int | None = None) -> Array:
+    def leading(self, outputs: int) -> "Projection":
+        return replace(self, linear=self.linear[:, :outputs], second=self.second[:, :outputs])
+
+    def predict(self, informative: Array) -> Array:
         """From the statistics in `columns`. The parameters' ranks come first, and then their squares."""
         inputs = self.scaling(informative)
         units = np.tanh(inputs @ self.hidden[:-1] + self.hidden[-1])
         # Rounded, because a matrix product's last digit depends on where in a chunk the row lies.
-        return np.round(inputs @ self.linear[:-1] + units @ self.second, 5)[:, :outputs]
+        return np.round(inputs @ self.linear[:-1] + units @ self.second, 5)
 
     def __call__(self, statistics: Array) -> Array:
         predicted = self.predict(statistics[:, self.columns])
@@ -132,32 +133,3 @@ def learn_projection(
         np.hstack(list(second)).T * gain / len(second),
         atoms,
     )
-
-
-@dataclass(frozen=True)
-class ProjectionTask:
-    """`learn_projection` as a task."""
-
-    parameters: Array
-    statistics: Array
-    device: str
-    rng: np.random.Generator
-    only_to_reduce: bool
-    steps = 0  # it reports none
-
-    def inputs(self) -> list[object]:
-        return list((vars(self) | {"rng": self.rng.bit_generator.state}).values())
-
-    def __call__(self) -> Arrays:
-        rng = copy.deepcopy(self.rng)
-        found = learn_projection(
-            self.parameters, self.statistics, self.device, rng, only_to_reduce=self.only_to_reduce
-        )
-        own = {name: value for name, value in vars(found).items() if name != "scaling"}
-        return own | vars(found.scaling) | {"rng": generator_state(rng)}
-
-    def result(self, run: Runner) -> Projection:
-        (found,) = run([self])
-        restore_generator(self.rng, found.pop("rng"))
-        scaling = InputScaling(*(found.pop(field.name) for field in fields(InputScaling)))
-        return Projection(scaling=scaling, **found)

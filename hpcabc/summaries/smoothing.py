@@ -3,13 +3,13 @@
 The map does not depend on the parameters, so it changes the likelihood by a constant factor at most.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcabc.rows import Array
 from hpcabc.summaries.features import point_mass
+from hpcabc.summaries.projection import Projection
 from hpcabc.summaries.scaling import InputScaling, bend, skewness
 
 _FITTED_ROWS = 20_000
@@ -58,15 +58,13 @@ class Smoothing:
     knees: Array  # beyond which a statistic that spans decades is taken on the log scale
     scaling: InputScaling
     heavy: Array
-    summary: Callable[[Array], Array] | None = None
+    summary: Projection | None = None
     blur: float = 0.0  # since one part of a summary may nearly follow from another
 
     @staticmethod
-    def fit(
-        statistics: Array, rng: np.random.Generator, summary: Callable[[Array], Array] | None = None
-    ) -> "Smoothing":
+    def fit(statistics: Array, rng: np.random.Generator, summary: Projection | None = None) -> "Smoothing":
         values = statistics[:_FITTED_ROWS].astype(float)
-        values = summary(values) if summary else values
+        values = summary.predict(values) if summary else values
         values = values[:, columns := _independent_columns(values)]
         steps = np.array([0 if summary else _step(column) for column in values.T])
         atoms = np.where(steps > 0, np.nan, [point_mass(column) for column in values.T])
@@ -108,7 +106,7 @@ class Smoothing:
     ) -> tuple[Array, Array, Array]:
         """The values, and how far their cells reach below and above. Only training gives an `rng`."""
         values = statistics.astype(float)
-        values = (self.summary(values) if self.summary else values)[:, self.columns]
+        values = (self.summary.predict(values) if self.summary else values)[:, self.columns]
         if rng and self.blur:
             values = values + self.blur * rng.standard_normal(values.shape)
         middle = self._mapped(values, 0)

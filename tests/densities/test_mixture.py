@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
-import torch
 from gallery_problems import STANDARD, decades, integer, one_of, uniform
 from scipy import stats
 
-from hpcabc.densities.axes import Sample, axes_for
+from hpcabc.densities.axes import axes_for
 from hpcabc.densities.mixture import Mixture
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.rows import Sample
 from hpcabc.summaries.features import Features, find_replicates
 
 PRIORS = {
@@ -26,9 +26,9 @@ def arbitrary_mixture(section):
     values = prior.draw(1000, rng)
     sample = Sample(np.arange(1000), values, rng.normal(values, values.std(axis=0)))
     space = ParameterSpace(prior.names, prior, {}, {}, probit=False)
-    mixture = Mixture.start(space, axes_for(space, sample), sample, np.ones(1000), "cpu", rng)
-    noise = torch.tensor(rng.normal(0, 0.05, mixture.weights.shape), dtype=torch.float32)
-    mixture.weights.add_(noise * mixture.networks.mask)
+    features = Features.fit(sample.statistics, [])
+    mixture = Mixture.start(space, axes_for(space, sample), features, sample, np.ones(1000), 5, "cpu", rng)
+    mixture.weights[:] += rng.normal(0, 0.05, mixture.weights.shape) * mixture.networks.mask.numpy()
     return mixture, sample
 
 
@@ -36,7 +36,7 @@ def arbitrary_mixture(section):
 def test_the_density_sums_to_one_and_the_quantiles_follow_it(prior, grid):
     mixture, sample = arbitrary_mixture({"x": prior})
     rows, observed = np.full(len(grid), 5000), sample.statistics[0]
-    density = np.exp(-mixture.losses(Sample(rows, grid[:, None], np.tile(observed, (len(grid), 1)))))
+    density = np.exp(mixture.log_prob(Sample(rows, grid[:, None], np.tile(observed, (len(grid), 1)))))
     mass = density if mixture.axes[0].discrete else density * np.gradient(grid)
     assert mass.sum() == pytest.approx(1, abs=0.002)
     levels = (np.arange(2000) + 0.5) / 2000

@@ -12,7 +12,6 @@ from hpcabc.cluster import executor
 from hpcabc.cluster.cores import Cores
 from hpcabc.densities.training import Training
 from hpcabc.fitting import dealing
-from hpcabc.summaries.projection import ProjectionTask
 
 QUICK = {"method": "likelihood", "budget": 0.05, "report": False}
 
@@ -26,8 +25,8 @@ def table(tmp_path):
 def ran(monkeypatch):
     """The tasks that this process ran."""
     tasks = []
-    for kind in (Training, ProjectionTask):
-        monkeypatch.setattr(kind, "__call__", lambda task, run=kind.__call__: tasks.append(task) or run(task))
+    run = Training.__call__
+    monkeypatch.setattr(Training, "__call__", lambda task: tasks.append(task) or run(task))
     return tasks
 
 
@@ -39,12 +38,12 @@ def forget(table):
 @pytest.mark.slow
 def test_the_draws_are_the_same_on_one_core_on_two_and_on_three_ranks(table, tmp_path, monkeypatch, ran):
     alone = hpcabc.infer(table, [1], **QUICK)[0].draws
-    assert len(ran) == 5
+    assert len(ran) == 4
     forget(table)
     monkeypatch.setattr(dealing, "_WORTH_A_PROCESS", 0)
     monkeypatch.setattr(executor, "usable_cores", lambda: 2)
     np.testing.assert_array_equal(hpcabc.infer(table, [1], **QUICK)[0].draws, alone)
-    assert len(ran) == 5 + 3
+    assert len(ran) == 4 + 2
     forget(table)
     (tmp_path / "o.csv").write_text("s\n1\n")
     arguments = "--method", "likelihood", "--budget", 0.05, "--no-report"
@@ -59,7 +58,7 @@ def test_the_next_observation_starts_from_what_was_learned_with_the_same_result(
     hpcabc.infer(table, [0], **options)
     ran.clear()
     cached = hpcabc.infer(table, [1], **options)[0].draws
-    assert all(len(task.material.held.weights) < 3000 for task in ran)  # only fits near this observation
+    assert all(len(task.examples.weights) < 3000 for task in ran)  # only fits near this observation
     np.testing.assert_array_equal(cached, hpcabc.infer(fresh, [1], **options)[0].draws)
     for path in table.rglob("*.learned"):
         path.write_bytes(path.read_bytes()[:-40])

@@ -10,7 +10,6 @@ from scipy import stats
 import hpcabc
 from hpcabc import InputError
 from hpcabc.cluster.executor import lead
-from hpcabc.densities.axes import Sample
 from hpcabc.fitting.dealing import TaskCache, TaskRunner
 from hpcabc.methods.auto.steps import SharedFit
 from hpcabc.methods.likelihood import posterior as likelihood
@@ -18,6 +17,7 @@ from hpcabc.priors.prior import Prior
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.results.output import Checkpoints
 from hpcabc.rounds.support import estimate_support
+from hpcabc.rows import Sample
 
 PROBLEMS = {
     **{

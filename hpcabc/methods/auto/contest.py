@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.densities.axes import Sample
 from hpcabc.fitting.streaming import as_sample
 from hpcabc.methods.auto import Auto
 from hpcabc.methods.likelihood.posterior import LikelihoodFit, Sampled
-from hpcabc.rows import Array
+from hpcabc.rows import Array, Sample
 from hpcabc.selection.nearest import Neighbourhood
 from hpcabc.tasks import Runner
 
@@ -62,7 +61,7 @@ class Contest:
         usual = round(np.clip(whole * _ADJUSTED_SHARE, _LEAST_ADJUSTED, _MOST_ADJUSTED))
         self.size = whole if auto.fixed_size else min(whole, usual)
         judges, weights = self._judges(whole / _FIRST_NARROWING)
-        score = float(np.average(shared.losses(judges), weights=weights))
+        score = float(-np.average(shared.log_prob(judges), weights=weights))
         self.candidates = [Candidate("mixture", shared, self.size, score, 1.0)]
 
     @property
@@ -81,7 +80,9 @@ class Contest:
     def _enter(self, method: str, mixture: "Mixture", fitted: int) -> float:
         """It takes a share that grows with how surely it beats the leader. Returns its gain."""
         judges, weights = self._judges(fitted)
-        gaps = (self.leader.mixture.losses(judges) - mixture.losses(judges)).clip(-LARGEST_GAP, LARGEST_GAP)
+        gaps = (mixture.log_prob(judges) - self.leader.mixture.log_prob(judges)).clip(
+            -LARGEST_GAP, LARGEST_GAP
+        )
         gain, error = weighted.mean_and_error(gaps, weights)
         if mixture.explained < _FLAT and fitted < self.size:
             # Where the posterior hardly moves across the rows, a wider fit seldom errs, and gains are luck.
@@ -142,7 +143,7 @@ class Contest:
         rows, statistics = -1 - np.arange(len(values)), np.tile(observed, (len(values), 1))
         levels = rng.uniform(1e-4, 1 - 1e-4, (len(rows), len(self._shared.axes)))
         own = self._shared.place(levels, self._shared.folds_of(rows), observed, {})
-        usual, found = (self._shared.losses(Sample(rows, some, statistics)) for some in (own, values))
+        usual, found = (-self._shared.log_prob(Sample(rows, some, statistics)) for some in (own, values))
         return float(np.mean(found > np.quantile(usual, 0.99)))
 
     def hold(self, observed: Array, refining: bool, rival: Rival | None, rng: np.random.Generator) -> None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcabc.densities.axes import Sample, axes_for
+from hpcabc.densities.axes import axes_for
 from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.diagnostics.settling import DISTANCE
 from hpcabc.fitting.streaming import as_sample
@@ -15,7 +15,7 @@ from hpcabc.methods.auto.contest import LARGEST_GAP, Contest, Rival
 from hpcabc.methods.likelihood.posterior import Lesson, LikelihoodFit
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.adjustment import Adjusted, pinned_parameters
-from hpcabc.rows import Array
+from hpcabc.rows import Array, Sample
 from hpcabc.selection.nearest import Neighbourhood
 from hpcabc.tasks import Runner
 

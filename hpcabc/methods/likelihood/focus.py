@@ -7,16 +7,13 @@ a likelihood is conditional on the parameters, so there each weight cancels.
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcabc.densities.axes import Sample
-from hpcabc.rows import Array
+from hpcabc.densities.likelihood import LearnedLikelihood, schedule_for
+from hpcabc.densities.training import train
+from hpcabc.rows import Array, Sample
 from hpcabc.tasks import Runner, Stream
-
-if TYPE_CHECKING:
-    from hpcabc.densities.likelihood import LearnedLikelihood
 
 _PATCHES = 8
 _COVERED, _WIDEST = 0.995, 0.5  # of the posterior; of the table
@@ -73,4 +70,5 @@ class Focus:
         near = self.stream.lowest(lambda values: remoteness(values).clip(edge), size)
         rest = (part[: round(size * _RANDOM_SHARE)] for part in self.random)
         rows = Sample(*(np.concatenate(pair) for pair in zip(near, rest, strict=True)))
-        return likelihood.trained(rows, None, self.budget * _EFFORT, rng, run, _RATE)
+        schedule = schedule_for(len(rows.rows), self.budget * _EFFORT, len(likelihood.weights), _RATE)
+        return train(likelihood, rows, schedule, rng, run)[0]

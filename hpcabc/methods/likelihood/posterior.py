@@ -1,16 +1,18 @@
 """A likelihood that is learned from the whole table, and sampled against the prior."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hpcabc import weighted
 from hpcabc.densities import sampling
-from hpcabc.densities.axes import Sample, axes_for
+from hpcabc.densities.axes import axes_for
+from hpcabc.densities.likelihood import LearnedLikelihood, schedule_for
+from hpcabc.densities.mixture import Mixture
 from hpcabc.densities.rows_prior import RowsPrior, prior_of_rows
+from hpcabc.densities.training import train
 from hpcabc.diagnostics.fit_error import FitError, disagreement
 from hpcabc.errors import Caution, InputError
 from hpcabc.methods.likelihood.focus import Focus
@@ -18,13 +20,10 @@ from hpcabc.priors.support import Support
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.adjustment import Adjusted
 from hpcabc.regression.sampling_variance import SamplingVariance
-from hpcabc.rows import Array
+from hpcabc.rows import Array, Sample
+from hpcabc.summaries.projection import Projection
 from hpcabc.summaries.smoothing import Smoothing
 from hpcabc.tasks import Runner, Stream
-
-if TYPE_CHECKING:
-    from hpcabc.densities.likelihood import LearnedLikelihood
-    from hpcabc.densities.mixture import Mixture
 
 _MEMBERS = 4
 _PRIOR_DRAWS, _PARTICLES = 50_000, 2000  # for each of two runs
@@ -41,7 +40,7 @@ class Lesson:
     sample: Sample  # random rows
     stream: Stream | None  # where the table has more
     space: ParameterSpace
-    summary: Callable[[Array], Array] | None  # of many statistics
+    summary: Projection | None  # of many statistics
     support: Support | None
     whole: bool  # whether no row failed or was filtered out
     device: str
@@ -49,8 +48,6 @@ class Lesson:
     def learn(
         self, budget: float, rng: np.random.Generator, run: Runner, members: int = _MEMBERS
     ) -> "LikelihoodFit":
-        from hpcabc.densities.likelihood import LearnedLikelihood
-
         space, sample = self.space, self.sample
         constant = [name for name, column in space.columns(sample.parameters).items() if not np.ptp(column)]
         axes, smoothing = (
@@ -60,10 +57,11 @@ class Lesson:
         if not axes or not len(smoothing.columns):
             raise InputError("No parameter or no statistic varies, so there is no likelihood. Use rejection.")
         prior = prior_of_rows(space, axes, sample.parameters, self.support, self.whole, rng)
-        start = LearnedLikelihood.start(space, axes, sample, smoothing, self.device, rng, members)
+        start = LearnedLikelihood.start(space, axes, smoothing, sample, members, self.device, rng)
         many = self.stream and self.stream.rows >= _LEAST_FOR_FOCUS * len(sample.rows)
         focus = Focus(self.stream, sample, budget) if self.stream and many else None
-        return LikelihoodFit(start.trained(sample, self.stream, budget, rng, run), prior, focus)
+        schedule = schedule_for(self.stream.rows if self.stream else len(sample.rows), budget, members)
+        return LikelihoodFit(train(start, sample, schedule, rng, run, stream=self.stream)[0], prior, focus)
 
 
 def _sampler_warnings(first: sampling.Particles, second: sampling.Particles) -> list[Caution]:
@@ -95,7 +93,7 @@ class Sampled:
                 column, (low, high) = prior.space.columns(values)[axis.name], axis.moving_limits(observed)
                 factors[(column < low) | (column > high)] += _IMPOSSIBLE
             if (allowed := np.isfinite(factors)).any():
-                logs[allowed] = fit.likelihood(values[allowed], observed).mean(axis=0)
+                logs[allowed] = fit.likelihood.log_prob_by_all(values[allowed], observed).mean(axis=0)
             return logs, factors
 
         def sample(own: np.random.Generator) -> dict[str, Any]:
@@ -106,7 +104,7 @@ class Sampled:
         self._particles, self.warnings = sampling.joined(runs, rng), _sampler_warnings(*runs)
         self.values = prior.values(self._particles.points)
         # Each member's own posterior is the sample, weighted by its likelihood over the ensemble's.
-        logs = fit.likelihood(self.values, observed)
+        logs = fit.likelihood.log_prob_by_all(self.values, observed)
         logs -= logs.mean(axis=0)
         logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True) - math.log(logs.shape[1])
         draws = self.values[np.array([weighted.resample(np.exp(one), len(one), rng) for one in logs])]
@@ -117,11 +115,11 @@ class Sampled:
 
     def divergence_from(self, mixture: "Mixture", observed: Array) -> float:
         """Half the variance of the log ratio of their densities, which is near their Kullback-Leibler gap."""
-        values, count = self.values, len(self.values)
-        logs = self.fit.likelihood(values, observed).mean(axis=0) + self.fit.prior.log_density(values).clip(
-            -1e6
-        )
-        logs += mixture.losses(Sample(-1 - np.arange(count), values, np.tile(observed, (count, 1))))
+        values = self.values
+        logs = self.fit.likelihood.log_prob_by_all(values, observed).mean(
+            axis=0
+        ) + self.fit.prior.log_density(values).clip(-1e6)
+        logs -= mixture.log_prob(Sample.at(values, observed))
         return float(logs.var() / 2)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -165,9 +163,7 @@ class LikelihoodFit:
         return adjusted, doubt
 
     def can_judge(self, rows: Array) -> Array:
-        from hpcabc.densities.likelihood import leaving_out
-
-        return leaving_out(rows) < len(self.likelihood.weights)
+        return self.likelihood.holds_out(rows)
 
     def gains_over(self, mixture: "Mixture", judges: Sample, rng: np.random.Generator) -> Array:
         """By how much each judge's log posterior density exceeds the mixture's. Neither has seen the judge.
@@ -175,21 +171,14 @@ class LikelihoodFit:
         The posterior is normalised by importance sampling from the mixture. The judge counts among the
         draws, so that too few of them understate a gain.
         """
-        from hpcabc.densities.likelihood import leaving_out
-
-        rows, values, statistics = (part.repeat(_DRAWS_PER_JUDGE, axis=0) for part in judges)
-        levels = rng.uniform(1e-4, 1 - 1e-4, (len(rows), len(mixture.axes)))
-        others = [name for name in mixture.space.free if all(name != axis.name for axis in mixture.axes)]
-        values = mixture.place(
-            levels,
-            mixture.folds_of(rows),
-            statistics,
-            {name: mixture.space.columns(values)[name] for name in others},
-            rows,
-        )
+        points = Sample(*(part.repeat(_DRAWS_PER_JUDGE, axis=0) for part in judges))
+        points = points._replace(parameters=(values := mixture.sample(points, rng)))
         values[::_DRAWS_PER_JUDGE] = judges.parameters
-        logs = self.likelihood(values, statistics)[leaving_out(rows), np.arange(len(rows))]
-        logs += self.prior.log_density(values).clip(-1e6) + mixture.losses(Sample(rows, values, statistics))
+        logs = (
+            self.likelihood.log_prob(points)
+            + self.prior.log_density(values).clip(-1e6)
+            - mixture.log_prob(points)
+        )
         # In a later round the mixture has learned the support's edge, so both are held to the support.
         logs, inside = (one.reshape(-1, _DRAWS_PER_JUDGE) for one in (logs, self.prior.in_support(values)))
         inside[:, 0] = True
