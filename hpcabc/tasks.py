@@ -29,6 +29,16 @@ class Runner(Protocol):
         """For work of a few seconds, whose results are not worth keeping."""
 
 
+class Here:
+    """A runner for work that is neither shared out nor kept."""
+
+    def __call__(self, tasks: Sequence[Task[T]]) -> list[T]:
+        return [task() for task in tasks]
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        return list(map(function, items))
+
+
 class Stream(Protocol):
     """All the rows of a table that is too large to hold, in portions that are each a random sample."""
 

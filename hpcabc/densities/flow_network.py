@@ -1,69 +1,67 @@
-"""The flow's network: a summary of the statistics, which conditions zuko's autoregressive transforms."""
+"""The flow's network: autoregressive transforms from zuko, whose shapes depend on the statistics."""
 
-from functools import partial
+import math
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from hpcabc.densities.inputs import Inputs
+from hpcabc.densities.layered import Layered, Layers, autoregressive, trunk
+from hpcabc.rows import Array
 from hpcabc.torch_setup import argument_checks_restored
 
 with argument_checks_restored():
-    from zuko.flows import MaskedAutoregressiveTransform
-    from zuko.lazy import LazyComposedTransform
     from zuko.transforms import MonotonicAffineTransform, MonotonicRQSTransform
 
-BINS = 8
-BOUND = 5.0  # the splines are the identity beyond this
-LEAST_SLOPE = 1e-3
-NORM_EPSILON = 1e-7
-_WIDTH = 64
-_DEPTH = 5
-_CONTEXT = 48
-_HIDDEN = 64
-_SPLINES = 2
+_BINS, _WIDTH, _BLOCKS = 8, 48, 4
+# Each transform with the sizes of its arguments. Both start as the identity.
+_TRANSFORMS = {
+    "affine": (MonotonicAffineTransform, (1, 1)),
+    "spline": (MonotonicRQSTransform, (_BINS, _BINS, _BINS - 1)),
+}
 
 
-class _Summary(nn.Module):
-    """Statistics to context. Gated units form products, from which variances and covariances are built."""
+class FlowNetworks(Layered):
+    def __init__(self, features: int, axes: int, device: str) -> None:
+        connections, order = trunk(features, _WIDTH, _BLOCKS), torch.arange(axes)
+        for name, (_, sizes) in _TRANSFORMS.items():
+            connections |= autoregressive(name, _WIDTH, order, order.repeat_interleave(sum(sizes)))
+        super().__init__(connections, device)
 
-    def __init__(self, statistics: int) -> None:
-        super().__init__()
-        self.first = nn.Linear(statistics, _WIDTH)
-        self.gates = nn.ModuleList(nn.Linear(_WIDTH, 2 * _WIDTH) for _ in range(_DEPTH))
-        self.last = nn.Linear(_WIDTH, _CONTEXT)
+    def start(self, rng: np.random.Generator) -> Array:
+        return self.random_weights(1, rng, _TRANSFORMS).numpy()
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        state = self.first(inputs)
-        for gate in self.gates:
-            value, opening = gate(state).chunk(2, dim=1)
-            state = torch.addcmul(state, value, nn.functional.silu(opening))
-        return self.last(nn.functional.rms_norm(state, (_WIDTH,), eps=NORM_EPSILON))
+    @staticmethod
+    def _transform(name: str, layers: Layers, state: Tensor, values: Tensor) -> torch.distributions.Transform:
+        kind, sizes = _TRANSFORMS[name]
+        arguments = layers.autoregressive(name, state, values).unflatten(1, (-1, sum(sizes))).mT
+        return kind(*(part.squeeze(3) for part in arguments.split(sizes, 3)))
 
+    def _to_normal(self, weights: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """The values, and the log slopes of the map to them."""
+        layers, values, log_slopes = self.layers(weights), inputs.values, torch.zeros_like(inputs.values)
+        state = layers.state(inputs.features)
+        for name in _TRANSFORMS:
+            values, own = self._transform(name, layers, state, values).call_and_ladj(values)  # type: ignore[attr-defined]
+            log_slopes = log_slopes + own
+        return values, log_slopes
 
-class FlowNetwork(nn.Module):
-    """One affine transform, then splines. Starts as the identity, so training begins from the linear fit
-    that comes before it. `flow_gradient` follows this structure step by step."""
+    def _from_normal(self, weights: Tensor, inputs: Inputs) -> Tensor:
+        layers, values = self.layers(weights), inputs.values
+        state = layers.state(inputs.features)
+        for name in reversed(_TRANSFORMS):
+            wanted = values
+            for _ in range(values.shape[1]):  # each pass gets one more axis right
+                values = self._transform(name, layers, state, values).inv(wanted)
+        return values
 
-    def __init__(self, parameters: int, statistics: int) -> None:
-        super().__init__()
-        order = torch.arange(parameters)
-        layer = partial(
-            MaskedAutoregressiveTransform,
-            parameters,
-            context=_CONTEXT,
-            hidden_features=(_HIDDEN, _HIDDEN),
-            activation=nn.SiLU,
-        )
-        spline = partial(MonotonicRQSTransform, bound=BOUND, slope=LEAST_SLOPE)
-        layers = [layer(order=order, univariate=partial(MonotonicAffineTransform, slope=LEAST_SLOPE))]
-        for number in range(_SPLINES):
-            turn = order.flip(0) if number % 2 else order
-            layers.append(layer(order=turn, univariate=spline, shapes=[(BINS,), (BINS,), (BINS - 1,)]))
-        for transform in layers:
-            nn.init.zeros_(transform.hyper[-1].weight)
-            nn.init.zeros_(transform.hyper[-1].bias)
-        self.summary, self.flow = _Summary(statistics), LazyComposedTransform(*layers)
+    def log_density(self, weights: Tensor, inputs: Inputs) -> Tensor:
+        normal, log_slopes = self._to_normal(weights, inputs)
+        return log_slopes - (normal.square() + math.log(2 * math.pi)) / 2
 
-    def forward(self, values: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The latent values, and the log determinant of the map to them."""
-        return self.flow(self.summary(inputs)).call_and_ladj(values)
+    def mapped(self, weights: Array, inputs: Inputs, *, to_normal: bool) -> Array:
+        def apply(weights: Tensor, rows: Inputs, _: Array) -> Tensor:
+            return (self._to_normal(weights, rows)[0] if to_normal else self._from_normal(weights, rows)).mT
+
+        return self.evaluate(apply, weights, np.zeros(len(inputs.values), int), inputs)

@@ -12,6 +12,7 @@ from hpcabc.rows import Array, split
 from hpcabc.torch_setup import checked_device, one_thread
 
 _ROWS_AT_ONCE = 8000  # of all members together
+_UNITS_PER_AXIS = 12
 
 
 def dense(inputs: int, outputs: int) -> Tensor:
@@ -23,6 +24,18 @@ def trunk(features: int, width: int, blocks: int) -> dict[str, Tensor]:
     return {
         "first": dense(features, width),
         **{f"block{at}": dense(width, 2 * width) for at in range(blocks)},
+    }
+
+
+def autoregressive(name: str, width: int, of_input: Tensor, of_output: Tensor) -> dict[str, Tensor]:
+    """The layers of `Layers.autoregressive`, from the axis that each input and each output belongs to."""
+    axes = int(of_output.max()) + 1
+    # A unit of degree k sees the axes before k, and serves the axes from k on.
+    degree = 1 + torch.arange(max(width, _UNITS_PER_AXIS * axes) * (axes > 1)) % max(1, axes - 1)
+    return {
+        f"{name} joining": torch.cat([dense(width, len(degree)), of_input[:, None] < degree]),
+        f"{name} joined": (degree[:, None] <= degree).repeat(1, 2),
+        name: torch.cat([dense(width, len(of_output)), degree[:, None] <= of_output]),
     }
 
 
@@ -42,6 +55,13 @@ class Layers(dict[str, tuple[Tensor, Tensor]]):
             if name.startswith("block"):
                 state = self.gated(name, state)
         return state * state.square().mean(1, keepdim=True).add(1).mul(0.5).rsqrt()
+
+    def autoregressive(self, name: str, state: Tensor, earlier: Tensor) -> Tensor:
+        """Each axis's outputs depend on the state, and on the axes before it."""
+        if self[f"{name} joined"][0].numel():
+            joined = silu(self.through(f"{name} joining", torch.cat([state, earlier], dim=1)))
+            state = torch.cat([state, self.gated(f"{name} joined", joined)], dim=1)
+        return self.through(name, state)
 
 
 def by_member(members: Array, count: int) -> tuple[Array, Array]:

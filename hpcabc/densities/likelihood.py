@@ -20,14 +20,7 @@ if TYPE_CHECKING:
 
 _FOLDS = 8
 _LINEAR_ROWS = 20_000
-_ROWS, _STEPS, _BATCH = 100_000, 4000, 512  # a table of so many rows gets so many steps, of this batch
-
-
-def schedule_for(rows: int, effort: float, members: int, rate: float = 0.012) -> Schedule:
-    share = rows / _ROWS
-    steps = max(40, round(_STEPS * effort * share ** (0.5 if share < 1 else 0.25)))
-    batch = round(np.clip(_BATCH * share**0.3, 64, 1024))
-    return Schedule(steps, batch, rate, min(0.3, 0.02 / share**0.7), members)
+SCHEDULE = Schedule(steps=1265, batch=256, rate=0.012, tasks=_FOLDS)
 
 
 @dataclass(frozen=True)

@@ -14,27 +14,22 @@ from hpcabc.rows import Array, Sample
 from hpcabc.summaries.features import Features, find_replicates
 from hpcabc.tasks import Runner, Stream
 
-_ROWS, _STEPS, _BATCH = 10_000, 700, 128  # a table of so many rows gets so many steps, of this batch
-_LEAST_STEPS, _LOCAL_STEPS = 40, 220
+_USUAL = Schedule(steps=700, batch=128, rate=0.015, growth=(0.4, 0.15))
+_IN_TWO_TASKS = replace(_USUAL, steps=400, batch=512, largest_batch=512, tasks=2)
+_LOCAL_STEPS, _LONG = 220, 5000
 _LEAST_ROWS_TO_TRAIN = 200  # on fewer, networks do no better than the linear fit that they start from
 _STILL_LEARNING, _NOISE = 0.06, 0.03  # nats gained over the second half of a schedule
 _GAIN_TIMES_ROOT = 15  # of the rows, between those two
 _LONGER = 2
-_LARGE, _LARGE_BATCH = 60_000, 512  # from so many rows, an even number of members is trained in several tasks
+_LARGE = 60_000  # from so many rows, an even number of members is trained in several tasks
 _HELD_ROWS = 100_000
 
 
 def _schedule(rows: float, effort: float, rate: float) -> Schedule:
-    share = rows / _ROWS
-    decay = min(0.3, 0.1 / math.sqrt(share))
-    if rows < _LARGE:
-        steps = max(_LEAST_STEPS, round(_STEPS * effort * share ** (0.4 if share > 1 else 0.5)))
-        return Schedule(steps, round(np.clip(_BATCH * share**0.3, 32, 256)), rate, decay)
-    steps = 1000 * effort * (rows / _HELD_ROWS) ** (0.4 if rows < _HELD_ROWS else 0.15)
-    tasks = 4 if steps > 5000 else 2
-    return Schedule(
-        max(_LEAST_STEPS, round(steps * (2 / tasks) ** 0.7)), _LARGE_BATCH * tasks // 2, rate, decay, tasks
-    )
+    schedule = replace(_USUAL if rows < _LARGE else _IN_TWO_TASKS, rate=rate).scaled(rows, effort)
+    if schedule.steps > _LONG and schedule.tasks > 1:
+        return replace(schedule, steps=round(schedule.steps * 0.6), batch=2 * schedule.batch, tasks=4)
+    return schedule
 
 
 @dataclass(frozen=True)

@@ -12,18 +12,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import silu
 
 from hpcabc.densities.axes import Axis
 from hpcabc.densities.inputs import Inputs
-from hpcabc.densities.layered import Layered, dense, trunk
+from hpcabc.densities.layered import Layered, autoregressive, trunk
 from hpcabc.densities.normal import log_cell_mass, mass_between
 from hpcabc.rows import Array
 
 COMPONENTS = 6
 WIDTH = 32
 BLOCKS = 3
-_UNITS_PER_AXIS = 12
 _LOG_SCALE_LIMIT = 9.0
 _BISECTIONS = 24
 _NEVER = -1e4  # the logit of what cannot happen
@@ -55,15 +53,9 @@ class MixtureNetworks(Layered):
                 *(torch.full((size,), at) for at, size in zip(self.few, self._sizes[1:], strict=True)),
             ]
         )
-        # A unit of degree k sees the axes before k, and serves the axes from k on.
-        degree = 1 + torch.arange(max(WIDTH, _UNITS_PER_AXIS * count) * (count > 1)) % max(1, count - 1)
-        outputs, hidden = len(of_output), len(degree)
-        connections = {
-            "joining": torch.cat([dense(WIDTH, hidden), of_input[:, None] < degree]),
-            "joined": (degree[:, None] <= degree).repeat(1, 2),
-            "last": torch.cat([dense(WIDTH, outputs), degree[:, None] <= of_output]),
-        }
-        super().__init__(trunk(features, WIDTH, BLOCKS) | connections, device)
+        super().__init__(
+            trunk(features, WIDTH, BLOCKS) | autoregressive("last", WIDTH, of_input, of_output), device
+        )
         self.cells = self.tensor(np.divide([axis.whole for axis in axes], self.units))[:, None, None]
 
     def start(self, members: int, rng: np.random.Generator) -> Array:
@@ -75,11 +67,9 @@ class MixtureNetworks(Layered):
 
     def components(self, weights: Tensor, features: Tensor, earlier: Tensor) -> Components:
         layers = self.layers(weights)
-        state = layers.state(features)
-        if len(self.axes) > 1:
-            joined = silu(layers.through("joining", torch.cat([state, earlier], dim=1)))
-            state = torch.cat([state, layers.gated("joined", joined)], dim=1)
-        mixtures, *free = layers.through("last", state).split(self._sizes, dim=1)
+        mixtures, *free = layers.autoregressive("last", layers.state(features), earlier).split(
+            self._sizes, dim=1
+        )
         logits, centres, log_scales = mixtures.unflatten(1, (3, -1, COMPONENTS)).unbind(1)
         return Components(
             logits.log_softmax(2), centres, log_scales.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT / 2), free

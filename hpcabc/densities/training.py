@@ -15,6 +15,7 @@ from hpcabc.rows import Array, Sample
 from hpcabc.tasks import Runner, Stream, report_steps
 
 D = TypeVar("D", bound=Density)
+_LEAST_STEPS, _LEAST_BATCH, _MOST_DECAY = 40, 32, 0.3
 _CHECKS = 10
 _PATIENCE = 6  # checks with no gain at all on the start
 _MOST_HELD_OUT = 5000
@@ -23,11 +24,25 @@ _PASSES = 2.5  # over a portion of a stream, before the next is read
 
 @dataclass(frozen=True)
 class Schedule:
+    """Each kind of density states its own for 10,000 rows, and `scaled` suits that to a table."""
+
     steps: int
     batch: int
     rate: float
-    decay: float
+    growth: tuple[float, float] = (0.5, 0.25)  # the steps' power of the rows: up to 100,000, and beyond
+    largest_batch: int = 1024
     tasks: int = 1  # among which the members are shared. It never depends on the number of ranks.
+    decay: float = 0.1
+
+    def scaled(self, rows: float, effort: float) -> "Schedule":
+        share, (early, late) = rows / 10_000, self.growth
+        factor = min(share, 1) ** 0.5 * np.clip(share, 1, 10) ** early * max(share / 10, 1) ** late
+        return replace(
+            self,
+            steps=max(_LEAST_STEPS, round(self.steps * effort * factor)),
+            batch=round(np.clip(self.batch * share**0.3, _LEAST_BATCH, self.largest_batch)),
+            decay=min(_MOST_DECAY, self.decay / share**0.5),
+        )
 
 
 @dataclass(frozen=True)
@@ -46,7 +61,7 @@ class Training:
 
     @property
     def steps(self) -> int:
-        return max(1, self.schedule.steps // _CHECKS) * _CHECKS
+        return self.schedule.steps // _CHECKS * _CHECKS
 
     def _batches(self, rng: np.random.Generator) -> Iterator[tuple[Inputs, list[Array]]]:
         """Only one portion of a stream is in memory at a time."""

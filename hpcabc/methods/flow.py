@@ -1,17 +1,37 @@
-"""Adjustment by a conditional normalising flow, which also follows changes of shape."""
+"""The paper's adjustment made general, so that it follows changes of shape: φ* = T⁻¹(T(φ | s) | s_obs)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from hpcabc import weighted
+from hpcabc.densities.flow import Flow
+from hpcabc.densities.training import Schedule, train
 from hpcabc.methods.method import Adjuster, Classifier, Method
 from hpcabc.model_choice.neuralnet import NeuralNet
 from hpcabc.regression.network_options import NetworkOptions
-from hpcabc.rows import Array
+from hpcabc.regression.sampling_variance import SamplingVariance
+from hpcabc.rows import Array, Sample
+from hpcabc.tasks import Here
+
+_SCHEDULE = Schedule(steps=800, batch=256, rate=0.01)
 
 
 @dataclass(frozen=True)
-class Flow(Method):
+class _FlowAdjuster:
+    flow: Flow
+    residuals: Array
+
+    def place(self, residuals: Array, statistics: Array) -> Array:
+        return self.flow.place(residuals, statistics)
+
+    def sampling_variance(self, statistics: Array, weights: Array, at: Array) -> SamplingVariance:
+        scaling = self.flow.scaling
+        return SamplingVariance.of_slopes(scaling(statistics), weights, scaling(at), scaled=True)
+
+
+@dataclass(frozen=True)
+class FlowMethod(Method):
     network: NetworkOptions
     budget: float
     kept_per_root, most_kept_share, probit, normal_residuals = 150, 1, True, True
@@ -24,12 +44,14 @@ class Flow(Method):
         return 100
 
     def fit(self, parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator) -> Adjuster:
-        from hpcabc.densities.flow import fit_flow
-
-        return fit_flow(parameters, statistics, weights, self.network.device, self.budget, rng)
+        sample = Sample(np.arange(len(weights)), parameters, statistics)
+        start = Flow.start(sample, weights, self.network.device, rng)
+        schedule = _SCHEDULE.scaled(weighted.effective_size(weights), self.budget)
+        flow = train(start, sample, schedule, rng, Here(), weights=weights)[0]
+        return _FlowAdjuster(flow, flow.residuals(sample))
 
     def classifier(self) -> Classifier:
         return NeuralNet(self.network)
 
 
-ENTRY = Flow
+ENTRY = FlowMethod

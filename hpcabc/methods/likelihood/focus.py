@@ -6,11 +6,11 @@ a likelihood is conditional on the parameters, so there each weight cancels.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcabc.densities.likelihood import LearnedLikelihood, schedule_for
+from hpcabc.densities.likelihood import SCHEDULE, LearnedLikelihood
 from hpcabc.densities.training import train
 from hpcabc.rows import Array, Sample
 from hpcabc.tasks import Runner, Stream
@@ -70,5 +70,5 @@ class Focus:
         near = self.stream.lowest(lambda values: remoteness(values).clip(edge), size)
         rest = (part[: round(size * _RANDOM_SHARE)] for part in self.random)
         rows = Sample(*(np.concatenate(pair) for pair in zip(near, rest, strict=True)))
-        schedule = schedule_for(len(rows.rows), self.budget * _EFFORT, len(likelihood.weights), _RATE)
+        schedule = replace(SCHEDULE, rate=_RATE).scaled(len(rows.rows), self.budget * _EFFORT)
         return train(likelihood, rows, schedule, rng, run)[0]

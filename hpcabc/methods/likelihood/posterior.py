@@ -9,7 +9,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.densities import sampling
 from hpcabc.densities.axes import axes_for
-from hpcabc.densities.likelihood import LearnedLikelihood, schedule_for
+from hpcabc.densities.likelihood import SCHEDULE, LearnedLikelihood
 from hpcabc.densities.mixture import Mixture
 from hpcabc.densities.rows_prior import RowsPrior, prior_of_rows
 from hpcabc.densities.training import train
@@ -60,7 +60,7 @@ class Lesson:
         start = LearnedLikelihood.start(space, axes, smoothing, sample, members, self.device, rng)
         many = self.stream and self.stream.rows >= _LEAST_FOR_FOCUS * len(sample.rows)
         focus = Focus(self.stream, sample, budget) if self.stream and many else None
-        schedule = schedule_for(self.stream.rows if self.stream else len(sample.rows), budget, members)
+        schedule = SCHEDULE.scaled(self.stream.rows if self.stream else len(sample.rows), budget)
         return LikelihoodFit(train(start, sample, schedule, rng, run, stream=self.stream)[0], prior, focus)
 
 
