@@ -74,7 +74,7 @@ def one_run(rate, variants, seed):
             one.pipeline = replace(one.pipeline, checkpoints=saved.within(single))
             with ExitStack() as patches:
                 if single:
-                    target = "hpcabc.regression.ensemble.train_regression"
+                    target = "hpcabc.methods.nch.train_regression"
                     patches.enter_context(patch(target, SingleNetworks))
                 if tight:
                     patches.enter_context(patch("hpcabc.rounds.plan.estimate_support", tight_support))

@@ -45,6 +45,12 @@ def distribution_gap(first: Array, first_weights: Array, second: Array, second_w
     return float(np.abs(np.cumsum(np.bincount(place, signed))).max())
 
 
+def look_alike(first: Array, second: Array, harmless: float = 0) -> bool:
+    """Whether two samples may be of one distribution, in float32. Chance fails 2 pairs in 100,000."""
+    gap = distribution_gap(first.astype("f4"), np.ones(len(first)), second.astype("f4"), np.ones(len(second)))
+    return gap <= max(harmless, 2.4 * (1 / len(first) + 1 / len(second)) ** 0.5)
+
+
 def resample(weights: Array, size: int, rng: np.random.Generator) -> Array:
     """Indices by systematic resampling, which repeats as few as the weights allow, in random order."""
     order = rng.permutation(len(weights))
@@ -53,11 +59,16 @@ def resample(weights: Array, size: int, rng: np.random.Generator) -> Array:
     return rng.permutation(order[np.searchsorted(cumulative, points)])
 
 
+def levels_in(order: Array, weights: Array) -> Array:
+    """Each row's place between 0 and 1, when the rows stand in this order and take up their weights."""
+    levels = np.empty(len(weights))
+    levels[order] = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    return levels
+
+
 def even_levels(weights: Array, rng: np.random.Generator) -> Array:
     """A value between 0 and 1 for each row, in random order, that spreads the weight evenly."""
-    order, levels = rng.permutation(len(weights)), np.empty(len(weights))
-    levels[order] = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    return levels.clip(1e-5, 1 - 1e-5)
+    return levels_in(rng.permutation(len(weights)), weights).clip(1e-5, 1 - 1e-5)
 
 
 def mid_levels(values: Array) -> Array:

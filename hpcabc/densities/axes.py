@@ -161,8 +161,8 @@ def axes_for(space: ParameterSpace, sample: Sample, without: Collection[str] = (
     return [axis.scaled_to(columns[axis.name], weights) for axis in axes]
 
 
-def warped(axes: list[Axis], columns: Mapping[str, Array]) -> Array:
-    return np.column_stack([axis.warp(columns[axis.name]) for axis in axes])
+def standardised(axes: list[Axis], columns: Mapping[str, Array]) -> Array:
+    return np.column_stack([(axis.warp(columns[axis.name]) - axis.centre) / axis.spread for axis in axes])
 
 
 def as_inputs(axes: list[Axis], columns: Mapping[str, Array]) -> Array:

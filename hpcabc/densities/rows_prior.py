@@ -4,17 +4,16 @@ That is the prior where one is known and all its draws became rows. Failed simul
 import with no prior leave only the rows to tell.
 """
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.densities.axes import Axis
+from hpcabc.densities.axes import Axis, standardised
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
 from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.regression.ensemble import Ensemble, train_ensemble
 from hpcabc.regression.network_options import NetworkOptions
 from hpcabc.rows import Array
 
@@ -72,13 +71,24 @@ class _Marginal:
 
 
 @dataclass(frozen=True)
+class _Dependence:
+    """Networks that tell the rows from draws of their marginals. Their odds are the ratio of densities."""
+
+    axes: list[Axis]
+    ensemble: Ensemble
+
+    def log_ratio(self, columns: dict[str, Array]) -> Array:
+        return np.log(self.ensemble(standardised(self.axes, columns)) + 1e-30) @ [1, -1]
+
+
+@dataclass(frozen=True)
 class RowsPrior:
     space: ParameterSpace
     names: list[str]  # of the normal's axes
     support: Support | None
     marginals: list[_Marginal] | None = None  # None where the prior itself serves
     constants: Array | None = None
-    dependence: Callable[[Array], Array] | None = None  # the log of the rows' density over the marginals'
+    dependence: _Dependence | None = None
     tight: bool = False
 
     def _unit(self, points: Array, prior: Prior) -> Array:
@@ -106,7 +116,7 @@ class RowsPrior:
             allowed &= self.support.contains(self._unit(points, prior))
         logs = np.where(allowed, 0, -np.inf)
         if self.dependence and allowed.any():
-            logs[allowed] = self.dependence(values[allowed])
+            logs[allowed] = self.dependence.log_ratio(self.space.columns(values[allowed]))
         return logs
 
     def in_support(self, values: Array) -> Array:
@@ -131,7 +141,7 @@ class RowsPrior:
         else:
             pairs = zip(self.names, self.marginals or [], strict=True)
             logs = np.sum([one.log_density(columns[name]) for name, one in pairs], axis=0)
-        logs = logs + (self.dependence(values) if self.dependence else 0)
+        logs = logs + (self.dependence.log_ratio(columns) if self.dependence else 0)
         return np.where(self.space.allows(values) & ~np.isnan(logs), logs, -np.inf)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -152,36 +162,17 @@ class RowsPrior:
         return np.vstack(parts)[:count]
 
 
-def _look_alike(first: Array, second: Array) -> bool:
-    limit = 2.4 * math.sqrt(1 / len(first) + 1 / len(second))  # chance passes it twice in 100,000
-    columns = zip(first.T.astype(np.float32), second.T.astype(np.float32), strict=True)
-    return all(weighted.distribution_gap(a, np.ones(len(a)), b, np.ones(len(b))) < limit for a, b in columns)
-
-
 def _with_dependence(prior: RowsPrior, axes: list[Axis], rows: Array, rng: np.random.Generator) -> RowsPrior:
-    """Networks tell the rows from draws of their marginals. The odds are the ratio of the two densities."""
-    from hpcabc.regression.ensemble import train_ensemble
-
     values = np.vstack([rows, prior.values(prior.draw(len(rows), rng))])
-    real = np.arange(len(values)) < len(rows)
-
-    def warped(values: Array) -> Array:
-        return np.column_stack([axis.warp(prior.space.columns(values)[axis.name]) for axis in axes])
-
-    centre, spread = warped(rows).mean(axis=0), warped(rows).std(axis=0)
-    inputs, targets = (warped(values) - centre) / spread, np.column_stack([real, ~real]).astype(float)
-    ensemble = train_ensemble(
-        inputs, targets, np.ones(len(values)), NetworkOptions(networks=5), rng, softmax=True
-    )
+    real, even = np.arange(len(values)) < len(rows), np.ones(len(values))
+    inputs, targets = standardised(axes, prior.space.columns(values)), np.column_stack([real, ~real]) * 1.0
+    ensemble = train_ensemble(inputs, targets, even, NetworkOptions(networks=5), rng, softmax=True)
     held_out = ensemble.out_of_bag(inputs) + 1e-9
-    gain, error = weighted.mean_and_error(np.log(2 * (held_out * targets).sum(axis=1)), np.ones(len(values)))
+    gain, error = weighted.mean_and_error(np.log(2 * (held_out * targets).sum(axis=1)), even)
     if gain < 2 * error:
         return prior
-
-    def dependence(values: Array) -> Array:
-        return np.log(ensemble((warped(values) - centre) / spread) + 1e-30) @ [1, -1]
-
-    return replace(prior, dependence=dependence, tight=(np.log(held_out[real]) @ [1, -1]).mean() > _TIGHT)
+    tight = (np.log(held_out[real]) @ [1, -1]).mean() > _TIGHT
+    return replace(prior, dependence=_Dependence(axes, ensemble), tight=tight)
 
 
 def prior_of_rows(
@@ -195,7 +186,7 @@ def prior_of_rows(
     """`rows` are the parameters of random rows. `whole` says that none failed or were filtered out."""
     prior, few = RowsPrior(space, [axis.name for axis in axes], support), rows[:_ROWS]
     declared = whole and space.prior and set(space.prior.names) == set(space.names)
-    if declared and _look_alike(few, prior.values(prior.draw(_ROWS, rng))):
+    if declared and all(map(weighted.look_alike, few.T, prior.values(prior.draw(_ROWS, rng)).T)):
         return prior
     marginals = [_Marginal.fit(axis, space.columns(rows)[axis.name]) for axis in axes]
     prior = replace(prior, marginals=marginals, constants=rows[0])

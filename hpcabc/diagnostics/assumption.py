@@ -15,7 +15,6 @@ from hpcabc.diagnostics.shape import (
     differs_in_counts,
     lands_apart,
     overshoots,
-    residual_levels,
 )
 from hpcabc.errors import Caution, listing
 from hpcabc.methods.ridge import Ridge
@@ -71,7 +70,7 @@ class AssumptionCheck:
         relation = np.abs(centred @ real) / (centred.std(axis=1, keepdims=True) + 1e-300)
         found: set[int] = set()
         for at in fitted:
-            levels = residual_levels(residuals[:, at], weights)
+            levels = weighted.levels_in(np.argsort(residuals[:, at]), weights)
             closest = [0, *1 + np.argsort(-relation[:, at])[:_STATISTICS_PER_PARAMETER]]
             if any(changes_shape(levels, order, level) for order in orders) or any(
                 lands_apart(real[:, [at]], implied[:, [at]], offsets[by], orders[by]) for by in closest

@@ -16,13 +16,6 @@ _BEYOND, _FAR_BEYOND = 0.15, 0.5  # shares of the width of the rows' 95% range
 _HARMLESS_STRAYS, _SURE_OF_STRAYS = 0.01, 3
 
 
-def residual_levels(residuals: Array, weights: Array) -> Array:
-    """Each row's place in the weighted distribution, from 0 to 1."""
-    order, levels = np.argsort(residuals), np.empty(len(residuals))
-    levels[order] = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    return levels
-
-
 def changes_shape(levels: Array, nearest_first: Array, false_alarms: float) -> bool:
     """Kuiper's test of the nearest rows against all. It sees a change of place, of spread and of modes."""
     critical = math.sqrt(math.log(45 * len(_NEAREST_SHARES) / false_alarms) / 2)

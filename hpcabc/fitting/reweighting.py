@@ -20,7 +20,7 @@ from hpcabc.selection.survey import Survey
 
 _MOST_UNCOVERED = 0.01
 _FEW_ROWS = 1000
-_UNLIKE = 2.4  # times the chance gap between two samples, which it passes twice in 100,000
+_HARMLESS_GAP = 0.03
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,8 @@ def _unlike_prior(ratio: PriorRatio, columns: dict[str, Array]) -> list[Caution]
     names = []
     for name, expected in drawn.items():
         found = columns[name][np.isfinite(columns[name])].astype(np.float32)
-        expected = (np.rint(expected) if (found == np.rint(found)).all() else expected).astype(np.float32)
-        gap = weighted.distribution_gap(found, np.ones(len(found)), expected, np.ones(len(expected)))
-        names += [name] * (gap > max(0.03, _UNLIKE * (1 / len(found) + 1 / len(expected)) ** 0.5))
+        expected = np.rint(expected) if (found == np.rint(found)).all() else expected
+        names += [name] * (not weighted.look_alike(found, expected, _HARMLESS_GAP))
     return [
         Caution(
             f"The table's values of {listing(names)} do not look like draws from its recorded prior, so this "

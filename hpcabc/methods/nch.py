@@ -7,6 +7,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.methods.method import Classifier, Method
 from hpcabc.model_choice.neuralnet import NeuralNet
+from hpcabc.regression.ensemble import train_regression
 from hpcabc.regression.location_scale import LocationScale, log_squares, with_scale
 from hpcabc.regression.network_options import NetworkOptions
 from hpcabc.regression.sampling_variance import SamplingVariance
@@ -26,8 +27,6 @@ class Nch(Method):
     def fit(
         self, parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator
     ) -> LocationScale:
-        from hpcabc.regression.ensemble import train_regression  # torch takes seconds to import
-
         scaling = scaling_to_predict(statistics, parameters, weights)
         inputs = scaling(statistics)
         mean = train_regression(inputs, parameters, weights, self.network, rng)

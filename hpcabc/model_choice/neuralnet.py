@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.methods.method import Classifier
+from hpcabc.regression.ensemble import train_ensemble
 from hpcabc.regression.network_options import NetworkOptions
 from hpcabc.rows import Array
 from hpcabc.summaries.features import Features, find_replicates
@@ -26,8 +27,6 @@ class NeuralNet(Classifier):
     def predict(
         self, labels: Array, statistics: Array, weights: Array, observed: Array, rng: np.random.Generator
     ) -> Array:
-        from hpcabc.regression.ensemble import train_ensemble
-
         targets = np.eye(labels.max() + 1)[labels]
         shuffled = rng.permutation(len(labels))
         replicates = find_replicates(statistics[shuffled], targets[shuffled, 1:])

@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hpcabc.regression.network_options import NetworkOptions
+from hpcabc.regression.quasi_newton import minimise
 from hpcabc.rows import Array
 from hpcabc.threads import allowed_threads
-from hpcabc.torch_setup import checked_device
+from hpcabc.torch_setup import checked_device, one_thread
 
 _MOST_THREADS = 4  # more would only queue for the interpreter
 _TILE_VALUES = 200_000  # activations that are worked on at once, to stay in the processor's cache
@@ -151,3 +152,34 @@ class Loss:
             * self.trainable,
             out_of_bag / 2,
         )
+
+
+@one_thread()
+@torch.inference_mode()
+def fit_layers(
+    start: tuple[Array, Array, Array],
+    inputs: Array,
+    targets: Array,
+    bags: Array,
+    weights: Array,
+    options: NetworkOptions,
+    linear_decay: float,
+    *,
+    softmax: bool,
+) -> tuple[Array, Array, Array]:
+    """`start` and the result have the parts of `Layers`."""
+    networks, (hidden, linear, second) = Networks(inputs.shape[1], targets.shape[1], options), start
+    loss = Loss(networks, inputs, targets, bags, weights, softmax=softmax)
+    is_slope, decay = (
+        np.broadcast_to(np.arange(networks.inputs) < inputs.shape[1], linear.shape),
+        options.weight_decay,
+    )
+    loss.decay = networks.pack(
+        np.full_like(hidden, decay), is_slope * linear_decay, np.full_like(second, decay)
+    )
+    if not options.linear_term:
+        loss.trainable = networks.pack(np.ones_like(hidden), ~is_slope, np.ones_like(second))
+    with loss.helpers:
+        trained = minimise(loss, networks.pack(*start), options.iterations)
+    hidden, linear, second = (layer.cpu().numpy().copy() for layer in networks.layers(trained))
+    return hidden, linear, second

@@ -49,14 +49,9 @@ def _copula_step(line: Array, weights: Array, rng: np.random.Generator) -> Redra
     """
     from scipy.special import ndtri
 
-    order = np.argsort(line, axis=0)
-    shares = (weights / weights.sum())[order]
-    ordered, ordered_scores = (
-        np.take_along_axis(line, order, axis=0),
-        ndtri((np.cumsum(shares, axis=0) - shares / 2).clip(1e-12, 1 - 1e-12)),
-    )
-    scores = np.empty_like(line)
-    np.put_along_axis(scores, order, ordered_scores, axis=0)
+    levels = np.column_stack([weighted.levels_in(np.argsort(column), weights) for column in line.T])
+    scores = ndtri(levels.clip(1e-12, 1 - 1e-12))
+    ordered, ordered_scores = np.sort(line, axis=0), np.sort(scores, axis=0)
     root = np.linalg.cholesky(np.cov(scores.T, aweights=weights) + 1e-9 * np.eye(line.shape[1]))
     rows = rng.permutation(len(line))[:2500]
     judges, centres = np.split(rows, [len(rows) // 5])

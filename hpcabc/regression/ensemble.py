@@ -3,53 +3,54 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from hpcabc import weighted
-from hpcabc.regression.batched import Loss, Networks
 from hpcabc.regression.linear import fit_linear
 from hpcabc.regression.network_options import NetworkOptions
-from hpcabc.regression.quasi_newton import minimise
-from hpcabc.rows import Array
-from hpcabc.torch_setup import one_thread
+from hpcabc.rows import Array, split
 
 _FOLDS = 5  # each network leaves out one of these, so every row is out of some bags
 _MOST_TRAINING_ROWS = 20_000
 _LEAST_UNITS_PER_TARGET = 1.5
+_ROWS_AT_ONCE = 1000
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    networks: Networks
-    weights: Tensor
-    bags: Array  # networks by training rows: whether the network saw the row
+    """Each layer is networks by units by what feeds them. The last input is a constant."""
+
+    hidden: Array
+    linear: Array  # from the inputs straight to the outputs, with the outputs' biases
+    second: Array
+    logistic: bool
+    softmax: bool
     centre: Array
     spread: Array
-    softmax: bool
+    bags: Array  # networks by training rows: whether the network saw the row
 
-    def layers(self) -> list[Array]:
-        """The parts of `networks.Layers`, as plain arrays."""
-        return [layer.cpu().numpy().astype(float) for layer in self.networks.layers(self.weights)]
+    def _outputs(self, inputs: Array) -> Array:
+        """Networks by outputs by rows."""
+        design = np.vstack([inputs.T, np.ones(len(inputs))], dtype=np.float32)
+        sums = self.hidden @ design
+        outputs = self.linear @ design + self.second @ (
+            (1 + np.tanh(sums / 2)) / 2 if self.logistic else np.tanh(sums)
+        )
+        return (
+            np.exp(outputs - np.logaddexp.reduce(outputs, axis=1, keepdims=True)) if self.softmax else outputs
+        )
 
     def _average(self, inputs: Array, shares: Array) -> Array:
         """Ripley's averaging: of the networks' predictions, never of their weights."""
-        first, second = self.networks.program(self.weights)
-        parts = []
-        with one_thread():
-            for design, share in zip(self.networks.design(inputs), self.networks.tiles(shares), strict=True):
-                outputs = self.networks.forward(first, second, design)[2]
-                parts.append(
-                    ((outputs.softmax(dim=1) if self.softmax else outputs) * share[:, None]).sum(dim=0)
-                )
-        return self.centre + self.spread * torch.cat(parts, dim=1).T.cpu().numpy()
+        tiles = (slice(*span) for span in split((0, len(inputs)), _ROWS_AT_ONCE))
+        parts = [np.einsum("nor,nr->ro", self._outputs(inputs[rows]), shares[:, rows]) for rows in tiles]
+        return self.centre + self.spread * np.vstack(parts)
 
     def __call__(self, inputs: Array) -> Array:
-        return self._average(inputs, np.full((self.networks.size, len(inputs)), 1 / self.networks.size))
+        return self._average(inputs, np.full((len(self.hidden), len(inputs)), 1 / len(self.hidden)))
 
     def each(self, inputs: Array) -> Array:
         """Networks by outputs, at one row of inputs."""
-        return self._average(inputs.repeat(self.networks.size, axis=0), np.eye(self.networks.size))
+        return self.centre + self.spread * self._outputs(inputs)[:, :, 0]
 
     def out_of_bag(self, training_inputs: Array) -> Array:
         """Each row's prediction from the networks that never saw it. In-sample residuals are too small."""
@@ -93,14 +94,16 @@ def train_ensemble(
 
     `inputs` are rows by scaled statistics. Each network stops where its out-of-bag loss is least.
     """
-    networks = Networks(inputs.shape[1], targets.shape[1], options)
-    all_bags = _draw_bags(len(inputs), networks.size, rng)
+    from hpcabc.regression.batched import fit_layers  # torch takes seconds to import
+
+    size, width, outputs = options.networks, inputs.shape[1], targets.shape[1]
+    all_bags = _draw_bags(len(inputs), size, rng)
     rows, weights = _training_rows(weights, rng)
     all_bags[:, np.setdiff1d(np.arange(len(inputs)), rows)] = False
     inputs, targets, bags = inputs[rows], targets[rows], all_bags[:, rows]
 
-    linear = np.zeros((networks.size, networks.outputs, networks.inputs))
-    centre, spread, linear_decay = np.zeros(networks.outputs), np.ones(networks.outputs), options.weight_decay
+    linear = np.zeros((size, outputs, width + 1))
+    centre, spread, linear_decay = np.zeros(outputs), np.ones(outputs), options.weight_decay
     if softmax:
         linear[:, :, -1] = np.log(weighted.mean(targets, weights) + 1e-6)
     elif options.linear_term:
@@ -117,21 +120,11 @@ def train_ensemble(
     if options.linear_term and not softmax:
         linear = _ridge_start(inputs, targets, bags * weights, linear_decay)
 
-    hidden = rng.standard_normal((networks.size, networks.hidden, networks.inputs)) / np.sqrt(inputs.shape[1])
+    hidden = rng.standard_normal((size, options.hidden_units, width + 1)) / np.sqrt(width)
     hidden[:, :, -1] = rng.standard_normal(hidden.shape[:2])
-    second = 0.01 * rng.standard_normal((networks.size, networks.outputs, networks.hidden))
-    is_slope = np.broadcast_to(np.arange(networks.inputs) < inputs.shape[1], linear.shape)
-    decay = options.weight_decay
-    with one_thread(), torch.inference_mode():
-        loss = Loss(networks, inputs, targets, bags, weights, softmax=softmax)
-        loss.decay = networks.pack(
-            np.full_like(hidden, decay), is_slope * linear_decay, np.full_like(second, decay)
-        )
-        if not options.linear_term:
-            loss.trainable = networks.pack(np.ones_like(hidden), ~is_slope, np.ones_like(second))
-        with loss.helpers:
-            trained = minimise(loss, networks.pack(hidden, linear, second), options.iterations)
-    return Ensemble(networks, trained.clone(), all_bags, centre, spread, softmax)
+    start = hidden, linear, 0.01 * rng.standard_normal((size, outputs, options.hidden_units))
+    layers = fit_layers(start, inputs, targets, bags, weights, options, linear_decay, softmax=softmax)
+    return Ensemble(*layers, options.activation == "logistic", softmax, centre, spread, all_bags)
 
 
 @dataclass(frozen=True)

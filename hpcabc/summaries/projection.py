@@ -5,18 +5,15 @@ tells only of a spread or of mirrored modes still counts, and one that tells not
 """
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpcabc.regression.ensemble import Ensemble, train_ensemble
 from hpcabc.regression.network_options import NetworkOptions
 from hpcabc.rows import Array
 from hpcabc.summaries.features import point_mass
 from hpcabc.summaries.scaling import InputScaling
 from hpcabc.summaries.screening import critical_value, rank_features, related_statistics
-
-if TYPE_CHECKING:
-    from hpcabc.regression.ensemble import Ensemble
 
 _MOST_ROWS = 20_000
 _MOST_VALUES = 5_000_000
@@ -61,7 +58,7 @@ class Projection:
 
 
 def _needed(
-    ensemble: "Ensemble", inputs: Array, targets: Array, doubtful: Array, rng: np.random.Generator
+    ensemble: Ensemble, inputs: Array, targets: Array, doubtful: Array, rng: np.random.Generator
 ) -> Array:
     """Which of the doubtful inputs make the out-of-bag fit worse when they are shuffled."""
 
@@ -91,15 +88,13 @@ def learn_projection(
     With `only_to_reduce`, informative statistics that are few are only scaled. Networks could then only
     distort them, and they do where rows are sparse.
     """
-    from hpcabc.regression.ensemble import train_ensemble  # torch takes seconds to import
-
     all_targets = rank_features(parameters)
     related = related_statistics(all_targets, statistics, _FALSE_ALARMS)
     rows = slice(min(_MOST_ROWS, _MOST_VALUES // statistics.shape[1]))
     targets, statistics = all_targets[rows], statistics[rows].astype(float)
     options = NetworkOptions(networks=2, hidden_units=24, weight_decay=0.3, iterations=120, device=device)
 
-    def train(columns: Array) -> tuple[InputScaling, Array, "Ensemble"]:
+    def train(columns: Array) -> tuple[InputScaling, Array, Ensemble]:
         scaling = InputScaling.fit(statistics[:, columns])
         inputs = scaling(statistics[:, columns])
         return scaling, inputs, train_ensemble(inputs, targets, np.ones(len(inputs)), options, rng)
@@ -108,7 +103,7 @@ def learn_projection(
     if not related.all():
         # A statistic may matter only together with others, which the networks would have found.
         trained = scaling, inputs, ensemble = train(columns)
-        first_layer = np.concatenate(ensemble.layers()[:2], axis=1)
+        first_layer = np.concatenate([ensemble.hidden, ensemble.linear], axis=1)
         doubtful = np.flatnonzero(~related)
         doubtful = doubtful[
             np.argsort(-(first_layer[..., doubtful] ** 2).sum(axis=(0, 1)))[:_MOST_SHUFFLED_STATISTICS]
@@ -122,7 +117,9 @@ def learn_projection(
         return Projection(columns, InputScaling.fit(statistics[:, columns]), *no_units, atoms)
 
     scaling, inputs, ensemble = trained or train(columns)
-    hidden, linear, second = ensemble.layers()
+    hidden, linear, second = (
+        layer.astype(float) for layer in (ensemble.hidden, ensemble.linear, ensemble.second)
+    )
     # Each output counts in units of what it leaves unexplained.
     gain = ensemble.spread / np.maximum((targets - ensemble.out_of_bag(inputs)).std(axis=0), 0.05)
     return Projection(
