@@ -9,7 +9,6 @@ table of 10,000 rows serves several, which get the results that they would get a
 import argparse
 import collections
 import itertools
-import re
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -30,7 +29,7 @@ def simulate(params, rng, measured, noise):
 
 
 def warnings_of(method, measured, noise, observations, seed, rows=10_000):
-    """A list for each observation."""
+    """A list of kinds for each observation."""
     job = {
         "seed": seed,
         "model": {
@@ -46,7 +45,9 @@ def warnings_of(method, measured, noise, observations, seed, rows=10_000):
     observed = simulate({"a": rng.uniform(-5, 5, observations)}, rng, measured, noise)
     with tempfile.TemporaryDirectory() as folder:
         table = hpcabc.simulate(job, Path(folder) / "table.zarr")
-        return [one.warnings for one in hpcabc.infer(table, observed, job=job, method=method, predictive=200)]
+        return [
+            one.warning_kinds for one in hpcabc.infer(table, observed, job=job, method=method, predictive=200)
+        ]
 
 
 def show(arguments, executor):
@@ -55,8 +56,8 @@ def show(arguments, executor):
         runs = list(itertools.chain(*executor.map(work, list(range(1, arguments.tables + 1)))))
         warned = sum(map(bool, runs))
         print(f"{method}, {measured} statistics and {noise} of noise: {warned} of {len(runs)}", flush=True)
-        kinds = collections.Counter(re.sub(r"\d+", "N", text)[:50] for texts in runs for text in texts)
-        print(*(f"    {count} × {text}...\n" for text, count in kinds.most_common()), sep="", end="")
+        kinds = collections.Counter(itertools.chain(*runs))
+        print(*(f"    {count} × {kind}\n" for kind, count in kinds.most_common()), sep="", end="")
 
 
 def main():

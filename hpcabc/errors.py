@@ -3,12 +3,9 @@
 import logging
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import NewType
 
 log = logging.getLogger("hpcabc")
 warning_log = log.getChild("warnings")  # of results; the command line prints those itself
-# A warning's text. The type lets a test find every one, and see that docs/warnings.md explains it.
-Caution = NewType("Caution", str)
 
 
 class HpcabcError(Exception):
@@ -38,6 +35,10 @@ class InputError(HpcabcError, ValueError):
 
 class DamagedTableError(InputError):
     """Stored rows do not match their checksum."""
+
+
+class ShapeError(InputError):
+    """The observed values do not have the shapes of the statistics."""
 
 
 class LauncherError(InputError):

@@ -18,9 +18,9 @@ _MOST_SHOWN = 20
 _MOST_BLOCKS_TO_COUNT = 20_000
 
 
-def warn(warnings: Sequence[str]) -> None:
+def warn(warnings: Sequence[object]) -> None:
     for warning in warnings[:_MOST_SHOWN]:
-        click.echo(f"Warning: {plain(warning)}", err=True)
+        click.echo(f"Warning: {plain(str(warning))}", err=True)
     if len(warnings) > _MOST_SHOWN:
         click.echo(f"{len(warnings) - _MOST_SHOWN:,} more warnings are in summary.json.", err=True)
 

@@ -57,7 +57,7 @@ class Executor:
     def warn_of_crowding(self) -> None:
         """Not before the ranks have work, so that bad input gets its one message."""
         if self._crowding:
-            _warn_once(self._crowding)
+            _warn_once(str(self._crowding))
 
     @property
     def size(self) -> int:

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
+from hpcabc.cautions import Caution
 from hpcabc.cluster.allotment import core_limit, own_cores
-from hpcabc.errors import Caution, listing
+from hpcabc.errors import listing
 
 
 class Place(NamedTuple):
@@ -56,10 +57,7 @@ def crowding_warning(places: Sequence[Place]) -> Caution | None:
             crowded.append(f"{count} ranks on {host} share {cores} core{'s' * (cores > 1)}")
     if not crowded:
         return None
-    return Caution(
-        f"{listing(crowded, 3)}, so they will slow each other. Start no more ranks than there are cores, and "
-        "check the launcher's binding, such as a SLURM_CPU_BIND that was inherited from another job."
-    )
+    return Caution("crowded_ranks", hosts=listing(crowded, 3))
 
 
 def _bind_threads(cores: frozenset[int]) -> None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.cautions import Caution, as_stored
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.settling import Verdict
 from hpcabc.errors import InputError
@@ -92,7 +93,12 @@ def choose(
         **Verdict(None, "there are no probabilities").stored(),
     }
     answers = [
-        {"name": one.name, **nothing, "warnings": [one.problem], "error": one.problem}
+        {
+            "name": one.name,
+            **nothing,
+            **as_stored([Caution("no_result", problem=one.problem)]),
+            "error": one.problem,
+        }
         if one.problem
         else next(made)
         for one in observations

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from hpcabc.cautions import Caution
 from hpcabc.diagnostics.pairs import PairCheck
-from hpcabc.errors import Caution, InputError, listing, log
+from hpcabc.errors import InputError, listing, log
 from hpcabc.formats.import_columns import plan_columns
 from hpcabc.formats.import_files import ImportRequest, broken_files
 from hpcabc.formats.names import clean
@@ -57,10 +58,9 @@ class _Labels:
     def warnings(self) -> list[Caution]:
         return [
             Caution(
-                f"The model labels {listing(map(repr, group))} differ only in case or padding, and count as "
-                f"{'one model' if len(set(map(clean, group))) == 1 else 'different models'}. If "
-                "that is wrong, "
-                "correct them and import again."
+                "similar_labels",
+                labels=list(map(repr, group)),
+                counted="one model" if len(set(map(clean, group))) == 1 else "different models",
             )
             for group in self._spellings.values()
             if len(group) > 1
@@ -129,12 +129,7 @@ def _import(request: ImportRequest, path: Path, reading: Reading) -> Table:
     def notes() -> Iterator[Caution]:
         yield from (*reading.warnings.values(), *encode.warnings(), *(pairs.warnings() if pairs else ()))
         if reading.broken:
-            yield (
-                Caution(
-                    f"Only the whole rows of broken files were imported: {reading.describe_broken(12)}. "
-                    "If jobs were killed for being slow, parameters that simulate slowly have too few rows."
-                )
-            )
+            yield (Caution("broken_files", files=reading.describe_broken(12)))
 
     def header() -> Header:
         return Header(

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from hpcabc.cautions import Caution, as_stored
 from hpcabc.cluster.scheduling import local_scheduler
 from hpcabc.diagnostics.table_checks import failure_warning, no_signal_warning
-from hpcabc.errors import Caution, DamagedTableError, InputError
+from hpcabc.errors import DamagedTableError, InputError
 from hpcabc.selection.source import table_source
 from hpcabc.selection.survey import survey
 from hpcabc.table.table import Table
@@ -19,7 +20,7 @@ def content_warnings(table: Table) -> list[Caution]:
     except DamagedTableError:
         raise
     except InputError as nothing_usable:
-        return [Caution(str(nothing_usable))] if table.finished else []
+        return [Caution("no_result", problem=str(nothing_usable))] if table.finished else []
     return [*failure_warning(found, table.parameter_names), *no_signal_warning(found)]
 
 
@@ -48,5 +49,5 @@ def describe(table: Table) -> dict[str, Any]:
         "observation": header.observation,
         "created": header.created,
         "versions": header.versions,
-        "warnings": [*table.warnings(), *(content_warnings(table) if needs_scan else [])],
+        **as_stored([*table.cautions(), *(content_warnings(table) if needs_scan else [])]),
     }

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcabc.cautions import Caution
 from hpcabc.cluster.scheduling import MOST_READERS
 from hpcabc.cluster.slurm.scripts import time_limit_seconds
 from hpcabc.cluster.slurm.site import cores_per_node
 from hpcabc.display import Displayed, TextTable, byte_size, duration, rounded
-from hpcabc.errors import Caution, HpcabcError, InputError
+from hpcabc.errors import HpcabcError, InputError
 from hpcabc.job.loading import Job
 from hpcabc.methods import METHODS
 from hpcabc.simulation.filling import block_size_for
@@ -145,8 +146,8 @@ def overrun_warning(job: Job, tables: list[Path]) -> Caution | None:
         each = max(shared / (settings.array or 1), (sum(rounds) - done - shared) / settings.ranks)
         if (needed := each * trial.row_seconds) > limit * starts:
             return Caution(
-                f"The simulations need {'about' if trial.rows else 'over'} {duration(needed)}, and the job "
-                f"has {duration(limit * starts)} with all its requeues. Raise tasks, time or max_requeues in "
-                "[slurm]; `hpcabc plan` suggests values. Otherwise, submit it again when it stops."
+                "too_little_time",
+                needed=f"{'about' if trial.rows else 'over'} {duration(needed)}",
+                allowed=duration(limit * starts),
             )
     return None

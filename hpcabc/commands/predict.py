@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.cautions import Caution, as_stored
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.table_checks import failure_regions
-from hpcabc.errors import Caution, InputError, listing, suggestion
+from hpcabc.errors import InputError, suggestion
 from hpcabc.files import digest
 from hpcabc.job.loading import Job, JobLike, load_job
 from hpcabc.priors.forecast import forecast_section, replaced_names
@@ -91,18 +92,13 @@ def _in_batches_of_at_most(job: Job, rows: int, seed: int) -> Job:
 
 def _entry(posterior: Posterior, rows: Rows, table: Table, warnings: list[Caution]) -> dict[str, Any]:
     worked = finite_rows(rows.statistics)
-    warnings = warnings + [Caution("The posterior had not settled, so these predictions may be off.")] * (
-        posterior.settled is False
-    )
+    warnings = warnings + [Caution("unsettled_posterior")] * (posterior.settled is False)
     if failed := int(np.sum(~worked)):
         regions = "; ".join(failure_regions(table.parameter_names, rows.parameters, ~worked))
+        where = f" Failures gather at {regions}, which the quantiles therefore leave out." * bool(regions)
+        reason = next(iter(rows.failures.values()), "no reason is known")
         warnings.append(
-            Caution(
-                f"{failed:,} of {len(rows):,} simulations failed, and their outputs are blank. The first: "
-                f"{next(iter(rows.failures.values()), 'no reason is known')}."
-                + f" Failures gather at {regions}, which the quantiles therefore leave out."
-                * bool(regions)
-            )
+            Caution("failed_predictions", failed=failed, total=len(rows), reason=reason, regions=where)
         )
     outputs = {
         name: {
@@ -121,7 +117,7 @@ def _entry(posterior: Posterior, rows: Rows, table: Table, warnings: list[Cautio
     return {
         "name": posterior.name,
         **counts,
-        "warnings": warnings,
+        **as_stored(warnings),
         "outputs": outputs,
         "observed": posterior.observed,
     }
@@ -133,10 +129,8 @@ def _origin_warnings(fitted: Prior, prior: Prior, inherited: list[str]) -> list[
     drawn = [name for name, one in own.items() if name not in estimated and not isinstance(one, Computed)]
     overruled = [name for name in own if name in estimated]
     return [
-        *[Caution(f"The posterior has no {listing(drawn)}, so that was drawn from the job's prior.")]
-        * bool(drawn),
-        *[Caution(f"The job sets {listing(overruled)}, so the posterior's values of that were not used.")]
-        * bool(overruled),
+        *[Caution("drawn_from_prior", names=drawn)] * bool(drawn),
+        *[Caution("fixed_by_job", names=overruled)] * bool(overruled),
     ]
 
 
@@ -144,9 +138,9 @@ def _prediction(
     result: Result, good: list[Posterior], job: Job, table: Table, warnings: list[Caution]
 ) -> Prediction:
     rows, count = Rows.join(list(table.read_all())), len(table) // len(good)
-    warnings = [*table.warnings(), *warnings]
+    warnings = [*table.cautions(), *warnings]
     if lacking := [one.name for one in result if one.error]:
-        warnings.append(Caution(f"There is no posterior, and so no prediction, for {listing(lacking)}."))
+        warnings.append(Caution("no_prediction", names=lacking))
     entries = [
         _entry(one, rows.slice(at * count, (at + 1) * count), table, warnings) for at, one in enumerate(good)
     ]

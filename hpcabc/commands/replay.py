@@ -72,7 +72,7 @@ def _replay(job: Job, path: Path | None, row: int) -> Replay:
                 result.failure = RowFailure("a statistic is NaN or infinite")
         except RowFailure as failure:
             result.failure = failure
-        result.notes += simulator.warnings
+        result.notes += map(str, simulator.warnings)
     if stored is not None and stored.failures:
         result.notes.append(f"The table records this row as failed: {stored.failures[0]}")
     elif stored is not None:

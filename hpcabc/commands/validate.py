@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.cautions import Caution, as_stored
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.calibration import CALIBRATED, assess, recommend, score_posterior
 from hpcabc.diagnostics.table_checks import table_warnings
-from hpcabc.errors import Caution, InputError
+from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches, SavedFit
 from hpcabc.fitting.estimator import Estimator, generator_for, prepare_estimator
 from hpcabc.fitting.learning import Learner
@@ -131,7 +132,7 @@ def _summarise(
         "parameters": parameters,
     }
     return candidate, [
-        Caution(f"{options.method} gave no posterior for {len(errors)} pseudo-observations: {errors[0]}")
+        Caution("failed_fits", method=options.method, count=len(errors), problem=errors[0])
     ] if errors else []
 
 
@@ -179,6 +180,6 @@ def validate(
     place = dict(zip(names, near[0].values.tolist(), strict=True)) if near else None
     record = ValidationRecord(**vars(reference.record("validate", options)), near=place)
     assessed = [candidate for candidate, _ in summaries]
-    validation = Validation(assessed, recommend(assessed), warnings, record)
+    validation = Validation(assessed, recommend(assessed), record=record, **as_stored(warnings))
     output.publish(validation, report=options.report)
     return validation

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from hpcabc.cluster.executor import Executor
-from hpcabc.errors import Caution, HpcabcError
+from hpcabc.errors import HpcabcError
 from hpcabc.simulation.filling import find_damage
 from hpcabc.table.table import Table
 
@@ -13,8 +13,6 @@ def verify(executor: Executor, path: Path) -> None:
     table = Table(path)
     problems = list(dict.fromkeys(find_damage(executor, table, list(table.blocks.values())).values()))
     if table.missing:
-        problems.append(
-            Caution(f"The table is unfinished: {table.describe_missing()}. `hpcabc simulate` makes them.")
-        )
+        problems.append(f"The table is unfinished: {table.describe_missing()}. `hpcabc simulate` makes them.")
     if problems:
         raise HpcabcError("\n".join([f"{path} did not pass.", *problems]))

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.cautions import Caution
 from hpcabc.diagnostics.curvature import moved_by_curvature
 from hpcabc.diagnostics.shape import (
     changes_shape,
@@ -16,7 +17,6 @@ from hpcabc.diagnostics.shape import (
     lands_apart,
     overshoots,
 )
-from hpcabc.errors import Caution, listing
 from hpcabc.methods.ridge import Ridge
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.adjustment import Adjusted, adjust
@@ -105,22 +105,9 @@ class AssumptionCheck:
         offsets = (kept.statistics - observed)[:, self._useful] / self._scale
         distances = np.linalg.norm(offsets, axis=1)
         if self._useless >= _LEAST_USELESS and (names := self._widened(kept, distances, observed, adjusted)):
-            return [
-                Caution(
-                    f"{self._useless} statistics show no relation to the parameters, and drown the others in "
-                    f"{self._method}'s distance, so the posterior of {listing(names)} is too wide. "
-                    "Use --method auto, add --distance learned, or choose with --statistics."
-                )
-            ]
+            return [Caution("useless_statistics", count=self._useless, method=self._method, names=names)]
         fit = kept, weights, offsets, adjusted.residuals
         intervals = weighted.quantiles(adjusted.values, adjusted.weights, [0.025, 0.975])
         if names := self._misshapen(*fit, adjusted.implied, intervals) or self._curved(*fit, intervals):
-            return [
-                Caution(
-                    f"{self._method} assumes that its residuals look the same over all the kept "
-                    "rows, but for "
-                    f"{listing(names)} they differ near the observation, so the posterior may have the wrong "
-                    "shape. Use --method auto, or keep fewer rows."
-                )
-            ]
+            return [Caution("unequal_residuals", method=self._method, names=names)]
         return []

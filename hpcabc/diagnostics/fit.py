@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.cautions import Caution
 from hpcabc.diagnostics.tails import tail_probabilities
-from hpcabc.errors import Caution, listing
 from hpcabc.rows import Array
 from hpcabc.summaries.scaling import InputScaling
 
@@ -79,10 +79,4 @@ class GoodnessOfFit:
 def misfit_warning(fit: dict[str, Any], model: str = "The model") -> list[Caution]:
     if fit["p_value"] > _SUSPICIOUS:
         return []
-    return [
-        Caution(
-            f"{model} seldom produces data like the observation (goodness of fit p = "
-            f"{fit['p_value']:.2g}); it disagrees "
-            f"most in {listing(fit['disagreeing_statistics'])}. Check those values, the prior and the model."
-        )
-    ]
+    return [Caution("misfit", model=model, p_value=fit["p_value"], names=fit["disagreeing_statistics"])]

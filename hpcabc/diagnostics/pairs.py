@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcabc.errors import Caution, listing
+from hpcabc.cautions import Caution
 from hpcabc.rows import Array, finite_rows
 from hpcabc.summaries.screening import critical_value, rank_features
 
@@ -51,11 +51,4 @@ class PairCheck:
         gaps = (usual - found) * np.sqrt(counts) / (evidence.std() + 1e-300)
         lacking = (found < usual / 3) & (gaps > 1.3 * critical_value(len(counts), _FALSE_ALARMS))
         names = [name for name, lacks in zip(self._rows, lacking, strict=True) if lacks]
-        return [
-            Caution(
-                f"In {listing(names)}, the statistics show no relation to the parameters, though "
-                "they do in the "
-                "other files. Those rows seem out of order, and would blur the posterior. Import "
-                "without them."
-            )
-        ] * bool(names)
+        return [Caution("rows_out_of_order", names=names)] * bool(names)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.cautions import Caution
 from hpcabc.diagnostics.fit_error import FitError
-from hpcabc.errors import Caution
 from hpcabc.regression.adjustment import Adjusted
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
@@ -31,10 +31,13 @@ class Verdict:
     divergence: float | None = None
 
     def stored(self) -> dict[str, Any]:
-        return {"settled": self.settled, "settling": {"reason": self.reason, "divergence": self.divergence}}
+        settling = {"reason": self.reason, "remedy": self.remedy, "divergence": self.divergence}
+        return {"settled": self.settled, "settling": settling}
 
-    def warnings(self, what: str = "The posterior has") -> list[Caution]:
-        return [Caution(f"{what} not settled: {self.reason}. {self.remedy}")] * (self.settled is False)
+    def warnings(self, subject: str = "posterior") -> list[Caution]:
+        return [Caution("not_settled", subject=subject, reason=self.reason, remedy=self.remedy)] * (
+            self.settled is False
+        )
 
 
 OUTSIDE = Verdict(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcabc.errors import Caution, listing
+from hpcabc.cautions import Caution
 from hpcabc.rows import Array, finite_rows
 from hpcabc.selection.survey import Survey
 from hpcabc.summaries.screening import critical_value, rank_features, related_statistics
@@ -46,18 +46,13 @@ def _divergence(share: Array, rate: float) -> Array:
 def failure_warning(found: Survey, parameter_names: Sequence[str]) -> list[Caution]:
     if not found.failed:
         return []
-    total = found.failed + found.usable
-    text = Caution(
-        f"{found.failed:,} of {total:,} simulations ({found.failed / total:.1%}) failed or lack a "
-        "statistic, and are left out."
-    )
-    failed = ~finite_rows(found.sample.statistics)
-    if regions := failure_regions(parameter_names, found.sample.parameters, failed):
-        text = Caution(
-            f"{text} Failures gather in one region of the prior: {'; '.join(regions)}. The posterior gives "
-            "that region too little weight unless such failures could not have produced your data."
-        )
-    return [text]
+    failed, total = found.failed, found.failed + found.usable
+    sample, share = found.sample, failed / total
+    if regions := failure_regions(parameter_names, sample.parameters, ~finite_rows(sample.statistics)):
+        return [
+            Caution("failures_in_region", regions="; ".join(regions), failed=failed, total=total, share=share)
+        ]
+    return [Caution("failures", failed=failed, total=total, share=share)]
 
 
 def _are_related(parameters: Array, statistics: Array) -> bool:
@@ -72,20 +67,14 @@ def no_signal_warning(found: Survey) -> list[Caution]:
     # Most tables show their signal in a few rows, which spares ranking them all.
     if _are_related(parameters[:500], sample.statistics[:500]) or _are_related(parameters, sample.statistics):
         return []
-    return [
-        Caution(
-            "No statistic predicts any parameter, so the posterior will only repeat the prior. "
-            "If the table was "
-            "put together from several files, check that their rows are in the same order."
-        )
-    ]
+    return [Caution("no_signal")]
 
 
 def table_warnings(
     found: Survey, parameter_names: Sequence[str], statistic_names: Sequence[str], *, whole_prior: bool = True
 ) -> list[Caution]:
     constant = [name for name, scale in zip(statistic_names, found.scale, strict=True) if scale == 0]
-    unused = [Caution(f"These statistics are constant in the table and were left out: {listing(constant)}.")]
+    unused = [Caution("constant_statistics", names=constant)]
     return [
         *failure_warning(found, parameter_names),
         *(no_signal_warning(found) if whole_prior else []),

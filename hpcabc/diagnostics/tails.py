@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.errors import Caution, listing
+from hpcabc.cautions import Caution
+from hpcabc.errors import listing
 from hpcabc.rows import Array
 from hpcabc.selection.survey import Survey
 
@@ -75,12 +76,7 @@ class Extent:
 
 
 def distance_warning(names: Sequence[str]) -> list[Caution]:
-    return [
-        Caution(
-            f"The observed {listing(names)} is 0, which the simulations only approach, as they do a distance "
-            "to the data. A distance cannot be adjusted to 0, so the nearest rows say all that it can."
-        )
-    ] * bool(len(names))
+    return [Caution("distance_statistic", names=[*names])] * bool(len(names))
 
 
 class RangeCheck:
@@ -106,21 +102,11 @@ class RangeCheck:
 
         effect = "is an extrapolation" if adjusting else "comes from simulations that do not match it"
         if beyond_all := outside(self.extent.low, self.extent.high, self.table_rows, self.sample):
-            return [
-                Caution(
-                    f"The observation is outside all simulations in {listing(beyond_all, 6)}. The posterior "
-                    f"{effect} and should not be trusted. Check the value and its units, or widen the prior."
-                )
-            ]
+            return [Caution("outside_table", values=listing(beyond_all, 6), effect=effect)]
         # With few statistics the kept rows surround the observation, and chance leaves it outside far less.
         chances = len(kept) * (20 if len(observed) <= 5 else 1)
         if len(kept) >= 50 and (beyond_kept := outside(kept.min(axis=0), kept.max(axis=0), chances, kept)):
-            return [
-                Caution(
-                    f"The observation is outside the kept simulations in {listing(beyond_kept, 6)}, so the "
-                    f"posterior {effect}. Simulate more, add a round, or check that the model fits."
-                )
-            ]
+            return [Caution("outside_kept", values=listing(beyond_kept, 6), effect=effect)]
         return []
 
 
@@ -143,8 +129,5 @@ def predictive_check(
         excesses = _excesses(np.vstack([observed, simulated]))
         limit = np.quantile(excesses[1:].max(axis=1), 1 - _FALSE_ALARMS, method="higher")
         failing = np.array(names)[excesses[0] > limit].tolist()
-    warning = Caution(
-        f"Data simulated from the posterior do not reproduce the observed {listing(failing)} "
-        "(posterior predictive check). The model, or the posterior, misses something in the data."
-    )
+    warning = Caution("predictive_misfit", names=failing)
     return {"simulations": len(simulated), "statistics": details}, [warning] if failing else []

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.cautions import Caution
 from hpcabc.diagnostics.assumption import AssumptionCheck
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.diagnostics.leftover import information_left
 from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, SettlingCheck, Verdict
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
-from hpcabc.errors import Caution, listing
 from hpcabc.fitting.estimator import Estimator
 from hpcabc.fitting.reference import Reference
 from hpcabc.methods.auto import Auto
@@ -70,12 +70,7 @@ class Assessor:
             for name, share in zip(self._space.shown, beyond, strict=True)
             if share > _HARMLESS_STRAYS and not self._space.is_bounded(name)
         ]
-        return [
-            Caution(
-                f"Adjusted values leave the table's range of {listing(strays)}, and no prior is known. "
-                "Give --bounds or --transform, or import the table with --prior."
-            )
-        ] * bool(strays)
+        return [Caution("unknown_bounds", names=strays)] * bool(strays)
 
     def __call__(
         self, observed: Array, pool: Neighbourhood, estimate: Estimate
@@ -109,12 +104,7 @@ class Assessor:
             )
             details |= {"distinct_kept": int(copies.max()) + 1, "effective_sample_size": effective}
             adjusted.sampling_variance += SamplingVariance.of_sample(effective) * (1 - effective / seeming)
-        few = [
-            Caution(
-                f"The posterior rests on an effective {effective:.0f} rows, so its quantiles are noisy. "
-                "Keep more rows, or simulate more."
-            )
-        ] * (effective < _FEW_EFFECTIVE_ROWS)
+        few = [Caution("few_rows", rows=effective)] * (effective < _FEW_EFFECTIVE_ROWS)
         alarms = (
             (outside, OUTSIDE),
             (distances, DISTANCE),

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from hpcabc.errors import Caution, InputError, listing
+from hpcabc.cautions import Caution
+from hpcabc.errors import InputError, listing
 from hpcabc.files import digest
 from hpcabc.fitting.reference import (
     Reference,
@@ -89,7 +90,7 @@ def _read(
         one, statistics=statistics, parameters=[], where=options.where, partial=options.partial, **place
     )
     description, warnings = describe_table(one, source)
-    return source, description, [Caution(f"{one.path.name}: {text}") for text in warnings]
+    return source, description, [caution.about(one.path.name) for caution in warnings]
 
 
 def open_models(given: Tables, options: ChoiceOptions) -> Reference:

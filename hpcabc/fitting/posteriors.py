@@ -76,7 +76,7 @@ class _PosteriorMaker:
         if estimate.choice:
             details["auto"] = estimate.choice
         (rounds, rows), shown = self.origins(near.kept.rows), slice(len(space.shown))
-        return Posterior(
+        posterior = Posterior(
             observation.name,
             method,
             space.shown,
@@ -89,13 +89,15 @@ class _PosteriorMaker:
             rows,
             rounds,
             space.rounded_off(draws),
-            [*warnings, *self.table_warnings],
+            [],
             details,
             {
                 name: [[*pair] for pair in zip(v.codes.tolist(), v.values, strict=True)]
                 for name, v in space.categorical.items()
             },
         )
+        posterior.warn(*warnings, *self.table_warnings)
+        return posterior
 
 
 def _most_doubtful(posteriors: list[Posterior], count: int) -> list[int]:
@@ -150,7 +152,7 @@ def infer_posteriors(
         **vars(reference.record("infer", options)),
         usable_rows=found.usable,
         failed_rows=found.failed,
-        table_warnings=maker.table_warnings,
+        table_warnings=list(map(str, maker.table_warnings)),
         fitted_statistics=[names[place] for place in estimator.statistic_columns],
     )
     simulated = Simulated(names, shown.parameters[:, estimator.parameter_columns], shown.statistics)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.errors import Caution, InputError, listing
+from hpcabc.cautions import Caution
+from hpcabc.errors import InputError, listing
 from hpcabc.fitting.reweighting import Reweighting
 from hpcabc.formats.frames import object_columns
 from hpcabc.formats.names import choose_columns, require_distinct
@@ -83,14 +84,9 @@ def chosen_statistics(choices: list[str] | None, names: list[str]) -> list[str]:
 
 def describe_table(table: Table, source: Source) -> tuple[dict[str, Any], list[Caution]]:
     """What a result records of a table, and the warnings that it inherits."""
-    warnings = table.warnings()
+    warnings = table.cautions()
     if not table.complete:
-        warnings.append(
-            Caution(
-                f"The table is unfinished: {source.rows:,} of its {len(table):,} rows were used. Rows that "
-                "finished out of turn were left out, since they favour parameters that simulate quickly."
-            )
-        )
+        warnings.append(Caution("unfinished_table", used=source.rows, rows=len(table)))
     header = table.header
     description = {
         "path": str(table.path),

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.errors import Caution, InputError, listing
+from hpcabc.cautions import Caution
+from hpcabc.errors import InputError
 from hpcabc.files import digest
 from hpcabc.priors.ratio import PriorRatio
 from hpcabc.regression.adjustment import Adjusted
@@ -56,12 +57,7 @@ def _unlike_prior(ratio: PriorRatio, columns: dict[str, Array]) -> list[Caution]
         found = columns[name][np.isfinite(columns[name])].astype(np.float32)
         expected = np.rint(expected) if (found == np.rint(found)).all() else expected
         names += [name] * (not weighted.look_alike(found, expected, _HARMLESS_GAP))
-    return [
-        Caution(
-            f"The table's values of {listing(names)} do not look like draws from its recorded prior, so this "
-            "posterior may be wrong. Give the prior that made the table with --prior."
-        )
-    ] * bool(names)
+    return [Caution("unlike_prior", names=names)] * bool(names)
 
 
 def reweighting_for(ratio: PriorRatio, source: Source, found: Survey, *, filtered: bool) -> Reweighting:
@@ -78,11 +74,5 @@ def reweighting_for(ratio: PriorRatio, source: Source, found: Survey, *, filtere
     effective = weighted.effective_size(ratios) / len(ratios) * found.usable if ratios.any() else 0.0
     warnings = [] if filtered else _unlike_prior(ratio, dict(zip(names, sample.parameters.T, strict=True)))
     if effective < min(_FEW_ROWS, found.usable / 2):
-        warnings.append(
-            Caution(
-                f"Under the new prior, effectively only {effective:,.0f} of the table's "
-                f"{found.usable:,} rows "
-                "remain, so the posterior is rough. Simulate a table under the new prior."
-            )
-        )
+        warnings.append(Caution("few_rows_in_new_prior", effective=effective, rows=found.usable))
     return Reweighting(ratio, effective, found.usable, warnings)

@@ -13,7 +13,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from hpcabc.errors import Caution, InputError
+from hpcabc.cautions import Caution
+from hpcabc.errors import InputError
 from hpcabc.formats.reading import BrokenFile, current_reading
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -40,11 +41,7 @@ def _encoding(sample: bytes, origin: object) -> str:
         return given
     if match.encoding in _NAMES:
         current_reading().warn(
-            "encoding",
-            Caution(
-                f"{origin} is not Unicode, and was read as {_NAMES[match.encoding]}. If names look garbled, "
-                "save it as UTF-8, or give --encoding with a name such as cp1250, mac_roman or gbk."
-            ),
+            Caution("encoding", file=str(origin), encoding=_NAMES[match.encoding]),
         )
     return "utf-8-sig" if match.encoding == "utf_8" else match.encoding
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.errors import InputError, listing
+from hpcabc.errors import InputError, ShapeError, listing
 from hpcabc.formats import frames
-from hpcabc.formats.arrays import Shapes, element_names, shapes_in
+from hpcabc.formats.arrays import Shapes, element_names, shapes_in, split_element
 from hpcabc.formats.decoding import read_text
 from hpcabc.formats.delimited import not_a_number
 from hpcabc.formats.layout import detect_layout, is_blank, is_comment, numbered_lines
@@ -108,7 +108,7 @@ def _from_text(text: str, path: Path, wanted: Sequence[str]) -> _Grid:
 
 def _from_columns(origin: str, columns: Sequence[tuple[str, Any]]) -> _Grid:
     if len({len(values) for _, values in columns}) > 1:
-        raise InputError(f"In {origin}, the statistics have different numbers of values. Give each the same.")
+        raise ShapeError(f"In {origin}, the statistics have different numbers of values. Give each the same.")
     names = [clean(name) for name, _ in columns]
     require_distinct(names, origin)
     rows: list[Sequence[Any]] = list(zip(*(values for _, values in columns), strict=True))
@@ -128,7 +128,7 @@ def _columns_of(name: str, value: Any, shapes: Shapes, origin: str) -> list[tupl
         ]
     array, shape = np.asarray(value, dtype=object), shapes[name]
     if shape not in (array.shape, array.shape[1:]):
-        raise InputError(
+        raise ShapeError(
             f"In {origin}, '{name}' has shape {array.shape}, but the statistics in use have {shape}. "
             f"Give that many values, or give the elements by name, such as '{element_names(name, shape)[0]}'."
         )
@@ -153,7 +153,7 @@ def _from_object(observed: Any, wanted: Sequence[str], origin: str = "the observ
         )
     array = np.atleast_2d(np.asarray(observed, dtype=object))
     if array.ndim != 2 or array.shape[1] != len(wanted):
-        raise InputError(
+        raise ShapeError(
             f"The values in {origin} have shape {array.shape}, but there are {len(wanted)} statistics "
             f"({listing(wanted)}). Give one value for each, or give them by name."
         )
@@ -199,7 +199,8 @@ def _match(grid: _Grid, wanted: Sequence[str]) -> list[int]:
     ):
         spare = [name for place, name in enumerate(grid.names) if name and place not in matched.values()]
         hint = f" Its other names: {listing(spare)}." if spare else ""
-        raise InputError(
+        has_elements = any(split_element(name)[1] for name in (*missing, *spare))
+        raise (ShapeError if has_elements else InputError)(
             f"In {grid.origin} there is no value for {listing(missing or wanted)}.{hint} Give it the "
             "table's statistic names, or choose among them with --statistics."
         )

@@ -6,7 +6,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-from hpcabc.errors import Caution, InputError, log
+from hpcabc.cautions import Caution
+from hpcabc.errors import InputError, log
 
 _MOST_NAMED = 1000
 
@@ -41,8 +42,8 @@ class Reading:
                 f"The encoding '{self.encoding}' is unknown. Give a name such as gbk, shift_jis or cp1251."
             ) from None
 
-    def warn(self, kind: str, text: Caution) -> None:
-        self.warnings.setdefault(kind, text)
+    def warn(self, caution: Caution) -> None:
+        self.warnings.setdefault(caution.kind, caution)
 
     def describe_broken(self, most: int = _MOST_NAMED) -> str:
         more = f"; and {len(self.broken) - most:,} more" * (len(self.broken) > most)
@@ -63,9 +64,9 @@ def reading_as(reading: Reading, *, logged: bool = False) -> Iterator[Reading]:
         yield reading
     except InputError as error:
         if reading.warnings and not isinstance(error, BrokenFile):  # the likely cause
-            raise InputError(" ".join([str(error), *reading.warnings.values()])) from None
+            raise type(error)(" ".join(map(str, [error, *reading.warnings.values()]))) from None
         raise
     finally:
         _current.reset(token)
-    for text in reading.warnings.values() if logged else ():
-        log.warning(text)
+    for caution in reading.warnings.values() if logged else ():
+        log.warning(str(caution))

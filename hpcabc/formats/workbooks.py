@@ -4,7 +4,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from hpcabc.errors import Caution, InputError, listing
+from hpcabc.cautions import Caution
+from hpcabc.errors import InputError, listing
 from hpcabc.formats.decoding import require_file
 from hpcabc.formats.frames import unreadable
 from hpcabc.formats.reading import current_reading
@@ -36,11 +37,7 @@ def _warn_of_bare_formulas(path: Path, title: str, rows: list[tuple[Any, ...]]) 
         ]
     ):
         current_reading().warn(
-            "formulas",
-            Caution(
-                f"In {path}, the formulas in {listing(cells, 4)} have no stored value, and count as missing. "
-                "Open the workbook in a spreadsheet, and save it again."
-            ),
+            Caution("formulas", file=str(path), cells=listing(cells, 4)),
         )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.errors import Caution
+from hpcabc.cautions import Caution
 from hpcabc.methods.method import Method
 from hpcabc.regression.location_scale import LocationScale, fit_local_linear
 from hpcabc.rows import Array
@@ -30,12 +30,7 @@ class LocalLinear(Method):
     def cautions(self, weights: Array, statistics: int) -> list[Caution]:
         if (effective := weighted.effective_size(weights)) >= 10 * statistics:
             return []
-        return [
-            Caution(
-                f"loclinear fitted {statistics} statistics on an effective {effective:.0f} rows, "
-                "so the posterior is too narrow. Keep more rows, or use ridge or nch."
-            )
-        ]
+        return [Caution("overfitted", statistics=statistics, rows=effective)]
 
 
 ENTRY = LocalLinear

@@ -5,7 +5,8 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from hpcabc.errors import Caution, InputError
+from hpcabc.cautions import Caution
+from hpcabc.errors import InputError
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from hpcabc import stopping, weighted
+from hpcabc.cautions import Caution, as_stored
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, Verdict, rows_needed
 from hpcabc.diagnostics.table_checks import failure_warning
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
-from hpcabc.errors import Caution, InputError, listing, suggestion
+from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.fitting.estimator import generator_for
 from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.formats.observations import Observation
@@ -91,12 +92,7 @@ class Chooser:
         self.warnings = [*reference.warnings, *failure_warning(found, [])]
         if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
             rates = listing(f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True))
-            self.warnings.append(
-                Caution(
-                    f"The models fail at different rates ({rates}). Each is judged on its "
-                    "successful rows alone."
-                )
-            )
+            self.warnings.append(Caution("unequal_failures", rates=rates))
         self.goodness = {
             name: GoodnessOfFit(own.statistics, names)
             for name, own in zip(models, samples, strict=True)
@@ -189,13 +185,15 @@ class Chooser:
             "models": probabilities,
             **verdict.stored(),
             "effective_sample_size": weighted.effective_size(near.weights),
-            "warnings": [
-                *outside,
-                *distance_warning(distances),
-                *self._warnings(counts, {} if distances else fits, best),
-                *verdict.warnings("The choice has"),
-                *self.warnings,
-            ],
+            **as_stored(
+                [
+                    *outside,
+                    *distance_warning(distances),
+                    *self._warnings(counts, {} if distances else fits, best),
+                    *verdict.warnings("choice"),
+                    *self.warnings,
+                ]
+            ),
             "parameters": {},
             "bayes_factors": {
                 a: {b: by_name[a] / by_name[b] if by_name[b] else None for b in by_name} for a in by_name
@@ -217,10 +215,5 @@ class Chooser:
                     if not count
                     else "and its Bayes factors are rough"
                 )
-                warnings.append(
-                    Caution(
-                        f"The model {name} has {count or 'no'} kept rows, so its probability {effect}. "
-                        "Keep more rows to measure it."
-                    )
-                )
+                warnings.append(Caution("rare_model", name=name, count=count or "no", effect=effect))
         return warnings

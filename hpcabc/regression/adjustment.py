@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.errors import Caution
+from hpcabc.cautions import Caution
 from hpcabc.methods.method import Adjuster, Method
 from hpcabc.model_choice.classes import class_probabilities
 from hpcabc.priors.transforms import ParameterSpace
@@ -147,20 +147,12 @@ def within_prior(adjusted: Adjusted, original: Array, space: ParameterSpace) -> 
     allowed = space.allows(adjusted.values)
     lost = adjusted.weights[~allowed].sum() / adjusted.weights.sum()
     if lost > 0.99:
-        warning = Caution(
-            "The adjustment led outside the prior, so the rows are unadjusted. The model may not fit."
-        )
+        warning = Caution("unadjusted")
         return Adjusted(original, adjusted.weights, adjusted.residuals, [warning])
     adjusted.values[~allowed] = original[~allowed]
     adjusted.weights = adjusted.weights * allowed
     if lost > 0.1:
-        adjusted.warnings.append(
-            Caution(
-                f"{lost:.0%} of the adjusted sample broke the prior's constraints or bounds and was dropped, "
-                "so the posterior is unreliable near that edge. Keep fewer rows, or state the "
-                "rule as a bound."
-            )
-        )
+        adjusted.warnings.append(Caution("outside_prior", share=lost))
     return adjusted
 
 

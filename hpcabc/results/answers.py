@@ -6,8 +6,7 @@ from typing import Any
 from hpcabc.errors import listing
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
 
-# Results of every release say it in these words, while the older ones have no key for it.
-_MISFIT_WARNINGS = ("seldom produces data like", "outside all simulations", "do not reproduce the observed")
+_MISFITS = {"misfit", "outside_table", "predictive_misfit"}
 _FALSE_ALARMS = 0.01
 _UNUSUAL = 0.05  # reviewers take a p-value below this for a misfit
 _VALIDATE = "Before you publish, test the intervals with hpcabc validate --observed."
@@ -24,11 +23,15 @@ def entries_of(result: Result | Choice) -> list[dict[str, Any]]:
     """The checks of each observation that has a result."""
     if isinstance(result, Choice):
         return [entry for entry in result.observations if entry["models"]]
-    return [one.details | {"name": one.name, "warnings": one.warnings} for one in result if not one.error]
+    return [
+        one.details | {"name": one.name, "warning_kinds": one.warning_kinds}
+        for one in result
+        if not one.error
+    ]
 
 
 def misfits(entry: dict[str, Any]) -> bool:
-    return any(words in warning for warning in entry["warnings"] for words in _MISFIT_WARNINGS)
+    return not _MISFITS.isdisjoint(entry["warning_kinds"])
 
 
 def own_fit(entry: dict[str, Any]) -> dict[str, Any] | None:
@@ -84,9 +87,7 @@ def _next_step(result: Result | Choice, entries: list[dict[str, Any]]) -> str:
     if any(map(misfits, entries)) and not _misfit_by_chance(entries):
         return "Check the observed values, the prior and the model before you use this result."
     for entry in (entry for entry in entries if entry.get("settled") is False):
-        reason = f"not settled: {entry['settling']['reason']}. "
-        remedy = next((text.partition(reason)[2] for text in entry["warnings"] if reason in text), "")
-        return f"For observation {entry['name']}: " * (len(entries) > 1) + remedy
+        return f"For observation {entry['name']}: " * (len(entries) > 1) + entry["settling"]["remedy"]
     if result.all_warnings():
         return "Read the warnings below. Each says what would help."
     if isinstance(result, Result):

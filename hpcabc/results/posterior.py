@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.cautions import Caution
+from hpcabc.diagnostics.settling import Verdict
 from hpcabc.display import Displayed, TextTable
-from hpcabc.errors import Caution
 from hpcabc.results.highest_density import LEVEL, densest
 from hpcabc.results.marginal_priors import MarginalPrior
 from hpcabc.rows import Array
@@ -20,7 +21,17 @@ if TYPE_CHECKING:
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 SAMPLE_ARRAYS = ("adjusted", "unadjusted", "residuals", "weights", "distances", "rows", "round")
-_TEXT_FIELDS = ("name", "method", "parameter_names", "observed", "warnings", "details", "categories", "error")
+_TEXT_FIELDS = (
+    "name",
+    "method",
+    "parameter_names",
+    "observed",
+    "warnings",
+    "warning_kinds",
+    "details",
+    "categories",
+    "error",
+)
 
 
 @dataclass
@@ -36,7 +47,7 @@ class Simulated:
 class Posterior(Displayed):
     """A weighted sample. `adjusted`, `unadjusted`, `residuals` and `draws` are rows by parameters.
 
-    It also has `weights`, the table's `rows`, the `observed` statistics and its `warnings`.
+    It also has `weights`, the table's `rows`, the `observed` statistics, `warnings` and `warning_kinds`.
 
     >>> import hpcabc
     >>> import numpy as np
@@ -61,10 +72,11 @@ class Posterior(Displayed):
     rows: Array  # in the table of the row's round
     round: Array
     draws: Array  # equally weighted
-    warnings: list[Caution] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     categories: dict[str, list[list[Any]]] = field(default_factory=dict)  # pairs of stored code and value
     error: str | None = None  # why there is no sample
+    warning_kinds: list[str] = field(default_factory=list)  # a lasting name for each warning
     _remembered: tuple[int, str] = field(init=False, compare=False, default=(-1, ""))
     # Its `Result` sets these.
     priors: dict[str, MarginalPrior] = field(init=False, compare=False, default_factory=dict)
@@ -84,8 +96,14 @@ class Posterior(Displayed):
     def failed(name: str, method: str, parameter_names: list[str], error: str) -> "Posterior":
         table, column, numbers = np.zeros((0, len(parameter_names))), np.zeros(0), np.zeros(0, np.int64)
         sample = (table, table, table, column, column, numbers, numbers, table)
-        details = {"settled": None, "settling": {"reason": "there is no posterior", "divergence": None}}
-        return Posterior(name, method, parameter_names, {}, *sample, [Caution(error)], details, error=error)
+        details = Verdict(None, "there is no posterior").stored()
+        posterior = Posterior(name, method, parameter_names, {}, *sample, details=details, error=error)
+        posterior.warn(Caution("no_result", problem=error))
+        return posterior
+
+    def warn(self, *cautions: Caution) -> None:
+        self.warnings += map(str, cautions)
+        self.warning_kinds += [one.kind for one in cautions]
 
     @property
     def settled(self) -> bool | None:
@@ -163,6 +181,7 @@ class Posterior(Displayed):
             "kept": len(self.weights),
             "effective_sample_size": self.effective_sample_size,
             "warnings": self.warnings,
+            "warning_kinds": self.warning_kinds,
             "parameters": self.estimates(),
             "observed": self.observed,
             **{key: value for key, value in self.details.items() if key != "quantile_errors"},

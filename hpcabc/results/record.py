@@ -3,8 +3,6 @@
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from hpcabc.errors import Caution
-
 
 @dataclass(frozen=True)
 class Record:
@@ -29,7 +27,7 @@ class Record:
 class FitRecord(Record):
     usable_rows: int
     failed_rows: int
-    table_warnings: list[Caution]
+    table_warnings: list[str]
     fitted_statistics: list[str]
 
 

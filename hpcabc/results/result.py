@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from hpcabc.display import Displayed, TextTable
-from hpcabc.errors import Caution, InputError, listing, suggestion
+from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.results.marginal_priors import marginal_priors
 from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord, PredictionRecord, Record, ValidationRecord
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
-def _distinct_warnings(entries: list[tuple[str, list[Caution]]]) -> list[str]:
+def _distinct_warnings(entries: list[tuple[str, list[str]]]) -> list[str]:
     """Each once, the commonest first, with the observations that it concerns unless that is all of them."""
     concerned: dict[str, list[str]] = {}
     for name, warnings in entries:
@@ -183,15 +183,17 @@ class Validation(_Answer):
 
     candidates: list[dict[str, Any]]
     recommendation: str
-    warnings: list[Caution]
+    warnings: list[str]
     record: ValidationRecord
+    warning_kinds: list[str] = field(default_factory=list)
 
     def all_warnings(self) -> list[str]:
         return [*self.warnings]
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        own = {key: getattr(self, key) for key in ("candidates", "recommendation", "warnings", "settings")}
+        keys = "candidates", "recommendation", "warnings", "warning_kinds", "settings"
+        own = {key: getattr(self, key) for key in keys}
         return {"format_version": FORMAT_VERSION, "observations": [], **own}
 
     def rows(self) -> list[dict[str, Any]]:

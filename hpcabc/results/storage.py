@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.cautions import kind_in_old_file
 from hpcabc.errors import InputError
 from hpcabc.files import make_folder, publishing, remove, write_atomically
 from hpcabc.formats.names import clean, spreadsheet_safe
@@ -122,6 +123,18 @@ def save(result: AnyResult, folder: Path, report: Callable[[], dict[str, bytes]]
     write_atomically(folder / SUMMARY, json.dumps(summary, indent=1, ensure_ascii=False) + "\n", durable=True)
 
 
+def _upgraded(entry: dict[str, Any]) -> dict[str, Any]:
+    """Releases before 0.3 stored warnings, and the remedy for an unsettled result, only as sentences."""
+    if "warning_kinds" in entry:
+        return entry
+    if settling := entry.get("details", entry).get("settling"):
+        reason = f"not settled: {settling['reason']}. "
+        settling["remedy"] = next(
+            (text.partition(reason)[2] for text in entry["warnings"] if reason in text), ""
+        )
+    return entry | {"warning_kinds": list(map(kind_in_old_file, entry["warnings"]))}
+
+
 def _read_group(path: Path) -> Result:
     import zarr
 
@@ -142,7 +155,7 @@ def _read_group(path: Path) -> Result:
     parts = {name: by_observation(name, "observation") for name in SAMPLE_ARRAYS}
     parts["draws"] = by_observation("draws", "draw_observation")
     posteriors = [
-        Posterior(**description, **{name: pieces[place] for name, pieces in parts.items()})
+        Posterior(**_upgraded(description), **{name: pieces[place] for name, pieces in parts.items()})
         for place, description in enumerate(attributes["observations"])
     ]
     simulated = Simulated(
@@ -161,16 +174,18 @@ def load(folder: str | os.PathLike[str]) -> AnyResult:
     try:
         summary = json.loads((path / SUMMARY).read_bytes())
         check_version(summary["format_version"], FORMAT_VERSION, path)
-        settings = summary["settings"]
+        settings, entries = summary["settings"], list(map(_upgraded, summary["observations"]))
         if settings["command"] == "choose":
             extra = summary.get("confusion"), summary.get("separation", {})
-            return Choice(summary["observations"], Record.from_settings(settings), *extra)
+            return Choice(entries, Record.from_settings(settings), *extra)
         if settings["command"] == "validate":
             own = summary["candidates"], summary["recommendation"], summary["warnings"]
-            return Validation(*own, ValidationRecord.from_settings(settings))
+            return Validation(
+                *own, ValidationRecord.from_settings(settings), _upgraded(summary)["warning_kinds"]
+            )
         if settings["command"] == "predict":
             record = PredictionRecord.from_settings(settings)
-            return Prediction(summary["observations"], record, _read_predictions(path / PREDICTIONS, record))
+            return Prediction(entries, record, _read_predictions(path / PREDICTIONS, record))
         return _read_group(path / SAMPLES)
     except InputError:
         raise

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.cautions import Caution, from_stored
 from hpcabc.diagnostics.fit import misfit_warning
 from hpcabc.diagnostics.settling import Verdict
-from hpcabc.errors import Caution, listing
 from hpcabc.fitting.estimator import generator_for
 from hpcabc.methods import METHODS
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
@@ -33,12 +33,9 @@ def _pool(posteriors: list[Posterior], seed: int) -> Posterior:
 
 
 def _unsettle(posterior: Posterior, reason: str, remedy: str) -> None:
-    if posterior.settled:
-        posterior.details |= {
-            "settled": False,
-            "settling": posterior.details["settling"] | {"reason": reason},
-        }
-    posterior.warnings += Verdict(False, reason, remedy).warnings()
+    verdict = Verdict(False, reason, remedy, posterior.details["settling"]["divergence"])
+    posterior.details |= verdict.stored() if posterior.settled else {}
+    posterior.warn(*verdict.warnings())
 
 
 def combine_rounds(finished: Sequence[Finished]) -> Result:
@@ -55,25 +52,16 @@ def combine_rounds(finished: Sequence[Finished]) -> Result:
     pooled = [place for place, verdict in enumerate(verdicts) if pools and verdict.agree] + [len(verdicts)]
     final = _pool([rounds[place][0] for place in pooled], rounds[-1].record.seed)
 
-    carried = [
-        *rounds[0].record.table_warnings,
-        *misfit_warning(first.details.get("goodness_of_fit", {"p_value": 1})),
-    ]
-    final.warnings = [
-        *last.warnings,
-        *(Caution(f"Round 1: {text}") for text in carried if text not in last.warnings),
-    ]
+    # What the first round found of the table and of the model's fit holds for all.
+    final.warnings, final.warning_kinds = [*last.warnings], [*last.warning_kinds]
+    of_table = [one for one in from_stored(vars(first)) if str(one) in rounds[0].record.table_warnings]
+    carried = [*of_table, *misfit_warning(first.details.get("goodness_of_fit", {"p_value": 1}))]
+    final.warn(*(one.about("Round 1") for one in carried if str(one) not in last.warnings))
     remedy = "Add a round, or with --rounds auto raise simulations; the next support will be wider."
     if finished[-1].was_cut:
         _unsettle(final, "it presses on the edge of the last round's support, which may have cut it", remedy)
     elif names := verdicts[-1].conflicting:
-        final.warnings.append(
-            Caution(
-                f"The last two rounds conflict in {listing(names)}: the last posterior lies where "
-                "the one before "
-                "saw little. Add a round, or simulate more in the first."
-            )
-        )
+        final.warn(Caution("rounds_conflict", names=names))
     final.details |= {key: first.details[key] for key in ("goodness_of_fit",) if key in first.details}
     final.details["rounds"] = {
         "count": len(rounds),

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.cautions import Caution
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.tails import predictive_check
-from hpcabc.errors import Caution, SimulatorError
+from hpcabc.errors import SimulatorError
 from hpcabc.job.loading import Job
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Result
@@ -65,12 +66,10 @@ def add_predictive_checks(executor: Executor, job: Job, result: Result, size: in
 def _record(posterior: Posterior, statistics: Array) -> None:
     worked = finite_rows(statistics)
     if not worked.any():
-        posterior.warnings.append(
-            Caution("The simulator failed at every draw from the posterior. Check both.")
-        )
+        posterior.warn(Caution("predictive_failed"))
         return
     observed = np.array(list(posterior.observed.values()))
     posterior.details["posterior_predictive"], warnings = predictive_check(
         statistics[worked], observed, list(posterior.observed)
     )
-    posterior.warnings += warnings
+    posterior.warn(*warnings)

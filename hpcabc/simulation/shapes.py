@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from hpcabc.errors import InputError
+from hpcabc.errors import InputError, ShapeError
 from hpcabc.files import remove
 from hpcabc.formats.arrays import split_element
 from hpcabc.formats.observations import names_elements, read_observations
@@ -63,9 +63,8 @@ def _suggests_arrays(job: Job, names: list[str]) -> bool:
         path, encoding = os.fspath(observed), job.file.inference.encoding
         try:
             return not read_observations(path, names, encoding)
-        except InputError as refusal:  # which gives a header's other names, or the shape of bare values
-            signs = ("]", "different numbers of values", "have shape")
-            return any(sign in str(refusal) for sign in signs) or names_elements(path, names, encoding)
+        except InputError as refusal:
+            return isinstance(refusal, ShapeError) or names_elements(path, names, encoding)
     first = observed[0] if isinstance(observed, list) and observed else observed
     if hasattr(first, "keys"):
         lists = (np.size(np.array(first[name], dtype=object)) > 1 for name in names if name in first)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcabc import stopping
-from hpcabc.simulators.protocol import RowFailure
+from hpcabc.simulators.protocol import RowFailure, TimeOut
 from hpcabc.simulators.resident import TICK, Resident
 
 _OPENING = b'{"seed": '  # of every request
@@ -66,7 +66,7 @@ class JsonProgram:
         """For a time that grows with the wait."""
         stopping.check()
         if waited >= limit:
-            raise self._process.failure(f"time-out after {limit:g} s")
+            raise self._process.failure(f"time-out after {limit:g} s", TimeOut)
         self._process.listen(min(TICK, max(_SPIN_SECONDS, waited / 4), limit - waited))
 
     def _await_reading(self, limit: float) -> None:

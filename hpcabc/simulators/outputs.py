@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.errors import Caution, InputError, listing
+from hpcabc.cautions import Caution
+from hpcabc.errors import InputError, listing
 from hpcabc.formats.arrays import Shape, Shapes, column_names, element_names, split_element
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
@@ -122,10 +123,7 @@ class Outputs:
     def _unmatched(self, record: Record | Mapping[str, Any], missing: list[str], lead: Shape) -> Array:
         pairs = list(record.items() if isinstance(record, Mapping) else record)
         if isinstance(record, Record) and len(missing) == len(self._names) == len(pairs):
-            warning = Caution(
-                f"The simulator's outputs are named {listing(name for name, _ in pairs)}, and the statistics "
-                f"in [model] are {listing(self._names)}. No name matches, so they were taken in order."
-            )
+            warning = Caution("unmatched_outputs", outputs=[name for name, _ in pairs], names=[*self._names])
             self.warnings[:] = self.warnings or [warning]
             return self._joined([value for _, value in pairs], lead)
         shapes = {str(name): self._own_shape(np.asarray(value, dtype=object), lead) for name, value in pairs}

@@ -18,7 +18,7 @@ from hpcabc.rows import Array
 from hpcabc.simulators.command import Command
 from hpcabc.simulators.json_lines import AwaitsInput, JsonProgram
 from hpcabc.simulators.outputs import Outputs
-from hpcabc.simulators.protocol import RowFailure, Simulator
+from hpcabc.simulators.protocol import RowFailure, Simulator, TimeOut
 from hpcabc.simulators.seeds import Call
 
 _ENCODER = json.JSONEncoder(default=str)
@@ -128,8 +128,8 @@ class PersistentSimulator(Simulator):
         request = f"{_ENCODER.encode({'seed': seed, 'params': params, **options})}\n".encode()
         try:
             answer = (self._ask_first if self._whole_lines is None else self._ask)(request, seed)
-        except RowFailure as failure:
-            if self._has_answered or not failure.reason.startswith("time-out"):
+        except TimeOut as failure:
+            if self._has_answered:
                 raise
             hint = "the program has never answered, so does it flush its output?"
             raise RowFailure(f"{failure.reason}; {hint}", failure.detail) from None

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from hpcabc.errors import Caution
+from hpcabc.cautions import Caution
 from hpcabc.rows import Array
 from hpcabc.simulators.seeds import Call
 
@@ -14,6 +14,10 @@ class RowFailure(Exception):
     def __init__(self, reason: str, detail: str = "") -> None:
         super().__init__(reason, detail)
         self.reason, self.detail = reason, detail
+
+
+class TimeOut(RowFailure):
+    """One simulation took longer than the job allows."""
 
 
 class Simulator:

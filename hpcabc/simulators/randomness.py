@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.errors import Caution, SimulatorError
+from hpcabc.cautions import Caution
+from hpcabc.errors import SimulatorError
 from hpcabc.rows import Array, Rows
 from hpcabc.simulators.maker import RowMaker
 
@@ -14,16 +15,8 @@ _TRIAL_BATCHES, _TRIAL_POINTS, _TRIAL_REPEATS = 8, 3, 50
 _FEWEST_REPEATS = 7  # with fewer, not even identical rows would pass the test's limit
 _FALSE_ALARMS = 1e-5
 
-OWN_GENERATOR = Caution(
-    "The simulator is not reproducible: the same parameters and seed gave different statistics, so it "
-    "ignores rng (or {seed}) for a generator of its own. If that generator has a fixed seed, all ranks "
-    "repeat the same noise and the posterior is wrong. Draw from rng, or seed your generator from it."
-)
-SAME_NOISE = Caution(
-    "The simulator gave identical statistics for different seeds. Unless it is meant to be deterministic, "
-    "it ignores rng (or {seed}) for a fixed seed of its own: all rows repeat the same noise and the "
-    "posterior is wrong. Draw from rng, or seed your generator from it."
-)
+OWN_GENERATOR = Caution("own_generator")
+SAME_NOISE = Caution("same_noise")
 
 
 def randomness_warning(maker: RowMaker, first_rows: Rows, batch_size: int | None) -> Caution | None:

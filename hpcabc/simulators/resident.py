@@ -107,8 +107,8 @@ class Resident:
         del self.received[:size]
         return content
 
-    def failure(self, reason: str) -> RowFailure:
-        return RowFailure(reason, f"Command: {self._arguments}\n{tail(self._log, 4000)}")
+    def failure(self, reason: str, kind: type[RowFailure] = RowFailure) -> RowFailure:
+        return kind(reason, f"Command: {self._arguments}\n{tail(self._log, 4000)}")
 
     def close(self, *, gently: bool = False) -> None:
         self.end_input()

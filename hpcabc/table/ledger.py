@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import xxhash
 
-from hpcabc.errors import Caution
+from hpcabc.cautions import Caution, kind_in_old_file
 from hpcabc.files import digest, make_folder, remove
 from hpcabc.patience import Patience
 from hpcabc.rows import Span, subtract, union
@@ -159,12 +159,14 @@ class Ledger:
 
     def notes(self) -> list[Caution]:
         """Warnings that were raised while simulating, and that every result must repeat."""
-        names = [name for name in _names(self.folder / "notes") if name.endswith(".txt")]
-        texts = (self._place("notes", name).read_text("utf-8", "replace") for name in names)
-        return [Caution(text) for text in texts]
+        found = {}
+        for name in (name for name in _names(self.folder / "notes") if name.endswith(".txt")):
+            sentence, kinds = self._place("notes", name).read_text("utf-8", "replace"), name.split(".")[1:-1]
+            found[sentence] = Caution(kinds[0] if kinds else kind_in_old_file(sentence), sentence=sentence)
+        return list(found.values())
 
-    def add_note(self, text: Caution) -> None:
-        self.write(self._place("notes", f"{digest(text)}.txt"), text)
+    def add_note(self, caution: Caution) -> None:
+        self.write(self._place("notes", f"{digest(str(caution))}.{caution.kind}.txt"), str(caution))
 
     def own_state(self) -> set[str]:
         """The paths of the data that the simulator has been seen to change itself."""

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpcabc.cautions import Caution
 from hpcabc.display import Displayed, TextTable
-from hpcabc.errors import Caution, InputError, listing
+from hpcabc.errors import InputError, listing
 from hpcabc.patience import Patience
 from hpcabc.rows import Rows, Span, count, split, subtract, union
 from hpcabc.table.ledger import BlockState, Lanes, state_digest
@@ -167,30 +168,19 @@ class Table(Displayed):
             for kind, times in counts.most_common()
         ]
 
-    def warnings(self) -> list[Caution]:
+    def warnings(self) -> list[str]:
         """What anyone who uses the table must be told about how it was made."""
+        return list(map(str, self.cautions()))
+
+    def cautions(self) -> list[Caution]:
         changes = [
-            Caution(
-                f"The table's {change['what']} changed after {change['finished_rows']:,} rows were simulated "
-                "(--allow-change). If that altered the model, the posterior mixes two models."
-            )
+            Caution("changed_job", what=change["what"], rows=change["finished_rows"])
             for change in self.header.changes
         ]
         repeats = [
-            Caution(
-                f"Only {len(self) - self.header.repeated_rows:,} of the table's {len(self):,} rows are "
-                "distinct, as when several jobs have one seed or a file is given twice. A "
-                "posterior then seems "
-                "surer than it is. Import each simulation once, and give each job its own seed."
-            )
+            Caution("repeated_rows", distinct=len(self) - self.header.repeated_rows, rows=len(self))
         ] * bool(self.header.repeated_rows)
-        shared = [
-            Caution(
-                f"The rows of each batch share their noise in {listing(self.header.shared_noise)}, so any "
-                "posterior from this table is wrong. Draw a number for each row, as in "
-                "rng.normal(size=rows) or rnorm(rows), and make a new table."
-            )
-        ] * bool(self.header.shared_noise)
+        shared = [Caution("shared_noise", names=self.header.shared_noise)] * bool(self.header.shared_noise)
         return [*shared, *repeats, *self.store.ledger.notes(), *changes]
 
     def to_pandas(self, *, partial: bool = False) -> "pd.DataFrame":

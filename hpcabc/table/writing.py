@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from hpcabc import stopping
-from hpcabc.errors import Caution, HpcabcError, InputError
+from hpcabc.cautions import Caution
+from hpcabc.errors import HpcabcError, InputError
 from hpcabc.files import digest, publishing
 from hpcabc.rows import Rows
 from hpcabc.table import swapping
@@ -178,5 +179,5 @@ def merge(paths: Iterable[Path], target: Path) -> Table:
             for rows in table.read_all():
                 yield rows if rows.models is None else replace(rows, models=codes[rows.models])
 
-    notes = {note for table in tables for note in table.store.ledger.notes()}
+    notes = [note for table in tables for note in table.store.ledger.notes()]
     return write_table(target, lambda: header, relabelled(), tables[0].store.dtype, notes)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.cautions import Caution
 from hpcabc.densities import sampling
 from hpcabc.densities.axes import axes_for
 from hpcabc.densities.likelihood import SCHEDULE, LearnedLikelihood
@@ -14,7 +15,7 @@ from hpcabc.densities.mixture import Mixture
 from hpcabc.densities.rows_prior import RowsPrior, prior_of_rows
 from hpcabc.densities.training import train
 from hpcabc.diagnostics.fit_error import FitError, disagreement
-from hpcabc.errors import Caution, InputError
+from hpcabc.errors import InputError
 from hpcabc.methods.likelihood.focus import Focus
 from hpcabc.priors.support import Support
 from hpcabc.priors.transforms import ParameterSpace
@@ -71,13 +72,7 @@ def _sampler_warnings(first: sampling.Particles, second: sampling.Particles) -> 
     if not apart and max(first.stuck, second.stuck) <= _HARMLESS_STUCK:
         return []
     cause = "two runs of it disagree" if apart else "most of its draws could hardly move"
-    return [
-        Caution(
-            f"The learned likelihood's sampler is unreliable here: {cause}. The posterior may "
-            "lack a mode, or "
-            "weigh one wrongly. Add a round (--rounds 2), or compare with --method flow."
-        )
-    ]
+    return [Caution("sampler", cause=cause)]
 
 
 class Sampled:
@@ -154,12 +149,7 @@ class LikelihoodFit:
         )
         adjusted.redraw = lambda rows, rng: sampled.draw(len(rows), rng)
         if self.prior.tight:
-            adjusted.warnings.append(
-                Caution(
-                    "The parameters depend closely on each other in the table, and the likelihood method can "
-                    "follow that only roughly. Give the prior, drop derived parameters, or use --method auto."
-                )
-            )
+            adjusted.warnings.append(Caution("dependent_parameters"))
         return adjusted, doubt
 
     def can_judge(self, rows: Array) -> Array:
