@@ -1,5 +1,6 @@
 """Lines and small tables of text, as a terminal or a notebook shows them."""
 
+import functools
 import html
 
 TextTable = list[list[str]]  # the first row is the header
@@ -47,11 +48,17 @@ def _as_html(part: str | TextTable) -> str:
     return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
 
 
+@functools.singledispatch
+def parts_of(value: object) -> list[str | TextTable]:
+    """For a class whose display is written in another module, which registers it here."""
+    raise NotImplementedError
+
+
 class Displayed:
     """Prints as its `_parts`."""
 
     def _parts(self) -> list[str | TextTable]:
-        raise NotImplementedError
+        return parts_of(self)
 
     def __repr__(self) -> str:
         return as_text(self._parts())

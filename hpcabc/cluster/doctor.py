@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcabc.cluster import launch
+from hpcabc.cluster.connecting import connect
 from hpcabc.cluster.executor import lead
 from hpcabc.cluster.libmpi import mpi_library
 from hpcabc.cluster.placement import Place, own_place, ranks_by_host, usable_by_host
-from hpcabc.cluster.world import connect
 from hpcabc.errors import HpcabcError, InputError, listing
 from hpcabc.files import remove, write_atomically
 from hpcabc.patience import Patience

@@ -11,12 +11,13 @@ import cloudpickle
 from hpcabc import stopping
 from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.child import pack
+from hpcabc.cluster.connecting import connect
 from hpcabc.cluster.cores import Cores
 from hpcabc.cluster.launch import under_launcher
 from hpcabc.cluster.outcome import Outcome
 from hpcabc.cluster.placement import cores_by_host, crowding_warning
 from hpcabc.cluster.signals import parse_duration, stop_on_signals
-from hpcabc.cluster.world import World, connect
+from hpcabc.cluster.world import World
 from hpcabc.errors import log
 
 T = TypeVar("T")

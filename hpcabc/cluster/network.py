@@ -16,15 +16,12 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from hpcabc import stopping
 from hpcabc.cluster.placement import ranks_by_host
 from hpcabc.cluster.signals import seconds_from_environment
+from hpcabc.cluster.world import World
 from hpcabc.errors import InputError, Stopped, listing, log, suggestion
-
-if TYPE_CHECKING:
-    from hpcabc.cluster.world import World
 
 _CONNECT_SECONDS, _SAVING_SECONDS = 10, 5
 _PROBES = 4
@@ -79,7 +76,7 @@ def _accept(listener: socket.socket, children: dict[bytes, str]) -> dict[socket.
     return links
 
 
-def _join(world: "World") -> dict[socket.socket, str]:
+def _join(world: World) -> dict[socket.socket, str]:
     """This rank's connections, with the host at the far end of each."""
     hosts = ranks_by_host(world.places)
     parents = {rank: own[0] if rank != own[0] else 0 for own in hosts.values() for rank in own if rank}
@@ -164,7 +161,7 @@ def _end_on_loss(
         abort(Stopped.exit_code)
 
 
-def watch_hosts(world: "World") -> None:
+def watch_hosts(world: World) -> None:
     """Every rank calls this. From then on, a silent host ends the job on all hosts."""
     seconds = seconds_from_environment("HPCABC_HOST_TIMEOUT", 120)
     if not world.broadcast(len(ranks_by_host(world.places)) > 1):

@@ -11,7 +11,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.cautions import Caution
 from hpcabc.diagnostics.settling import Verdict
-from hpcabc.display import Displayed, TextTable
+from hpcabc.display import Displayed
 from hpcabc.results.highest_density import LEVEL, densest
 from hpcabc.results.marginal_priors import MarginalPrior
 from hpcabc.rows import Array
@@ -86,11 +86,6 @@ class Posterior(Displayed):
     def __post_init__(self) -> None:
         # The order in memory decides the order of sums, and so the last digit of an estimate.
         self.adjusted = np.ascontiguousarray(self.adjusted)
-
-    def _parts(self) -> list[str | TextTable]:
-        from hpcabc.results.tables import overview_with
-
-        return overview_with(self, self.warnings)
 
     @staticmethod
     def failed(name: str, method: str, parameter_names: list[str], error: str) -> "Posterior":

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from hpcabc.display import Displayed, TextTable
+from hpcabc.display import Displayed
 from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.results.marginal_priors import marginal_priors
 from hpcabc.results.posterior import Posterior, Simulated
@@ -34,11 +34,6 @@ def _distinct_warnings(entries: list[tuple[str, list[str]]]) -> list[str]:
 
 class _Answer(Displayed):
     record: Record
-
-    def _parts(self: Any) -> list[str | TextTable]:
-        from hpcabc.results.tables import overview_with
-
-        return overview_with(self, self.all_warnings())
 
     @property
     def settings(self) -> dict[str, Any]:

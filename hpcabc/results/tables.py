@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.display import TextTable
+from hpcabc.display import TextTable, parts_of
 from hpcabc.errors import listing
 from hpcabc.results.highest_density import LEVEL
 from hpcabc.results.marginal_priors import NEXT_TO_NOTHING
@@ -365,6 +365,8 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
     return choice_overview(result, _MOST_SHOWN)
 
 
-def overview_with(result: AnyResult | Posterior, warnings: Sequence[str]) -> list[str | TextTable]:
+@parts_of.register
+def _with_warnings(result: AnyResult | Posterior) -> list[str | TextTable]:
+    warnings = result.warnings if isinstance(result, Posterior) else result.all_warnings()
     more = [f"And {len(warnings) - _MOST_WARNINGS:,} more warnings."] * (len(warnings) > _MOST_WARNINGS)
     return [*overview(result), *(f"Warning: {text}" for text in warnings[:_MOST_WARNINGS]), *more]

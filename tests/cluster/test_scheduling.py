@@ -135,7 +135,7 @@ IN_RANKS = """
 import os, psutil, distributed
 from hpcabc.cluster.scheduling import open_scheduler
 from hpcabc.cluster.executor import lead
-from hpcabc.cluster.world import connect
+from hpcabc.cluster.connecting import connect
 
 def inspect(scheduler):
     client = scheduler.client

@@ -77,7 +77,7 @@ def test_launchers(slurm, tmp_path):
 def test_ranks_connect_across_nodes_whatever_their_heap_holds(slurm):
     program = """
 import os
-from hpcabc.cluster.world import connect
+from hpcabc.cluster.connecting import connect
 leftovers = [b"x" * 60_000 for _ in range(400)]
 del leftovers[::2]
 if found := connect().gather("MPIR_CVAR_CH4_NETMOD" in os.environ):
@@ -91,10 +91,10 @@ if found := connect().gather("MPIR_CVAR_CH4_NETMOD" in os.environ):
 def test_a_job_killed_outright_starts_again_on_the_same_node(slurm, tmp_path, during_start):
     (tmp_path / "ranks.py").write_text(f"""
 import os
-from hpcabc.cluster.world import connect
+from hpcabc.cluster.connecting import connect
 if {during_start} and "SLURM_RESTART_COUNT" not in os.environ:
-    import hpcabc.cluster.world
-    hpcabc.cluster.world.unlink_mpich_memory = lambda: None  # as if the kill came just before it
+    import hpcabc.cluster.connecting
+    hpcabc.cluster.connecting.unlink_mpich_memory = lambda: None  # as if the kill came just before it
 world = connect()
 if world.is_root:
     print("connected", world.size, os.environ["PMI_JOBID"], flush=True)
