@@ -22,7 +22,7 @@ from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.runtime import reuse_freed_memory
 from hpcabc.methods.nch import Nch
 from hpcabc.regression.network_options import NetworkOptions
-from hpcabc.selection.nearest import Metric
+from hpcabc.summaries.distance import Metric
 from hpcabc.threads import allowing_threads
 
 LIBRARIES = "zarr, dask, pydantic.main, matplotlib.figure"

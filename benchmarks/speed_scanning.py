@@ -12,9 +12,10 @@ from threadpoolctl import threadpool_limits
 import hpcabc
 from hpcabc.cluster.runtime import reuse_freed_memory
 from hpcabc.cluster.scheduling import local_scheduler
-from hpcabc.selection.nearest import Metric, select_nearest
+from hpcabc.selection.nearest import select_nearest
 from hpcabc.selection.source import table_source
 from hpcabc.selection.survey import survey
+from hpcabc.summaries.distance import Metric
 from hpcabc.table.table import Table
 
 

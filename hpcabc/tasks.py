@@ -5,10 +5,18 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
 from hpcabc.rows import Array, Sample
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
+
+
+def generator_for(seed: int, *keys: Array | float) -> np.random.Generator:
+    """Keyed by values, so an observation gets the same numbers alone as among others."""
+    words = np.concatenate([np.zeros(0), *map(np.atleast_1d, keys)]).view(np.uint32)
+    return np.random.default_rng([seed, *words.tolist()])
 
 
 class Task(Protocol[T_co]):
@@ -48,8 +56,8 @@ class Stream(Protocol):
     @property
     def portions(self) -> int: ...
 
-    @property
-    def identity(self) -> object: ...
+    def only(self, statistics: Array) -> "Stream":
+        """With just these of its columns."""
 
     def portion(self, number: int) -> Sample: ...
 

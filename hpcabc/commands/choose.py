@@ -4,22 +4,26 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc import stopping
 from hpcabc.cautions import Caution, as_stored
+from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.settling import Verdict
 from hpcabc.errors import InputError
-from hpcabc.fitting.batches import Batches, SavedFit
-from hpcabc.fitting.estimator import generator_for
+from hpcabc.fitting.batches import Batches, Selection
 from hpcabc.fitting.models import Tables, open_models
-from hpcabc.formats.observations import Observation, observation_identity, read_observations
+from hpcabc.fitting.reference import kept_count
+from hpcabc.formats.observations import observation_identity, read_observations
 from hpcabc.job.options import ChoiceOptions
-from hpcabc.model_choice.chooser import Case, Chooser, prior_probabilities, require_rows
+from hpcabc.model_choice import CLASSIFIERS
+from hpcabc.model_choice.chooser import Case, ChoiceSetup, Chooser, prior_probabilities, require_rows
 from hpcabc.model_choice.groups import groups_of
 from hpcabc.results.output import Output
 from hpcabc.results.result import Choice
-from hpcabc.selection.nearest import observations_per_scan
-from hpcabc.selection.source import Chunk
+from hpcabc.selection.records import Chunk
 from hpcabc.selection.survey import random_rows_by_model, survey
+from hpcabc.tasks import generator_for
+from hpcabc.threads import allowing_threads, serial_libraries
 
 PSEUDO_OBSERVATIONS = 100  # of each model, by default
 
@@ -28,7 +32,7 @@ def _pseudo_observations(samples: list[Chunk], per_model: int, seed: int) -> lis
     rng = generator_for(seed)
     sample = Chunk.join([own.take(rng.permutation(len(own))[:per_model]) for own in samples])
     return [
-        Case(Observation("", values.astype(float)), int(row), int(model))
+        Case("", values.astype(float), int(row), int(model))
         for values, row, model in zip(sample.statistics, sample.rows, sample.models, strict=True)
     ]
 
@@ -60,8 +64,7 @@ def choose(
     """With `per_model` pseudo-observations from each model, also a cross-validated confusion matrix."""
     reference = open_models(tables, options)
     source, models = reference.source, reference.source.model_names
-    prior_probabilities(options.model_prior, models)
-    groups_of(options.group, models)
+    prior, groups = prior_probabilities(options.model_prior, models), groups_of(options.group, models)
     if observed is None and not per_model:
         raise InputError("Give --observed, or --validate to see only how well the models can be told apart.")
     observations = (
@@ -76,12 +79,31 @@ def choose(
         found = survey(source, scheduler)
         require_rows(found, models)
         samples = random_rows_by_model(source, scheduler)
-        chooser = Chooser(reference, found, samples, options)
-    pseudo = _pseudo_observations(samples, per_model, reference.seed_for(options))
-    items = [*(Case(one) for one in observations if not one.problem), *pseudo]
+    classifier, names = options.build(CLASSIFIERS[options.method]), source.statistic_names
+    setup = ChoiceSetup(
+        classifier,
+        options.kernel or classifier.default_kernel,
+        kept_count(options, classifier, found.usable, 0, len(names)),
+        options.fixed_size,
+        reference.seed_for(options),
+        options.device,
+        models,
+        prior,
+        groups,
+        names,
+        source.dtype,
+        reference.warnings,
+        reference.shares_noise,
+    )
+    with stopping.interruptible(), serial_libraries(), allowing_threads(usable_cores()):
+        chooser = Chooser(setup, found, samples)
+    pseudo = _pseudo_observations(samples, per_model, setup.seed)
+    items = [*(Case(one.name, one.values) for one in observations if not one.problem), *pseudo]
     checkpoints = output.checkpoints.within(reference, options, items)
-    per_scan = observations_per_scan(source, chooser.size)
-    made = iter(batches.fit("Choosing", items, chooser.select, per_scan, SavedFit(chooser, checkpoints)))
+    selection = Selection(chooser.metric, chooser.range_check.extent, setup.size + 1, setup.kernel)
+    made = iter(
+        batches.fit("Choosing", chooser, items, [one.values for one in items], [selection], checkpoints)
+    )
 
     nothing: dict[str, Any] = {
         "method": options.method,

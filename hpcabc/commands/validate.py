@@ -1,7 +1,8 @@
 """Cross-validation: rows of the table stand in as observations, each left out of its own fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,23 @@ from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.calibration import CALIBRATED, assess, recommend, score_posterior
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError
-from hpcabc.fitting.batches import Batches, SavedFit
-from hpcabc.fitting.estimator import Estimator, generator_for, prepare_estimator
-from hpcabc.fitting.learning import Learner
+from hpcabc.fitting.batches import Batches
+from hpcabc.fitting.estimator import Estimator, Setup, set_up
 from hpcabc.fitting.reference import open_reference
+from hpcabc.fitting.training import train
 from hpcabc.formats.observations import Observation, observation_identity, read_observations
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
 from hpcabc.results.output import Output
 from hpcabc.results.record import ValidationRecord
 from hpcabc.results.result import Validation
-from hpcabc.selection.nearest import Metric, Neighbourhood, observations_per_scan, select_nearest
-from hpcabc.selection.source import Chunk, Source
-from hpcabc.selection.survey import Survey, random_rows, survey
+from hpcabc.rows import Array
+from hpcabc.selection.nearest import select_nearest
+from hpcabc.selection.records import Chunk, Neighbourhood, Survey
+from hpcabc.selection.source import Source
+from hpcabc.selection.survey import random_rows, survey
+from hpcabc.summaries.distance import Metric
+from hpcabc.tasks import generator_for
 
 DEFAULT_METHODS = ("rejection", "loclinear", "nch")
 _LEAST_PSEUDO_OBSERVATIONS = 10
@@ -51,38 +56,20 @@ def candidate_options(
     return candidates
 
 
-@dataclass(frozen=True)
-class _Judge:
-    estimators: list[Estimator]
-
-    def __call__(self, case: Chunk, pools: list[Neighbourhood]) -> list[Any]:
-        """For each candidate, `score_posterior`'s table; or the reason why there was no posterior."""
-        observed, verdicts = case.statistics[0].astype(float), []
-        for estimator, pool in zip(self.estimators, pools, strict=True):
-            others = pool.narrowed(estimator.size, estimator.kernel, among=pool.kept.rows != case.rows[0])
-            try:
-                adjusted = estimator(observed, others).adjusted
-            except InputError as error:
-                verdicts.append(str(error))
-                continue
-            truth, rng = (
-                estimator.narrow(case).parameters[0].astype(float),
-                generator_for(estimator.seed, case.rows),
-            )
-            verdicts.append(score_posterior(adjusted.values, adjusted.weights, truth, rng).tolist())
-        return verdicts
-
-    def select(self, source: Source, scheduler: Scheduler, cases: list[Chunk]) -> list[list[Neighbourhood]]:
-        """Candidates that measure distance alike share one scan, at the largest of their sizes."""
-        observed = Chunk.join(cases).statistics.astype(float)
-        plain = [e for e in self.estimators if not e.metric.projection]
-        widest = max(plain, key=lambda estimator: estimator.size, default=None)
-        common = widest.select(source, scheduler, observed, spare=1) if widest else []
-        found = [
-            common if any(e is other for other in plain) else e.select(source, scheduler, observed, spare=1)
-            for e in self.estimators
-        ]
-        return [list(pools) for pools in zip(*found, strict=True)]
+def _score(estimators: list[Estimator], case: Chunk, *pools: Neighbourhood) -> list[Array | str]:
+    """For each candidate, `score_posterior`'s table; or the reason why there was no posterior."""
+    observed, scores = case.statistics[0].astype(float), list[Array | str]()
+    for estimator, pool in zip(estimators, pools, strict=True):
+        setup = estimator.setup
+        others = pool.narrowed(setup.size, estimator.selection.kernel, among=pool.kept.rows != case.rows[0])
+        try:
+            adjusted = estimator(observed, others).adjusted
+        except InputError as error:
+            scores.append(str(error))
+            continue
+        truth, rng = setup.columns(case).parameters[0].astype(float), generator_for(setup.seed, case.rows)
+        scores.append(score_posterior(adjusted.values, adjusted.weights, truth, rng))
+    return scores
 
 
 def _pick_cases(
@@ -106,26 +93,25 @@ def _pick_cases(
     return rows.take(generator_for(seed).permutation(len(rows))[:count])
 
 
-def _summarise(
-    estimator: Estimator, options: InferenceOptions, verdicts: list[Any], found: Survey
-) -> tuple[dict[str, Any], list[Caution]]:
-    errors = [verdict for verdict in verdicts if isinstance(verdict, str)]
-    if len(verdicts) - len(errors) < _LEAST_PSEUDO_OBSERVATIONS:
+def _summarise(setup: Setup, scores: list[Any], found: Survey) -> tuple[dict[str, Any], list[Caution]]:
+    options, errors = setup.options, [one for one in scores if isinstance(one, str)]
+    if len(scores) - len(errors) < _LEAST_PSEUDO_OBSERVATIONS:
         raise InputError(errors[0])
-    table = np.array([verdict for verdict in verdicts if not isinstance(verdict, str)])
-    prior = found.sample.usable().parameters[:, estimator.parameter_columns].astype(float)
+    table = np.array([one for one in scores if not isinstance(one, str)])
+    prior = found.sample.usable().parameters[:, setup.columns.parameters].astype(float)
     varying = np.flatnonzero(np.ptp(prior, axis=0) > 0)
     if not len(varying):
         raise InputError(
             "No parameter varies in this table, so there is nothing to validate. Check the prior."
         )
     parameters = {
-        estimator.space.names[at]: assess(table[:, :, at], prior[:, at].std(), len(varying)) for at in varying
+        setup.columns.space.names[at]: assess(table[:, :, at], prior[:, at].std(), len(varying))
+        for at in varying
     }
     candidate = {
         "method": options.method,
-        "kept": estimator.size,
-        "tolerance": options.tolerance or estimator.size / found.usable,
+        "kept": setup.size,
+        "tolerance": options.tolerance or setup.size / found.usable,
         "default_size": not options.fixed_size,
         "pseudo_observations": len(table),
         "calibrated": all(one["verdict"] == CALIBRATED for one in parameters.values()),
@@ -163,18 +149,18 @@ def validate(
         found = survey(source, scheduler)
         count = min(200, found.usable // 2) if count is None else count
         rows = _pick_cases(source, found, scheduler, count, near, reference.seed_for(options))
-    learner = Learner(batches, reference, found, output.checkpoints)
-    estimators = [prepare_estimator(reference, found, one, len(rows), spare=1) for one in candidates]
-    estimators = [learner.teach(*pair, rows.rows) for pair in zip(estimators, candidates, strict=True)]
-    judge, cases = _Judge(estimators), [rows.take(slice(at, at + 1)) for at in range(len(rows))]
-    per_scan = observations_per_scan(source, sum(one.size for one in estimators))
-    saved = SavedFit(judge, output.checkpoints.within(reference, candidates, rows))
-    verdicts = batches.fit("Validating", cases, judge.select, per_scan, saved)
+    setups = [set_up(reference, found, one, spare=1) for one in candidates]
+    estimators = [train(one, batches, reference, found, output.checkpoints, rows.rows) for one in setups]
+    selections = [replace(one.selection, size=one.setup.size + 1) for one in estimators]
+    cases, saved = (
+        [rows.take(slice(at, at + 1)) for at in range(len(rows))],
+        output.checkpoints.within(reference, candidates, rows),
+    )
+    scores = batches.fit(
+        "Validating", partial(_score, estimators), cases, list(rows.statistics), selections, saved
+    )
 
-    summaries = [
-        _summarise(one, candidates[at], [row[at] for row in verdicts], found)
-        for at, one in enumerate(estimators)
-    ]
+    summaries = [_summarise(one, [row[at] for row in scores], found) for at, one in enumerate(setups)]
     warnings = reference.warnings + table_warnings(found, source.parameter_names, names)
     warnings += [text for _, texts in summaries for text in texts]
     place = dict(zip(names, near[0].values.tolist(), strict=True)) if near else None

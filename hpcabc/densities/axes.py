@@ -39,6 +39,10 @@ class Axis:
         return 1 + self.level_count
 
     @property
+    def has_moving_edge(self) -> bool:
+        return self.moving_edges != (None, None)
+
+    @property
     def discrete(self) -> bool:
         return self.whole or self.levels is not None
 

@@ -171,7 +171,7 @@ def _with_dependence(prior: RowsPrior, axes: list[Axis], rows: Array, rng: np.ra
     gain, error = weighted.mean_and_error(np.log(2 * (held_out * targets).sum(axis=1)), even)
     if gain < 2 * error:
         return prior
-    tight = (np.log(held_out[real]) @ [1, -1]).mean() > _TIGHT
+    tight = bool((np.log(held_out[real]) @ [1, -1]).mean() > _TIGHT)
     return replace(prior, dependence=_Dependence(axes, ensemble), tight=tight)
 
 

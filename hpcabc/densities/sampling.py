@@ -31,12 +31,21 @@ def _log_sum(logs: Array, axis: int | None = None) -> Any:
     return logsumexp(logs, axis=axis)
 
 
+def rough_normals(points: Array, count: int, rng: np.random.Generator) -> Any:
+    """A mixture of `count` normals that outlines standardised points. It need not have converged."""
+    from sklearn.mixture import GaussianMixture
+
+    fit = GaussianMixture(
+        count, max_iter=12, reg_covar=1e-5, init_params="k-means++", random_state=rng.integers(2**31)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        return fit.fit(points)
+
+
 class _Proposal:
     """A mixture of normals that is fitted to the particles. It carries them between modes."""
 
     def __init__(self, points: Array, rng: np.random.Generator) -> None:
-        from sklearn.mixture import GaussianMixture
-
         size = points.shape[1]
         self._centre, self._root = (
             points.mean(axis=0),
@@ -44,12 +53,7 @@ class _Proposal:
         )
         distinct = len(np.unique(points[:, 0]))
         count = int(np.clip(distinct // (12 * size + size**2), 1, _COMPONENTS))
-        self._fit = GaussianMixture(
-            count, max_iter=12, reg_covar=1e-5, init_params="k-means++", random_state=rng.integers(2**31)
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that it has not converged, which a proposal need not
-            self._fit.fit(self._whitened(points))
+        self._fit = rough_normals(self._whitened(points), count, rng)
         self._fit.covariances_ *= 1 + 0.8 / size**0.5  # so that its tails cover the target's
         self._fit.precisions_cholesky_ /= (1 + 0.8 / size**0.5) ** 0.5
 
@@ -68,7 +72,6 @@ class _Proposal:
 
 @dataclass
 class Particles:
-    target: Target
     points: Array
     log_likelihood: Array
     log_factor: Array
@@ -78,10 +81,12 @@ class Particles:
 
     def take(self, index: Array) -> "Particles":
         own = (self.points[index], self.log_likelihood[index], self.log_factor[index])
-        return Particles(self.target, *own, self.power, self.log_evidence)
+        return Particles(*own, self.power, self.log_evidence)
 
-    def _step(self, proposed: Array, log_odds: Array | float, rng: np.random.Generator) -> Array:
-        log_likelihood, log_factor = self.target(proposed)
+    def _step(
+        self, target: Target, proposed: Array, log_odds: Array | float, rng: np.random.Generator
+    ) -> Array:
+        log_likelihood, log_factor = target(proposed)
         log_odds = log_odds + ((self.points**2).sum(axis=1) - (proposed**2).sum(axis=1)) / 2
         log_odds += self.power * (log_likelihood - self.log_likelihood) + log_factor - self.log_factor
         taken = -rng.exponential(size=len(proposed)) < log_odds
@@ -92,7 +97,7 @@ class Particles:
         )
         return taken
 
-    def move(self, tolerated: float, rng: np.random.Generator) -> None:
+    def move(self, target: Target, tolerated: float, rng: np.random.Generator) -> None:
         """Independent proposals and differential evolution in turn, until few particles are left behind."""
         (count, size), others = self.points.shape, self.points.copy()
         proposal, moved = _Proposal(others[rng.permutation(count)[:3000]], rng), np.zeros(count, bool)
@@ -101,7 +106,7 @@ class Particles:
             if number % 2 == 0:
                 proposed = proposal.draw(count, rng)
                 moved |= self._step(
-                    proposed, proposal.log_density(self.points) - proposal.log_density(proposed), rng
+                    target, proposed, proposal.log_density(self.points) - proposal.log_density(proposed), rng
                 )
             else:
                 lengths = 10 ** rng.uniform(-1.5, 0, (count, 1))
@@ -110,17 +115,17 @@ class Particles:
                     - others[rng.permutation(count)]
                     + 1e-9 * rng.standard_normal((count, size))
                 )
-                moved |= self._step(self.points + 1.7 / size**0.5 * lengths * gaps, 0.0, rng) & (
+                moved |= self._step(target, self.points + 1.7 / size**0.5 * lengths * gaps, 0.0, rng) & (
                     lengths[:, 0] > _LONG_MOVE
                 )
             if number + 1 >= _LEAST_MOVES and moved.mean() >= 1 - tolerated:
                 break
         self.stuck = float(1 - moved.mean())
 
-    def more(self, count: int, rng: np.random.Generator) -> Array:
+    def more(self, target: Target, count: int, rng: np.random.Generator) -> Array:
         """Further points, nearly independent of these."""
         copies = self.take(weighted.resample(np.ones(len(self.points)), max(count, len(self.points)), rng))
-        copies.move(_FINALLY_STUCK, rng)
+        copies.move(target, _FINALLY_STUCK, rng)
         return copies.points[:count]
 
 
@@ -146,7 +151,7 @@ def _next_power(particles: Particles, log_weights: Array, wanted: float) -> floa
 
 def sample(target: Target, start: Array, count: int, rng: np.random.Generator) -> Particles:
     """`start` is many draws from the normal, within any bounds that the prior's factor sets."""
-    particles = Particles(target, start, *target(start))
+    particles = Particles(start, *target(start))
     log_weights = particles.log_factor
     for stage in range(_MOST_STAGES):
         wanted = min(count, _KEPT_SHARE * weighted.effective_size(np.exp(log_weights - log_weights.max())))
@@ -157,7 +162,7 @@ def sample(target: Target, start: Array, count: int, rng: np.random.Generator) -
             power,
             particles.log_evidence + _log_sum(logs) - _log_sum(log_weights),
         )
-        particles.move(_STUCK if power < 1 else _FINALLY_STUCK, rng)
+        particles.move(target, _STUCK if power < 1 else _FINALLY_STUCK, rng)
         if power == 1:
             break
         log_weights = np.zeros(count)
@@ -173,4 +178,4 @@ def joined(runs: list[Particles], rng: np.random.Generator) -> Particles:
     points, log_likelihood, log_factor = arrays
     evidence = np.concatenate([np.full(len(run.points), run.log_evidence) for run in runs])
     index = weighted.resample(np.exp(evidence - evidence.max()), len(points), rng)
-    return Particles(runs[0].target, points, log_likelihood, log_factor, power=1).take(index)
+    return Particles(points, log_likelihood, log_factor, power=1).take(index)

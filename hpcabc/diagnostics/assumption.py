@@ -5,6 +5,7 @@ It assumes that the residuals have one distribution over all the kept rows, and 
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,46 +18,56 @@ from hpcabc.diagnostics.shape import (
     lands_apart,
     overshoots,
 )
-from hpcabc.methods.ridge import Ridge
 from hpcabc.priors.transforms import ParameterSpace
-from hpcabc.regression.adjustment import Adjusted, adjust
-from hpcabc.rows import Array
+from hpcabc.regression.adjustment import Adjusted, Adjuster, adjust
+from hpcabc.regression.location_scale import fit_local_linear
+from hpcabc.rows import Array, Sample
 from hpcabc.selection.kernels import kernel_weights
-from hpcabc.selection.source import Chunk
+from hpcabc.selection.records import Chunk
 from hpcabc.summaries.screening import rank_features, related_statistics
 
-_SCREENED_ROWS = 3000
 _MOST_STATISTICS, _STATISTICS_PER_PARAMETER, _MOST_PAIRS = 30, 3, 10
 _FALSE_ALARMS = 0.003
 _LEAST_USELESS, _MANY_STEPS = 3, 10
 _HARMLESS_WIDENING = 1.3
 
 
+def _ridge(parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator) -> Adjuster:
+    return fit_local_linear(parameters, statistics, weights, ridge=True, scaled=False)
+
+
+@dataclass(frozen=True)
 class AssumptionCheck:
-    def __init__(self, method: str, space: ParameterSpace, sample: Chunk, scale: Array) -> None:
+    method: str
+    space: ParameterSpace
+    useful: Array  # whether each statistic goes with the parameters
+    scale: Array  # of the useful ones
+    useless: int
+
+    @staticmethod
+    def of(method: str, space: ParameterSpace, sample: Sample, scale: Array) -> "AssumptionCheck":
         """`sample` is random rows of the table, and `scale` that of the distance between their statistics."""
-        self._method, self._space, sample = method, space, sample.take(slice(_SCREENED_ROWS))
         related = related_statistics(rank_features(sample.parameters), sample.statistics, 0.05) & (scale > 0)
-        self._useful = related if related.any() else scale > 0
-        self._scale, self._useless = scale[self._useful], np.count_nonzero(~self._useful & (scale > 0))
+        useful = related if related.any() else scale > 0
+        return AssumptionCheck(method, space, useful, scale[useful], int(np.sum(~useful & (scale > 0))))
 
     def _widened(self, kept: Chunk, distances: Array, observed: Array, adjusted: Adjusted) -> Sequence[str]:
         """The parameters whose intervals a plain linear fit narrows, once the useless statistics are gone."""
         near = np.argsort(distances, kind="stable")[: max(len(distances) // 4, 200)]
         rows = (
             kept.parameters[near],
-            kept.statistics[near][:, self._useful],
+            kept.statistics[near][:, self.useful],
             kernel_weights(distances[near], "epanechnikov"),
         )
         if np.count_nonzero(rows[2]) < 100:
             return []
-        plain = adjust(*rows, observed[self._useful], self._space, Ridge(False), np.random.default_rng(0))
+        plain = adjust(*rows, observed[self.useful], self.space, np.random.default_rng(0), _ridge)
         ours, theirs = (
             np.ptp(weighted.quantiles(one.values, one.weights, [0.025, 0.975]), axis=0)
             for one in (adjusted, plain)
         )
-        wider = dict(zip(self._space.names, ours > _HARMLESS_WIDENING * theirs, strict=True))
-        return [name for name in self._space.free if wider[name] and name not in self._space.whole]
+        wider = dict(zip(self.space.names, ours > _HARMLESS_WIDENING * theirs, strict=True))
+        return [name for name in self.space.free if wider[name] and name not in self.space.whole]
 
     def _misshapen(
         self, kept: Chunk, weights: Array, offsets: Array, residuals: Array, implied: Array, intervals: Array
@@ -78,21 +89,21 @@ class AssumptionCheck:
                 found.add(at)
             if overshoots(real[:, at], implied[:, at], intervals[:, at], orders[0]):
                 found.add(at)
-            if self._space.names[at] in self._space.whole and differs_in_counts(
+            if self.space.names[at] in self.space.whole and differs_in_counts(
                 real[:, at], implied[:, at], orders[0]
             ):
                 found.add(at)
         for pair in map(list, itertools.islice(itertools.combinations(fitted, 2), _MOST_PAIRS * (not found))):
             if lands_apart(real[:, pair], implied[:, pair], offsets[0], orders[0]):
                 found.update(pair)
-        return [self._space.names[at] for at in sorted(found)]
+        return [self.space.names[at] for at in sorted(found)]
 
     def _curved(
         self, kept: Chunk, weights: Array, offsets: Array, residuals: Array, intervals: Array
     ) -> list[str]:
-        names = self._space.names
+        names = self.space.names
         # An end of a few whole numbers moves by a whole step or not at all.
-        is_smooth = ~np.isin(names, list(self._space.whole)) | (np.ptp(intervals, axis=0) >= _MANY_STEPS)
+        is_smooth = ~np.isin(names, list(self.space.whole)) | (np.ptp(intervals, axis=0) >= _MANY_STEPS)
         judged = np.flatnonzero(np.isfinite(residuals[0]) & is_smooth)
         if not len(judged):
             return []
@@ -102,12 +113,12 @@ class AssumptionCheck:
     def __call__(self, kept: Chunk, weights: Array, observed: Array, adjusted: Adjusted) -> list[Caution]:
         if adjusted.implied is None:
             return []
-        offsets = (kept.statistics - observed)[:, self._useful] / self._scale
+        offsets = (kept.statistics - observed)[:, self.useful] / self.scale
         distances = np.linalg.norm(offsets, axis=1)
-        if self._useless >= _LEAST_USELESS and (names := self._widened(kept, distances, observed, adjusted)):
-            return [Caution("useless_statistics", count=self._useless, method=self._method, names=names)]
+        if self.useless >= _LEAST_USELESS and (names := self._widened(kept, distances, observed, adjusted)):
+            return [Caution("useless_statistics", count=self.useless, method=self.method, names=names)]
         fit = kept, weights, offsets, adjusted.residuals
         intervals = weighted.quantiles(adjusted.values, adjusted.weights, [0.025, 0.975])
         if names := self._misshapen(*fit, adjusted.implied, intervals) or self._curved(*fit, intervals):
-            return [Caution("unequal_residuals", method=self._method, names=names)]
+            return [Caution("unequal_residuals", method=self.method, names=names)]
         return []

@@ -2,15 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpcabc.densities.axes import Axis
+from hpcabc.densities.mixture import Mixture
+from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array, Sample
-
-if TYPE_CHECKING:
-    from hpcabc.densities.mixture import Mixture
 
 _DRAWS, _JOINT_DRAWS = 200, 60
 _LARGEST_RATIO = 8  # nats
@@ -20,7 +18,7 @@ _NEAREST = (30, 100, 300)
 
 
 def members_draws(
-    mixture: "Mixture", observed: Array, pinned: Mapping[str, Array], rng: np.random.Generator
+    mixture: Mixture, observed: Array, pinned: Mapping[str, Array], rng: np.random.Generator
 ) -> Array:
     """Members by draws by parameters. All use the same random numbers, so only the fits differ."""
     members = len(mixture.weights)
@@ -31,11 +29,11 @@ def members_draws(
     return values.reshape(members, _DRAWS, -1)
 
 
-def members_divergence(mixture: "Mixture", draws: Array, observed: Array) -> float:
+def members_divergence(mixture: Mixture, draws: Array, observed: Array) -> float:
     """The nats by which a member's joint posterior differs from that of the others together."""
     members, own = len(draws), np.arange(len(draws))
     values = np.tile(draws[:, :_JOINT_DRAWS].reshape(-1, draws.shape[2]), (members, 1))
-    sample = Sample(np.full(len(values), -1), values, np.tile(observed, (len(values), 1)))
+    sample = Sample.at(values, observed)
     logs = mixture.log_prob(sample, own.repeat(len(values) // members)).reshape(members, members, -1)
     logs -= logs[own, own]
     logs[own, own] = -np.inf
@@ -43,14 +41,14 @@ def members_divergence(mixture: "Mixture", draws: Array, observed: Array) -> flo
     return float(np.mean(np.expm1(ratios) - ratios))  # the first term has mean zero, and steadies it
 
 
-def disagreement(axes: list[Axis], columns: Mapping[str, Array], members: int) -> tuple[float, str]:
-    """How much the members' draws, which come one member after another, vary; and for which parameter most.
+def disagreement(axes: list[Axis], space: ParameterSpace, draws: Array) -> tuple[float, str]:
+    """How much `draws`, members by draws by parameters, vary between members; and for which parameter most.
 
     The unit is 15% of the 95% interval's width for an end of it, and 0.05 for a probability.
     """
     found = []
     for axis in axes:
-        own = columns[axis.name].reshape(members, -1)
+        own = draws[:, :, space.names.index(axis.name)]
         if axis.levels is not None:
             spread = (own[:, :, None] == axis.levels).mean(axis=1).std(axis=0, ddof=1).max() / 0.05
         else:

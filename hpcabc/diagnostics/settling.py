@@ -77,25 +77,25 @@ class SettlingCheck:
             text += ", or far fewer in further rounds (hpcabc run --rounds auto)"
         return f"{text}." if self.best_method else f"{text}. Or keep more rows, or use --method auto."
 
-    def __call__(self, adjusted: Adjusted, doubt: FitError, alarm: Verdict | None) -> Verdict:
+    def __call__(self, adjusted: Adjusted, error: FitError, alarm: Verdict | None) -> Verdict:
         """`alarm` is from another check that has found fault."""
         varying = np.ptp(adjusted.values, axis=0) > 0
         sample = SamplingVariance.of_sample(weighted.effective_size(adjusted.weights))
         chance = sample.divergence(varying) + max(
-            adjusted.sampling_variance.divergence(varying), doubt.chance
+            adjusted.sampling_variance.divergence(varying), error.chance
         )
-        divergence = chance + doubt.bias
+        divergence = chance + error.bias
         if alarm and alarm.remedy:
             return Verdict(False, alarm.reason, alarm.remedy, divergence)
-        if doubt.bias > max(chance, _MOST_NATS - chance) and not self.best_method and not alarm:
+        if error.bias > max(chance, _MOST_NATS - chance) and not self.best_method and not alarm:
             reason = "the statistics say more of the parameters than this method has drawn from them"
             return Verdict(False, reason, "Use --method auto, or keep fewer rows.", divergence)
-        if divergence <= _MOST_NATS and not alarm and not doubt.cause:
+        if divergence <= _MOST_NATS and not alarm and not error.cause:
             reason = "another table of this size would give much the same posterior"
             return Verdict(True, reason, "", divergence)
-        reason = (alarm.reason if alarm else doubt.cause) or (
+        reason = (alarm.reason if alarm else error.cause) or (
             "another table of this size would give a different one"
-            if chance > doubt.bias
+            if chance > error.bias
             else "too few simulations are like the observation for the fit to follow the model there"
         )
         return Verdict(False, reason, self._more_rows(adjusted, divergence), divergence)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcabc.cautions import Caution
 from hpcabc.rows import Array, finite_rows
-from hpcabc.selection.survey import Survey
+from hpcabc.selection.records import Survey
 from hpcabc.summaries.screening import critical_value, rank_features, related_statistics
 
 _FALSE_ALARMS = 1e-4

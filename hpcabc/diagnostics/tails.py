@@ -12,7 +12,7 @@ import numpy as np
 from hpcabc.cautions import Caution
 from hpcabc.errors import listing
 from hpcabc.rows import Array
-from hpcabc.selection.survey import Survey
+from hpcabc.selection.records import Survey
 
 _TAIL_ROWS = 20
 _SAMPLE_ROWS = 2000

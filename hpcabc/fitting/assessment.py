@@ -6,7 +6,6 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.cautions import Caution
-from hpcabc.diagnostics.assumption import AssumptionCheck
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.diagnostics.leftover import information_left
@@ -14,14 +13,12 @@ from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, Settlin
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
 from hpcabc.fitting.estimator import Estimator
 from hpcabc.fitting.reference import Reference
-from hpcabc.methods.auto import Auto
-from hpcabc.methods.auto.steps import Estimate
+from hpcabc.methods.method import Estimate
 from hpcabc.regression.adjustment import Adjusted
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.results.posterior import QUANTILES
 from hpcabc.rows import Array
-from hpcabc.selection.nearest import Neighbourhood
-from hpcabc.selection.survey import Survey
+from hpcabc.selection.records import Neighbourhood, Survey
 
 _FEW_EFFECTIVE_ROWS = 50
 _HARMLESS_STRAYS = 0.005
@@ -37,30 +34,31 @@ _TROUBLED = Verdict(False, "the fit had the trouble that another warning describ
 
 
 class Assessor:
-    def __init__(self, estimator: Estimator, found: Survey, reference: Reference, *, steered: bool) -> None:
-        names = reference.source.statistic_names
-        sample, method = found.sample.usable().clipped(), estimator.method
-        self._space, self._fitted = estimator.space, estimator.statistic_columns
-        self._shown = slice(len(estimator.space.shown))
-        self._parameter_range = found.parameter_range[:, estimator.parameter_columns]
+    def __init__(self, estimator: Estimator, found: Survey, reference: Reference) -> None:
+        names, setup, sample = (
+            reference.source.statistic_names,
+            estimator.setup,
+            found.sample.usable().clipped(),
+        )
+        self._estimator, self._space = estimator, setup.columns.space
+        self._shown = slice(len(self._space.shown))
+        self._parameter_range = found.parameter_range[:, setup.columns.parameters]
         self._has_repeats, self._shares_noise = reference.has_repeats, reference.shares_noise
         self._range = RangeCheck(names, found)
         self._goodness = GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 else None
-        self._assumption = None
-        if method.one_shape and len(sample) >= 100:
-            scale = found.scale[estimator.statistic_columns]
-            self._assumption = AssumptionCheck(method.name, estimator.space, estimator.narrow(sample), scale)
-        parameters = sample.parameters[:_SAMPLE_ROWS, estimator.parameter_columns]
-        self._settling = SettlingCheck(parameters, found.usable, isinstance(method, Auto), steered)
+        parameters = sample.parameters[:_SAMPLE_ROWS, setup.columns.parameters]
+        self._settling = SettlingCheck(
+            parameters, found.usable, setup.method.most_accurate, setup.options.steered
+        )
 
-    def _doubt(self, estimate: Estimate, observed: Array) -> FitError:
-        """Of a fit that has not judged itself. Rows that were not adjusted are their own residuals."""
+    def _error(self, estimate: Estimate, observed: Array) -> FitError:
+        """Of a method that has not measured its own. Rows that were not adjusted are their own residuals."""
         near, residuals = estimate.near, estimate.adjusted.residuals
         if np.isnan(residuals).all() and np.array_equal(estimate.adjusted.weights, near.weights):
             residuals = estimate.adjusted.values
         residuals = residuals[:, np.ptp(residuals, axis=0) > 0]
         rows = near.kept.statistics, near.weights, near.distances
-        return FitError(leftover=information_left(residuals, *rows, observed[self._fitted]))
+        return FitError(leftover=information_left(residuals, *rows, observed))
 
     def _strays(self, adjusted: Adjusted) -> list[Caution]:
         (low, high), values = self._parameter_range, adjusted.values[:, self._shown]
@@ -80,7 +78,7 @@ class Assessor:
         was_adjusted = bool(adjusted.redraw) or not np.isnan(adjusted.residuals).all()
         outside = self._range(observed, pool.kept.statistics, was_adjusted)
         distances = self._range.distance_names(observed)
-        observed = self._range.extent.within_reach(observed)
+        observed, fitted = self._range.extent.within_reach(observed), self._estimator.as_fitted(observed)
         # No simulation is ever like an observation at the edge of what they can give.
         details: dict[str, Any] = {"distances": distances} if distances else {}
         if self._goodness and not distances:
@@ -88,9 +86,7 @@ class Assessor:
         misfit = (
             misfit_warning(details["goodness_of_fit"]) if "goodness_of_fit" in details and not outside else []
         )
-        unsuited = []
-        if self._assumption and not (outside or misfit or distances):
-            unsuited = self._assumption(near.kept, near.weights, observed[self._fitted], adjusted)
+        unsuited = [] if outside or misfit or distances else self._estimator.trained.check(fitted, estimate)
         effective = weighted.effective_size(adjusted.weights)
         if self._has_repeats:
             _, copies = np.unique(
@@ -114,7 +110,7 @@ class Assessor:
             (few, _FEW),
         )
         alarm = next((verdict for raised, verdict in alarms if raised), None)
-        verdict = self._settling(adjusted, estimate.doubt or self._doubt(estimate, observed), alarm)
+        verdict = self._settling(adjusted, estimate.error or self._error(estimate, fitted), alarm)
         errors = adjusted.sampling_variance.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)
         warnings = [
             *outside,

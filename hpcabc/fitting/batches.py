@@ -1,40 +1,51 @@
 """Many fits on one table: scan once for a batch of them, spread the fits over the ranks, save each."""
 
-import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
 
 from hpcabc import stopping
 from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.progress import Progress
 from hpcabc.cluster.scheduling import Scheduler, open_scheduler
+from hpcabc.diagnostics.tails import Extent
+from hpcabc.identity import identity_of
 from hpcabc.results.output import Checkpoints
+from hpcabc.rows import Array
+from hpcabc.selection.nearest import observations_per_scan, select_nearest
+from hpcabc.selection.records import Neighbourhood
 from hpcabc.selection.source import Source
+from hpcabc.summaries.distance import Metric
 from hpcabc.threads import allowing_threads, serial_libraries
 
 T = TypeVar("T")
 
 
-def _as_json(value: Any) -> bytes:
-    return json.dumps(value).encode()
-
-
 @dataclass(frozen=True)
-class SavedFit(Generic[T]):
-    """The fit of an item to its nearest rows, and where its results are kept. It is sent to the ranks."""
+class Selection:
+    """How the rows near an observation are found."""
 
-    fit: Callable[[Any, Any], T]
-    checkpoints: Checkpoints
-    encode: Callable[[T], bytes] = _as_json
-    decode: Callable[[bytes], T] = json.loads
+    metric: Metric
+    extent: Extent
+    size: int
+    kernel: str
 
-    def __call__(self, task: tuple[int, Any, Any]) -> T:
-        key, item, rows = task
-        self.checkpoints.put(key, self.encode(result := self.fit(item, rows)))
-        return result
+    def __call__(self, source: Source, scheduler: Scheduler, observed: list[Array]) -> list[Neighbourhood]:
+        values = self.extent.within_reach(np.array(observed, float))
+        return select_nearest(source, scheduler, self.metric, values, self.size, self.kernel)
+
+
+def _fit_and_save(
+    fit: Callable[..., T], checkpoints: Checkpoints, task: tuple[int, Any, Sequence[Neighbourhood]]
+) -> T:
+    key, item, nearest = task
+    checkpoints.put(key, result := fit(item, *nearest))
+    return result
 
 
 @dataclass(frozen=True)
@@ -54,23 +65,35 @@ class Batches:
         ):
             yield scheduler
 
+    def _select(self, selections: Sequence[Selection], observed: list[Array]) -> list[list[Neighbourhood]]:
+        """Selections that measure distance alike share one scan, at the largest of their sizes."""
+        metrics = [identity_of(one.metric) for one in selections]
+        largest = dict(sorted(zip(metrics, selections, strict=True), key=lambda pair: pair[1].size))
+        with self.scanning() as scheduler:
+            found = {metric: one(self.source, scheduler, observed) for metric, one in largest.items()}
+        return [found[metric] for metric in metrics]
+
     def fit(
         self,
         what: str,
+        fit: Callable[..., T],
         items: Sequence[Any],
-        select: Callable[[Source, Scheduler, list[Any]], Iterable[Any]],
-        per_scan: int,
-        saved: SavedFit[T],
+        observed: Sequence[Array],
+        selections: Sequence[Selection],
+        checkpoints: Checkpoints,
     ) -> list[T]:
-        """`select` gives the nearest rows of each of up to `per_scan` items."""
-        results = {key: saved.checkpoints.get(key, saved.decode) for key in range(len(items))}
+        """`fit` gets an item, and for each selection at least the rows that it wants near `observed`."""
+        results = {key: checkpoints.get(key) for key in range(len(items))}
         todo = [key for key, result in results.items() if result is None]
-        threads = usable_cores() if len(todo) == 1 or self.executor.size == 1 else 1
+        per_scan = observations_per_scan(self.source, sum(one.size for one in selections))
+        threads, work = (
+            usable_cores() if len(todo) == 1 or self.executor.size == 1 else 1,
+            partial(_fit_and_save, fit, checkpoints),
+        )
         with closing(Progress(what, len(todo), unit="fits", shown=len(todo) > 1)) as progress:
             for keys in (todo[start : start + per_scan] for start in range(0, len(todo), per_scan)):
-                batch = [items[key] for key in keys]
-                with self.scanning() as scheduler:
-                    tasks = list(zip(keys, batch, select(self.source, scheduler, batch), strict=True))
+                nearest = self._select(selections, [observed[key] for key in keys])
+                tasks = [(key, items[key], own) for key, *own in zip(keys, *nearest, strict=True)]
                 with allowing_threads(threads):
-                    results.update(zip(keys, self.executor.map(saved, tasks, progress.advance), strict=True))
+                    results.update(zip(keys, self.executor.map(work, tasks, progress.advance), strict=True))
         return list(results.values())

@@ -15,9 +15,9 @@ from hpcabc.formats.frames import object_columns
 from hpcabc.formats.names import choose_columns, require_distinct
 from hpcabc.formats.observations import Observation
 from hpcabc.job.options import FitOptions, InferenceOptions
-from hpcabc.methods.method import LocalFit
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
+from hpcabc.regression.local_fit import LocalFit
 from hpcabc.results.record import Record
 from hpcabc.rows import Array, Rows
 from hpcabc.selection.source import Source, array_source, table_source, with_rows_of

@@ -16,8 +16,8 @@ from hpcabc.files import digest
 from hpcabc.priors.ratio import PriorRatio
 from hpcabc.regression.adjustment import Adjusted
 from hpcabc.rows import Array, scramble
-from hpcabc.selection.source import Chunk, Source, thinned
-from hpcabc.selection.survey import Survey
+from hpcabc.selection.records import Chunk, Survey
+from hpcabc.selection.source import Source, thinned
 
 _MOST_UNCOVERED = 0.01
 _FEW_ROWS = 1000

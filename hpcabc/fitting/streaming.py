@@ -2,23 +2,44 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from hpcabc.cluster.executor import current_executor
+from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches
+from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array, Sample, scramble
 from hpcabc.selection.best import Best
+from hpcabc.selection.records import Chunk
 from hpcabc.selection.scan import scan
-from hpcabc.selection.source import Chunk, Source
+from hpcabc.selection.source import Source
 
 _LEAST_CHUNKS = 32  # that a portion is drawn from, spread evenly over a table that may be sorted
 
 
-def as_sample(chunk: Chunk) -> Sample:
-    return Sample(chunk.rows, chunk.parameters.astype(float), chunk.statistics.astype(float))
+@dataclass(frozen=True)
+class FittedColumns:
+    space: ParameterSpace
+    parameters: Array  # those of the source that this model has
+    statistics: Array
+
+    def __call__(self, chunk: Chunk) -> Chunk:
+        """Only these columns, with any hidden parameters."""
+        parameters = chunk.parameters[:, self.parameters]
+        if not np.isfinite(parameters).all():
+            row, column = np.argwhere(~np.isfinite(parameters))[0]
+            name = self.space.names[column]
+            raise InputError(
+                f"Row {chunk.rows[row]} of the table has no value for '{name}'. Leave such rows out with "
+                f"--where '`{name}` == `{name}`'."
+            )
+        parameters = self.space.with_hidden(parameters, chunk.rows)
+        return replace(
+            chunk, parameters=parameters, statistics=chunk.statistics[:, self.statistics]
+        ).clipped()
 
 
 class _Lowest:
@@ -35,14 +56,14 @@ class _Lowest:
         self._best.merge(other._best)
 
     def result(self) -> Sample:
-        return as_sample(next(self._best.results())[1])
+        return next(self._best.results())[1].as_sample()
 
 
 @dataclass(frozen=True)
 class TableStream:
     source: Source
     scheduler: str
-    narrow: Callable[[Chunk], Chunk]  # to the columns that are fitted
+    columns: FittedColumns
     left_out: Array
     rows: int  # usable ones
     size: int  # of a portion, at most
@@ -58,11 +79,14 @@ class TableStream:
 
     @property
     def identity(self) -> object:
-        return [self.source.identity, self.size, self.left_out.tolist()]
+        return [self.source.identity, self.size, self.left_out, self.columns]
 
-    def _fitted(self, chunk: Chunk) -> Chunk:
+    def only(self, statistics: Array) -> "TableStream":
+        return replace(self, columns=replace(self.columns, statistics=self.columns.statistics[statistics]))
+
+    def fitted(self, chunk: Chunk) -> Chunk:
         chunk = chunk.usable()
-        return self.narrow(chunk.take(~np.isin(chunk.rows, self.left_out)) if len(self.left_out) else chunk)
+        return self.columns(chunk.take(~np.isin(chunk.rows, self.left_out)) if len(self.left_out) else chunk)
 
     def portion(self, number: int) -> Sample:
         """It may be empty, or have up to twice its size, where a filter leaves only some chunks with rows."""
@@ -70,10 +94,10 @@ class TableStream:
         chunks, parts = (unit(True) for unit in self.source.units[first :: self._strides]), []
         for chunk in chunks:
             own = scramble(chunk.rows ^ (0x0F0F << 48)) % (self.portions // self._strides) == share
-            parts.append(self._fitted(chunk.take(own)))
+            parts.append(self.fitted(chunk.take(own)))
         found = Chunk.join(parts)
-        return as_sample(found.take(slice(None, None, max(1, len(found) // self.size))))
+        return found.take(slice(None, None, max(1, len(found) // self.size))).as_sample()
 
     def lowest(self, key: Callable[[Array], Array], size: int) -> Sample:
         with Batches(current_executor(), self.source, self.scheduler).scanning() as scheduler:
-            return scan(self.source, scheduler, partial(_Lowest, self._fitted, key, size), _Lowest.result)
+            return scan(self.source, scheduler, partial(_Lowest, self.fitted, key, size), _Lowest.result)

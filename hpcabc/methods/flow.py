@@ -1,14 +1,17 @@
 """The paper's adjustment made general, so that it follows changes of shape: φ* = T⁻¹(T(φ | s) | s_obs)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.cautions import Caution
 from hpcabc.densities.flow import Flow
 from hpcabc.densities.training import Schedule, train
-from hpcabc.methods.method import Adjuster, Classifier, Method
+from hpcabc.methods.regression import RegressionMethod
 from hpcabc.model_choice.neuralnet import NeuralNet
+from hpcabc.regression.adjustment import Adjuster
+from hpcabc.regression.classes import Predict
 from hpcabc.regression.network_options import NetworkOptions
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array, Sample
@@ -21,6 +24,8 @@ _SCHEDULE = Schedule(steps=800, batch=256, rate=0.01)
 class _FlowAdjuster:
     flow: Flow
     residuals: Array
+    cautions: list[Caution] = field(default_factory=list)
+    is_normal = True
 
     def place(self, residuals: Array, statistics: Array) -> Array:
         return self.flow.place(residuals, statistics)
@@ -31,10 +36,10 @@ class _FlowAdjuster:
 
 
 @dataclass(frozen=True)
-class FlowMethod(Method):
+class FlowMethod(RegressionMethod):
     network: NetworkOptions
     budget: float
-    kept_per_root, most_kept_share, probit, normal_residuals = 150, 1, True, True
+    kept_per_root, most_kept_share, probit, one_shape = 150, 1, True, False
     described = (
         "The parameters of the kept simulations were adjusted through a conditional neural spline flow "
         "{Durkan2019}."
@@ -50,8 +55,8 @@ class FlowMethod(Method):
         flow = train(start, sample, schedule, rng, Here(), weights=weights)[0]
         return _FlowAdjuster(flow, flow.residuals(sample))
 
-    def classifier(self) -> Classifier:
-        return NeuralNet(self.network)
+    def classifier(self) -> Predict:
+        return NeuralNet(self.network).predict
 
 
 ENTRY = FlowMethod

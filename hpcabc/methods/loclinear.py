@@ -6,15 +6,15 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.cautions import Caution
-from hpcabc.methods.method import Method
+from hpcabc.methods.regression import RegressionMethod
 from hpcabc.regression.location_scale import LocationScale, fit_local_linear
 from hpcabc.rows import Array
 
 
 @dataclass(frozen=True)
-class LocalLinear(Method):
+class LocalLinear(RegressionMethod):
     variance_correction: bool
-    kept_per_root, one_shape = 8, True
+    kept_per_root = 8
     described = (
         "The parameters of the kept simulations were adjusted by weighted linear regression {Beaumont2002}."
     )
@@ -25,12 +25,10 @@ class LocalLinear(Method):
     def fit(
         self, parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator
     ) -> LocationScale:
-        return fit_local_linear(parameters, statistics, weights, ridge=False, scaled=self.variance_correction)
-
-    def cautions(self, weights: Array, statistics: int) -> list[Caution]:
-        if (effective := weighted.effective_size(weights)) >= 10 * statistics:
-            return []
-        return [Caution("overfitted", statistics=statistics, rows=effective)]
+        fit = fit_local_linear(parameters, statistics, weights, ridge=False, scaled=self.variance_correction)
+        if (effective := weighted.effective_size(weights)) < 10 * statistics.shape[1]:
+            fit.cautions.append(Caution("overfitted", statistics=statistics.shape[1], rows=effective))
+        return fit
 
 
 ENTRY = LocalLinear

@@ -1,90 +1,125 @@
-"""What a method says of itself. Each is a frozen dataclass, whose fields name the options that it takes."""
+"""What a method is. It trains once on a table, and what it has trained conditions on each observation."""
 
-from dataclasses import dataclass
-from typing import ClassVar, Protocol
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from hpcabc.cautions import Caution
+from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.errors import InputError
-from hpcabc.regression.sampling_variance import SamplingVariance
-from hpcabc.rows import Array
+from hpcabc.priors.support import Support
+from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.regression.adjustment import Adjusted
+from hpcabc.regression.local_fit import LocalFit
+from hpcabc.rows import Array, Sample
+from hpcabc.selection.records import Neighbourhood
+from hpcabc.summaries.distance import Metric, learn_metric
+from hpcabc.tasks import Runner, Stream
 
-
-class Adjuster(Protocol):
-    """A fitted map between parameters and residuals that do not depend on the statistics."""
-
-    @property
-    def residuals(self) -> Array:
-        """Of the rows that it was fitted on: rows by parameters."""
-
-    def place(self, residuals: Array, statistics: Array) -> Array:
-        """The parameters that these residuals mean at `statistics`: one row of them, or one for each."""
-
-    def sampling_variance(self, statistics: Array, weights: Array, at: Array) -> SamplingVariance:
-        """How its answer `at` the observation would vary with other rows than these."""
+LEAST_ROWS_TO_LEARN = 100
+_LEAST_ROWS_FOR_DEFAULT_DISTANCE = 1000
 
 
 @dataclass(frozen=True)
-class LocalFit:
-    """Any fit to the rows nearest to an observation."""
+class TrainingTable:
+    """All that a method may learn from. Its rows are read only when they are asked for."""
 
-    kept_per_root: ClassVar[float] = 20  # rows kept by default, over the square root of the table's size
-    most_kept_share: ClassVar[float] = 0.5
-    most_kept: ClassVar[int] = 100_000
-    default_kernel: ClassVar[str] = "epanechnikov"
-    adjusts: ClassVar[bool] = True  # False where the kept rows are the answer as they are
+    space: ParameterSpace
+    rows: int  # usable ones
+    scale: Array  # of each statistic
+    metric: Metric
+    few_rows: Callable[[], Sample]  # random ones, which take no scan
+    sample: Callable[[], Sample]  # random ones, as many as can be held
+    stream: Stream | None  # where those are not all
+    support: Support | None  # to which a later round's prior was restricted
+    whole: bool  # whether every draw from the prior became a usable row
+    distance: str | None  # as the user chose it
+    device: str
 
-    # For a paper's methods section. Names in braces are those of `results/paper/references.py`.
-    described: ClassVar[str] = ""
-
-    @property
-    def name(self) -> str:
-        return type(self).__module__.rpartition(".")[2]
-
-    def rows_needed(self, statistics: int) -> int:
-        """The fewest rows with weight that it can be fitted on."""
-        return 20
-
-    def require_rows(self, have: int, statistics: int) -> None:
-        if have < (needed := self.rows_needed(statistics)):
+    def require_rows(self, what: str, otherwise: str) -> None:
+        if self.rows < LEAST_ROWS_TO_LEARN:
             raise InputError(
-                f"Too few kept rows for {self.name}: {have} have weight, and a fit on {statistics} "
-                f"statistics needs at least {needed}. Raise tolerance or keep, simulate more, "
-                "or use rejection."
+                f"A learned {what} needs at least {LEAST_ROWS_TO_LEARN} rows. Simulate more, "
+                f"or use {otherwise}."
             )
 
+    def with_learned_distance(self, rng: np.random.Generator, *, by_default: bool) -> "TrainingTable":
+        """If that is wanted. Only the statistics that carry information then remain."""
+        unasked = by_default and self.distance is None and self.rows >= _LEAST_ROWS_FOR_DEFAULT_DISTANCE
+        if self.distance != "learned" and not unasked:
+            return self
+        self.require_rows("distance", "--distance mad")
+        rows, parameters, statistics = self.sample()
+        metric = learn_metric(parameters, statistics, self.device, rng, only_to_reduce=unasked)
+        sample, few = Sample(rows, parameters, statistics[:, metric.columns]), self.few_rows()
+        return replace(
+            self,
+            scale=self.scale[metric.columns],
+            metric=metric,
+            few_rows=lambda: few._replace(statistics=few.statistics[:, metric.columns]),
+            sample=lambda: sample,
+            stream=self.stream and self.stream.only(metric.columns),
+        )
 
-class Classifier(LocalFit):
-    """A method of model choice. It also serves for categorical parameters."""
 
-    learns_distance: ClassVar[bool] = False  # unless the user says how many rows to keep
+@dataclass(frozen=True)
+class Nearby:
+    """What the table offers at one observation. It has only the statistics that the metric looks at."""
 
-    def predict(
-        self, labels: Array, statistics: Array, weights: Array, observed: Array, rng: np.random.Generator
-    ) -> Array:
-        """Probabilities at the observation: fits by labels. All labels from 0 occur, and statistics vary."""
+    rows: Neighbourhood
+    kernel: str | None  # as the user chose it
+    fixed_size: bool  # whether the user chose the number of rows
+    is_distance: bool  # whether the statistics are distances to the data
+    thorough: bool  # whether this observation may have costly fits of its own
+    stream: Stream | None
+    run: Runner
+
+    def nearest(self, size: int) -> Neighbourhood:
+        return self.rows.narrowed(size, self.kernel or Method.default_kernel)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    near: Neighbourhood  # a row for each of the adjusted values
+    adjusted: Adjusted
+    error: FitError | None = None  # where the method has measured its own
+    details: dict[str, Any] = field(default_factory=dict)  # for summary.json
+    neglected: bool = False  # whether it needs a thorough fit, and got none
+
+    @staticmethod
+    def unadjusted(near: Neighbourhood) -> "Estimate":
+        return Estimate(near, Adjusted.without_residuals(near.kept.parameters, near.weights))
+
+
+@dataclass(frozen=True)
+class Trained:
+    """It holds only what `pack` takes, and the table's `space`, so that it can be cached and broadcast."""
+
+    metric: Metric  # by which the nearest rows are found
+
+    def condition(self, observed: Array, nearby: Nearby, rng: np.random.Generator) -> Estimate:
         raise NotImplementedError
+
+    def check(self, observed: Array, estimate: Estimate) -> list[Caution]:
+        """Warnings that the method does not suit the problem."""
+        return []
 
 
 class Method(LocalFit):
-    """A method of parameter inference."""
-
     least_rounds: ClassVar[int] = 1
     pools_rounds: ClassVar[bool] = False  # it fits each round alone, and pools the posteriors that agree
     probit: ClassVar[bool] = False  # for bounded parameters, in place of the logit
-    one_shape: ClassVar[bool] = False  # it assumes so of the residuals of all kept rows, which is checked
-    normal_residuals: ClassVar[bool] = False  # so that new ones can be drawn
+    uses_nearest: ClassVar[bool] = True  # False where the kept rows only give the sample its size
+    most_accurate: ClassVar[bool] = False  # so that no other is advised when it has not settled
 
-    def fit(self, parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator) -> Adjuster:
-        """To the kept rows, whose parameters are on their unbounded scale."""
+    @property
+    def thorough_fits(self) -> float:
+        """Of more observations than this, only so many get a thorough fit: those that need it most."""
+        return math.inf
+
+    def train(self, table: TrainingTable, rng: np.random.Generator, run: Runner) -> Trained:
+        """All that does not depend on the observation."""
         raise NotImplementedError
-
-    def classifier(self) -> Classifier:
-        from hpcabc.model_choice.mnlogistic import Logistic
-
-        return Logistic()
-
-    def cautions(self, weights: Array, statistics: int) -> list[Caution]:
-        """Warnings about a fit to rows of these weights."""
-        return []

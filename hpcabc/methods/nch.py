@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.methods.method import Classifier, Method
+from hpcabc.methods.regression import RegressionMethod
 from hpcabc.model_choice.neuralnet import NeuralNet
+from hpcabc.regression.classes import Predict
 from hpcabc.regression.ensemble import train_regression
 from hpcabc.regression.location_scale import LocationScale, log_squares, with_scale
 from hpcabc.regression.network_options import NetworkOptions
@@ -16,9 +17,8 @@ from hpcabc.summaries.scaling import scaling_to_predict
 
 
 @dataclass(frozen=True)
-class Nch(Method):
+class Nch(RegressionMethod):
     network: NetworkOptions
-    one_shape = True
     described = (
         "The parameters of the kept simulations were adjusted by non-linear heteroscedastic regression, "
         "with bagged neural networks for the mean and the variance {Blum2010}."
@@ -41,8 +41,8 @@ class Nch(Method):
 
         return replace(fit, between_members=between_members)
 
-    def classifier(self) -> Classifier:
-        return NeuralNet(self.network)
+    def classifier(self) -> Predict:
+        return NeuralNet(self.network).predict
 
 
 ENTRY = Nch

@@ -1,6 +1,15 @@
 """The kept rows as they are."""
 
-from hpcabc.methods.method import Method
+import numpy as np
+
+from hpcabc.methods.method import Estimate, Method, Nearby, Trained, TrainingTable
+from hpcabc.rows import Array
+from hpcabc.tasks import Runner
+
+
+class _KeptRows(Trained):
+    def condition(self, observed: Array, nearby: Nearby, rng: np.random.Generator) -> Estimate:
+        return Estimate.unadjusted(nearby.rows)
 
 
 class Rejection(Method):
@@ -12,6 +21,9 @@ class Rejection(Method):
 
     def rows_needed(self, statistics: int) -> int:
         return 1
+
+    def train(self, table: TrainingTable, rng: np.random.Generator, run: Runner) -> Trained:
+        return _KeptRows(table.with_learned_distance(rng, by_default=False).metric)
 
 
 ENTRY = Rejection

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcabc.methods.method import Method
+from hpcabc.methods.regression import RegressionMethod
 from hpcabc.regression.location_scale import LocationScale, fit_local_linear
 from hpcabc.rows import Array
 
 
 @dataclass(frozen=True)
-class Ridge(Method):
+class Ridge(RegressionMethod):
     variance_correction: bool
-    kept_per_root, one_shape = 8, True
+    kept_per_root = 8
     described = (
         "The parameters of the kept simulations were adjusted by weighted ridge regression {Blum2013}."
     )

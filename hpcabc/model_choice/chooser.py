@@ -8,25 +8,19 @@ import numpy as np
 
 from hpcabc import stopping, weighted
 from hpcabc.cautions import Caution, as_stored
-from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, Verdict, rows_needed
 from hpcabc.diagnostics.table_checks import failure_warning
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
 from hpcabc.errors import InputError, listing, suggestion
-from hpcabc.fitting.estimator import generator_for
-from hpcabc.fitting.reference import Reference, kept_count
-from hpcabc.formats.observations import Observation
-from hpcabc.job.options import ChoiceOptions
-from hpcabc.model_choice import CLASSIFIERS
-from hpcabc.model_choice.classes import class_probabilities
-from hpcabc.model_choice.groups import groups_of
+from hpcabc.model_choice.classifier import Classifier
+from hpcabc.model_choice.groups import Groups
 from hpcabc.model_choice.separation import LEAST_ROWS, Separation, error_rate
+from hpcabc.regression.classes import class_probabilities
 from hpcabc.rows import Array
-from hpcabc.selection.nearest import Metric, Neighbourhood, rounded_like, select_nearest
-from hpcabc.selection.source import Chunk, Source
-from hpcabc.selection.survey import Survey
-from hpcabc.summaries.projection import learn_projection
+from hpcabc.selection.records import Chunk, Neighbourhood, Survey, rounded_like
+from hpcabc.summaries.distance import Metric, learn_metric
+from hpcabc.tasks import generator_for
 from hpcabc.threads import serial_libraries
 
 _LEAST_ROWS_TO_LEARN = 200  # of each model
@@ -72,62 +66,68 @@ def _verdict(each_fit: Array, prior: Array, effective: Array, rows: int) -> Verd
 
 @dataclass(frozen=True)
 class Case:
-    observation: Observation
+    name: str
+    values: Array
     row: int | None = None  # a pseudo-observation's own, which is left out
     model: int = 0
 
 
+@dataclass(frozen=True)
+class ChoiceSetup:
+    """What is settled before anything is learned."""
+
+    classifier: Classifier
+    kernel: str
+    size: int  # of the nearest rows
+    fixed_size: bool  # whether the user chose that
+    seed: int
+    device: str
+    models: list[str]
+    prior: Array
+    groups: Groups | None
+    statistics: list[str]
+    dtype: str
+    warnings: list[Caution]  # of the tables
+    shares_noise: bool
+
+
 class Chooser:
-    def __init__(
-        self, reference: Reference, found: Survey, samples: list[Chunk], options: ChoiceOptions
-    ) -> None:
-        models, names = reference.source.model_names, reference.source.statistic_names
-        self.classifier = options.build(CLASSIFIERS[options.method])
-        self.kernel, self.seed = options.kernel or self.classifier.default_kernel, reference.seed_for(options)
-        self.size = kept_count(options, self.classifier, found.usable, 0, len(names))
-        self.models, self.rows, self.dtype = models, found.succeeded, reference.source.dtype
-        self.prior = prior_probabilities(options.model_prior, models)
-        samples = [own.clipped() for own in samples]
-        self.metric, self.range_check = Metric(found.scale), RangeCheck(names, found)
-        self.warnings = [*reference.warnings, *failure_warning(found, [])]
+    def __init__(self, setup: ChoiceSetup, found: Survey, samples: list[Chunk]) -> None:
+        """`samples` has random rows of each model."""
+        self.setup, self.rows, samples = setup, found.succeeded, [own.clipped() for own in samples]
+        self.range_check, models = RangeCheck(setup.statistics, found), setup.models
+        self.warnings = [*setup.warnings, *failure_warning(found, [])]
         if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
-            rates = listing(f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True))
+            rates = [f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True)]
             self.warnings.append(Caution("unequal_failures", rates=rates))
         self.goodness = {
-            name: GoodnessOfFit(own.statistics, names)
+            name: GoodnessOfFit(own.statistics, setup.statistics)
             for name, own in zip(models, samples, strict=True)
             if len(own) >= 30
         }
-        self.shares_noise = reference.shares_noise
-        self.groups, self.separation = groups_of(options.group, models), None
+        self.metric, self.separation = Metric(found.scale), None
         if min(map(len, samples)) >= LEAST_ROWS:
-            with serial_libraries():
-                self.separation = Separation([own.statistics for own in samples], self.prior)
-        self.columns = np.arange(len(names))
+            self.separation = Separation([own.statistics for own in samples], setup.prior)
         if (
-            self.classifier.learns_distance
-            and not options.fixed_size
+            setup.classifier.learns_distance
+            and not setup.fixed_size
             and self.rows.min() >= _LEAST_ROWS_TO_LEARN
         ):
-            self._learn_distance(Chunk.join(samples), options.device)
-
-    def _learn_distance(self, sample: Chunk, device: str) -> None:
-        rng = generator_for(self.seed)
-        sample = sample.take(rng.permutation(len(sample)))
-        indicators = np.eye(len(self.models))[sample.models]
-        projection = learn_projection(indicators, sample.statistics, device, rng, only_to_reduce=True)
-        self.metric, self.columns = Metric(np.ones(projection.size), projection), projection.columns
+            rng, sample = generator_for(setup.seed), Chunk.join(samples)
+            sample = sample.take(rng.permutation(len(sample)))
+            indicators = np.eye(len(models))[sample.models]
+            self.metric = learn_metric(indicators, sample.statistics, setup.device, rng, only_to_reduce=True)
 
     def _by_model(self, values: Array) -> dict[str, Any]:
-        return dict(zip(self.models, values.tolist(), strict=True))
+        return dict(zip(self.setup.models, values.tolist(), strict=True))
 
     def _among_nearest(self, near: Neighbourhood, probabilities: Array, observed: Array) -> dict[str, Any]:
         """How often this choice would be wrong for the simulations that are most like the observation."""
         size = min(len(near.kept), round(np.clip(2 * np.sqrt(self.rows.sum()), *_NEAREST_ROWS)))
         models = near.narrowed(size, "uniform").kept.models
-        weights = (self.prior / self.rows)[models]
+        weights = (self.setup.prior / self.rows)[models]
         found: dict[str, Any] = {"error_rate": error_rate(models != probabilities.argmax(), weights)}
-        if groups := self.groups:
+        if groups := self.setup.groups:
             totals = probabilities @ groups.members
             found["groups"] = groups.totals(probabilities)
             found["group_error_rate"] = error_rate(groups.members[models, totals.argmax()] == 0, weights)
@@ -136,51 +136,45 @@ class Chooser:
         return found
 
     def over_the_table(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"model_prior": self._by_model(self.prior)}
-        if self.groups:
-            found["group_prior"] = self.groups.totals(self.prior)
+        found: dict[str, Any] = {"model_prior": self._by_model(self.setup.prior)}
+        if self.setup.groups:
+            found["group_prior"] = self.setup.groups.totals(self.setup.prior)
         if self.separation:
             with serial_libraries():
-                found |= self.separation.stored(self.models, list(self.range_check.names))
-            if self.groups:
-                found["group_error_rate"] = self.separation.error_rate(self.groups.members)
+                found |= self.separation.stored(self.setup.models, list(self.range_check.names))
+            if self.setup.groups:
+                found["group_error_rate"] = self.separation.error_rate(self.setup.groups.members)
         return found
 
-    def select(self, source: Source, scheduler: Scheduler, batch: list[Case]) -> list[Neighbourhood]:
-        values = np.array([item.observation.values for item in batch])
-        return select_nearest(
-            source,
-            scheduler,
-            self.metric,
-            self.range_check.extent.within_reach(values),
-            self.size + 1,
-            self.kernel,
-        )
-
     def __call__(self, item: Case, pool: Neighbourhood) -> dict[str, Any]:
-        near = pool.narrowed(self.size, self.kernel, among=pool.kept.rows != item.row)
-        given, kept = rounded_like(item.observation.values, self.dtype), near.kept.clipped()
+        near = pool.narrowed(self.setup.size, self.setup.kernel, among=pool.kept.rows != item.row)
+        given, kept = rounded_like(item.values, self.setup.dtype), near.kept.clipped()
         observed = self.range_check.extent.within_reach(given)
         with stopping.interruptible(), serial_libraries():
-            rng = generator_for(self.seed, observed)
+            rng = generator_for(self.setup.seed, observed)
             # Each model's table weighs the same in all, so that a fit cares as much for a small one.
             weights = near.weights * (self.rows.min() / self.rows)[kept.models]
-            data = (kept.statistics[:, self.columns], weights, observed[self.columns])
-            each_fit = class_probabilities(kept.models, len(self.models), *data, self.classifier, rng)
+            data = (kept.statistics[:, self.metric.columns], weights, observed[self.metric.columns])
+            predict = self.setup.classifier.predict if self.setup.classifier.adjusts else None
+            each_fit = class_probabilities(kept.models, len(self.setup.models), *data, predict, rng)
         evidence = each_fit.mean(axis=0)
-        probabilities = self._by_model(evidence * self.prior / (evidence @ self.prior))
-        entry = {"name": item.observation.name, "method": self.classifier.name, "kept": len(kept)}
+        probabilities = self._by_model(evidence * self.setup.prior / (evidence @ self.setup.prior))
+        entry = {"name": item.name, "method": self.setup.classifier.name, "kept": len(kept)}
         if item.row is not None:
             return entry | {"models": probabilities}
         by_name, best = self._by_model(evidence), max(probabilities, key=lambda name: probabilities[name])
-        counts = self._by_model(np.bincount(kept.models, near.weights > 0, len(self.models)).astype(int))
+        counts = self._by_model(
+            np.bincount(kept.models, near.weights > 0, len(self.setup.models)).astype(int)
+        )
         fits = {name: test(observed) for name, test in self.goodness.items()}
-        sums, squares = (np.bincount(kept.models, near.weights**power, len(self.models)) for power in (1, 2))
-        verdict = _verdict(each_fit, self.prior, sums**2 / (squares + 1e-300), int(self.rows.sum()))
-        outside = self.range_check(given, near.kept.statistics, self.classifier.adjusts)
+        sums, squares = (
+            np.bincount(kept.models, near.weights**power, len(self.setup.models)) for power in (1, 2)
+        )
+        verdict = _verdict(each_fit, self.setup.prior, sums**2 / (squares + 1e-300), int(self.rows.sum()))
+        outside = self.range_check(given, near.kept.statistics, self.setup.classifier.adjusts)
         distances = self.range_check.distance_names(given)
-        verdict = DISTANCE if distances and self.classifier.adjusts else verdict
-        verdict = SHARED_NOISE if self.shares_noise else OUTSIDE if outside else verdict
+        verdict = DISTANCE if distances and self.setup.classifier.adjusts else verdict
+        verdict = SHARED_NOISE if self.setup.shares_noise else OUTSIDE if outside else verdict
         return entry | {
             "models": probabilities,
             **verdict.stored(),
@@ -201,7 +195,7 @@ class Chooser:
             "kept_by_model": counts,
             **self._among_nearest(near, np.array([*probabilities.values()]), observed),
             "goodness_of_fit": fits,
-            "observed": dict(zip(self.range_check.names, item.observation.values.tolist(), strict=True)),
+            "observed": dict(zip(self.range_check.names, item.values.tolist(), strict=True)),
         }
 
     def _warnings(self, counts: dict[str, int], fits: dict[str, Any], best: str) -> list[Caution]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.methods.method import Classifier
+from hpcabc.model_choice.classifier import Classifier
 from hpcabc.regression.ensemble import train_ensemble
 from hpcabc.regression.network_options import NetworkOptions
 from hpcabc.rows import Array

@@ -1,6 +1,6 @@
 """The models' shares of the kept rows."""
 
-from hpcabc.methods.method import Classifier
+from hpcabc.model_choice.classifier import Classifier
 
 
 class Rejection(Classifier):

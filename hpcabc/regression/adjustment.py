@@ -1,16 +1,15 @@
 """From kept rows to a weighted posterior sample, around whichever regression is chosen."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from hpcabc import weighted
 from hpcabc.cautions import Caution
-from hpcabc.methods.method import Adjuster, Method
-from hpcabc.model_choice.classes import class_probabilities
 from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.regression.classes import Predict, class_probabilities, logistic_regression
 from hpcabc.regression.draws import Redraw
 from hpcabc.regression.linear import fit_linear
 from hpcabc.regression.sampling_variance import SamplingVariance
@@ -18,6 +17,31 @@ from hpcabc.rows import Array
 
 _EXACT = 1e-9  # a residual below this share of a parameter's spread is rounding
 _FEW_COMBINATIONS = 8
+
+
+class Adjuster(Protocol):
+    """A fitted map between parameters and residuals that do not depend on the statistics."""
+
+    @property
+    def residuals(self) -> Array:
+        """Of the rows that it was fitted on: rows by parameters."""
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether they are so by construction. Otherwise it assumes that all rows' have one shape."""
+
+    @property
+    def cautions(self) -> list[Caution]: ...
+
+    def place(self, residuals: Array, statistics: Array) -> Array:
+        """The parameters that these residuals mean at `statistics`: one row of them, or one for each."""
+
+    def sampling_variance(self, statistics: Array, weights: Array, at: Array) -> SamplingVariance:
+        """How its answer `at` the observation would vary with other rows than these."""
+
+
+# From the kept rows' parameters on their unbounded scale, their statistics and their weights.
+Fit = Callable[[Array, Array, Array, np.random.Generator], Adjuster]
 
 
 @dataclass
@@ -29,6 +53,10 @@ class Adjusted:
     redraw: Redraw | None = None
     implied: Array | None = None  # each row's parameters, had it had another row's residuals
     sampling_variance: SamplingVariance = field(default_factory=SamplingVariance)
+
+    @staticmethod
+    def without_residuals(values: Array, weights: Array) -> "Adjusted":
+        return Adjusted(values.astype(float), weights, np.full(values.shape, np.nan))
 
 
 def _pinned(parameters: Array, statistics: Array, weights: Array, observed: Array) -> dict[int, float]:
@@ -115,13 +143,13 @@ def _reweigh_categories(
     statistics: Array,
     weights: Array,
     observed: Array,
-    method: Method,
+    predict: Predict,
     rng: np.random.Generator,
 ) -> Array:
     """Give each combination of categories its probability from a softmax regression."""
     _, labels = np.unique(np.column_stack(list(problem.labels.values())), axis=0, return_inverse=True)
     classes = labels.max() + 1
-    wanted = class_probabilities(labels, classes, statistics, weights, observed, method.classifier(), rng)
+    wanted = class_probabilities(labels, classes, statistics, weights, observed, predict, rng)
     return weights * (wanted.mean(axis=0) / np.maximum(np.bincount(labels, weights, classes), 1e-300))[labels]
 
 
@@ -162,23 +190,24 @@ def adjust(
     weights: Array,
     observed: Array,
     space: ParameterSpace,
-    method: Method,
     rng: np.random.Generator,
+    fit: Fit,
+    predict: Predict = logistic_regression,
 ) -> Adjusted:
     """`parameters` and `statistics` are the kept rows, and `observed` is one row of statistics."""
     original = parameters = parameters.astype(float)
     statistics = statistics.astype(float)
-    adjusted = Adjusted(original, weights, np.full(parameters.shape, np.nan))
-    if not method.adjusts or (np.ptp(statistics[weights > 0], axis=0) == 0).all():
+    adjusted = Adjusted.without_residuals(original, weights)
+    if (np.ptp(statistics[weights > 0], axis=0) == 0).all():
         return adjusted
     problem = Problem.pose(parameters, statistics, weights, observed, space, rng)
-    inputs = problem.inputs.shape[1]
-    method.require_rows(int(np.count_nonzero(weights)), inputs)
     line, unmoved = np.zeros((len(parameters), len(space.free))), problem.unmoved(space, parameters)
     if problem.fitted:
-        adjuster = method.fit(problem.responses, problem.inputs, weights, rng)
+        adjuster = fit(problem.responses, problem.inputs, weights, rng)
         fitted = [space.free.index(name) for name in problem.fitted]
-        if method.one_shape:
+        if adjuster.is_normal:
+            adjusted.redraw = _flow_redraw(adjuster, problem, parameters, weights, space)
+        else:
             swapped = adjuster.residuals[weighted.resample(weights, len(weights), np.random.default_rng(0))]
             line[:, fitted] = adjuster.place(swapped, problem.inputs)
             adjusted.implied = space.from_line(line, parameters, unmoved)
@@ -187,10 +216,8 @@ def adjust(
         adjusted.residuals[:, places] = adjuster.residuals
         sampling_variance = adjuster.sampling_variance(problem.inputs, weights, problem.at)
         adjusted.sampling_variance = sampling_variance.widened(places, len(space.names))
-        if method.normal_residuals:
-            adjusted.redraw = _flow_redraw(adjuster, problem, parameters, weights, space)
+        adjusted.warnings += adjuster.cautions
     adjusted.values = space.from_line(line, parameters, unmoved)
     if problem.labels:
-        adjusted.weights = _reweigh_categories(problem, statistics, weights, observed, method, rng)
-    adjusted.warnings += method.cautions(weights, inputs)
+        adjusted.weights = _reweigh_categories(problem, statistics, weights, observed, predict, rng)
     return within_prior(adjusted, original, space)

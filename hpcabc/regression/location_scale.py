@@ -1,11 +1,12 @@
 """The adjustments of the form φ = m(s) + σ(s) ζ: `loclinear`, `ridge` and `nch`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.cautions import Caution
 from hpcabc.regression.linear import fit_linear
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
@@ -17,9 +18,9 @@ class LocationScale:
     log_scale: Callable[[Array], Array]
     residuals: Array
     scaled: bool = True
-    between_members: Callable[[Array], SamplingVariance] | None = (
-        None  # of an ensemble, at one row of statistics
-    )
+    between_members: Callable[[Array], SamplingVariance] | None = None  # at one row of statistics
+    cautions: list[Caution] = field(default_factory=list)
+    is_normal = False
 
     def sampling_variance(self, statistics: Array, weights: Array, at: Array) -> SamplingVariance:
         if self.between_members:

@@ -15,6 +15,7 @@ from hpcabc.cluster.launch import slurm_job
 from hpcabc.errors import InputError, listing, log
 from hpcabc.files import digest, remove, write_atomically
 from hpcabc.identity import identity_of
+from hpcabc.packing import pack, unpack
 from hpcabc.patience import Patience
 from hpcabc.results import storage
 from hpcabc.results.reporting import begin_report
@@ -38,17 +39,17 @@ class Checkpoints:
         """Those of one stage. Give it whole records, and not the parts that seem to matter."""
         return Checkpoints(self.folder and self.folder / identity_of(*inputs))
 
-    def put(self, key: object, content: bytes) -> None:
+    def put(self, key: object, value: object) -> None:
         if self.folder:
-            Patience(self.folder).write(self.folder / str(key), content)
+            Patience(self.folder).write(self.folder / str(key), pack(value))
 
     def count(self) -> int:
         return sum(1 for _ in self.folder.glob("*/[0-9]*")) if self.folder else 0
 
-    def get(self, key: object, parse: Any) -> Any:
+    def get(self, key: object) -> Any:
         """None if the item is absent, or was damaged by a crash."""
         with suppress(Exception):
-            return parse((self.folder / str(key)).read_bytes()) if self.folder else None
+            return unpack((self.folder / str(key)).read_bytes()) if self.folder else None
         return None
 
 

@@ -1,6 +1,5 @@
 """One observation's posterior."""
 
-import io
 import json
 import zlib
 from dataclasses import dataclass, field
@@ -217,17 +216,3 @@ class Posterior(Displayed):
     def description(self) -> dict[str, Any]:
         """All that is not an array."""
         return {name: getattr(self, name) for name in _TEXT_FIELDS}
-
-    def to_bytes(self) -> bytes:
-        content = io.BytesIO()
-        arrays = {name: getattr(self, name) for name in (*SAMPLE_ARRAYS, "draws")}
-        np.savez(
-            content, description=np.frombuffer(json.dumps(self.description()).encode(), np.uint8), **arrays
-        )
-        return content.getvalue()
-
-    @staticmethod
-    def from_bytes(content: bytes) -> "Posterior":
-        with np.load(io.BytesIO(content)) as stored:
-            arrays = dict(stored)
-        return Posterior(**json.loads(arrays.pop("description").tobytes()), **arrays)

@@ -9,12 +9,12 @@ from hpcabc import weighted
 from hpcabc.cautions import Caution, from_stored
 from hpcabc.diagnostics.fit import misfit_warning
 from hpcabc.diagnostics.settling import Verdict
-from hpcabc.fitting.estimator import generator_for
 from hpcabc.methods import METHODS
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
 from hpcabc.results.result import Result
 from hpcabc.rounds.agreement import compare_rounds
 from hpcabc.rounds.plan import Finished
+from hpcabc.tasks import generator_for
 
 
 def _pool(posteriors: list[Posterior], seed: int) -> Posterior:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from hpcabc import stopping
 from hpcabc.errors import log
-from hpcabc.fitting.estimator import generator_for
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Restriction, Support
@@ -15,6 +14,7 @@ from hpcabc.results.result import Result
 from hpcabc.rounds.edge import PRESSING, share_at_edge
 from hpcabc.rounds.support import estimate_support
 from hpcabc.table.table import Table
+from hpcabc.tasks import generator_for
 from hpcabc.threads import serial_libraries
 
 _WIDENING = 2.5

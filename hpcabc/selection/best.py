@@ -4,24 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpcabc.rows import Array, scramble
-from hpcabc.selection.source import Chunk
+from hpcabc.rows import Array
+from hpcabc.selection.records import Chunk, smallest
 
 _MOST_OFFERS = 500  # even an empty one takes room
-
-
-def smallest(keys: Array, rows: Array, size: int) -> Array:
-    """Indices of the `size` smallest keys.
-
-    Ties go by a fixed shuffle of the row numbers: reproducible, yet fair to a table that is sorted.
-    """
-    if len(keys) <= size:
-        return np.arange(len(keys))
-    limit = np.partition(keys, size - 1)[size - 1]
-    nearer, tied = np.flatnonzero(keys < limit), np.flatnonzero(keys == limit)
-    if (places := size - len(nearer)) < len(tied):
-        tied = tied[np.argpartition(scramble(rows[tied]), places - 1)[:places]]
-    return np.concatenate([nearer, tied])
 
 
 class _Kept:

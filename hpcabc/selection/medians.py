@@ -12,8 +12,9 @@ import numpy as np
 
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.rows import Array
+from hpcabc.selection.records import Chunk
 from hpcabc.selection.scan import scan
-from hpcabc.selection.source import Chunk, Source
+from hpcabc.selection.source import Source
 
 MOST_HELD_VALUES = 16_000_000  # over all columns and threads
 _BRACKET_SDS = 3.5

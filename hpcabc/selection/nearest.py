@@ -1,58 +1,22 @@
 """The rows nearest to each of several observations, in one pass."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.rows import Array, split
-from hpcabc.selection.best import Best, smallest
+from hpcabc.selection.best import Best
 from hpcabc.selection.kernels import kernel_weights
+from hpcabc.selection.records import Chunk, Neighbourhood, rounded_like
 from hpcabc.selection.scan import scan
 from hpcabc.selection.sieve import Sieve
-from hpcabc.selection.source import Chunk, Source
+from hpcabc.selection.source import Source
+from hpcabc.summaries.distance import Metric
 
 _TILE_VALUES = 50_000  # stays in the processor's cache
 _MOST_PAIRS = 10_000_000  # of a row and an observation, at once; with many ties, most pass the sieve
 _BATCH_BYTES = 200_000_000
-
-
-@dataclass(frozen=True)
-class Metric:
-    """Euclidean distance after an optional projection, each coordinate divided by its scale."""
-
-    scale: Array  # 0 leaves a coordinate out
-    projection: Callable[[Array], Array] | None = None
-
-    def coordinates(self, statistics: Array) -> Array:
-        return self.projection(statistics) if self.projection else statistics
-
-    @property
-    def divisor(self) -> Array:
-        return np.where(self.scale > 0, self.scale, np.inf)
-
-    def distances(self, statistics: Array, observed: Array) -> Array:
-        offsets = (self.coordinates(statistics) - self.coordinates(observed[None])) / self.divisor
-        return np.sqrt((offsets**2).sum(axis=1))
-
-
-@dataclass(frozen=True)
-class Neighbourhood:
-    """The kept rows, in the order of the table."""
-
-    kept: Chunk
-    distances: Array
-    weights: Array
-
-    def narrowed(self, size: int, kernel: str, *, among: Array | None = None) -> "Neighbourhood":
-        """The nearest `size` rows, of all or of those that the mask `among` marks."""
-        index = np.arange(len(self.kept)) if among is None else np.flatnonzero(among)
-        index = np.sort(index[smallest(self.distances[index], self.kept.rows[index], size)])
-        return Neighbourhood(
-            self.kept.take(index), self.distances[index], kernel_weights(self.distances[index], kernel)
-        )
 
 
 class _Nearest:
@@ -105,12 +69,6 @@ def _weigh(kernel: str, fold: _Nearest) -> list[Neighbourhood]:
 def observations_per_scan(source: Source, size: int) -> int:
     row_bytes = (len(source.parameter_names) + len(source.statistic_names)) * np.dtype(source.dtype).itemsize
     return max(1, min(2000, _BATCH_BYTES // (size * (row_bytes + 20))))
-
-
-def rounded_like(observed: Array, dtype: str) -> Array:
-    """Rounded as the table's values are, so that an exact match stays one in float32."""
-    largest = float(np.finfo(dtype).max)
-    return np.clip(observed, -largest, largest).astype(dtype).astype(float)
 
 
 def select_nearest(

@@ -10,7 +10,8 @@ from hpcabc import stopping
 from hpcabc.cluster.child import pack
 from hpcabc.cluster.runtime import release_freed_memory
 from hpcabc.cluster.scheduling import Scheduler
-from hpcabc.selection.source import Chunk, Source
+from hpcabc.selection.records import Chunk
+from hpcabc.selection.source import Source
 from hpcabc.threads import serial_libraries
 
 _FAN_IN = 4

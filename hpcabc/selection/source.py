@@ -10,51 +10,12 @@ from hpcabc.errors import InputError, suggestion
 from hpcabc.expressions import Expression
 from hpcabc.files import digest
 from hpcabc.identity import identity_of
-from hpcabc.rows import Array, Rows, count, finite_rows, split
+from hpcabc.rows import Array, Rows, count, split
+from hpcabc.selection.records import Chunk
 from hpcabc.table.store import Store, checksum
 from hpcabc.table.table import Segment, Table
 
 _ARRAY_CHUNK_ROWS = 50_000
-_WILD = 1e120  # far beyond any usual statistic, and yet its square does not overflow
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """Any rows of a source, with their row numbers."""
-
-    rows: Array
-    parameters: Array
-    statistics: Array
-    models: Array
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    @property
-    def columns(self) -> tuple[Array, ...]:
-        return self.rows, self.parameters, self.statistics, self.models
-
-    def take(self, index: Array | slice) -> "Chunk":
-        """By a slice, a mask or row positions."""
-        if isinstance(index, slice):
-            return Chunk(*(column[index] for column in self.columns))
-        places = np.flatnonzero(index) if index.dtype == bool else index
-        return Chunk(*(column.take(places, axis=0) for column in self.columns))  # quicker than indexing
-
-    def usable(self) -> "Chunk":
-        """Without failed rows, and rows that lack one of the chosen statistics."""
-        return self if np.isfinite(self.statistics).all() else self.take(finite_rows(self.statistics))
-
-    def clipped(self) -> "Chunk":
-        """With statistics that are safe to square. Scans keep the true ones, for range checks and results."""
-        can_be_wild = self.statistics.dtype != np.float32
-        is_wild = can_be_wild and float(np.abs(self.statistics).max(initial=0)) > _WILD
-        return replace(self, statistics=self.statistics.clip(-_WILD, _WILD)) if is_wild else self
-
-    @staticmethod
-    def join(parts: Sequence["Chunk"]) -> "Chunk":
-        columns = zip(*(part.columns for part in parts), strict=True)
-        return Chunk(*(np.concatenate(column) for column in columns))
 
 
 @dataclass(frozen=True)

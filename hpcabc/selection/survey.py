@@ -1,45 +1,24 @@
 """What is known of a source before any observation: counts, ranges, scales and a random sample."""
 
-import io
 import math
-from contextlib import suppress
-from dataclasses import dataclass, fields
 from functools import partial
 
 import numpy as np
 
+from hpcabc.caching import cached
 from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.errors import InputError, listing
-from hpcabc.files import write_atomically
 from hpcabc.rows import Array, scramble
 from hpcabc.selection.best import Best
 from hpcabc.selection.medians import exact_medians, sample_for_one_pass
+from hpcabc.selection.records import Chunk, Survey
 from hpcabc.selection.scan import scan
-from hpcabc.selection.source import Chunk, Source
+from hpcabc.selection.source import Source
 
 _MAD_TO_SD = 1.4826  # R's constant, so that distances equal R abc's
 _MEAN_DEVIATION_TO_SD = 1.2533
 _SAMPLE_ROWS = 20_000
 _SAMPLE_VALUES = 4_000_000
-
-
-@dataclass(frozen=True)
-class Survey:
-    attempted: Array  # rows of each model that pass the filter
-    succeeded: Array  # those of them that have every chosen statistic
-    parameter_range: Array  # 2 by parameters; NaN where no row has a value
-    statistic_range: Array
-    median: Array
-    scale: Array  # the MAD; where that is 0, the mean deviation; 0 for a constant
-    sample: Chunk  # uniformly random rows, failed ones included, in random order
-
-    @property
-    def usable(self) -> int:
-        return int(self.succeeded.sum())
-
-    @property
-    def failed(self) -> int:
-        return int(self.attempted.sum()) - self.usable
 
 
 def _extremes(values: Array) -> Array:
@@ -140,30 +119,9 @@ def _measure(source: Source, scheduler: Scheduler) -> Survey:
     return Survey(tally.counts[0], tally.counts[1], tally.ranges[0], tally.ranges[1], median, scale, sample)
 
 
-def _load(content: bytes) -> Survey:
-    with np.load(io.BytesIO(content)) as stored:
-        sample = Chunk(*(stored[f"sample_{field.name}"] for field in fields(Chunk)))
-        return Survey(**{field.name: stored[field.name] for field in fields(Survey)[:-1]}, sample=sample)
-
-
 def survey(source: Source, scheduler: Scheduler) -> Survey:
-    """Cached beside the table under a name that changes with its rows. A read-only table goes without."""
-    cache = source.cache_file
-    with suppress(Exception):  # a cache that is absent or damaged in any way is made again
-        if cache:
-            return _load(cache.read_bytes())
-    found = _measure(source, scheduler)
-    if cache:
-        arrays = {name: value for name, value in vars(found).items() if name != "sample"}
-        content = io.BytesIO()
-        np.savez(content, **arrays, **{f"sample_{name}": value for name, value in vars(found.sample).items()})
-        with suppress(OSError):
-            cache.parent.mkdir(exist_ok=True)
-            write_atomically(cache, content.getvalue())
-            # The four newest stay: each choice of statistics and filter has its own.
-            for old in sorted(cache.parent.glob("*.npz"), key=lambda file: file.stat().st_mtime)[:-4]:
-                old.unlink(missing_ok=True)
-    return found
+    """Cached beside the table. Each choice of statistics and filter has its own."""
+    return cached(source.cache_file, partial(_measure, source, scheduler), most=4)
 
 
 def random_rows(source: Source, scheduler: Scheduler, size: int, salt: int = 1) -> Chunk:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcabc.rows import Array
+from hpcabc.summaries.distance import Projection
 from hpcabc.summaries.features import point_mass
-from hpcabc.summaries.projection import Projection
 from hpcabc.summaries.scaling import InputScaling, bend, skewness
 
 _FITTED_ROWS = 20_000

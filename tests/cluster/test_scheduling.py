@@ -94,7 +94,8 @@ import numpy as np
 from hpcabc.cluster.executor import lead
 from hpcabc.cluster.scheduling import Scheduler, open_scheduler
 from hpcabc.errors import DamagedTableError
-from hpcabc.selection.nearest import Metric, select_nearest
+from hpcabc.summaries.distance import Metric
+from hpcabc.selection.nearest import select_nearest
 from hpcabc.selection.scan import scan
 from hpcabc.selection.source import table_source
 from hpcabc.selection.survey import survey

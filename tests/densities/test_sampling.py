@@ -16,7 +16,7 @@ def test_narrow_modes_get_their_weights_and_widths():
     masses = heights * stats.norm(0, np.hypot(1, widths)[:, None]).pdf(centres).prod(axis=1)
     rng = np.random.default_rng(1)
     runs = [sampling.sample(target, rng.standard_normal((50_000, 4)), 2000, rng) for _ in range(2)]
-    points = sampling.joined(runs, rng).more(4000, rng)
+    points = sampling.joined(runs, rng).more(target, 4000, rng)
     mode = np.linalg.norm(points[:, None] - centres, axis=2).argmin(axis=1)
     np.testing.assert_allclose(np.bincount(mode) / 4000, masses / masses.sum(), atol=4 * (0.25 / 2000) ** 0.5)
     for place, width in enumerate(widths):

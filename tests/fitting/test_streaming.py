@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from gallery_problems import STANDARD
@@ -6,9 +8,9 @@ from scipy import stats
 
 import hpcabc
 from hpcabc.cluster import executor
-from hpcabc.densities import mixture_fitting
-from hpcabc.fitting import dealing, learning
+from hpcabc.fitting import dealing, training
 from hpcabc.fitting.streaming import TableStream
+from hpcabc.methods.auto import mixtures
 from hpcabc.rows import Rows
 from hpcabc.selection import source
 
@@ -41,7 +43,7 @@ def test_the_rows_with_the_lowest_keys(sorted_stream):
 @pytest.mark.parametrize("method", ["auto", "likelihood"])
 @pytest.mark.slow
 def test_a_table_larger_than_memory_is_learned_from_in_full(monkeypatch, method):
-    monkeypatch.setattr(learning, "_HELD_ROWS", 2000)
+    monkeypatch.setattr(training, "_HELD_ROWS", 2000)
     seen, nearer, portion, lowest = [], [], TableStream.portion, TableStream.lowest
     monkeypatch.setattr(TableStream, "portion", lambda *given: seen.append(portion(*given)) or seen[-1])
     monkeypatch.setattr(TableStream, "lowest", lambda *given: nearer.append(lowest(*given)) or nearer[-1])
@@ -56,8 +58,8 @@ def test_a_table_larger_than_memory_is_learned_from_in_full(monkeypatch, method)
 
 
 def test_the_mixture_of_a_large_table_is_the_same_on_one_core_and_on_two(monkeypatch):
-    monkeypatch.setattr(learning, "_HELD_ROWS", 2000)
-    monkeypatch.setattr(mixture_fitting, "_LARGE", 3000)
+    monkeypatch.setattr(training, "_HELD_ROWS", 2000)
+    monkeypatch.setattr(mixtures, "POLICY", replace(mixtures.POLICY, large_table=3000))
     monkeypatch.setattr(dealing, "_WORTH_A_PROCESS", 0)
     dealt, deal, draws = [], executor.Cores.map, []
     monkeypatch.setattr(executor.Cores, "map", lambda *given: dealt.append(given[2:]) or deal(*given))

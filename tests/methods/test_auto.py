@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,8 +8,7 @@ from helpers import UNIT, batched_job, cli, quantile_error, quantiles, shared_da
 from scipy import stats
 
 import hpcabc
-from hpcabc.fitting import estimator
-from hpcabc.methods.auto import steps as auto
+from hpcabc.methods.auto import Auto, steps
 
 SYMMETRIC = {"x": {**UNIT, "low": -2, "high": 2}}
 
@@ -76,8 +77,8 @@ def test_two_statistics_whose_correlation_is_the_parameter_are_found_among_hundr
 @pytest.mark.slow
 def test_auto_is_reproducible_and_trains_one_shared_fit_for_all_observations(tmp_path, monkeypatch):
     table = hpcabc.simulate(batched_job(simulations=3000), tmp_path / "t")
-    trainings, train = [], auto.SharedFit.train
-    monkeypatch.setattr(auto.SharedFit, "train", lambda *arguments: trainings.append(1) or train(*arguments))
+    trainings, train = [], Auto.train
+    monkeypatch.setattr(Auto, "train", lambda *arguments: trainings.append(1) or train(*arguments))
     observed = np.linspace(-1, 1, 12)[:, None]
     first = hpcabc.infer(table, observed, budget=0.05)
     assert len(trainings) == 1
@@ -126,7 +127,7 @@ def sharp_spot(rows=4000):
 
 
 def test_the_effort_goes_to_the_observations_that_need_it_and_the_rest_are_told(monkeypatch):
-    monkeypatch.setattr(estimator, "_THOROUGH_FITS", 1)
+    monkeypatch.setattr(steps, "POLICY", replace(steps.POLICY, thorough_fits=1))
     result = hpcabc.infer(sharp_spot(), [[-6], [1], [0.98], [7]], budget=0.05)
     assert not result[0].warnings
     assert not result[3].warnings

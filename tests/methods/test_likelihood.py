@@ -9,15 +9,17 @@ from scipy import stats
 
 import hpcabc
 from hpcabc import InputError
-from hpcabc.cluster.executor import lead
-from hpcabc.fitting.dealing import TaskCache, TaskRunner
-from hpcabc.methods.auto.steps import SharedFit
+from hpcabc.methods.auto import Auto
+from hpcabc.methods.auto.likelihoods import gains_over
 from hpcabc.methods.likelihood import posterior as likelihood
+from hpcabc.methods.likelihood.fit import LikelihoodFit
+from hpcabc.methods.method import TrainingTable
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.transforms import ParameterSpace
-from hpcabc.results.output import Checkpoints
 from hpcabc.rounds.support import estimate_support
 from hpcabc.rows import Sample
+from hpcabc.summaries.distance import Metric
+from hpcabc.tasks import Here
 
 PROBLEMS = {
     **{
@@ -67,19 +69,17 @@ def test_a_later_round_stays_in_its_support(tmp_path):
 
 def test_the_edge_of_a_support_does_not_count_against_the_likelihood():
     """The likelihood starts as a linear fit, which is exact here, so no mixture can score better."""
-    rng, run = np.random.default_rng(1), TaskRunner(TaskCache(None, Checkpoints()))
+    rng, run = np.random.default_rng(1), Here()
     prior = Prior({"x": uniform(-20, 20), "y": uniform(-20, 20)})
     support = estimate_support(prior, rng.normal(0, 0.2, (2000, 2)), np.ones(2000), rng)
     values, space = prior.from_unit(support.propose(4000, rng)), ParameterSpace(prior.names, prior)
     sample = Sample(np.arange(len(values)), values, rng.normal(values))
-    lesson = likelihood.Lesson(sample, None, space, None, support, True, "cpu")
-
-    def gains(_):
-        mixture, fit = SharedFit.train(lesson, 0.1, rng, run).mixture, lesson.learn(0.02, rng, run, 1)
-        judges = Sample(*(part[fit.can_judge(sample.rows)] for part in sample))
-        return fit.gains_over(mixture, judges, rng)
-
-    found = lead(gains)
+    rows, scale = (lambda: sample), np.ones(2)
+    table = TrainingTable(space, 4000, scale, Metric(scale), rows, rows, None, support, True, "mad", "cpu")
+    mixture, fit = Auto(0.1).train(table, rng, run).mixture, LikelihoodFit.train(table, 0.02, rng, run, 1)
+    found = gains_over(
+        mixture, fit.likelihood, fit.prior, sample.take(fit.likelihood.holds_out(sample.rows)), rng
+    )
     assert found.mean() > -3 * stats.sem(found)
 
 

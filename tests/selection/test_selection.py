@@ -9,9 +9,10 @@ from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.rows import Rows
 from hpcabc.selection import medians, source, survey
 from hpcabc.selection.kernels import kernel_weights
-from hpcabc.selection.nearest import Metric, select_nearest
+from hpcabc.selection.nearest import select_nearest
 from hpcabc.selection.scan import scan
 from hpcabc.selection.sieve import Sieve
+from hpcabc.summaries.distance import Metric
 
 
 def source_of(statistics):

@@ -1,11 +1,12 @@
 """From the candidates that won a share to one adjusted sample."""
 
 import math
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.densities.mixture import Mixture
 from hpcabc.diagnostics.fit_error import (
     FitError,
     disagreement,
@@ -14,17 +15,12 @@ from hpcabc.diagnostics.fit_error import (
     members_draws,
 )
 from hpcabc.diagnostics.leftover import information_left
-from hpcabc.fitting.streaming import as_sample
 from hpcabc.methods.auto.contest import Contest
-from hpcabc.regression.adjustment import Adjusted, within_prior
+from hpcabc.methods.auto.policy import POLICY
+from hpcabc.regression.adjustment import Adjusted, pinned_parameters, within_prior
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
-from hpcabc.selection.nearest import Neighbourhood
-
-if TYPE_CHECKING:
-    from hpcabc.densities.mixture import Mixture
-
-_ROWS_FOR_SHAPE = 150  # with so many, the residuals' own shape counts as much as the fit's
+from hpcabc.selection.records import Neighbourhood
 
 
 class Corrected:
@@ -32,7 +28,7 @@ class Corrected:
 
     def __init__(
         self,
-        mixture: "Mixture",
+        mixture: Mixture,
         near: Neighbourhood,
         observed: Array,
         pinned: dict[str, Array],
@@ -41,7 +37,7 @@ class Corrected:
         from scipy.special import ndtri
 
         self._mixture, self._observed, self._pinned, self.near = mixture, observed, pinned, near
-        self.scores = ndtri(mixture.residuals(as_sample(near.kept), rng))
+        self.scores = ndtri(mixture.residuals(near.kept.as_sample(), rng))
         self._centre, self._spread = (
             weighted.mean(self.scores, near.weights),
             weighted.sd(self.scores, near.weights),
@@ -56,12 +52,12 @@ class Corrected:
             levels[:, place] = weighted.even_levels(weights, rng)
         return self._mixture.place(levels, self._mixture.folds_of(rows), self._observed, self._pinned)
 
-    def spread(self, rows: float, rng: np.random.Generator) -> tuple[FitError, SamplingVariance]:
+    def error(self, rows: float, rng: np.random.Generator) -> tuple[FitError, SamplingVariance]:
         """How its members differ. `rows` is the effective size of the sample that it goes into."""
         mixture, near = self._mixture, self.near
         draws = members_draws(mixture, self._observed, self._pinned, rng)
-        doubt = FitError(
-            *disagreement(mixture.axes, mixture.space.columns(np.vstack(list(draws))), len(draws)),
+        error = FitError(
+            *disagreement(mixture.axes, mixture.space, draws),
             local_misfit(self.scores, near.distances),
             members_divergence(mixture, draws, self._observed),
             information_left(self.scores, near.kept.statistics, near.weights, near.distances, self._observed),
@@ -72,7 +68,7 @@ class Corrected:
             near.kept.statistics, near.weights, self._observed[None], scaled=False
         )
         slopes *= min(1, own / len(mixture.fitted_rows))
-        return doubt, SamplingVariance.of_members(draws) + SamplingVariance.of_sample(own) * fewer + slopes
+        return error, SamplingVariance.of_members(draws) + SamplingVariance.of_sample(own) * fewer + slopes
 
     def adjust(self, weights: Array, rng: np.random.Generator) -> Array:
         """Its own nearest rows."""
@@ -84,7 +80,7 @@ class Corrected:
         Each axis takes another row's residual, or with many axes the draws would be twins of the rows.
         """
         own = weighted.resample(self.near.weights, count, rng)
-        blur = _ROWS_FOR_SHAPE / (_ROWS_FOR_SHAPE + weighted.effective_size(self.near.weights))
+        blur = POLICY.rows_for_shape / (POLICY.rows_for_shape + weighted.effective_size(self.near.weights))
         noise = self._spread * rng.standard_normal((count, len(self._centre)))
         scores = (
             self._centre
@@ -94,44 +90,56 @@ class Corrected:
         return self._place(scores, self.near.kept.rows[own], np.ones(count), rng)
 
 
-def pool_candidates(
-    contest: Contest, observed: Array, pinned: dict[str, Array], rng: np.random.Generator
-) -> tuple[Neighbourhood, Adjusted, FitError]:
-    """The kept rows are dealt to the candidates by their shares. The doubt is the leader's."""
-    near, winners = contest.nearest(contest.size), [one for one in contest.candidates if one.share]
-    shared = contest.candidates[0].mixture
-    fits = [
-        one.sampled or Corrected(one.mixture, contest.nearest(one.size), observed, pinned, rng)
-        for one in winners
-    ]
-    on_all = {
-        place: fit
-        for place, fit in enumerate(fits)
-        if isinstance(fit, Corrected) and len(fit.near.kept) == len(near.kept)
-    }
-    shares = [one.share for one in winners]
-    owners = np.searchsorted(np.cumsum(shares)[:-1], weighted.even_levels(near.weights, rng))
+class Blend:
+    """The kept rows are dealt to the candidates by their shares. The blend is judged by its leader."""
 
-    def redraw(rows: Array, rng: np.random.Generator) -> Array:
-        drawn = np.empty((len(rows), len(shared.space.names)))
-        for place in np.unique(owners[rows]):
-            drawn[owners[rows] == place] = fits[place].draw(int(np.sum(owners[rows] == place)), rng)
-        return drawn
-
-    values, residuals = np.full((2, *near.kept.parameters.shape), np.nan)
-    for place in np.unique(owners):
-        own = owners == place
-        values[own] = (
-            on_all[place].adjust(near.weights * own + 1e-12, rng)[own]
-            if place in on_all
-            else redraw(np.flatnonzero(own), rng)
+    def __init__(self, contest: Contest, observed: Array, late_gain: float, rng: np.random.Generator) -> None:
+        nearby, first = contest.nearby, contest.candidates[0].mixture
+        self.near = near = nearby.nearest(contest.size)
+        self._space, names, (_, *rows) = (
+            first.space,
+            [axis.name for axis in first.axes],
+            nearby.rows.kept.as_sample(),
         )
-    shown = next(iter(on_all.values()), None) or Corrected(shared, near, observed, pinned, rng)
-    residuals[:, [shared.space.names.index(axis.name) for axis in shared.axes]] = shown.scores
-    warnings = [text for one in winners if one.sampled for text in one.sampled.warnings]
-    leader, rows = fits[int(np.argmax(shares))], weighted.effective_size(near.weights)
-    doubt, sampling_variance = leader.spread(rows, rng) if isinstance(leader, Corrected) else leader.spread
-    adjusted = Adjusted(
-        values, near.weights, residuals, warnings, redraw, sampling_variance=sampling_variance
-    )
-    return near, within_prior(adjusted, near.kept.parameters.astype(float), shared.space), doubt
+        pinned = pinned_parameters(
+            first.space, rows[0], rows[1], np.ones(len(nearby.rows)), observed, without=names
+        )
+        winners = [one for one in contest.candidates if one.share]
+        self._fits = [
+            one.sampled or Corrected(one.mixture, nearby.nearest(one.size), observed, pinned, rng)
+            for one in winners
+        ]
+        shares = [one.share for one in winners]
+        self._owners = np.searchsorted(np.cumsum(shares)[:-1], weighted.even_levels(near.weights, rng))
+        # Those that were corrected by all the kept rows adjust their own, and the others draw anew.
+        on_all = {
+            at: fit
+            for at, fit in enumerate(self._fits)
+            if isinstance(fit, Corrected) and len(fit.near) == len(near)
+        }
+        values, residuals = np.full((2, *near.kept.parameters.shape), np.nan)
+        for place in np.unique(self._owners):
+            own = self._owners == place
+            values[own] = (
+                on_all[place].adjust(near.weights * own + 1e-12, rng)[own]
+                if place in on_all
+                else self._redraw(np.flatnonzero(own), rng)
+            )
+        shown = next(iter(on_all.values()), None) or Corrected(first, near, observed, pinned, rng)
+        residuals[:, list(map(first.space.names.index, names))] = shown.scores
+        if isinstance(leader := self._fits[int(np.argmax(shares))], Corrected):
+            error, variance = leader.error(weighted.effective_size(near.weights), rng)
+            self.error = replace(error, unlearned=late_gain)
+        else:
+            self.error, variance = leader.error, leader.sampling_variance
+        warnings = [caution for one in winners if one.sampled for caution in one.sampled.warnings]
+        adjusted = Adjusted(
+            values, near.weights, residuals, warnings, self._redraw, sampling_variance=variance
+        )
+        self.adjusted = within_prior(adjusted, near.kept.parameters.astype(float), first.space)
+
+    def _redraw(self, rows: Array, rng: np.random.Generator) -> Array:
+        drawn, owners = np.empty((len(rows), len(self._space.names))), self._owners[rows]
+        for place in np.unique(owners):
+            drawn[owners == place] = self._fits[place].draw(int(np.sum(owners == place)), rng)
+        return drawn

@@ -1,7 +1,7 @@
 """The methods paragraph, written from a result's own record."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from hpcabc.methods import METHODS
@@ -120,7 +120,7 @@ def _fit(result: Result, cite: Citations) -> Iterator[str]:
         yield (
             f"Of these statistics, {len(fitted):,} were found to be informative, and the others were dropped."
         )
-    if good[0].method != "likelihood":
+    if method.uses_nearest:
         yield cite(_DISTANCES["learned" in (options.get("distance"), choices[0].get("distance"))])
         weighing = METHODS["rejection"] if choices[0].get("method") == "rejection" else method
         kernel = choices[0].get("kernel", weighing.default_kernel)
@@ -133,7 +133,9 @@ def _fit(result: Result, cite: Citations) -> Iterator[str]:
         lead = f"For {counted(winners.count(name), 'observation')}, " if len(set(winners)) > 1 else ""
         lead = lead or "In the best, " * (name in METHODS and compared)
         yield lead + text[0].lower() + text[1:] if lead else text
-    if options.get("variance_correction") and good[0].method in ("loclinear", "ridge"):
+    if options.get("variance_correction") and any(
+        one.name == "variance_correction" for one in fields(method)
+    ):
         yield cite("Their variance was adjusted too {Blum2010}.")
     if len(good) == 1:
         yield f"The effective sample size was {good[0].effective_sample_size:,.0f}."

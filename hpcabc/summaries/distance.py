@@ -33,13 +33,8 @@ class Projection:
     second: Array  # units by outputs
     atoms: Array  # each input's point mass, or NaN
 
-    @property
-    def learned(self) -> bool:
-        return bool(self.hidden.size)
-
-    @property
-    def size(self) -> int:
-        return self.linear.shape[1] + int(np.isfinite(self.atoms).sum())
+    def metric(self) -> "Metric":
+        return Metric(np.ones(self.linear.shape[1] + int(np.isfinite(self.atoms).sum())), self)
 
     def leading(self, outputs: int) -> "Projection":
         return replace(self, linear=self.linear[:, :outputs], second=self.second[:, :outputs])
@@ -55,6 +50,38 @@ class Projection:
         predicted = self.predict(statistics[:, self.columns])
         on_atom = (statistics[:, self.columns] == self.atoms)[:, np.isfinite(self.atoms)]
         return np.hstack([predicted, _ATOM_DISTANCE * on_atom])
+
+
+@dataclass(frozen=True)
+class Metric:
+    """Euclidean distance after an optional projection, each coordinate divided by its scale."""
+
+    scale: Array  # 0 leaves a coordinate out
+    projection: Projection | None = None
+
+    @property
+    def columns(self) -> Array:
+        """The statistics that it looks at, which are those that a fit sees."""
+        return self.projection.columns if self.projection else np.arange(len(self.scale))
+
+    @property
+    def learned(self) -> bool:
+        return bool(self.projection and self.projection.hidden.size)
+
+    @property
+    def name(self) -> str:
+        return "learned" if self.learned else "scaled"
+
+    def coordinates(self, statistics: Array) -> Array:
+        return self.projection(statistics) if self.projection else statistics
+
+    @property
+    def divisor(self) -> Array:
+        return np.where(self.scale > 0, self.scale, np.inf)
+
+    def distances(self, statistics: Array, observed: Array) -> Array:
+        offsets = (self.coordinates(statistics) - self.coordinates(observed[None])) / self.divisor
+        return np.sqrt((offsets**2).sum(axis=1))
 
 
 def _needed(
@@ -75,14 +102,14 @@ def _needed(
     return doubtful[np.array(scores) > critical_value(len(doubtful), _FALSE_ALARMS)]
 
 
-def learn_projection(
+def learn_metric(
     parameters: Array,
     statistics: Array,
     device: str,
     rng: np.random.Generator,
     *,
     only_to_reduce: bool = False,
-) -> Projection:
+) -> Metric:
     """From a random sample of the table.
 
     With `only_to_reduce`, informative statistics that are few are only scaled. Networks could then only
@@ -114,7 +141,7 @@ def learn_projection(
     atoms, size = np.array([point_mass(values) for values in statistics[:, columns].T]), len(columns)
     if only_to_reduce and size <= parameters.shape[1] + 1:
         no_units = np.zeros((size + 1, 0)), np.eye(size + 1, size), np.zeros((0, size))
-        return Projection(columns, InputScaling.fit(statistics[:, columns]), *no_units, atoms)
+        return Projection(columns, InputScaling.fit(statistics[:, columns]), *no_units, atoms).metric()
 
     scaling, inputs, ensemble = trained or train(columns)
     hidden, linear, second = (
@@ -129,4 +156,4 @@ def learn_projection(
         linear.mean(axis=0).T * gain,
         np.hstack(list(second)).T * gain / len(second),
         atoms,
-    )
+    ).metric()

@@ -1,0 +1,73 @@
+"""Training a method on a table, once: what it learned is kept beside the table."""
+
+from functools import cache, partial
+
+import numpy as np
+
+from hpcabc.caching import cached
+from hpcabc.cluster.allotment import usable_cores
+from hpcabc.fitting.batches import Batches
+from hpcabc.fitting.dealing import TaskRunner
+from hpcabc.fitting.estimator import Estimator, Setup
+from hpcabc.fitting.reference import Reference
+from hpcabc.fitting.streaming import TableStream
+from hpcabc.identity import identity_of
+from hpcabc.methods.method import TrainingTable
+from hpcabc.results.output import Checkpoints
+from hpcabc.rows import Array, Sample
+from hpcabc.selection.records import Survey
+from hpcabc.selection.survey import random_rows
+from hpcabc.summaries.distance import Metric
+from hpcabc.table.header import software_versions
+from hpcabc.tasks import generator_for
+from hpcabc.threads import allowing_threads, serial_libraries
+
+_HELD_ROWS, _HELD_VALUES = 100_000, 20_000_000  # a larger table is streamed
+_FEW_ROWS = 3000
+_MOST_CACHED = 16
+
+
+def train(
+    setup: Setup,
+    batches: Batches,
+    reference: Reference,
+    found: Survey,
+    checkpoints: Checkpoints,
+    left_out: Array | None = None,
+) -> Estimator:
+    """Rows in `left_out` serve as pseudo-observations, so nothing is learned from them."""
+    source, options, left_out = reference.source, setup.options, np.zeros(0) if left_out is None else left_out
+    held, rows = min(_HELD_ROWS, _HELD_VALUES // len(found.scale)), found.usable - len(left_out)
+    stream = TableStream(source, batches.scheduler, setup.columns, left_out, rows, held)
+
+    @cache
+    def sample() -> Sample:
+        if len(found.sample) == found.attempted.sum():
+            return stream.fitted(found.sample.take(slice(held))).as_sample()
+        with batches.scanning() as scheduler:
+            return stream.fitted(random_rows(source, scheduler, held)).as_sample()
+
+    table = TrainingTable(
+        setup.columns.space,
+        rows,
+        found.scale,
+        Metric(found.scale),
+        lambda: stream.fitted(found.sample.usable().take(slice(_FEW_ROWS))).as_sample(),
+        sample,
+        stream if found.attempted.sum() > held else None,
+        reference.support,
+        not found.failed and not options.where and not reference.reweighting,
+        options.distance,
+        options.device,
+    )
+    # The stream stands for the rows. Every other field counts, so that a new one cannot be forgotten.
+    inputs = vars(table) | {"few_rows": None, "sample": stream}
+    name = identity_of(setup.method.name, setup.method, inputs, setup.seed, software_versions("torch"))
+    file, run = (
+        source.cache_file and source.cache_file.with_name(f"{name}.learned"),
+        TaskRunner(checkpoints.within(name)),
+    )
+    with serial_libraries(), allowing_threads(usable_cores()):
+        learn = partial(setup.method.train, table, generator_for(setup.seed), run)
+        trained = cached(file, learn, most=_MOST_CACHED, shared=[table.space])
+    return Estimator(setup, trained, table.stream and table.stream.only(trained.metric.columns), run)

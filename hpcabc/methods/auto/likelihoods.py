@@ -1,0 +1,130 @@
+"""The learned likelihood as a candidate: its score against the mixture, on rows that neither saw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcabc import weighted
+from hpcabc.densities.likelihood import LearnedLikelihood
+from hpcabc.densities.mixture import Mixture
+from hpcabc.densities.rows_prior import RowsPrior
+from hpcabc.methods.auto.mixtures import Stages
+from hpcabc.methods.auto.policy import POLICY
+from hpcabc.methods.likelihood.fit import LikelihoodFit
+from hpcabc.methods.likelihood.posterior import SampledPosterior
+from hpcabc.methods.method import Nearby, TrainingTable
+from hpcabc.rows import Array, Sample
+from hpcabc.tasks import Runner
+
+_DRAWS_PER_ROW = 100
+
+
+def gains_over(
+    mixture: Mixture, likelihood: LearnedLikelihood, prior: RowsPrior, rows: Sample, rng: np.random.Generator
+) -> Array:
+    """By how much each row's log posterior density under the likelihood exceeds that under the mixture.
+
+    The posterior is normalised by importance sampling from the mixture. The row counts among the draws, so
+    that too few of them understate a gain.
+    """
+    points = Sample(*(part.repeat(_DRAWS_PER_ROW, axis=0) for part in rows))
+    points = points._replace(parameters=(values := mixture.sample(points, rng)))
+    values[::_DRAWS_PER_ROW] = rows.parameters
+    logs = likelihood.log_prob(points) + prior.log_density(values).clip(-1e6) - mixture.log_prob(points)
+    # In a later round the mixture has learned the support's edge, so both are held to the support.
+    logs, inside = (one.reshape(-1, _DRAWS_PER_ROW) for one in (logs, prior.in_support(values)))
+    inside[:, 0] = True
+    total = np.logaddexp.reduce(np.where(inside, logs, -np.inf), axis=1)
+    return (logs[:, 0] - total + np.log(inside.sum(axis=1))).clip(-POLICY.largest_gap)
+
+
+def _untested(values: Array, mixture: Mixture, observed: Array, rng: np.random.Generator) -> float:
+    """The share of these draws that lie beyond the mixture's own, where its draws could not test them."""
+    points = Sample.at(values, observed)
+    own = mixture.log_prob(points._replace(parameters=mixture.sample(points, rng)))
+    return float(np.mean(mixture.log_prob(points) < np.quantile(own, 0.01)))
+
+
+@dataclass(frozen=True)
+class ScoredLikelihood:
+    """At one observation."""
+
+    gain: float  # on the whole table's mixture
+    error: float
+    posterior: SampledPosterior | None  # None where it has no chance, or cannot be trusted
+
+    def share(self, lead: float = 0) -> float:
+        """Against a leader that is `lead` ahead of that mixture. A tie gives half, as errors offset."""
+        even = (POLICY.no_share + POLICY.whole_share) / 2
+        return POLICY.share((self.gain - lead) / self.error + even) if self.posterior else 0.0
+
+    def agrees_with(self, mixture: Mixture, observed: Array) -> bool:
+        """Half the variance of the log ratio of two densities is near their Kullback-Leibler divergence."""
+        if not self.posterior:
+            return False
+        ratios = self.posterior.log_prob - mixture.log_prob(Sample.at(self.posterior.values, observed))
+        return bool(ratios.var() / 2 <= POLICY.agreeing)
+
+
+@dataclass(frozen=True)
+class LikelihoodCandidate:
+    fit: LikelihoodFit
+    gain: float  # on the mixture, over the whole table
+
+    @staticmethod
+    def against(
+        mixture: Mixture, fit: LikelihoodFit, table: TrainingTable, rng: np.random.Generator
+    ) -> "LikelihoodCandidate":
+        rows = (
+            table.sample().take(fit.likelihood.holds_out(table.sample().rows)).take(slice(POLICY.trial_rows))
+        )
+        return LikelihoodCandidate(
+            fit, float(gains_over(mixture, fit.likelihood, fit.prior, rows, rng).mean())
+        )
+
+    @staticmethod
+    def trial(
+        table: TrainingTable, stage: Stages, budget: float, rng: np.random.Generator, run: Runner
+    ) -> "LikelihoodCandidate | None":
+        """One member, trained briefly. It cannot follow a statistic that bounds a parameter."""
+        # On a small table, a mixture that has stopped gaining may only have run out of rows.
+        wanted = stage.still_learning or table.rows < POLICY.large_table
+        axes = stage.mixture.axes
+        if (
+            not wanted
+            or table.rows < POLICY.rows_for_likelihood
+            or any(axis.has_moving_edge for axis in axes)
+        ):
+            return None
+        fit = LikelihoodFit.train(table, budget * POLICY.trial_effort, rng, run, members=1)
+        comparable = not fit.prior.tight and fit.prior.is_density_on(axes)
+        return LikelihoodCandidate.against(stage.mixture, fit, table, rng) if comparable else None
+
+    @staticmethod
+    def train(
+        table: TrainingTable, mixture: Mixture, budget: float, rng: np.random.Generator, run: Runner
+    ) -> "LikelihoodCandidate":
+        return LikelihoodCandidate.against(mixture, LikelihoodFit.train(table, budget, rng, run), table, rng)
+
+    def _score(
+        self, likelihood: LearnedLikelihood, nearby: Nearby, mixture: Mixture, rng: np.random.Generator
+    ) -> tuple[float, float]:
+        """Its gain near the observation, with a standard error. Few rows lean on its usual gain."""
+        held_out = likelihood.holds_out(nearby.rows.kept.rows)
+        near = nearby.rows.narrowed(POLICY.likelihood_held_out, "uniform", among=held_out)
+        gains = gains_over(mixture, likelihood, self.fit.prior, near.kept.as_sample(), rng)
+        gain, error = weighted.mean_and_error(gains, 1 / (np.argsort(np.argsort(near.distances)) + 60))
+        trust = 1 / (1 + (error / (POLICY.largest_error + abs(self.gain) / 2)) ** 2)
+        return trust * gain + (1 - trust) * self.gain, min(error * trust**0.5, POLICY.largest_error) + 1e-12
+
+    def at(
+        self, observed: Array, nearby: Nearby, mixture: Mixture, rng: np.random.Generator
+    ) -> ScoredLikelihood:
+        gain, error = self._score(self.fit.likelihood, nearby, mixture, rng)
+        if not POLICY.share(gain / error + (POLICY.no_share + POLICY.whole_share) / 2) and not self.fit.focus:
+            return ScoredLikelihood(gain, error, None)
+        posterior = self.fit.posterior(observed, nearby, rng)
+        if posterior.likelihood is not self.fit.likelihood:
+            gain, error = self._score(posterior.likelihood, nearby, mixture, rng)
+        is_tested = _untested(posterior.values, mixture, observed, rng) <= POLICY.untested
+        return ScoredLikelihood(gain, error, posterior if is_tested else None)

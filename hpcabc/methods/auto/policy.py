@@ -1,0 +1,58 @@
+"""The thresholds by which `auto` decides. A gain is in nats of log density, for each held-out row."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Policy:
+    # When nothing is fitted
+    exact_matches: int = 2000  # so many are the posterior itself, and any fit could only add error
+
+    # How long the mixture for the whole table trains
+    still_learning: tuple[float, float] = (0.03, 0.06)  # a late gain below the first is noise
+    late_gain_times_root: float = 15  # of the rows, between those two: a larger table can find smaller gains
+    most_stages: int = 4  # each is twice as long as the last
+    large_table: int = 60_000  # rows from which training is worth dealing to several ranks
+
+    # When a likelihood is learned too. It takes several times as long, so a short trial comes first.
+    rows_for_likelihood: int = 1000  # on fewer, the trial has too few held-out rows to tell
+    trial_effort: float = 0.3
+    trial_rows: int = 300  # enough for a standard error of about 0.05
+    promising: float = -0.05  # a trial that nearly ties with a mixture which is still learning will pass it
+    better: float = 0.1  # than a mixture that has stopped learning: twice that standard error
+    clearly_better: float = 0.2  # more than further stages of the mixture would make up
+
+    # Which fits are tried near an observation
+    thorough_fits: int = 50  # observations that get them, since each takes seconds
+    rows_to_refine: int = 4000  # on fewer, further training of the whole table's mixture overfits
+    first_narrowing: float = 12  # from the pool to the first local fit, which must see far less curvature
+    narrowing: float = 3.5  # from each local fit to the next
+    fewest_rows: int = 60
+    rows_per_input: int = 15  # fewer could not even support the linear fit that a mixture starts from
+    rows_to_train: int = 200  # on fewer, networks do no better than that linear fit
+    clearly_worse: float = 0.25  # after such a loss, a still narrower fit does not recover
+    agreeing: float = 0.15  # a likelihood that comes so near the mixture confirms it, and spares the search
+
+    # How candidates are scored
+    fewest_held_out: int = 40
+    likelihood_held_out: int = 200  # each takes a hundred draws to normalise its posterior
+    largest_gap: float = 4.0  # so that one wild row does not decide
+    largest_error: float = 0.05  # two fits that differ so much are not tied just because the rows are few
+    flat: tuple[float, float] = (0.3, 1.5)
+    untested: float = 0.15  # the share of a likelihood's posterior that may lie where the mixture has none
+
+    # How they are blended
+    no_share: float = 0.5  # standard errors of gain, up to which a candidate gets nothing
+    whole_share: float = 2.0  # and from which it gets all
+    least_share: float = 0.2
+    adjusted_share: float = 0.35  # of the pool; the rest only serve to train and to score
+    adjusted_rows: tuple[int, int] = (2000, 20_000)  # enough for steady quantiles, and few enough to store
+    rows_for_shape: int = 150  # with so many, the residuals' own shape counts as much as the fit's
+
+    def share(self, sureness: float) -> float:
+        """Of the posterior, for a candidate that leads by so many standard errors."""
+        share = min(1, (sureness - self.no_share) / (self.whole_share - self.no_share))
+        return share if share >= self.least_share else 0.0
+
+
+POLICY = Policy()
