@@ -84,10 +84,8 @@ def _flag(declared: Field[Any], compared: bool) -> Decorator:
     name, metavar = declared.name.replace("_", "-"), declared.metadata["metavar"]
     form: dict[str, Any] = {"metavar": metavar, "help": explain_option(declared)}
     if declared.type is bool:
-        name, form = (
-            f"{name}/--no-{name}" if declared.default else name,
-            form | {"is_flag": True, "default": None},
-        )
+        name = f"{name}/--no-{name}" if declared.default else name
+        form = form | {"is_flag": True, "default": None}
     elif compared:
         form |= {
             **SEVERAL,

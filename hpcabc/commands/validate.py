@@ -152,10 +152,8 @@ def validate(
     setups = [set_up(reference, found, one, spare=1) for one in candidates]
     estimators = [train(one, batches, reference, found, output.checkpoints, rows.rows) for one in setups]
     selections = [replace(one.selection, size=one.setup.size + 1) for one in estimators]
-    cases, saved = (
-        [rows.take(slice(at, at + 1)) for at in range(len(rows))],
-        output.checkpoints.within(reference, candidates, rows),
-    )
+    cases = [rows.take(slice(at, at + 1)) for at in range(len(rows))]
+    saved = output.checkpoints.within(reference, candidates, rows)
     scores = batches.fit(
         "Validating", partial(_score, estimators), cases, list(rows.statistics), selections, saved
     )

@@ -158,10 +158,8 @@ def axes_for(space: ParameterSpace, sample: Sample, without: Collection[str] = (
     names = [
         name for name in space.order if name in (*space.free, *space.categorical) and name not in without
     ]
-    axes, weights = (
-        (_axis_for(name, space, columns, sample.statistics) for name in names),
-        np.ones(len(sample.rows)),
-    )
+    axes = (_axis_for(name, space, columns, sample.statistics) for name in names)
+    weights = np.ones(len(sample.rows))
     return [axis.scaled_to(columns[axis.name], weights) for axis in axes]
 
 

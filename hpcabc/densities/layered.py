@@ -77,10 +77,8 @@ class Packed:
     """Inputs side by side, so that a batch is gathered in one operation."""
 
     def __init__(self, inputs: Inputs, device: torch.device) -> None:
-        self._all, self._widths = (
-            torch.tensor(np.hstack(inputs), device=device),
-            [part.shape[1] for part in inputs],
-        )
+        self._all = torch.tensor(np.hstack(inputs), device=device)
+        self._widths = [part.shape[1] for part in inputs]
 
     def __getitem__(self, index: Array) -> Inputs:
         """`index` is members by rows."""

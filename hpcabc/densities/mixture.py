@@ -142,14 +142,10 @@ class Mixture(Density):
 
         `statistics` is the observation, or else those of the table's `rows`, one for each.
         """
-        values, features = (
-            np.ones((len(residuals), len(self.space.names))),
-            self.features(np.atleast_2d(statistics)),
-        )
-        columns, features = (
-            self.space.columns(values),
-            np.broadcast_to(features, (len(values), features.shape[1])),
-        )
+        values = np.ones((len(residuals), len(self.space.names)))
+        features = self.features(np.atleast_2d(statistics))
+        columns = self.space.columns(values)
+        features = np.broadcast_to(features, (len(values), features.shape[1]))
         for name, value in pinned.items():
             columns[name][:] = value
         for place, axis in enumerate(self.axes):
@@ -163,10 +159,8 @@ class Mixture(Density):
 
     def sample(self, like: Sample, rng: np.random.Generator) -> Array:
         """Parameters for each row's statistics, by the member that never saw it. Those with no axis stay."""
-        levels, columns = (
-            rng.uniform(1e-4, 1 - 1e-4, (len(like.rows), len(self.axes))),
-            self.space.columns(like.parameters),
-        )
+        levels = rng.uniform(1e-4, 1 - 1e-4, (len(like.rows), len(self.axes)))
+        columns = self.space.columns(like.parameters)
         others = set(self.space.free) - {axis.name for axis in self.axes}
         pinned = {name: columns[name] for name in others}
         return self.place(levels, self.folds_of(like.rows), like.statistics, pinned, like.rows)

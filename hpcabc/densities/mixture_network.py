@@ -151,10 +151,8 @@ class MixtureNetworks(Layered):
         """Of one axis, given the axes before it."""
 
         def bisect(weights: Tensor, rows: Inputs, index: Array) -> Tensor:
-            components, wanted = (
-                self.components(weights, rows.features, rows.earlier),
-                self.tensor(levels[index]),
-            )
+            components = self.components(weights, rows.features, rows.earlier)
+            wanted = self.tensor(levels[index])
             below = self._distribution(components, rows, place, origins[index, place])
             low, high = rows.low[:, place], rows.high[:, place]
             if self.axes[place].levels is None:

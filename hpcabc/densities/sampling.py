@@ -47,10 +47,8 @@ class _Proposal:
 
     def __init__(self, points: Array, rng: np.random.Generator) -> None:
         size = points.shape[1]
-        self._centre, self._root = (
-            points.mean(axis=0),
-            np.linalg.cholesky(np.atleast_2d(np.cov(points.T)) + 1e-14 * np.eye(size)),
-        )
+        self._centre = points.mean(axis=0)
+        self._root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)) + 1e-14 * np.eye(size))
         distinct = len(np.unique(points[:, 0]))
         count = int(np.clip(distinct // (12 * size + size**2), 1, _COMPONENTS))
         self._fit = rough_normals(self._whitened(points), count, rng)
@@ -90,11 +88,9 @@ class Particles:
         log_odds = log_odds + ((self.points**2).sum(axis=1) - (proposed**2).sum(axis=1)) / 2
         log_odds += self.power * (log_likelihood - self.log_likelihood) + log_factor - self.log_factor
         taken = -rng.exponential(size=len(proposed)) < log_odds
-        self.points[taken], self.log_likelihood[taken], self.log_factor[taken] = (
-            proposed[taken],
-            log_likelihood[taken],
-            log_factor[taken],
-        )
+        self.points[taken] = proposed[taken]
+        self.log_likelihood[taken] = log_likelihood[taken]
+        self.log_factor[taken] = log_factor[taken]
         return taken
 
     def move(self, target: Target, tolerated: float, rng: np.random.Generator) -> None:
@@ -158,10 +154,8 @@ def sample(target: Target, start: Array, count: int, rng: np.random.Generator) -
         power = _next_power(particles, log_weights, wanted) if stage + 1 < _MOST_STAGES else 1.0
         logs = log_weights + (power - particles.power) * particles.log_likelihood
         particles = particles.take(weighted.resample(np.exp(logs - logs.max()), count, rng))
-        particles.power, particles.log_evidence = (
-            power,
-            particles.log_evidence + _log_sum(logs) - _log_sum(log_weights),
-        )
+        particles.power = power
+        particles.log_evidence = particles.log_evidence + _log_sum(logs) - _log_sum(log_weights)
         particles.move(target, _STUCK if power < 1 else _FINALLY_STUCK, rng)
         if power == 1:
             break

@@ -28,10 +28,8 @@ def score_posterior(values: Array, weights: Array, truth: Array, rng: np.random.
 
 def _wilson_interval(share: float, trials: int) -> tuple[float, float]:
     z = 1.96
-    centre, reach = (
-        share + z**2 / (2 * trials),
-        z * math.sqrt(share * (1 - share) / trials + z**2 / (4 * trials**2)),
-    )
+    centre = share + z**2 / (2 * trials)
+    reach = z * math.sqrt(share * (1 - share) / trials + z**2 / (4 * trials**2))
     return (centre - reach) / (1 + z**2 / trials), (centre + reach) / (1 + z**2 / trials)
 
 

@@ -50,10 +50,8 @@ def _at_observation(response: Array, mean_terms: Array, spread_terms: Array) -> 
     (mean_terms, mean_at), (spread_terms, spread_at) = (
         (one[:-1], one[-1]) for one in (mean_terms, spread_terms)
     )
-    spread_inverse, unbiased = (
-        _inverse(spread_terms.T @ spread_terms),
-        1 - mean_terms.shape[1] / len(response),
-    )
+    spread_inverse = _inverse(spread_terms.T @ spread_terms)
+    unbiased = 1 - mean_terms.shape[1] / len(response)
     spread = np.zeros(spread_terms.shape[1])
     for _ in range(_STEPS):
         precision = np.exp(-(spread_terms @ spread).clip(-8, 4))

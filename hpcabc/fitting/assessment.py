@@ -35,11 +35,9 @@ _TROUBLED = Verdict(False, "the fit had the trouble that another warning describ
 
 class Assessor:
     def __init__(self, estimator: Estimator, found: Survey, reference: Reference) -> None:
-        names, setup, sample = (
-            reference.source.statistic_names,
-            estimator.setup,
-            found.sample.usable().clipped(),
-        )
+        names = reference.source.statistic_names
+        setup = estimator.setup
+        sample = found.sample.usable().clipped()
         self._estimator, self._space = estimator, setup.columns.space
         self._shown = slice(len(self._space.shown))
         self._parameter_range = found.parameter_range[:, setup.columns.parameters]
@@ -94,10 +92,8 @@ class Assessor:
                 axis=0,
                 return_inverse=True,
             )
-            seeming, effective = (
-                effective,
-                weighted.effective_size(np.bincount(copies.ravel(), adjusted.weights)),
-            )
+            seeming = effective
+            effective = weighted.effective_size(np.bincount(copies.ravel(), adjusted.weights))
             details |= {"distinct_kept": int(copies.max()) + 1, "effective_sample_size": effective}
             adjusted.sampling_variance += SamplingVariance.of_sample(effective) * (1 - effective / seeming)
         few = [Caution("few_rows", rows=effective)] * (effective < _FEW_EFFECTIVE_ROWS)

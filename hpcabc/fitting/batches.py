@@ -86,10 +86,8 @@ class Batches:
         results = {key: checkpoints.get(key) for key in range(len(items))}
         todo = [key for key, result in results.items() if result is None]
         per_scan = observations_per_scan(self.source, sum(one.size for one in selections))
-        threads, work = (
-            usable_cores() if len(todo) == 1 or self.executor.size == 1 else 1,
-            partial(_fit_and_save, fit, checkpoints),
-        )
+        threads = usable_cores() if len(todo) == 1 or self.executor.size == 1 else 1
+        work = partial(_fit_and_save, fit, checkpoints)
         with closing(Progress(what, len(todo), unit="fits", shown=len(todo) > 1)) as progress:
             for keys in (todo[start : start + per_scan] for start in range(0, len(todo), per_scan)):
                 nearest = self._select(selections, [observed[key] for key in keys])

@@ -36,10 +36,8 @@ class TaskRunner:
         return current_executor().spread(partial(_run_alone, function), items, long=False)
 
     def __call__(self, tasks: Sequence[Task[T]]) -> list[T]:
-        executor, names = (
-            current_executor(),
-            [f"task-{identity_of(type(one).__name__, one)}" for one in tasks],
-        )
+        executor = current_executor()
+        names = [f"task-{identity_of(type(one).__name__, one)}" for one in tasks]
         found = {name: self.checkpoints.get(name) for name in names}
         todo = [(name, task) for name, task in zip(names, tasks, strict=True) if found[name] is None]
         steps = [task.steps for _, task in todo]

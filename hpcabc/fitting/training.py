@@ -63,10 +63,8 @@ def train(
     # The stream stands for the rows. Every other field counts, so that a new one cannot be forgotten.
     inputs = vars(table) | {"few_rows": None, "sample": stream}
     name = identity_of(setup.method.name, setup.method, inputs, setup.seed, software_versions("torch"))
-    file, run = (
-        source.cache_file and source.cache_file.with_name(f"{name}.learned"),
-        TaskRunner(checkpoints.within(name)),
-    )
+    file = source.cache_file and source.cache_file.with_name(f"{name}.learned")
+    run = TaskRunner(checkpoints.within(name))
     with serial_libraries(), allowing_threads(usable_cores()):
         learn = partial(setup.method.train, table, generator_for(setup.seed), run)
         trained = cached(file, learn, most=_MOST_CACHED, shared=[table.space])

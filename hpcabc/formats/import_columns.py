@@ -54,10 +54,8 @@ def _side_by_side(left: Iterator[Part], right: Iterator[Part]) -> Iterator[Part]
         rows = min(len(first[1][0]), len(second[1][0]))
         a, b = cut(first, slice(rows))[1], cut(second, slice(rows))[1]
         yield f"{first[0]} with {second[0]}", (np.hstack([a[0], b[0]]), b[1] if a[1] is None else a[1])
-        first, second = (
-            refill(cut(first, slice(rows, None)), left),
-            refill(cut(second, slice(rows, None)), right),
-        )
+        first = refill(cut(first, slice(rows, None)), left)
+        second = refill(cut(second, slice(rows, None)), right)
         done += rows
     if (longer := first or second) and len(current_reading().broken) == known:
         fault = f"goes on where the {'parameters' if first is None else 'statistics'} end after {done:,} rows"

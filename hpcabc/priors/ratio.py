@@ -80,10 +80,8 @@ class PriorRatio:
     def __call__(self, names: Sequence[str], values: Array) -> Array:
         """At rows as the table stores them. Zero where either prior is."""
         columns = dict(zip(names, values.astype(float).T, strict=True))
-        old, new = (
-            self._log_density(self.old, columns),
-            self._log_density(self.new, self._recoded(columns, self.old, self.new)),
-        )
+        old = self._log_density(self.old, columns)
+        new = self._log_density(self.new, self._recoded(columns, self.old, self.new))
         return np.where(np.isfinite(old), np.exp(new - old + self._log_scale), 0)
 
     def uncovered(self, ranges: Mapping[str, Array]) -> tuple[float, str]:

@@ -170,10 +170,8 @@ def fit_layers(
     """`start` and the result have the parts of `Layers`."""
     networks, (hidden, linear, second) = Networks(inputs.shape[1], targets.shape[1], options), start
     loss = Loss(networks, inputs, targets, bags, weights, softmax=softmax)
-    is_slope, decay = (
-        np.broadcast_to(np.arange(networks.inputs) < inputs.shape[1], linear.shape),
-        options.weight_decay,
-    )
+    is_slope = np.broadcast_to(np.arange(networks.inputs) < inputs.shape[1], linear.shape)
+    decay = options.weight_decay
     loss.decay = networks.pack(
         np.full_like(hidden, decay), is_slope * linear_decay, np.full_like(second, decay)
     )

@@ -21,11 +21,9 @@ def class_probabilities(
     rng: np.random.Generator,
 ) -> Array:
     """Fits by classes, under the classes' frequencies among the weights. A class with no weight gets 0."""
-    labels, statistics, weights = (
-        labels[weights > 0],
-        statistics[weights > 0].astype(float),
-        weights[weights > 0],
-    )
+    labels = labels[weights > 0]
+    statistics = statistics[weights > 0].astype(float)
+    weights = weights[weights > 0]
     shares: Array = np.bincount(labels, weights, classes)[None]
     present, labels = np.unique(labels, return_inverse=True)
     varying = np.ptp(statistics, axis=0) > 0

@@ -189,17 +189,13 @@ def most_probable(shares: dict[str, float]) -> list[str]:
 
 def probabilities_table(choice: Choice, most: int | None = None, kind: str = "models") -> TextTable:
     """`kind` is models or groups. Many of them get a line each, with the most probable first."""
-    names, entries = (
-        next(list(entry[kind]) for entry in choice.observations if entry["models"]),
-        choice.observations[:most],
-    )
+    names = next(list(entry[kind]) for entry in choice.observations if entry["models"])
+    entries = choice.observations[:most]
     if len(names) <= _MOST_MODELS_ACROSS:
         rows = [[entry["name"], *(probability(entry[kind].get(name)) for name in names)] for entry in entries]
         return [["observation", *names], *rows]
-    rows, each = (
-        [["observation", kind[:-1], "probability"]],
-        len(names) if most is None else max(3, most // len(entries)),
-    )
+    rows = [["observation", kind[:-1], "probability"]]
+    each = len(names) if most is None else max(3, most // len(entries))
     for entry in entries:
         order, shares = most_probable(entry[kind]), entry[kind]
         shown, rest = order[:each], order[each:]

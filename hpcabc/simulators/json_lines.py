@@ -30,11 +30,9 @@ class AwaitsInput(Exception):
 class JsonProgram:
     def __init__(self, command: Callable[[Path], list[str]], timeout: float, *, whole_lines: bool) -> None:
         """With `whole_lines`, no byte is sent early unless it is slow to answer."""
-        self._process, self._timeout, self._whole_lines = (
-            Resident("the program", command),
-            timeout,
-            whole_lines,
-        )
+        self._process = Resident("the program", command)
+        self._timeout = timeout
+        self._whole_lines = whole_lines
         self.reads_ahead = whole_lines  # so that its reading does not tell when it has finished a row
         self.has_ended = False
         self._request, self._sent_ahead, self._answers = b"", 0, 0

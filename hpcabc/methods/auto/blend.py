@@ -38,10 +38,8 @@ class Corrected:
 
         self._mixture, self._observed, self._pinned, self.near = mixture, observed, pinned, near
         self.scores = ndtri(mixture.residuals(near.kept.as_sample(), rng))
-        self._centre, self._spread = (
-            weighted.mean(self.scores, near.weights),
-            weighted.sd(self.scores, near.weights),
-        )
+        self._centre = weighted.mean(self.scores, near.weights)
+        self._spread = weighted.sd(self.scores, near.weights)
 
     def _place(self, scores: Array, rows: Array, weights: Array, rng: np.random.Generator) -> Array:
         from scipy.special import ndtr
@@ -96,11 +94,9 @@ class Blend:
     def __init__(self, contest: Contest, observed: Array, late_gain: float, rng: np.random.Generator) -> None:
         nearby, first = contest.nearby, contest.candidates[0].mixture
         self.near = near = nearby.nearest(contest.size)
-        self._space, names, (_, *rows) = (
-            first.space,
-            [axis.name for axis in first.axes],
-            nearby.rows.kept.as_sample(),
-        )
+        self._space = first.space
+        names = [axis.name for axis in first.axes]
+        (_, *rows) = nearby.rows.kept.as_sample()
         pinned = pinned_parameters(
             first.space, rows[0], rows[1], np.ones(len(nearby.rows)), observed, without=names
         )

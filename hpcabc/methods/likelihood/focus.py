@@ -29,10 +29,8 @@ def _remoteness(
 ) -> Callable[[Array], Array]:
     """From parameters to their squared distance from the nearest of a few normals that fit the draws."""
     space, axes = likelihood.space, likelihood.axes
-    own, cells = (
-        standardised(axes, space.columns(draws)),
-        np.array([axis.discrete / axis.spread for axis in axes]),
-    )
+    own = standardised(axes, space.columns(draws))
+    cells = np.array([axis.discrete / axis.spread for axis in axes])
     centre, spread = own.mean(axis=0), own.std(axis=0) + 1e-12 + cells
     fit = rough_normals((own + 0.3 * cells * rng.standard_normal(own.shape) - centre) / spread, _PATCHES, rng)
     patches = list(zip(fit.means_, fit.precisions_cholesky_, strict=True))

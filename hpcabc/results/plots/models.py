@@ -118,10 +118,8 @@ def confusion(choice: Choice) -> Figure:
     """
     if choice.confusion is None:
         raise ValueError("This result has no confusion matrix. Choose with validate=True.")
-    counts, names = (
-        np.array(choice.confusion["counts"]),
-        [label(name, 16) for name in choice.confusion["models"]],
-    )
+    counts = np.array(choice.confusion["counts"])
+    names = [label(name, 16) for name in choice.confusion["models"]]
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     figure = Figure(figsize=(min(9, max(_WIDTH, 2 + 0.45 * len(names))),) * 2, layout="constrained")
     panel = figure.add_subplot(xlabel="chosen model", ylabel="true model")

@@ -25,10 +25,8 @@ def _probability_blocks(choice: Choice) -> list[Block]:
     if not (good := entries_of(choice)):
         return []
     table = tables.probabilities_table(choice, max(OPEN_ROWS, MOST_CELLS // len(good[0]["models"])))
-    text, rest = (
-        f"They come from {good[0]['method']}, on {good[0]['kept']:,} kept rows.",
-        table[1 + OPEN_ROWS :],
-    )
+    text = f"They come from {good[0]['method']}, on {good[0]['kept']:,} kept rows."
+    rest = table[1 + OPEN_ROWS :]
     figure = plots.model_probabilities(choice)
     blocks = [
         Block("Model probabilities", text, [table[: 1 + OPEN_ROWS]], figure=figure, file="probabilities"),
