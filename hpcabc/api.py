@@ -404,7 +404,7 @@ def validate(
     """Cross-validate each method at each tolerance on `count` rows: any, or those near `observed`.
 
     `table` is as for `infer`. `method`, `tolerance` and `keep` may be lists. Without `method`, it compares
-    rejection, loclinear and nch.
+    rejection, loclinear, nch and auto.
 
     An option that is None takes its default:
     {options}

@@ -110,7 +110,7 @@ def choose(api: Any, tables: tuple[str, ...], validate: bool, count: int | None,
 def validate(api: Any, **given: Any) -> None:
     """Cross-validate methods and tolerances: error, coverage and ranks.
 
-    By default it compares rejection, loclinear and nch.
+    By default it compares rejection, loclinear, nch and auto.
     """
     show(api.validate(**given), given["out"])
 

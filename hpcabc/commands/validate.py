@@ -31,7 +31,7 @@ from hpcabc.selection.survey import random_rows, survey
 from hpcabc.summaries.distance import Metric
 from hpcabc.tasks import generator_for
 
-DEFAULT_METHODS = ("rejection", "loclinear", "nch")
+DEFAULT_METHODS = ("rejection", "loclinear", "nch", InferenceOptions.method)
 _LEAST_PSEUDO_OBSERVATIONS = 10
 
 

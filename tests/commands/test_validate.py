@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from helpers import cli, summary
+from helpers import cli, normal_model, summary
 
 import hpcabc
+from hpcabc.methods.auto import steps
 
 
 @pytest.mark.slow
@@ -46,3 +49,20 @@ def test_validate_catches_an_overfitted_regression_and_leaves_each_row_out():
     # Kept in its own fit, a row would be its own nearest neighbour, with no error.
     (nearest,) = hpcabc.validate(data, method="rejection", keep=1, count=100).candidates
     assert nearest["parameters"]["p"]["prediction_error"] > 0.5
+
+
+def test_validate_includes_the_default_method_and_fits_each_row_as_infer_fits_one(monkeypatch):
+    thorough, condition = [], steps.TrainedAuto.condition
+
+    def watched(trained, observed, nearby, rng):
+        thorough.append(nearby.thorough)
+        return condition(trained, observed, nearby, rng)
+
+    monkeypatch.setattr(steps.TrainedAuto, "condition", watched)
+    monkeypatch.setattr(steps, "POLICY", replace(steps.POLICY, thorough_fits=1))
+    candidates = hpcabc.validate(
+        normal_model(500), count=12, budget=0.05, networks=2, iterations=20
+    ).candidates
+    assert [one["method"] for one in candidates] == ["rejection", "loclinear", "nch", "auto"]
+    assert candidates[-1]["calibrated"]
+    assert thorough == [True] * 12
