@@ -11,13 +11,22 @@ from hpcabc.packing import pack, unpack
 T = TypeVar("T")
 
 
-def cached(file: Path | None, compute: Callable[[], T], *, most: int, shared: Sequence[object] = ()) -> T:
+def cached(
+    file: Path | None,
+    compute: Callable[[], T],
+    *,
+    most: int,
+    shared: Sequence[object] = (),
+    was_costly: Callable[[], object] = lambda: True,
+) -> T:
     """The `most` newest files with its suffix stay. A read-only table goes without."""
     if file is None:
         return compute()
     with suppress(Exception):  # one that is absent or damaged in any way is made again
         return unpack(file.read_bytes(), shared)
     content = pack(found := compute(), shared)
+    if not was_costly():
+        return found
     with suppress(OSError):
         file.parent.mkdir(exist_ok=True)
         write_atomically(file, content)

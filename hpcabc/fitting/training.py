@@ -67,5 +67,11 @@ def train(
     run = TaskRunner(checkpoints.within(name))
     with serial_libraries(), allowing_threads(usable_cores()):
         learn = partial(setup.method.train, table, generator_for(setup.seed), run)
-        trained = cached(file, learn, most=_MOST_CACHED, shared=[table.space])
+        trained = cached(
+            file,
+            learn,
+            most=_MOST_CACHED,
+            shared=[table.space],
+            was_costly=lambda: sample.cache_info().misses,
+        )
     return Estimator(setup, trained, table.stream and table.stream.only(trained.metric.columns), run)

@@ -26,7 +26,7 @@ def test_the_predictive_check_finds_one_statistic_that_is_off(statistics, far):
     for _ in range(10):
         rows = rng.standard_normal((201, statistics))
         rows[0, 1] = far
-        assert "observed s1 " in predictive_check(rows[1:], rows[0], names)[1][0]
+        assert "observed s1 " in str(predictive_check(rows[1:], rows[0], names)[1][0])
 
 
 @pytest.mark.parametrize(("measured", "noise"), [(2, 0), (200, 0)])
