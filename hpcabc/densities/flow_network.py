@@ -14,7 +14,7 @@ from hpcabc.torch_setup import argument_checks_restored
 with argument_checks_restored():
     from zuko.transforms import MonotonicAffineTransform, MonotonicRQSTransform
 
-_BINS, _WIDTH, _BLOCKS = 8, 48, 4
+_BINS, _WIDTH, _BLOCKS = 8, 32, 3
 # Each transform with the sizes of its arguments. Both start as the identity.
 _TRANSFORMS = {
     "affine": (MonotonicAffineTransform, (1, 1)),
