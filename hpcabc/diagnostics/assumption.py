@@ -3,7 +3,6 @@
 It assumes that the residuals have one distribution over all the kept rows, and that those rows are near.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,12 +11,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.cautions import Caution
 from hpcabc.diagnostics.curvature import moved_by_curvature
-from hpcabc.diagnostics.shape import (
-    changes_shape,
-    differs_in_counts,
-    lands_apart,
-    overshoots,
-)
+from hpcabc.diagnostics.shape import changes_shape, differs_in_counts, lands_apart
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.adjustment import Adjusted, Adjuster, adjust
 from hpcabc.regression.location_scale import fit_local_linear
@@ -26,7 +20,7 @@ from hpcabc.selection.kernels import kernel_weights
 from hpcabc.selection.records import Chunk
 from hpcabc.summaries.screening import rank_features, related_statistics
 
-_MOST_STATISTICS, _STATISTICS_PER_PARAMETER, _MOST_PAIRS = 30, 3, 10
+_MOST_STATISTICS, _STATISTICS_PER_PARAMETER = 30, 3
 _FALSE_ALARMS = 0.003
 _LEAST_USELESS, _MANY_STEPS = 3, 10
 _HARMLESS_WIDENING = 1.3
@@ -70,7 +64,7 @@ class AssumptionCheck:
         return [name for name in self.space.free if wider[name] and name not in self.space.whole]
 
     def _misshapen(
-        self, kept: Chunk, weights: Array, offsets: Array, residuals: Array, implied: Array, intervals: Array
+        self, kept: Chunk, weights: Array, offsets: Array, residuals: Array, implied: Array
     ) -> list[str]:
         """Rows are taken as near by the whole distance, and by each statistic alone."""
         fitted: list[int] = np.flatnonzero(np.isfinite(residuals[0])).tolist()
@@ -79,24 +73,18 @@ class AssumptionCheck:
         real, level = kept.parameters.astype(float), _FALSE_ALARMS / len(fitted) / len(orders)
         centred = offsets[1:] - offsets[1:].mean(axis=1, keepdims=True)
         relation = np.abs(centred @ real) / (centred.std(axis=1, keepdims=True) + 1e-300)
-        found: set[int] = set()
+        found = []
         for at in fitted:
+            name, pair = self.space.names[at], (real[:, at], implied[:, at])
             levels = weighted.levels_in(np.argsort(residuals[:, at]), weights)
             closest = [0, *1 + np.argsort(-relation[:, at])[:_STATISTICS_PER_PARAMETER]]
-            if any(changes_shape(levels, order, level) for order in orders) or any(
-                lands_apart(real[:, [at]], implied[:, [at]], offsets[by], orders[by]) for by in closest
+            if (
+                any(changes_shape(levels, order, level) for order in orders)
+                or any(lands_apart(*pair, offsets[by], orders[by]) for by in closest)
+                or (name in self.space.whole and differs_in_counts(*pair, orders[0]))
             ):
-                found.add(at)
-            if overshoots(real[:, at], implied[:, at], intervals[:, at], orders[0]):
-                found.add(at)
-            if self.space.names[at] in self.space.whole and differs_in_counts(
-                real[:, at], implied[:, at], orders[0]
-            ):
-                found.add(at)
-        for pair in map(list, itertools.islice(itertools.combinations(fitted, 2), _MOST_PAIRS * (not found))):
-            if lands_apart(real[:, pair], implied[:, pair], offsets[0], orders[0]):
-                found.update(pair)
-        return [self.space.names[at] for at in sorted(found)]
+                found.append(name)
+        return found
 
     def _curved(
         self, kept: Chunk, weights: Array, offsets: Array, residuals: Array, intervals: Array
@@ -119,6 +107,6 @@ class AssumptionCheck:
             return [Caution("useless_statistics", count=self.useless, method=self.method, names=names)]
         fit = kept, weights, offsets, adjusted.residuals
         intervals = weighted.quantiles(adjusted.values, adjusted.weights, [0.025, 0.975])
-        if names := self._misshapen(*fit, adjusted.implied, intervals) or self._curved(*fit, intervals):
+        if names := self._misshapen(*fit, adjusted.implied) or self._curved(*fit, intervals):
             return [Caution("unequal_residuals", method=self.method, names=names)]
         return []
