@@ -14,6 +14,7 @@ from hpcabc import weighted
 QUICK = [
     "category sets a spread",
     "small integer",
+    "minor mode",
     "maximum of uniforms",
     "decades, no prior",
     "outbreak that may die out",
@@ -26,14 +27,14 @@ QUICK = [
 
 @pytest.mark.parametrize("name", QUICK)
 @pytest.mark.slow
-def test_the_default_is_well_within_the_limits_on_one_table_or_within_them_on_two_of_three(name):
+def test_the_default_is_within_the_limits_on_two_tables_of_three(name):
     problem = GALLERY[name]
-    errors = []
-    for seed in (1, 2, 3):
-        errors.append(problem.score(problem.solve(10_000, seed))[0])
-        if passed := errors[0] <= 0.5 or sum(error <= 1 for error in errors) == 2:
-            break
-    assert passed, errors
+
+    def within(seed):
+        return problem.score(problem.solve(10_000, seed))[0] <= 1
+
+    passed = sum(within(seed) for seed in (1, 2))
+    assert passed == 2 or (passed == 1 and within(3))
 
 
 @pytest.mark.parametrize(

@@ -101,11 +101,12 @@ def test_a_two_round_report_with_hostile_names(tmp_path):
 
 
 @pytest.mark.parametrize(("parameters", "statistics", "observations"), [(30, 500, 1), (2, 2, 1000)])
+@pytest.mark.slow
 def test_large_reports_stay_readable(tmp_path, parameters, statistics, observations):
     rng = np.random.default_rng(1)
     x = rng.normal(size=(3000, parameters))
     s = rng.normal(x @ rng.normal(size=(parameters, statistics)))
-    hpcabc.infer((x, s[:3000]), s[:observations], tmp_path, method="rejection", draws=100)
+    hpcabc.infer((x, s[:3000]), s[:observations], tmp_path, method="ridge", draws=100)
     assert len(opened(tmp_path)["text"]) < 20_000
     assert (tmp_path / "report.html").stat().st_size < 2_000_000
 
