@@ -82,13 +82,6 @@ class Mixture(Density):
         units = [line.error for line in self.lines]
         return MixtureNetworks(len(self.features.views), self.axes, units, self.device)
 
-    @property
-    def explained(self) -> float:
-        """The largest share of an axis's variance that its linear fit explains."""
-        return max(
-            1 - (line.error / axis.spread) ** 2 for axis, line in zip(self.axes, self.lines, strict=True)
-        )
-
     def _measured(
         self, parameters: Array, statistics: Array, features: Array, rows: Array | None
     ) -> tuple[Inputs, Array]:

@@ -17,7 +17,7 @@ from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array, Sample
 from hpcabc.tasks import Here
 
-_SCHEDULE = Schedule(steps=1200, batch=128, rate=0.02)
+_SCHEDULE = Schedule(steps=1200, batch=128, rate=0.01)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """From the candidates that won a share to one adjusted sample."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,6 @@ from hpcabc.diagnostics.fit_error import (
 )
 from hpcabc.diagnostics.leftover import information_left
 from hpcabc.methods.auto.contest import Contest
-from hpcabc.methods.auto.policy import POLICY
 from hpcabc.regression.adjustment import Adjusted, pinned_parameters, within_prior
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
@@ -73,18 +71,9 @@ class Corrected:
         return self._place(self.scores, self.near.kept.rows, weights, rng)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """From residuals that are smoothed towards the normal: the fewer they are, the more.
-
-        Each axis takes another row's residual, or with many axes the draws would be twins of the rows.
-        """
+        """From normal residuals with the mean and spread of the real ones."""
         own = weighted.resample(self.near.weights, count, rng)
-        blur = POLICY.rows_for_shape / (POLICY.rows_for_shape + weighted.effective_size(self.near.weights))
-        noise = self._spread * rng.standard_normal((count, len(self._centre)))
-        scores = (
-            self._centre
-            + math.sqrt(1 - blur) * (rng.permuted(self.scores[own], axis=0) - self._centre)
-            + math.sqrt(blur) * noise
-        )
+        scores = rng.normal(self._centre, self._spread, (count, len(self._centre)))
         return self._place(scores, self.near.kept.rows[own], np.ones(count), rng)
 
 

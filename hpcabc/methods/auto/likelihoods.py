@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcabc import weighted
 from hpcabc.densities.likelihood import LearnedLikelihood
 from hpcabc.densities.mixture import Mixture
 from hpcabc.densities.rows_prior import RowsPrior
+from hpcabc.methods.auto.gain import Gain
 from hpcabc.methods.auto.mixtures import Stages
 from hpcabc.methods.auto.policy import POLICY
 from hpcabc.methods.likelihood.fit import LikelihoodFit
@@ -35,7 +35,7 @@ def gains_over(
     logs, inside = (one.reshape(-1, _DRAWS_PER_ROW) for one in (logs, prior.in_support(values)))
     inside[:, 0] = True
     total = np.logaddexp.reduce(np.where(inside, logs, -np.inf), axis=1)
-    return (logs[:, 0] - total + np.log(inside.sum(axis=1))).clip(-POLICY.largest_gap)
+    return logs[:, 0] - total + np.log(inside.sum(axis=1))
 
 
 def _untested(values: Array, mixture: Mixture, observed: Array, rng: np.random.Generator) -> float:
@@ -49,21 +49,12 @@ def _untested(values: Array, mixture: Mixture, observed: Array, rng: np.random.G
 class ScoredLikelihood:
     """At one observation."""
 
-    gain: float  # on the whole table's mixture
-    error: float
+    gain: Gain  # on the whole table's mixture
     posterior: SampledPosterior | None  # None where it has no chance, or cannot be trusted
 
     def share(self, lead: float = 0) -> float:
-        """Against a leader that is `lead` ahead of that mixture. A tie gives half, as errors offset."""
-        even = (POLICY.no_share + POLICY.whole_share) / 2
-        return POLICY.share((self.gain - lead) / self.error + even) if self.posterior else 0.0
-
-    def agrees_with(self, mixture: Mixture, observed: Array) -> bool:
-        """Half the variance of the log ratio of two densities is near their Kullback-Leibler divergence."""
-        if not self.posterior:
-            return False
-        ratios = self.posterior.log_prob - mixture.log_prob(Sample.at(self.posterior.values, observed))
-        return bool(ratios.var() / 2 <= POLICY.agreeing)
+        """Against a leader that is `lead` ahead of that mixture."""
+        return self.gain._replace(nats=self.gain.nats - lead).share(same_rows=True) if self.posterior else 0.0
 
 
 @dataclass(frozen=True)
@@ -79,7 +70,7 @@ class LikelihoodCandidate:
             table.sample().take(fit.likelihood.holds_out(table.sample().rows)).take(slice(POLICY.trial_rows))
         )
         return LikelihoodCandidate(
-            fit, float(gains_over(mixture, fit.likelihood, fit.prior, rows, rng).mean())
+            fit, Gain.of(gains_over(mixture, fit.likelihood, fit.prior, rows, rng)).nats
         )
 
     @staticmethod
@@ -106,25 +97,16 @@ class LikelihoodCandidate:
     ) -> "LikelihoodCandidate":
         return LikelihoodCandidate.against(mixture, LikelihoodFit.train(table, budget, rng, run), table, rng)
 
-    def _score(
-        self, likelihood: LearnedLikelihood, nearby: Nearby, mixture: Mixture, rng: np.random.Generator
-    ) -> tuple[float, float]:
-        """Its gain near the observation, with a standard error. Few rows lean on its usual gain."""
-        held_out = likelihood.holds_out(nearby.rows.kept.rows)
-        near = nearby.rows.narrowed(POLICY.likelihood_held_out, "uniform", among=held_out)
-        gains = gains_over(mixture, likelihood, self.fit.prior, near.kept.as_sample(), rng)
-        gain, error = weighted.mean_and_error(gains, 1 / (np.argsort(np.argsort(near.distances)) + 60))
-        trust = 1 / (1 + (error / (POLICY.largest_error + abs(self.gain) / 2)) ** 2)
-        return trust * gain + (1 - trust) * self.gain, min(error * trust**0.5, POLICY.largest_error) + 1e-12
-
     def at(
         self, observed: Array, nearby: Nearby, mixture: Mixture, rng: np.random.Generator
     ) -> ScoredLikelihood:
-        gain, error = self._score(self.fit.likelihood, nearby, mixture, rng)
-        if not POLICY.share(gain / error + (POLICY.no_share + POLICY.whole_share) / 2) and not self.fit.focus:
-            return ScoredLikelihood(gain, error, None)
+        held_out = self.fit.likelihood.holds_out(nearby.rows.kept.rows)
+        rows = nearby.rows.narrowed(POLICY.likelihood_held_out, "uniform", among=held_out).kept.as_sample()
+        gain = Gain.of(gains_over(mixture, self.fit.likelihood, self.fit.prior, rows, rng))
+        if not gain.share(same_rows=True) and not self.fit.focus:
+            return ScoredLikelihood(gain, None)
         posterior = self.fit.posterior(observed, nearby, rng)
-        if posterior.likelihood is not self.fit.likelihood:
-            gain, error = self._score(posterior.likelihood, nearby, mixture, rng)
+        if posterior.likelihood is not self.fit.likelihood:  # it was trained on, near this posterior
+            gain = Gain.of(gains_over(mixture, posterior.likelihood, self.fit.prior, rows, rng))
         is_tested = _untested(posterior.values, mixture, observed, rng) <= POLICY.untested
-        return ScoredLikelihood(gain, error, posterior if is_tested else None)
+        return ScoredLikelihood(gain, posterior if is_tested else None)

@@ -109,8 +109,5 @@ def fitted_afresh(
     sample, weights = near.kept.as_sample(), near.weights
     features = Features.fit(sample.statistics[weights > 0], like.features.replicates)
     start = Mixture.start(like.space, like.axes, features, sample, weights, like.fold_count, like.device, rng)
-    if (rows := weighted.effective_size(weights)) < POLICY.rows_to_train:
-        return start
-    schedule = _schedule(rows, budget * 0.6, 0.008)
-    schedule = replace(schedule, steps=max(schedule.steps, round(budget * 220)))
+    schedule = _schedule(weighted.effective_size(weights), budget * 0.6, 0.008)
     return train(start, sample, schedule, rng, run, weights=weights)[0]

@@ -29,30 +29,19 @@ class Policy:
     narrowing: float = 3.5  # from each local fit to the next
     fewest_rows: int = 60
     rows_per_input: int = 15  # fewer could not even support the linear fit that a mixture starts from
-    rows_to_train: int = 200  # on fewer, networks do no better than that linear fit
     clearly_worse: float = 0.25  # after such a loss, a still narrower fit does not recover
-    agreeing: float = 0.15  # a likelihood that comes so near the mixture confirms it, and spares the search
 
     # How candidates are scored
     fewest_held_out: int = 40
     likelihood_held_out: int = 200  # each takes a hundred draws to normalise its posterior
     largest_gap: float = 4.0  # so that one wild row does not decide
-    largest_error: float = 0.05  # two fits that differ so much are not tied just because the rows are few
-    flat: tuple[float, float] = (0.3, 1.5)
     untested: float = 0.15  # the share of a likelihood's posterior that may lie where the mixture has none
 
     # How they are blended
     no_share: float = 0.5  # standard errors of gain, up to which a candidate gets nothing
     whole_share: float = 2.0  # and from which it gets all
-    least_share: float = 0.2
     adjusted_share: float = 0.35  # of the pool; the rest only serve to train and to score
     adjusted_rows: tuple[int, int] = (2000, 20_000)  # enough for steady quantiles, and few enough to store
-    rows_for_shape: int = 150  # with so many, the residuals' own shape counts as much as the fit's
-
-    def share(self, sureness: float) -> float:
-        """Of the posterior, for a candidate that leads by so many standard errors."""
-        share = min(1, (sureness - self.no_share) / (self.whole_share - self.no_share))
-        return share if share >= self.least_share else 0.0
 
 
 POLICY = Policy()

@@ -54,18 +54,17 @@ class TrainedAuto(Trained):
     budget: float
 
     def _score_further_candidates(self, contest: Contest, observed: Array, rng: np.random.Generator) -> None:
-        """A likelihood that wins outright, or that confirms the leader, spares the fits to nearer rows."""
+        """A likelihood that wins outright spares the fits to nearer rows."""
         nearby = contest.nearby
         likelihood = self.likelihood and self.likelihood.at(observed, nearby, self.mixture, rng)
         if not (likelihood and likelihood.share() == 1):
             for near in mixtures.rows_to_refine_on(nearby) if self.unfinished else ():
                 refined = mixtures.refined(contest.leader.mixture, near, self.budget, rng, nearby.run)
                 contest.enter("refined mixture", refined, near)
-            if not (likelihood and likelihood.agrees_with(contest.leader.mixture, observed)):
-                for near in mixtures.ever_nearer_rows(nearby, self.mixture):
-                    local = mixtures.fitted_afresh(self.mixture, near, self.budget, rng, nearby.run)
-                    if contest.enter("local mixture", local, near) < -POLICY.clearly_worse:
-                        break
+            for near in mixtures.ever_nearer_rows(nearby, self.mixture):
+                local = mixtures.fitted_afresh(self.mixture, near, self.budget, rng, nearby.run)
+                if contest.enter("local mixture", local, near) < -POLICY.clearly_worse:
+                    break
         if likelihood:
             contest.enter_likelihood(likelihood)
 

@@ -59,7 +59,6 @@ class SampledPosterior:
         self._particles, self.warnings = sampling.joined(runs, rng), _sampler_warnings(*runs)
         self._target, self.values = target, prior.values(self._particles.points)
         logs = likelihood.log_prob_by_all(self.values, observed)
-        self.log_prob = logs.mean(axis=0) + prior.log_density(self.values).clip(-1e6)  # up to a constant
         # Each member's own posterior is the sample, weighted by its likelihood over the ensemble's.
         logs -= logs.mean(axis=0)
         logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True) - math.log(logs.shape[1])
