@@ -53,12 +53,14 @@ class Contest:
             one.share *= 1 - entrant.share
         self.candidates.append(entrant)
 
-    def enter(self, method: str, mixture: Mixture, fitted: Neighbourhood) -> float:
+    def enter(self, mixture: Mixture, fitted: Neighbourhood) -> float:
         """It takes a share that grows with how surely it beats the leader. Returns its gain."""
         rows, leader = self._held_out(len(fitted)), self.leader
         gain = Gain.of(mixture.log_prob(rows) - leader.mixture.log_prob(rows))
         self._admit(
-            Candidate(method, mixture, min(len(fitted), self.size), leader.score - gain.nats, gain.share())
+            Candidate(
+                "local mixture", mixture, min(len(fitted), self.size), leader.score - gain.nats, gain.share()
+            )
         )
         return gain.nats
 

@@ -79,20 +79,6 @@ class Stages:
         return replace(self, mixture=mixture, done=self.done + 1, late_gain=gain)
 
 
-def rows_to_refine_on(nearby: Nearby) -> list[Neighbourhood]:
-    whole = len(nearby.rows)
-    found = map(nearby.nearest, [whole] if nearby.fixed_size else [whole, whole // 4])
-    return [near for near in found if weighted.effective_size(near.weights) >= POLICY.rows_to_refine]
-
-
-def refined(
-    mixture: Mixture, near: Neighbourhood, budget: float, rng: np.random.Generator, run: Runner
-) -> Mixture:
-    """Trained on, with the rows near an observation."""
-    schedule = _schedule(weighted.effective_size(near.weights), budget / 2, 0.004)
-    return train(mixture, near.kept.as_sample(), schedule, rng, run, weights=near.weights)[0]
-
-
 def ever_nearer_rows(nearby: Nearby, mixture: Mixture) -> Iterator[Neighbourhood]:
     inputs = nearby.rows.kept.statistics.shape[1] + len(mixture.axes)
     fewest = max(POLICY.fewest_rows, POLICY.rows_per_input * inputs)

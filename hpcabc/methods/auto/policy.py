@@ -24,7 +24,6 @@ class Policy:
 
     # Which fits are tried near an observation
     thorough_fits: int = 50  # observations that get them, since each takes seconds
-    rows_to_refine: int = 4000  # on fewer, further training of the whole table's mixture overfits
     first_narrowing: float = 12  # from the pool to the first local fit, which must see far less curvature
     narrowing: float = 3.5  # from each local fit to the next
     fewest_rows: int = 60

@@ -41,15 +41,13 @@ class Auto(Method):
         likelihood = None
         if trial and trial.gain > (POLICY.promising if first.still_learning else POLICY.better):
             likelihood = LikelihoodCandidate.train(table, stage.mixture, self.budget, rng, run)
-        unfinished = first.still_learning or table.stream is not None
-        return TrainedAuto(table.metric, stage.mixture, stage.late_gain, unfinished, likelihood, self.budget)
+        return TrainedAuto(table.metric, stage.mixture, stage.late_gain, likelihood, self.budget)
 
 
 @dataclass(frozen=True)
 class TrainedAuto(Trained):
     mixture: Mixture
     late_gain: float  # what its training still gained at the end
-    unfinished: bool  # whether the table has more to teach it
     likelihood: LikelihoodCandidate | None
     budget: float
 
@@ -58,12 +56,9 @@ class TrainedAuto(Trained):
         nearby = contest.nearby
         likelihood = self.likelihood and self.likelihood.at(observed, nearby, self.mixture, rng)
         if not (likelihood and likelihood.share() == 1):
-            for near in mixtures.rows_to_refine_on(nearby) if self.unfinished else ():
-                refined = mixtures.refined(contest.leader.mixture, near, self.budget, rng, nearby.run)
-                contest.enter("refined mixture", refined, near)
             for near in mixtures.ever_nearer_rows(nearby, self.mixture):
                 local = mixtures.fitted_afresh(self.mixture, near, self.budget, rng, nearby.run)
-                if contest.enter("local mixture", local, near) < -POLICY.clearly_worse:
+                if contest.enter(local, near) < -POLICY.clearly_worse:
                     break
         if likelihood:
             contest.enter_likelihood(likelihood)
