@@ -29,17 +29,12 @@ class Density:
     def networks(self) -> "Layered":
         raise NotImplementedError
 
-    def inputs(self, sample: Sample, rng: np.random.Generator | None = None) -> Inputs:
-        """Only training gives an `rng`."""
+    def inputs(self, sample: Sample) -> Inputs:
         raise NotImplementedError
 
     def log_jacobian(self, sample: Sample) -> Any:
         """Of the map from each row's own values to those that the networks see."""
         return 0.0
-
-    def usual_weights(self, inputs: Inputs) -> Array:
-        """For training on random rows."""
-        return np.ones(len(inputs.values))
 
     def folds_of(self, rows: Array) -> Array:
         """They follow from the rows' numbers, so that two fits can be compared on rows that neither saw."""
@@ -49,10 +44,9 @@ class Density:
         """Whether some member has never seen each row."""
         return self.folds_of(rows) < len(self.weights)
 
-    def examples(self, sample: Sample, weights: Array | None, rng: np.random.Generator) -> Examples:
-        inputs = self.inputs(sample, rng)
-        weights = self.usual_weights(inputs) if weights is None else weights
-        return Examples(inputs, weights, self.folds_of(sample.rows))
+    def examples(self, sample: Sample, weights: Array | None = None) -> Examples:
+        weights = np.ones(len(sample.rows)) if weights is None else weights
+        return Examples(self.inputs(sample), weights, self.folds_of(sample.rows))
 
     def log_prob(self, sample: Sample, members: Array | None = None) -> Array:
         """Of each row, by the member that is named for it, or else by the one that never saw it."""

@@ -40,7 +40,7 @@ class Flow(Density):
 
         return FlowNetworks(len(self.line.centre), len(self.root), self.device)
 
-    def inputs(self, sample: Sample, rng: np.random.Generator | None = None) -> Inputs:
+    def inputs(self, sample: Sample) -> Inputs:
         features = self.scaling(sample.statistics)
         return Inputs.of(features, np.linalg.solve(self.root, (sample.parameters - self.line(features)).T).T)
 

@@ -46,7 +46,7 @@ class LearnedLikelihood(Density):
     ) -> "LearnedLikelihood":
         """Untrained, it is close to a linear fit. `sample` is random rows in random order."""
         _, parameters, statistics = sample.take(slice(_LINEAR_ROWS))
-        values = smoothing(statistics, rng)[0]
+        values = smoothing(statistics)[0]
         line = fit_linear(
             as_inputs(axes, space.columns(parameters)), values, np.ones(len(values)), ridge=True
         )
@@ -63,12 +63,12 @@ class LearnedLikelihood(Density):
 
         return LikelihoodNetworks(len(self.line.centre), len(self.errors), self.device)
 
-    def inputs(self, sample: Sample, rng: np.random.Generator | None = None) -> Inputs:
+    def inputs(self, sample: Sample) -> Inputs:
         """The statistics may be one row for all."""
         features = as_inputs(self.axes, self.space.columns(sample.parameters))
-        values, *reaches = self.smoothing(sample.statistics, rng)
+        values, *reaches = self.smoothing(sample.statistics)
         residuals = ((values - self.line(features)) / self.errors).clip(-1e6, 1e6)
-        cells = [np.broadcast_to(reach / self.errors, residuals.shape) for reach in reaches if reach.size]
+        cells = [np.broadcast_to(reach / self.errors, residuals.shape) for reach in reaches]
         return Inputs.of(features, residuals, **dict(zip(("low", "high"), cells, strict=False)))
 
     def log_prob_by_all(self, parameters: Array, observed: Array) -> Array:

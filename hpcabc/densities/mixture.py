@@ -23,7 +23,6 @@ from hpcabc.summaries.features import Features
 if TYPE_CHECKING:
     from hpcabc.densities.mixture_network import MixtureNetworks
 
-_MOST_EMPHASIS = 2  # more would spend the networks on outliers
 _FAR = 1e4  # stands for no bound, in standard deviations of the linear fit's residuals
 
 
@@ -62,7 +61,7 @@ class Mixture(Density):
         inputs, columns, lines, moves = features(sample.statistics), space.columns(sample.parameters), [], []
         axes = [axis.scaled_to(columns[axis.name], weights) for axis in axes]
         for axis in axes:
-            warped, earlier = axis.warp(columns[axis.name]), np.arange(len(features.views), inputs.shape[1])
+            warped, earlier = axis.warp(columns[axis.name]), np.arange(len(features.columns), inputs.shape[1])
             sets = [np.r_[views, earlier] for views in features.linear_sets()]
             fits = [fit_linear(inputs[:, own], warped[:, None], weights, ridge=True) for own in sets]
             errors = [float(weighted.sd(warped - fit.held_out[:, 0], weights)) for fit in fits]
@@ -80,7 +79,7 @@ class Mixture(Density):
         from hpcabc.densities.mixture_network import MixtureNetworks
 
         units = [line.error for line in self.lines]
-        return MixtureNetworks(len(self.features.views), self.axes, units, self.device)
+        return MixtureNetworks(len(self.features.columns), self.axes, units, self.device)
 
     def _measured(
         self, parameters: Array, statistics: Array, features: Array, rows: Array | None
@@ -99,22 +98,12 @@ class Mixture(Density):
         earlier = np.nan_to_num(np.hstack([earlier, np.arcsinh(3 * values) / 2]))
         return Inputs.of(features, values, earlier=earlier, low=low, high=high, levels=levels), origins
 
-    def inputs(self, sample: Sample, rng: np.random.Generator | None = None) -> Inputs:
+    def inputs(self, sample: Sample) -> Inputs:
         return self._measured(*sample[1:], self.features(sample.statistics), sample.rows)[0]
 
     def log_jacobian(self, sample: Sample) -> Any:
         columns, pairs = self.space.columns(sample.parameters), zip(self.axes, self.lines, strict=True)
         return sum(a.log_slope(columns[a.name]) - np.log(line.error) for a, line in pairs if not a.discrete)
-
-    def usual_weights(self, inputs: Inputs) -> Array:
-        """More for rows with unusual statistics, which training would otherwise seldom meet.
-
-        A weight that depends on the statistics alone leaves the posterior as it is.
-        """
-        centred = inputs.features - inputs.features.mean(axis=0, dtype=float)
-        covariance = centred.T @ centred / len(centred) + 0.01 * np.eye(centred.shape[1])
-        leverage = (np.linalg.solve(covariance, centred.T).T * centred).sum(axis=1)
-        return np.minimum(1 + leverage / leverage.mean(), _MOST_EMPHASIS)
 
     def residuals(self, sample: Sample, rng: np.random.Generator) -> Array:
         """Rows by axes, between 0 and 1. A discrete value lies at random within its probability."""

@@ -73,7 +73,7 @@ class Training:
         for turn, steps in enumerate(map(len, np.array_split(range(self.steps), turns))):
             own, sample = self.examples, stream.portion(int(first) + turn) if stream else None
             if sample and len(sample.rows) >= len(own.weights) / 4:
-                own = self.density.examples(sample, None, rng)
+                own = self.density.examples(sample)
             drawn = [
                 weighted.resample(own.weights * (own.folds != one), steps * batch, rng)
                 for one in self.members
@@ -128,7 +128,7 @@ def train(
     stream: Stream | None = None,
 ) -> tuple[D, float]:
     """A copy after more training, and what the second half of that gained. Random rows need no `weights`."""
-    examples, count = density.examples(sample, weights, rng), len(density.weights)
+    examples, count = density.examples(sample, weights), len(density.weights)
     groups = np.array_split(np.arange(count), min(count, schedule.tasks))
     pairs = zip(groups, rng.spawn(len(groups)), strict=True)
     found, gains = zip(

@@ -11,7 +11,6 @@ import numpy as np
 from hpcabc.regression.ensemble import Ensemble, train_ensemble
 from hpcabc.regression.network_options import NetworkOptions
 from hpcabc.rows import Array
-from hpcabc.summaries.features import point_mass
 from hpcabc.summaries.scaling import InputScaling
 from hpcabc.summaries.screening import critical_value, rank_features, related_statistics
 
@@ -19,7 +18,6 @@ _MOST_ROWS = 20_000
 _MOST_VALUES = 5_000_000
 _MOST_SHUFFLED_STATISTICS = 300
 _FALSE_ALARMS = 0.05
-_ATOM_DISTANCE = 10.0  # rows on a point mass are many and alike, and would crowd out all others
 
 
 @dataclass(frozen=True)
@@ -31,10 +29,6 @@ class Projection:
     hidden: Array  # (inputs + 1) by units
     linear: Array  # (inputs + 1) by outputs
     second: Array  # units by outputs
-    atoms: Array  # each input's point mass, or NaN
-
-    def metric(self) -> "Metric":
-        return Metric(np.ones(self.linear.shape[1] + int(np.isfinite(self.atoms).sum())), self)
 
     def leading(self, outputs: int) -> "Projection":
         return replace(self, linear=self.linear[:, :outputs], second=self.second[:, :outputs])
@@ -45,11 +39,6 @@ class Projection:
         units = np.tanh(inputs @ self.hidden[:-1] + self.hidden[-1])
         # Rounded, because a matrix product's last digit depends on where in a chunk the row lies.
         return np.round(inputs @ self.linear[:-1] + units @ self.second, 5)
-
-    def __call__(self, statistics: Array) -> Array:
-        predicted = self.predict(statistics[:, self.columns])
-        on_atom = (statistics[:, self.columns] == self.atoms)[:, np.isfinite(self.atoms)]
-        return np.hstack([predicted, _ATOM_DISTANCE * on_atom])
 
 
 @dataclass(frozen=True)
@@ -73,7 +62,7 @@ class Metric:
         return "learned" if self.learned else "scaled"
 
     def coordinates(self, statistics: Array) -> Array:
-        return self.projection(statistics) if self.projection else statistics
+        return self.projection.predict(statistics[:, self.columns]) if self.projection else statistics
 
     @property
     def divisor(self) -> Array:
@@ -138,10 +127,9 @@ def learn_metric(
         informative = np.union1d(np.flatnonzero(related), _needed(ensemble, inputs, targets, doubtful, rng))
         if 0 < len(informative) < len(columns):
             columns, trained = informative, None
-    atoms, size = np.array([point_mass(values) for values in statistics[:, columns].T]), len(columns)
-    if only_to_reduce and size <= parameters.shape[1] + 1:
+    if only_to_reduce and (size := len(columns)) <= parameters.shape[1] + 1:
         no_units = np.zeros((size + 1, 0)), np.eye(size + 1, size), np.zeros((0, size))
-        return Projection(columns, InputScaling.fit(statistics[:, columns]), *no_units, atoms).metric()
+        return Metric(np.ones(size), Projection(columns, InputScaling.fit(statistics[:, columns]), *no_units))
 
     scaling, inputs, ensemble = trained or train(columns)
     hidden, linear, second = (
@@ -149,11 +137,9 @@ def learn_metric(
     )
     # Each output counts in units of what it leaves unexplained.
     gain = ensemble.spread / np.maximum((targets - ensemble.out_of_bag(inputs)).std(axis=0), 0.05)
-    return Projection(
-        columns,
-        scaling,
+    layers = (
         np.vstack(list(hidden)).T,
         linear.mean(axis=0).T * gain,
         np.hstack(list(second)).T * gain / len(second),
-        atoms,
-    ).metric()
+    )
+    return Metric(np.ones(len(gain)), Projection(columns, scaling, *layers))

@@ -37,7 +37,7 @@ class InputScaling:
 
     @staticmethod
     def fit(statistics: Array, *, bending: bool = True) -> "InputScaling":
-        sample = statistics[:: -(-len(statistics) // _FITTED_ROWS)].astype(float)
+        sample = statistics[:: (step := -(-len(statistics) // _FITTED_ROWS))].astype(float)
         low, lower, middle, upper, high = np.quantile(sample, [0.005, 0.25, 0.5, 0.75, 0.995], axis=0)
         core = np.clip(sample, low, high)
         skew = skewness((core - middle) / np.where(high > low, high - low, 1))
@@ -49,8 +49,12 @@ class InputScaling:
             trial = np.where(best > 0, share * (upper - lower), np.inf)
             remaining = np.abs(skewness(bend(core, origin, trial)))
             knee, best = np.where(remaining < best, trial, knee), np.minimum(remaining, best)
-        bent = bend(sample, origin, knee)
-        lower, centre, upper = np.quantile(bent, [0.1, 0.5, 0.9], axis=0)
+        return InputScaling.bent_at(statistics, origin, knee, step)
+
+    @staticmethod
+    def bent_at(statistics: Array, origin: Array, knee: Array, step: int = 1) -> "InputScaling":
+        """Its quantiles come from one row in `step`."""
+        lower, centre, upper = np.quantile(bend(statistics[::step], origin, knee), [0.1, 0.5, 0.9], axis=0)
         spread = np.where(upper > lower, (upper - lower) / 2.563, bend(statistics, origin, knee).std(axis=0))
         return InputScaling(origin, knee, centre, np.where(spread > 0, spread, np.inf))
 

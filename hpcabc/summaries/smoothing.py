@@ -9,12 +9,11 @@ import numpy as np
 
 from hpcabc.rows import Array
 from hpcabc.summaries.distance import Projection
-from hpcabc.summaries.features import point_mass
 from hpcabc.summaries.scaling import InputScaling, bend, skewness
 
 _FITTED_ROWS = 20_000
 _HEAVY_TAIL, _LINEAR_WITHIN = 30, 3  # standard deviations
-_ATOM_WIDTH, _ENDLESS, _COMMON = 1.0, 1e3, 0.002
+_POINT_MASS = 0.05  # the share of the rows, and five times that of the next commonest value
 _DEPENDENT = 1e-5  # of a statistic's spread; less, once the others are known, is rounding
 
 
@@ -31,6 +30,13 @@ def _independent_columns(values: Array) -> Array:
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
             kept.append(place)
     return np.array(kept, int)
+
+
+def _point_mass(values: Array) -> float:
+    """A value that a large share of the rows have, far more than any other; or NaN."""
+    distinct, counts = np.unique(values, return_counts=True)
+    found = len(distinct) > 2 and counts.max() > max(_POINT_MASS * len(values), 5 * np.sort(counts)[-2])
+    return float(distinct[counts.argmax()]) if found else np.nan
 
 
 def _step(values: Array) -> float:
@@ -54,12 +60,10 @@ class Smoothing:
     columns: Array
     steps: Array  # the width of the cells, for values on a grid
     atoms: Array  # any other value that many rows share has a gap opened for it
-    ends: Array  # a lowest and a highest value that many rows share, whose cells have no end; or NaN
     knees: Array  # beyond which a statistic that spans decades is taken on the log scale
     scaling: InputScaling
     heavy: Array
     summary: Projection | None = None
-    blur: float = 0.0  # since one part of a summary may nearly follow from another
 
     @staticmethod
     def fit(statistics: Array, rng: np.random.Generator, summary: Projection | None = None) -> "Smoothing":
@@ -67,9 +71,7 @@ class Smoothing:
         values = summary.predict(values) if summary else values
         values = values[:, columns := _independent_columns(values)]
         steps = np.array([0 if summary else _step(column) for column in values.T])
-        atoms = np.where(steps > 0, np.nan, [point_mass(column) for column in values.T])
-        ends = np.array([values.min(axis=0), values.max(axis=0)])
-        common = ((values == ends[:, None]).mean(axis=1) > _COMMON) & ((steps > 0) | (ends == atoms))
+        atoms = np.where(steps > 0, np.nan, [_point_mass(column) for column in values.T])
         values = values + steps * rng.uniform(-0.5, 0.5, values.shape)
         knees = np.array(
             [np.inf if summary else _knee(*own) for own in zip(values.T, steps, atoms, strict=True)]
@@ -77,21 +79,7 @@ class Smoothing:
         values = bend(values, np.zeros(len(knees)), knees)
         scaling = InputScaling.fit(values, bending=not summary)
         heavy = np.abs(scaling.unbounded(values)).max(axis=0) > _HEAVY_TAIL
-        return Smoothing(
-            columns,
-            steps,
-            atoms,
-            np.where(common, ends, np.nan),
-            knees,
-            scaling,
-            heavy,
-            summary,
-            0.1 * bool(summary),
-        )
-
-    @property
-    def has_cells(self) -> bool:
-        return bool(self.steps.any() or np.isfinite(self.atoms).any())
+        return Smoothing(columns, steps, atoms, knees, scaling, heavy, summary)
 
     def _mapped(self, values: Array, within: float) -> Array:
         """`within` is the place in a value's cell, from -0.5 to 0.5."""
@@ -99,18 +87,10 @@ class Smoothing:
             bend(values + self.steps * within, np.zeros(len(self.knees)), self.knees)
         )
         smooth[:, self.heavy] = _LINEAR_WITHIN * np.arcsinh(smooth[:, self.heavy] / _LINEAR_WITHIN)
-        return smooth + _ATOM_WIDTH * ((values > self.atoms) + (values == self.atoms) * (within + 0.5))
+        return smooth + (values > self.atoms) + (values == self.atoms) * (within + 0.5)
 
-    def __call__(
-        self, statistics: Array, rng: np.random.Generator | None = None
-    ) -> tuple[Array, Array, Array]:
-        """The values, and how far their cells reach below and above. Only training gives an `rng`."""
-        values = statistics.astype(float)
-        values = (self.summary.predict(values) if self.summary else values)[:, self.columns]
-        if rng and self.blur:
-            values = values + self.blur * rng.standard_normal(values.shape)
-        middle = self._mapped(values, 0)
-        if not self.has_cells:
-            return middle, middle[:, :0], middle[:, :0]
-        low = np.where(values == self.ends[0], -_ENDLESS, self._mapped(values, -0.5) - middle)
-        return middle, low, np.where(values == self.ends[1], _ENDLESS, self._mapped(values, 0.5) - middle)
+    def __call__(self, statistics: Array) -> list[Array]:
+        """The values; and if any has a cell, how far each one's reaches below and above."""
+        values = (self.summary.predict(statistics) if self.summary else statistics)[:, self.columns]
+        middle, has_cells = self._mapped(values, 0), self.steps.any() or np.isfinite(self.atoms).any()
+        return [middle, *(self._mapped(values, side) - middle for side in (-0.5, 0.5) if has_cells)]

@@ -17,7 +17,9 @@ def test_the_probabilities_of_counts_sum_to_one():
     smoothing = Smoothing.fit(sample.statistics, rng)
     likelihood = LearnedLikelihood.start(space, axes_for(space, sample), smoothing, sample, 2, "cpu", rng)
     likelihood.weights[:] += rng.normal(0, 0.05, likelihood.weights.shape) * likelihood.networks.mask.numpy()
-    counts = np.array(list(itertools.product(range(5), range(10))), float)
+    counts = np.array(list(itertools.product(range(-10, 15), range(-10, 20))), float)
     for member in range(2):
-        logs = likelihood.log_prob(Sample(np.arange(50), np.full((50, 1), 0.3), counts), np.full(50, member))
+        logs = likelihood.log_prob(
+            Sample(np.arange(750), np.full((750, 1), 0.3), counts), np.full(750, member)
+        )
         assert np.exp(logs).sum() == pytest.approx(1, abs=1e-3)
