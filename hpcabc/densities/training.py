@@ -1,7 +1,6 @@
 """The one trainer of densities: which rows each member sees, for how long, and which weights are kept."""
 
 import copy
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -99,22 +98,19 @@ class Training:
         members, weights = np.searchsorted(self.members, examples.folds[rows]), examples.weights[rows]
         held_out = Inputs(*(part[rows] for part in examples.inputs))
 
-        def log_prob(trial: Array) -> Array:
+        def score(trial: Array) -> float:
             found = np.nan_to_num(self.density.networks.log_prob(trial, members, held_out), nan=-1e3)
-            return np.maximum(found, np.median(found) - 30)  # so that one wild row cannot decide when to stop
+            # Floored, so that one wild row cannot decide when to stop.
+            return float(np.average(found.clip(np.median(found) - 30), weights=weights))
 
-        first = log_prob(start)
-        scores, best, best_check = [weighted.mean(first, weights)], start, 0
+        scores, best, best_check = [score(start)], start, 0
         for check, trial in enumerate(self._checked_weights(start, rng), 1):
-            logs = log_prob(trial)
-            scores.append(weighted.mean(logs, weights))
-            # With few rows, a gain by chance would trade the linear fit for noise.
-            chance = weighted.sd(logs - first, weights) / math.sqrt(weighted.effective_size(weights))
-            if scores[-1] > max(scores[best_check], scores[0] + chance):
+            scores.append(score(trial))
+            if scores[-1] > scores[best_check]:
                 best, best_check = trial, check
             elif check >= _PATIENCE and not best_check:
                 break
-        return best, float(max(scores) - max(scores[: _CHECKS // 2 + 1]))
+        return best, max(scores) - max(scores[: _CHECKS // 2 + 1])
 
 
 def train(
