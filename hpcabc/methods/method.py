@@ -48,7 +48,11 @@ class TrainingTable:
 
     def with_learned_distance(self, rng: np.random.Generator, *, by_default: bool) -> "TrainingTable":
         """If that is wanted. Only the statistics that carry information then remain."""
-        unasked = by_default and self.distance is None and self.rows >= _LEAST_ROWS_FOR_DEFAULT_DISTANCE
+        unasked = (
+            by_default
+            and self.distance is None
+            and len(self.sample().rows) >= _LEAST_ROWS_FOR_DEFAULT_DISTANCE
+        )
         if self.distance != "learned" and not unasked:
             return self
         self.require_rows("distance", "--distance mad")

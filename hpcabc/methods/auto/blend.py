@@ -1,6 +1,7 @@
 """From the candidates that won a share to one adjusted sample."""
 
 from dataclasses import replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from hpcabc.diagnostics.fit_error import (
 )
 from hpcabc.diagnostics.leftover import information_left
 from hpcabc.methods.auto.contest import Contest
+from hpcabc.methods.likelihood.posterior import SampledPosterior
 from hpcabc.regression.adjustment import Adjusted, pinned_parameters, within_prior
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
@@ -81,47 +83,54 @@ class Blend:
     """The kept rows are dealt to the candidates by their shares. The blend is judged by its leader."""
 
     def __init__(self, contest: Contest, observed: Array, late_gain: float, rng: np.random.Generator) -> None:
-        nearby, first = contest.nearby, contest.candidates[0].mixture
-        self.near = near = nearby.nearest(contest.size)
-        self._space = first.space
-        names = [axis.name for axis in first.axes]
-        (_, *rows) = nearby.rows.kept.as_sample()
-        pinned = pinned_parameters(
-            first.space, rows[0], rows[1], np.ones(len(nearby.rows)), observed, without=names
+        nearby, first, winners = (
+            contest.nearby,
+            contest.candidates[0].mixture,
+            [one for one in contest.candidates if one.share],
         )
-        winners = [one for one in contest.candidates if one.share]
+        self.near, self._space = (near := nearby.nearest(contest.size)), first.space
+        (_, parameters, statistics), names = nearby.rows.kept.as_sample(), [axis.name for axis in first.axes]
+        pinned = pinned_parameters(
+            self._space, parameters, statistics, np.ones(len(statistics)), observed, names
+        )
         self._fits = [
             one.sampled or Corrected(one.mixture, nearby.nearest(one.size), observed, pinned, rng)
             for one in winners
         ]
         shares = [one.share for one in winners]
         self._owners = np.searchsorted(np.cumsum(shares)[:-1], weighted.even_levels(near.weights, rng))
-        # Those that were corrected by all the kept rows adjust their own, and the others draw anew.
-        on_all = {
-            at: fit
-            for at, fit in enumerate(self._fits)
-            if isinstance(fit, Corrected) and len(fit.near) == len(near)
-        }
-        values, residuals = np.full((2, *near.kept.parameters.shape), np.nan)
+
+        values, residuals = self._values(rng), np.full(near.kept.parameters.shape, np.nan)
+        shown = next(filter(self._has_all_rows, self._fits), None) or Corrected(
+            first, near, observed, pinned, rng
+        )
+        residuals[:, list(map(self._space.names.index, names))] = shown.scores
+        self.error, variance = self._judged(self._fits[int(np.argmax(shares))], late_gain, rng)
+        warnings = [caution for one in winners if one.sampled for caution in one.sampled.warnings]
+        adjusted = Adjusted(values, near.weights, residuals, warnings, self._redraw, None, variance)
+        self.adjusted = within_prior(adjusted, near.kept.parameters.astype(float), self._space)
+
+    def _has_all_rows(self, fit: object) -> TypeGuard[Corrected]:
+        return isinstance(fit, Corrected) and len(fit.near) == len(self.near)
+
+    def _values(self, rng: np.random.Generator) -> Array:
+        """A fit that has the residuals of all the kept rows adjusts its own. The others draw anew."""
+        values = np.empty(self.near.kept.parameters.shape)
         for place in np.unique(self._owners):
             own = self._owners == place
-            values[own] = (
-                on_all[place].adjust(near.weights * own + 1e-12, rng)[own]
-                if place in on_all
-                else self._redraw(np.flatnonzero(own), rng)
-            )
-        shown = next(iter(on_all.values()), None) or Corrected(first, near, observed, pinned, rng)
-        residuals[:, list(map(first.space.names.index, names))] = shown.scores
-        if isinstance(leader := self._fits[int(np.argmax(shares))], Corrected):
-            error, variance = leader.error(weighted.effective_size(near.weights), rng)
-            self.error = replace(error, unlearned=late_gain)
-        else:
-            self.error, variance = leader.error, leader.sampling_variance
-        warnings = [caution for one in winners if one.sampled for caution in one.sampled.warnings]
-        adjusted = Adjusted(
-            values, near.weights, residuals, warnings, self._redraw, sampling_variance=variance
-        )
-        self.adjusted = within_prior(adjusted, near.kept.parameters.astype(float), first.space)
+            if self._has_all_rows(fit := self._fits[place]):
+                values[own] = fit.adjust(self.near.weights * own + 1e-12, rng)[own]
+            else:
+                values[own] = fit.draw(int(own.sum()), rng)
+        return values
+
+    def _judged(
+        self, leader: Corrected | SampledPosterior, late_gain: float, rng: np.random.Generator
+    ) -> tuple[FitError, SamplingVariance]:
+        if isinstance(leader, SampledPosterior):
+            return leader.error, leader.sampling_variance
+        error, variance = leader.error(weighted.effective_size(self.near.weights), rng)
+        return replace(error, unlearned=late_gain), variance
 
     def _redraw(self, rows: Array, rng: np.random.Generator) -> Array:
         drawn, owners = np.empty((len(rows), len(self._space.names))), self._owners[rows]

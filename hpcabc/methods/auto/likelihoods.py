@@ -83,7 +83,7 @@ class LikelihoodCandidate:
         axes = stage.mixture.axes
         if (
             not wanted
-            or table.rows < POLICY.rows_for_likelihood
+            or len(table.sample().rows) < POLICY.rows_for_likelihood
             or any(axis.has_moving_edge for axis in axes)
         ):
             return None

@@ -16,7 +16,7 @@ class Policy:
 
     # When a likelihood is learned too. It takes several times as long, so a short trial comes first.
     rows_for_likelihood: int = 1000  # on fewer, the trial has too few held-out rows to tell
-    trial_effort: float = 0.3
+    trial_effort: float = 0.3  # of one member, which is under a tenth of the whole training
     trial_rows: int = 300  # enough for a standard error of about 0.05
     promising: float = -0.05  # a trial that nearly ties with a mixture which is still learning will pass it
     better: float = 0.1  # than a mixture that has stopped learning: twice that standard error
@@ -26,12 +26,12 @@ class Policy:
     thorough_fits: int = 50  # observations that get them, since each takes seconds
     first_narrowing: float = 12  # from the pool to the first local fit, which must see far less curvature
     narrowing: float = 3.5  # from each local fit to the next
-    fewest_rows: int = 60
+    fewest_rows: int = 60  # a local fit must leave some rows out to stop by
     rows_per_input: int = 15  # fewer could not even support the linear fit that a mixture starts from
     clearly_worse: float = 0.25  # after such a loss, a still narrower fit does not recover
 
     # How candidates are scored
-    fewest_held_out: int = 40
+    fewest_held_out: int = 40  # with fewer, the standard error of a gain is itself unsteady
     likelihood_held_out: int = 200  # each takes a hundred draws to normalise its posterior
     largest_gap: float = 4.0  # so that one wild row does not decide
     untested: float = 0.15  # the share of a likelihood's posterior that may lie where the mixture has none
