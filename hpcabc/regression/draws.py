@@ -54,13 +54,13 @@ def _copula_step(line: Array, weights: Array, rng: np.random.Generator) -> Redra
     ordered, ordered_scores = np.sort(line, axis=0), np.sort(scores, axis=0)
     root = np.linalg.cholesky(np.cov(scores.T, aweights=weights) + 1e-9 * np.eye(line.shape[1]))
     rows = rng.permutation(len(line))[:2500]
-    judges, centres = np.split(rows, [len(rows) // 5])
+    held_out, centres = np.split(rows, [len(rows) // 5])
     white = np.linalg.solve(root, scores.T).T
-    judged, placed = (white[part].astype(np.float32) for part in (judges, centres))
-    products, masses = judged @ placed.T, (weights[centres] / weights[centres].max()).astype(np.float32)
+    tested, placed = (white[part].astype(np.float32) for part in (held_out, centres))
+    products, masses = tested @ placed.T, (weights[centres] / weights[centres].max()).astype(np.float32)
 
     def fit(width: float) -> float:
-        """The judges' log density under kernels of this width, on centres shrunk to keep the variance."""
+        """The held-out rows' log density under kernels so wide, on centres shrunk to keep the variance."""
         shrinkage = math.sqrt(1 - width**2)
         exponents = products * (shrinkage / width**2)
         exponents -= (placed**2).sum(axis=1) * (shrinkage**2 / (2 * width**2))
@@ -68,8 +68,8 @@ def _copula_step(line: Array, weights: Array, rng: np.random.Generator) -> Redra
         exponents -= highest[:, None]
         # The floor keeps clear of subnormal numbers, which are slow.
         density = np.log(np.exp(exponents.clip(-60, out=exponents), out=exponents) @ masses + 1e-38) + highest
-        density -= (judged**2).sum(axis=1) / (2 * width**2) + line.shape[1] * math.log(width)
-        return float(weights[judges] @ density)
+        density -= (tested**2).sum(axis=1) / (2 * width**2) + line.shape[1] * math.log(width)
+        return float(weights[held_out] @ density)
 
     if (width := max(_BANDWIDTHS, key=fit)) < 0.5:
         return None
