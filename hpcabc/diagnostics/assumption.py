@@ -11,7 +11,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.cautions import Caution
 from hpcabc.diagnostics.curvature import moved_by_curvature
-from hpcabc.diagnostics.shape import changes_shape, differs_in_counts, lands_apart
+from hpcabc.diagnostics.shape import changes_shape, differs_in_counts
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.adjustment import Adjusted, Adjuster, adjust
 from hpcabc.regression.location_scale import fit_local_linear
@@ -20,7 +20,7 @@ from hpcabc.selection.kernels import kernel_weights
 from hpcabc.selection.records import Chunk
 from hpcabc.summaries.screening import rank_features, related_statistics
 
-_MOST_STATISTICS, _STATISTICS_PER_PARAMETER = 30, 3
+_MOST_STATISTICS = 30
 _FALSE_ALARMS = 0.003
 _LEAST_USELESS, _MANY_STEPS = 3, 10
 _HARMLESS_WIDENING = 1.3
@@ -70,18 +70,12 @@ class AssumptionCheck:
         fitted: list[int] = np.flatnonzero(np.isfinite(residuals[0])).tolist()
         offsets = np.vstack([np.linalg.norm(offsets, axis=1), offsets.T[:_MOST_STATISTICS]])
         orders = np.argsort(np.where(weights > 0, np.abs(offsets), np.inf), axis=1, kind="stable")
-        real, level = kept.parameters.astype(float), _FALSE_ALARMS / len(fitted) / len(orders)
-        centred = offsets[1:] - offsets[1:].mean(axis=1, keepdims=True)
-        relation = np.abs(centred @ real) / (centred.std(axis=1, keepdims=True) + 1e-300)
-        found = []
+        level, found = _FALSE_ALARMS / len(fitted) / len(orders), []
         for at in fitted:
-            name, pair = self.space.names[at], (real[:, at], implied[:, at])
-            levels = weighted.levels_in(np.argsort(residuals[:, at]), weights)
-            closest = [0, *1 + np.argsort(-relation[:, at])[:_STATISTICS_PER_PARAMETER]]
-            if (
-                any(changes_shape(levels, order, level) for order in orders)
-                or any(lands_apart(*pair, offsets[by], orders[by]) for by in closest)
-                or (name in self.space.whole and differs_in_counts(*pair, orders[0]))
+            name, levels = self.space.names[at], weighted.levels_in(np.argsort(residuals[:, at]), weights)
+            if any(changes_shape(levels, order, level) for order in orders) or (
+                name in self.space.whole
+                and differs_in_counts(kept.parameters[:, at], implied[:, at], orders[0])
             ):
                 found.append(name)
         return found

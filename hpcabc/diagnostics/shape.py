@@ -9,9 +9,7 @@ from hpcabc.rows import Array
 _NEAREST_SHARES = (1 / 24, 1 / 8, 1 / 3)
 _LEAST_NEAREST = 40
 _HARMLESS_GAP = 0.12  # in probability, beyond what chance gives
-_NEIGHBOURS = 20  # on each side
-_MOST_TESTED = 1000
-_HARMLESS_EXCESS, _SURE = 0.03, 5.2  # a share of the rows, and standard errors
+_HARMLESS_EXCESS = 0.03  # a share of the rows
 
 
 def changes_shape(levels: Array, nearest_first: Array, false_alarms: float) -> bool:
@@ -24,26 +22,6 @@ def changes_shape(levels: Array, nearest_first: Array, false_alarms: float) -> b
             if gap > max(critical * noise, _HARMLESS_GAP + 1.25 * noise):
                 return True
     return False
-
-
-def lands_apart(real: Array, implied: Array, statistic: Array, nearest_first: Array) -> bool:
-    """Whether the fit implies values where rows with a like statistic have none.
-
-    That is beyond a hard edge, or between modes.
-    """
-    rows = nearest_first[: min(_MOST_TESTED, len(nearest_first) // 2)]
-    if len(rows) < 6 * _NEIGHBOURS:
-        return False
-    rows = rows[np.argsort(statistic[rows], kind="stable")]
-    windows = np.lib.stride_tricks.sliding_window_view(real[rows], 2 * _NEIGHBOURS + 1)
-    others, inner = np.delete(windows, _NEIGHBOURS, axis=1), rows[_NEIGHBOURS:-_NEIGHBOURS]
-    both = np.stack([real[inner], implied[inner]])
-    gaps = np.abs(both[..., None] - others).min(axis=2)
-    signs = [gaps > np.quantile(gaps[0], 0.97), both > others.max(axis=1), both < others.min(axis=1)]
-    usual, found = np.sum(signs, axis=2).T
-    return bool(
-        (found - usual > np.maximum(_HARMLESS_EXCESS * len(rows), _SURE * np.sqrt(found + usual))).any()
-    )
 
 
 def differs_in_counts(real: Array, implied: Array, nearest_first: Array) -> bool:
