@@ -181,3 +181,10 @@ def test_few_informative_statistics_need_no_network_for_their_distance():
         for one in (True, False)
     )
     assert [metric.name for metric in found] == ["scaled", "learned"]
+
+
+def test_statistics_that_tell_only_together_are_found_by_shuffling_each():
+    rng = generator_for(1)
+    x, others = rng.normal(size=(3000, 1)), rng.normal(size=(3000, 6))
+    blurred = rng.normal(x + 0.4 * others[:, :4].sum(axis=1, keepdims=True), 0.1)
+    assert learn_metric(x, np.hstack([blurred, others]), "cpu", rng).columns.tolist() == [0, 1, 2, 3, 4]
