@@ -101,8 +101,6 @@ def _with_svm(
     centre, root = weighted.mean(train, train_weights), _root_covariance(train, train_weights)
     pushed = points[fitted:].copy()
     pushed[:, axes] = np.clip(centre + (pushed[:, axes] - centre) * stretch, 0, 1)
-    shaken = points[fitted:].copy()
-    shaken[:, axes] += 0.3 * (stretch - 1) * rng.standard_normal((len(shaken), len(axes))) @ root.T
     probes = envelope.draw_envelope(4000, rng)
     probes = probes[envelope.contains(probes)]
     candidates: list[tuple[Any, Patch]] = []
@@ -113,9 +111,7 @@ def _with_svm(
         )
         patch = replace(envelope, svm_axes=axes, svm_centre=centre, svm_whitening=whitening)
         patch = replace(patch, svm_vectors=svm.support_vectors_, svm_coefficients=svm.dual_coef_[0])
-        scores = np.minimum.reduce(
-            [patch.svm_score(held) for held in (points[fitted:], pushed, shaken.clip(0, 1))]
-        )
+        scores = np.minimum(patch.svm_score(points[fitted:]), patch.svm_score(pushed))
         patch = replace(patch, svm_threshold=weighted.quantiles(scores, weights[fitted:], [_TAIL])[0])
         accepted = np.count_nonzero(patch.svm_score(probes) >= patch.svm_threshold)
         if not candidates or accepted >= _LEAST_ACCEPTANCE * len(probes):

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
-from helpers import UNIT
+from helpers import UNIT, batched_job
 from scipy import stats
 
+import hpcabc
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
+from hpcabc.rounds import support as supports
 from hpcabc.rounds.support import estimate_support
 
 
@@ -91,3 +93,34 @@ def test_restricted_draws_follow_the_prior_inside_overlapping_patches():
     values, counts = np.unique(ours[:, 2], return_counts=True)
     expected = stats.poisson(9).pmf(values)
     assert stats.chisquare(counts, expected / expected.sum() * len(ours)).pvalue > 1e-3
+
+
+def test_choosing_the_kernels_width_makes_a_curved_support_smaller(monkeypatch):
+    def wave(rng, rows):
+        x = rng.uniform(0.2, 0.8, rows)
+        return np.column_stack([x, rng.normal(0.5 + 0.1 * np.sin(20 * x), 0.003)])
+
+    def log_volumes():
+        return np.log([support_of(wave, rng).volume(rng) for rng in np.random.default_rng(1).spawn(6)])
+
+    chosen = log_volumes()
+    monkeypatch.setattr(supports, "_KERNEL_SHARPNESS", (0.4,))
+    gains = log_volumes() - chosen
+    assert gains.mean() > 4 * stats.sem(gains)
+
+
+def test_room_around_many_parameters_keeps_the_edge_from_narrowing_the_next_round(tmp_path, monkeypatch):
+    names = [f"s{place}" for place in range(20)]
+    prior = {f"x{place}": {"distribution": "normal", "mean": 0, "sd": 20} for place in range(20)}
+    job = batched_job(prior=prior, statistics=names, simulations=20_000) | {
+        "observed": dict.fromkeys(names, 0)
+    }
+
+    def spreads(out):
+        return hpcabc.run(job, tmp_path / out, method="loclinear", rounds=2, report=False, predictive=0)[
+            0
+        ].draws.std(axis=0)
+
+    with_room = spreads("with")
+    monkeypatch.setattr(supports, "_room", lambda *_: 0)
+    assert stats.ttest_ind(with_room, spreads("without"), alternative="greater").pvalue < 0.001
