@@ -61,3 +61,11 @@ def test_a_tail_that_stays_out_of_the_posterior_seldom_warns():
     problem = Problem({"mean": uniform(-5, 5)}, lambda mean: [norm(mean, 0.4)] * 2, [4.6, 4.6])
     runs = [problem.score(problem.solve(10_000, seed, method="loclinear", draws=1)) for seed in range(20)]
     assert np.mean([error <= 1 and bool(warnings) for error, _, warnings in runs]) <= 0.25
+
+
+def test_residuals_that_change_only_their_shape_near_the_observation_give_a_warning():
+    rng = np.random.default_rng(1)
+    s = rng.uniform(-1, 1, 4000)
+    noise = np.where(np.abs(s) < 0.1, rng.normal(rng.choice([-0.98, 0.98], 4000), 0.2), rng.normal(size=4000))
+    posterior = hpcabc.infer(({"x": s + noise}, {"s": s}), [0], method="loclinear", tolerance=1)[0]
+    assert "unequal_residuals" in posterior.warning_kinds
