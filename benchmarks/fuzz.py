@@ -21,6 +21,7 @@ from pathlib import Path
 import numpy as np
 
 import hpcabc
+from hpcabc.cautions import Caution
 from hpcabc.errors import InputError, log
 from hpcabc.expressions import Expression
 from hpcabc.formats.observations import read_observations
@@ -126,7 +127,7 @@ def ledger(folder, rng):
         }
         hpcabc.simulate(job, whole, simulations=36)
         hpcabc.simulate(job, whole, simulations=60, part="1/2")
-        hpcabc.open_table(whole).store.ledger.add_note("A note.")
+        hpcabc.open_table(whole).store.ledger.add_note(Caution("same_noise"))
         hpcabc.open_table(whole).store.ledger.add_own_state(["simulator.calls"])
     shutil.rmtree(folder / "t", ignore_errors=True)
     file = rng.choice(sorted(shutil.copytree(whole, folder / "t").glob("ledger/*/*")))
