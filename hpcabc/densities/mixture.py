@@ -81,6 +81,12 @@ class Mixture(Density):
         units = [line.error for line in self.lines]
         return MixtureNetworks(len(self.features.columns), self.axes, units, self.device)
 
+    @property
+    def explained(self) -> float:
+        """The largest share of an axis's variance that its linear fit explains."""
+        pairs = zip(self.axes, self.lines, strict=True)
+        return max(1 - (line.error / axis.spread) ** 2 for axis, line in pairs)
+
     def _measured(
         self, parameters: Array, statistics: Array, features: Array, rows: Array | None
     ) -> tuple[Inputs, Array]:

@@ -57,11 +57,9 @@ class Contest:
         """It takes a share that grows with how surely it beats the leader. Returns its gain."""
         rows, leader = self._held_out(len(fitted)), self.leader
         gain = Gain.of(mixture.log_prob(rows) - leader.mixture.log_prob(rows))
-        self._admit(
-            Candidate(
-                "local mixture", mixture, min(len(fitted), self.size), leader.score - gain.nats, gain.share()
-            )
-        )
+        luck = POLICY.luck * gain.error * (mixture.explained < POLICY.flat and len(fitted) < self.size)
+        size, share = min(len(fitted), self.size), gain.less(luck).share()
+        self._admit(Candidate("local mixture", mixture, size, leader.score - gain.nats, share))
         return gain.nats
 
     def enter_likelihood(self, scored: ScoredLikelihood) -> None:

@@ -18,6 +18,9 @@ class Gain(NamedTuple):
         gaps = gaps.clip(-POLICY.largest_gap, POLICY.largest_gap)
         return Gain(float(gaps.mean()), float(gaps.std()) / len(gaps) ** 0.5 + 1e-12)
 
+    def less(self, nats: float) -> "Gain":
+        return self._replace(nats=self.nats - nats)
+
     def share(self, *, same_rows: bool = False) -> float:
         """A fit to the same rows as the other gets half in a tie, since their errors offset each other."""
         low, high = POLICY.no_share, POLICY.whole_share

@@ -54,7 +54,7 @@ class ScoredLikelihood:
 
     def share(self, lead: float = 0) -> float:
         """Against a leader that is `lead` ahead of that mixture."""
-        return self.gain._replace(nats=self.gain.nats - lead).share(same_rows=True) if self.posterior else 0.0
+        return self.gain.less(lead).share(same_rows=True) if self.posterior else 0.0
 
 
 @dataclass(frozen=True)
