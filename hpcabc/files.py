@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
-def _private_name(path: Path) -> Path:
+def private_path(path: Path) -> Path:
     return path.with_name(f".{path.name[:80]}.{uuid.uuid4().hex}.partial")
 
 
@@ -51,7 +51,7 @@ def make_folder(path: Path) -> None:
 @contextmanager
 def publishing(path: Path) -> Iterator[Path]:
     """Yield a private path to make a file or folder at, and rename it to `path` on success."""
-    private = _private_name(path)
+    private = private_path(path)
     try:
         yield private
         private.replace(path)

@@ -181,6 +181,12 @@ class Ledger:
     def add_own_state(self, paths: list[str]) -> None:
         self.write(self._place("state", f"{digest(paths)}.json"), json.dumps(paths))
 
+    def take_over_from(self, other: "Ledger") -> None:
+        """All that does not depend on how the rows are stored."""
+        for kind in ("notes", "state", "lanes"):
+            for name in _names(other.folder / kind):
+                self.write(self._place(kind, name), other._place(kind, name).read_bytes())
+
     def drop_cache(self) -> None:
         for name in _names(self.folder / "cache"):
             if name.endswith(".npz"):

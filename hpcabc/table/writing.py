@@ -12,6 +12,7 @@ from hpcabc import stopping
 from hpcabc.cautions import Caution
 from hpcabc.errors import HpcabcError, InputError
 from hpcabc.files import digest, publishing
+from hpcabc.formats.structure import under_names, widest_names
 from hpcabc.rows import Rows
 from hpcabc.table import swapping
 from hpcabc.table.header import Header, now, software_versions
@@ -119,7 +120,7 @@ def _merge_identity(table: Table, first: Header, own_state: set[str]) -> dict[st
     header = table.header
     return {
         "parameter names": header.parameter_names,
-        "statistic names": header.statistic_names,
+        "statistic names": widest_names(first.structure, [header.statistic_names, first.statistic_names]),
         "model labels": sorted(header.model_names),
         "prior": [header.prior, header.model_priors],
         "simulator or its options": header.simulator_differences(first, own_state),
@@ -128,9 +129,9 @@ def _merge_identity(table: Table, first: Header, own_state: set[str]) -> dict[st
     }
 
 
-def _check_mergeable(tables: list[Table]) -> None:
+def _check_mergeable(tables: list[Table], merged: Header) -> None:
     owners: dict[object, Table] = {}
-    common = tables[0].header, {path for table in tables for path in table.store.ledger.own_state()}
+    common = merged, {path for table in tables for path in table.store.ledger.own_state()}
     for table in tables:
         table.require_complete(" before merging")
         for what, value in _merge_identity(table, *common).items():
@@ -153,8 +154,10 @@ def _check_mergeable(tables: list[Table]) -> None:
 def merge(paths: Iterable[Path], target: Path) -> Table:
     """Join tables of one model and prior, in order, into a new one."""
     tables = [Table(path) for path in paths]
-    _check_mergeable(tables)
-    first = _without_own_state(tables)
+    structure = {name: kind for table in tables[::-1] for name, kind in table.header.structure.items()}
+    names = widest_names(structure, [table.statistic_names for table in tables])
+    _check_mergeable(tables, replace(tables[0].header, statistic_names=names, structure=structure))
+    first = replace(_without_own_state(tables), statistic_names=names, structure=structure)
     streams, sources, offset = [], [], 0
     for table in tables:
         streams += [{**stream, "first_row": stream["first_row"] + offset} for stream in table.header.streams]
@@ -177,7 +180,10 @@ def merge(paths: Iterable[Path], target: Path) -> Table:
         for table in tables:
             codes = np.array([first.model_names.index(name) for name in table.model_names])
             for rows in table.read_all():
-                yield rows if rows.models is None else replace(rows, models=codes[rows.models])
+                own = rows if rows.models is None else replace(rows, models=codes[rows.models])
+                if table.statistic_names != names:
+                    own = replace(own, statistics=under_names(rows.statistics, table.statistic_names, names))
+                yield own
 
     notes = [note for table in tables for note in table.store.ledger.notes()]
     return write_table(target, lambda: header, relabelled(), tables[0].store.dtype, notes)
