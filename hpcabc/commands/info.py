@@ -42,6 +42,7 @@ def describe(table: Table) -> dict[str, Any]:
         "dtype": table.store.dtype,
         "parameter_names": table.parameter_names,
         "statistic_names": table.statistic_names,
+        "structure": header.structure,
         "model_names": table.model_names,
         "seeds": [stream["seed"] for stream in header.streams],
         "prior": header.prior,

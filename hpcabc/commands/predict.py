@@ -91,7 +91,8 @@ def _in_batches_of_at_most(job: Job, rows: int, seed: int) -> Job:
 
 
 def _entry(posterior: Posterior, rows: Rows, table: Table, warnings: list[Caution]) -> dict[str, Any]:
-    worked = finite_rows(rows.statistics)
+    worked = np.asarray(np.isfinite(rows.statistics).any(axis=1))
+    present = (column[~np.isnan(column)] for column in rows.statistics.T)  # a short series has NaN too
     warnings = warnings + [Caution("unsettled_posterior")] * (posterior.settled is False)
     if failed := int(np.sum(~worked)):
         regions = "; ".join(failure_regions(table.parameter_names, rows.parameters, ~worked))
@@ -110,7 +111,7 @@ def _entry(posterior: Posterior, rows: Rows, table: Table, warnings: list[Cautio
                 str(level): float(np.quantile(column, level, method="inverted_cdf")) for level in QUANTILES
             },
         }
-        for name, column in zip(table.statistic_names, rows.statistics[worked].T, strict=True)
+        for name, column in zip(table.statistic_names, present, strict=True)
         if len(column)
     }
     counts = {"draws": len(rows), "failed": failed}

@@ -34,7 +34,8 @@ def replay_row(job: Job, path: Path | None, row: int) -> Replay:
 
 def _replay(job: Job, path: Path | None, row: int) -> Replay:
     table = None if path is None else Table(path)
-    job = job if table is None else as_stored_in(job, table)
+    # The table's shapes, unless a row that it lacks has just turned out longer.
+    job = job if table is None or job.shapes else as_stored_in(job, table)
     header = header_for(job) if table is None else table.header
     if not header.streams or header.batch_size == 0:
         raise InputError(
@@ -68,8 +69,7 @@ def _replay(job: Job, path: Path | None, row: int) -> Replay:
             else:
                 statistics = np.array(simulator(params, call))
             result.statistics = dict(zip(simulator.statistic_names, statistics.tolist(), strict=True))
-            if not np.isfinite(statistics).all():
-                result.failure = RowFailure("a statistic is NaN or infinite")
+            result.failure = maker.faults(statistics[None]).get(0)
         except RowFailure as failure:
             result.failure = failure
         result.notes += map(str, simulator.warnings)
@@ -77,7 +77,7 @@ def _replay(job: Job, path: Path | None, row: int) -> Replay:
         result.notes.append(f"The table records this row as failed: {stored.failures[0]}")
     elif stored is not None:
         same = not result.failure and np.array_equal(
-            statistics.astype(stored.statistics.dtype), stored.statistics[0]
+            statistics.astype(stored.statistics.dtype), stored.statistics[0], equal_nan=True
         )
         result.notes.append(
             "This matches the table." if same else f"The table has {stored.statistics[0].tolist()} instead."

@@ -41,12 +41,44 @@ def _lines(text: str) -> list[list[str]]:
     return [line for line in lines if line]
 
 
-def parse_arrays(text: str, names: Sequence[str]) -> dict[str, Any] | None:
-    """By name, from a line of JSON, or where some name has three or more numbers or numbered elements."""
+def _json_line(text: str, names: Sequence[str]) -> dict[str, Any] | None:
     for line in reversed(text.splitlines()):
         with suppress(ValueError):
             if line.lstrip().startswith("{") and set(names) <= (found := json.loads(line)).keys():
                 return found
+    return None
+
+
+def parse_records(text: str, names: Sequence[str]) -> dict[str, Any]:
+    """Where some statistics are sets or series: a line for each array, or for each of its records.
+
+    A line starts with its array's name. Only where there is one statistic, and no other text, may it not.
+    """
+    if found := _json_line(text, names):
+        return found
+    lines = _lines(text)
+    numbers = _numbers(lines, names)
+    own = {
+        name: [row[1:] for line, row in zip(lines, numbers, strict=True) if line[0] == name] for name in names
+    }
+    # A header is the array's name, or a word for each of a record's several values. A banner is neither.
+    is_header = len(lines) > 1 and (lines[0] == [*names] or 1 < len(lines[0]) == len(lines[1]))
+    body = numbers[1:] if is_header and not _filled(numbers[0]) else numbers
+    if len(names) == 1 and body and not any(None in row for row in body):
+        own = {names[0]: body}
+    if not all(own.values()) and (elements := parse_arrays(text, names)):
+        return elements
+    for name, rows in own.items():
+        if not rows or any(None in row or len(row) != len(rows[0]) for row in rows):
+            raise ValueError(f"the output has no lines of '{name}' followed by equally many numbers")
+    arrays = {name: np.array(rows) for name, rows in own.items()}
+    return {name: array.ravel() if 1 in array.shape else array for name, array in arrays.items()}
+
+
+def parse_arrays(text: str, names: Sequence[str]) -> dict[str, Any] | None:
+    """By name, from a line of JSON, or where some name has three or more numbers or numbered elements."""
+    if found := _json_line(text, names):
+        return found
     lines = _lines(text)
     shapes = {
         name: shape

@@ -19,6 +19,7 @@ else:
 
 T = TypeVar("T")
 _MOST_ROUNDS = 100
+Kind = Literal["set", "series"]
 Kernel = Literal["epanechnikov", "uniform", "triangular", "biweight", "gaussian"]
 
 

@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, FiniteFloat, field_validator, model_validator
 
 from hpcabc.declaring import Count, Seed
-from hpcabc.job.options import InferenceOptions
+from hpcabc.errors import suggestion
+from hpcabc.job.options import InferenceOptions, Kind
 from hpcabc.job.validation import Section
 
 
@@ -19,6 +20,8 @@ class ModelSection(Section):
     templates: dict[str, str] = Field(default_factory=dict)
     output: str | None = None
     statistics: Annotated[list[str], Field(min_length=1)] | None = None
+    structure: dict[str, Kind] = Field(default_factory=dict)
+    max_records: dict[str, Count] = Field(default_factory=dict)
     batched: bool = False
     batch_size: Count | None = None
     timeout: Annotated[FiniteFloat, Field(gt=0)] | None = None
@@ -43,6 +46,15 @@ class ModelSection(Section):
             raise ValueError("persistent goes with a command that answers on its standard output; remove one")
         if self.command and self.batched:
             raise ValueError("a command simulates one row at a time; remove batched")
+        return self
+
+    @model_validator(mode="after")
+    def _known_arrays(self) -> Self:
+        for name in self.structure.keys() - set(self.statistics or self.structure):
+            known = suggestion(name, self.statistics or ())
+            raise ValueError(f"structure names '{name}', which is not among the statistics. {known}")
+        for name in self.max_records.keys() - self.structure.keys():
+            raise ValueError(f"max_records names '{name}', so give that a structure too")
         return self
 
 

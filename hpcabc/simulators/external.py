@@ -11,7 +11,14 @@ from hpcabc.cluster.guard import Guard
 from hpcabc.cluster.launch import scratch_root
 from hpcabc.errors import InputError
 from hpcabc.files import tail
-from hpcabc.formats.program_output import Surplus, has_other_numbers, parse_arrays, parse_named, parse_unnamed
+from hpcabc.formats.program_output import (
+    Surplus,
+    has_other_numbers,
+    parse_arrays,
+    parse_named,
+    parse_records,
+    parse_unnamed,
+)
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.command import Command, fill
@@ -67,7 +74,8 @@ class ExternalSimulator(Simulator):
             output = scratch / fill(self._model.output, self._command.values(scratch, changing))
             if not output.is_file():
                 raise RowFailure(f"the program wrote no {self._model.output}", detail)
-        return self._read(tail(output), call.number(), detail)
+        text = tail(output, output.stat().st_size) if self._model.structure else tail(output)
+        return self._read(text, call.number(), detail)
 
     def _read_named(self, text: str) -> Array | Sequence[float] | None:
         arrays = parse_arrays(text, self._names)
@@ -93,6 +101,8 @@ class ExternalSimulator(Simulator):
     def _read(self, text: str, seed: int, detail: str) -> Array | Sequence[float]:
         """Once it has printed other numbers beside named statistics, numbers without names are not read."""
         try:
+            if self._model.structure:
+                return self._outputs(parse_records(text, self._names), 1)
             if (values := self._read_named(text)) is not None:
                 self._has_banner = self._has_banner or has_other_numbers(text, self.statistic_names, values)
                 if self._has_banner and self._was_unnamed:

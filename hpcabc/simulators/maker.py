@@ -11,16 +11,17 @@ import numpy as np
 
 from hpcabc import stopping
 from hpcabc.errors import InputError
+from hpcabc.formats.structure import layout_of
 from hpcabc.job.loading import Job
 from hpcabc.priors.support import Support
 from hpcabc.rows import Array, Rows, Span, split
 from hpcabc.simulators.external import ExternalSimulator
 from hpcabc.simulators.health import FailureWatch, describe_row
-from hpcabc.simulators.outputs import ArraysFound
 from hpcabc.simulators.persistent import PersistentSimulator
 from hpcabc.simulators.protocol import RowFailure, Simulator
 from hpcabc.simulators.python import PythonSimulator
 from hpcabc.simulators.r import RSimulator, is_r
+from hpcabc.simulators.records import ArraysFound, fault_of
 from hpcabc.simulators.seeds import Call, global_generators_restored, parameter_generator
 from hpcabc.simulators.timed import TimedSimulator
 
@@ -74,6 +75,7 @@ class RowMaker:
         self._watch = FailureWatch(job.file.model.give_up_after, ranks)
         self._starts = [stream["first_row"] for stream in recipe.streams]
         self._largest = float(np.finfo(recipe.dtype).max)
+        self.layout = layout_of(job.file.model.structure, self.simulator.statistic_names)
         self._drawn: tuple[Any, Array] | None = None
 
     def call_for(self, row: int) -> Call:
@@ -144,9 +146,19 @@ class RowMaker:
         self._watch.failed(failure, params, call)
         return " ".join(failure.reason.split())[:_LONGEST_REASON]
 
-    def _not_finite(self, values: Array) -> RowFailure:
-        name = self.simulator.statistic_names[int(np.argmin(np.abs(values) <= self._largest))]
-        return RowFailure(f"the statistic '{name}' is NaN or infinite")
+    def faults(self, statistics: Array) -> dict[int, RowFailure]:
+        """By the offsets of the rows that cannot be stored. Absent records are no fault."""
+        storable, layout = np.abs(statistics) <= self._largest, self.layout
+        whole = storable.all(axis=1)
+        if layout:
+            whole = layout.whole(statistics) & (storable | np.isnan(statistics)).all(axis=1)
+            storable[:, np.setdiff1d(range(storable.shape[1]), layout.plain)] = True
+        names, found = self.simulator.statistic_names, {}
+        for offset in np.flatnonzero(~whole).tolist():
+            reason = layout and fault_of(layout, statistics[offset], self._largest)
+            name = names[storable[offset].argmin()]
+            found[offset] = RowFailure(reason or f"the statistic '{name}' is NaN or infinite")
+        return found
 
     def simulate_each(
         self, parameters: Array, first: Call, finished: Finished, pause: Callable[[], bool]
@@ -163,7 +175,8 @@ class RowMaker:
                     statistics[done] = self.simulator(dict(zip(columns, values, strict=True)), call)
                     sizes = abs(statistics[done])
                     if not sizes[sizes.argmax()] <= self._largest:  # a NaN if any; far quicker than max
-                        raise self._not_finite(statistics[done])
+                        for fault in self.faults(statistics[done, None]).values():
+                            raise fault
                     self._watch.succeeded(1)
                 except RowFailure as failure:
                     statistics[done] = np.nan
@@ -185,10 +198,7 @@ class RowMaker:
         shape = (len(parameters), len(self.simulator.statistic_names))
         try:
             statistics = np.array(self.simulator(self._prior.as_arguments(parameters), call), order="C")
-            found = {}
-            if not np.abs(statistics).max() <= self._largest:
-                bad = np.flatnonzero(~(np.abs(statistics) <= self._largest).all(axis=1)).tolist()
-                found = {offset: self._not_finite(statistics[offset]) for offset in bad}
+            found = {} if np.abs(statistics).max() <= self._largest else self.faults(statistics)
         except RowFailure as failure:
             if half := call.rows // 2:
                 stopping.check()

@@ -14,23 +14,9 @@ from hpcabc.formats.arrays import Shape, Shapes, column_names, element_names, sp
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.protocol import RowFailure
+from hpcabc.simulators.records import ArraysFound, LongerArray, read_records, room_for, with_room
 
 _PLAIN = {float, int, np.float64}
-
-
-class ArraysFound(InputError):
-    """Statistics that were taken for single numbers are arrays. No row has been stored yet."""
-
-    def __init__(self, shapes: Shapes) -> None:
-        super().__init__(shapes)
-        self.shapes = shapes
-
-    def __str__(self) -> str:
-        columns = listing(column_names(self.shapes, self.shapes))
-        return (
-            f"The simulator returns arrays, so its statistics are {columns}. "
-            "Give the observation under those names, or give each array as a list."
-        )
 
 
 class Record(list[tuple[str, Any]]):
@@ -79,6 +65,7 @@ class Outputs:
     def __init__(self, job: Job, names: list[str], batched: bool) -> None:
         self._names, self._shapes, self._batched = names, job.shapes, batched
         self._stored_in_order = job.stored_in_order
+        self._structure, self._most = job.file.model.structure, job.file.model.max_records
         self.columns = column_names(names, job.shapes or {})
         self.warnings: list[Caution] = []
 
@@ -86,7 +73,10 @@ class Outputs:
         if output is None:
             raise RowFailure("the simulator returned None")
         lead = (rows,) if self._batched else ()
-        if type(output) in (dict, list, tuple) and not lead and not self._shapes:  # time counts for these
+        if len(self._names) == 1 and self._structure and not self._is_named(output):
+            return self._joined([output], lead)
+        is_flat = not (lead or self._shapes or self._structure)
+        if is_flat and type(output) in (dict, list, tuple):  # time counts for these
             values = [output.get(name) for name in self._names] if type(output) is dict else output
             if len(values) == len(self._names) and _PLAIN.issuperset(map(type, values)):
                 return np.array(values, dtype=float)
@@ -107,6 +97,12 @@ class Outputs:
                 f"under the names {listing(self._names)}, so they are wrong. Simulate into a new table."
             )
         return self._joined(values, lead)
+
+    def _is_named(self, output: Any) -> bool:
+        """The only statistic may come bare, also as a data frame with a row for each record."""
+        record = _record_of(output, self._batched)
+        is_frame = hasattr(output, "columns") and not self._batched
+        return record is not None and (self._names[0] in dict(record) or not is_frame)
 
     def _element(self, by_name: Mapping[str, Any], column: str) -> Any:
         """A job may name single elements of an array. Ellipsis stands for none."""
@@ -133,34 +129,50 @@ class Outputs:
         )
 
     def _joined(self, values: list[Any], lead: Shape) -> Array:
-        if not lead and not self._shapes and all(type(value) in _PLAIN for value in values):
+        if not (lead or self._shapes or self._structure) and all(type(value) in _PLAIN for value in values):
             return np.array(values, dtype=float)
-        arrays, shapes = dict(zip(self._names, map(_numbers, values), strict=True)), {}
-        for name, array in arrays.items():
+        arrays, shapes = {}, {}
+        for name, value in zip(self._names, values, strict=True):
+            array = arrays[name] = (
+                self._records(name, value, lead) if name in self._structure else _numbers(value)
+            )
             if array.shape[: len(lead)] != lead and array.size != lead[0]:
                 raise InputError(
                     f"The simulator returned shape {array.shape} for '{name}', in a batch of {lead[0]} rows. "
                     "Give each statistic a value, or an array, for each row."
                 )
-            if array.size != math.prod(lead):
+            if array.size != math.prod(lead) or name in self._structure:
                 shapes[name] = array.shape[len(lead) :]
         if shapes != (self._shapes or {}):
             self._refuse(shapes, arrays)
         return np.concatenate([array.reshape(*lead, -1) for array in arrays.values()], axis=-1)
 
+    def _records(self, name: str, value: Any, lead: Shape) -> Array:
+        """Padded to the table's length; or else to the length that a table would need."""
+        known, most = (self._shapes or {}).get(name), self._most.get(name)
+        rows = read_records(name, value, lead, known)
+        room = known[0] if known else most or rows.shape[1]
+        if min(rows.shape[1], most or math.inf) > room:
+            room = room_for(rows.shape[1], most)
+        padded = with_room(rows, room, most)
+        return padded if lead else padded[0]
+
     def _refuse(self, shapes: Shapes, arrays: dict[str, Array]) -> None:
+        changed = {name for name in arrays if shapes.get(name) != (self._shapes or {}).get(name)}
+        if self._shapes and changed <= self._structure.keys() & self._shapes.keys():
+            raise LongerArray(shapes)
         for name, array in arrays.items():
             if not np.isfinite(array).any():  # which may stand for an array that could not be made
                 raise RowFailure(f"the statistic '{name}' is empty, NaN or infinite")
         if self._shapes is None:
             raise ArraysFound(shapes)
-        name = next(name for name in arrays if shapes.get(name) != self._shapes.get(name))
+        name = min(changed - self._structure.keys() or changed)
         found, wanted = (
             f"shape {one[name]}" if name in one else "one number" for one in (shapes, self._shapes)
         )
         raise InputError(
             f"The simulator returned {found} for '{name}', where the table has {wanted}. Make it the same in "
-            "every row, by padding or binning it."
+            "every row, by padding or binning it, or declare it a set or a series with structure in [model]."
         )
 
     def _in_order(self, values: Array, lead: Shape) -> Array:

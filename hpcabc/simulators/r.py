@@ -128,14 +128,18 @@ class RSimulator(Simulator):
     def _output(self, values: Array) -> Any:
         if self._is_in_order:
             return values
-        if (
-            len(values) == len(self._shapes)
-            and not self.batch_size
-            and all(one == (1,) for one in self._shapes)
-        ):
+        structure = self._model.structure
+        if not (self.batch_size or structure) and self._shapes == [(1,)] * len(values):
             return Record(zip(self._names, values.tolist(), strict=True)) if self._names else values
         pieces = np.split(values, np.cumsum([math.prod(shape) for shape in self._shapes])[:-1])
         parts = [piece.reshape(shape, order="F") for piece, shape in zip(pieces, self._shapes, strict=False)]
+        is_bare = (
+            len(self._model.statistics or ()) == len(structure) == 1 and min(structure) not in self._names
+        )
+        if is_bare and len(parts) > 1:
+            return (
+                parts if self.batch_size else np.column_stack(parts)
+            )  # a batch's rows, or a frame's columns
         if self._names:
             return Record(zip(self._names, parts, strict=True))
         if len(parts) == 1:
@@ -159,7 +163,7 @@ class RSimulator(Simulator):
         if kind == _NEW_LAYOUT:
             self._shapes = [tuple(map(int, sizes.split())) for sizes in texts[0].split(",") if sizes]
             self._names = texts[1:] if any(texts[1:]) else []
-            is_flat = len(values) == len(self._names) and not self.batch_size
+            is_flat = len(values) == len(self._names) and not (self.batch_size or self._model.structure)
             self._is_in_order = is_flat and self._names == self.statistic_names
         return self._outputs(self._output(values), call.rows)
 
