@@ -3,7 +3,7 @@
 import itertools
 import re
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +14,13 @@ from hpcabc.cluster.launch import slurm_job
 from hpcabc.cluster.progress import Progress
 from hpcabc.errors import DamagedTableError, HpcabcError, InputError, log
 from hpcabc.files import remove
+from hpcabc.formats.arrays import Shapes, column_names
 from hpcabc.job.loading import Job
 from hpcabc.patience import Patience
 from hpcabc.priors.support import Restriction
 from hpcabc.rows import Span, count, split, subtract
 from hpcabc.simulation.provenance import claim, header_for, recipe_of
-from hpcabc.simulation.shapes import by_table, discard_if_misshapen, probed
+from hpcabc.simulation.shapes import by_table, discard_if_misshapen, probed, with_most_records
 from hpcabc.simulation.tasks import TableQueue, TableWorker
 from hpcabc.table.activity import ActivityLog
 from hpcabc.table.header import Header
@@ -33,6 +34,7 @@ from hpcabc.table.store import (
     require_storable,
 )
 from hpcabc.table.table import Table
+from hpcabc.table.widening import widen
 
 _MOST_BLOCKS = 20_000_000
 
@@ -152,6 +154,39 @@ def _close(path: Path, own_rows: list[Span]) -> Table:
     )
 
 
+def _widened(job: Job, table: Table) -> Table:
+    """With columns for all the records of the job's shapes."""
+    if not job.file.model.structure or not job.shapes:
+        return table
+    names = column_names(job.statistics("simulator"), job.shapes)
+    if len(names) <= len(table.statistic_names):
+        return table
+    log.info(f"Widening {table.path.name} to {len(names):,} statistics, for a longer set or series.")
+    widen(table, names, block_size_for(job, replace(table.header, statistic_names=names)))
+    return Table(table.path)
+
+
+def _simulate_missing(
+    executor: Executor, job: Job, table: Table, part: Part, rows: list[Span]
+) -> Shapes | None:
+    """It stops short, and returns their shapes, if some rows need more columns."""
+    damage = find_damage(executor, table, _blocks_within(table, rows))
+    for file, why in damage.items():
+        if file.exists():  # otherwise another job has just assembled it
+            log.warning(f"{why.split('. Run')[0]}; simulating it again.")
+            remove(file)
+    table = Table(table.path) if damage else table
+    if not (todo := missing_within(table, rows)):
+        return None
+    total, recipe = count(rows), recipe_of(table.header, table.store.dtype)
+    progress = Progress(f"Simulating {table.path.name}", total, total - count(todo))
+    activity = ActivityLog(table.path, f"{part.lane}-{part.parts}", slurm_job())
+    queue = TableQueue(table, todo, executor.size, [progress.advance, activity.advance])
+    with closing(progress), activity:
+        dispatch(executor, queue, TableWorker, job, recipe, table.path, executor.size)
+    return queue.wider
+
+
 def fill_table(
     executor: Executor,
     job: Job,
@@ -164,24 +199,21 @@ def fill_table(
 ) -> Table:
     """Simulate whatever the table lacks. Call it through `learning_shapes`."""
     job = by_table(job, path)
-    if part.parts > 1:  # independent jobs could not agree on laying the table out again
+    # Independent jobs could not agree on laying the table out again, and a first row may have no records.
+    if part.parts > 1 or job.file.model.structure:
         job = probed(job)
     table = _open_for_job(job, path, simulations, restriction, allow_change)
+    table = _widened(job := with_most_records(job), table)
     lanes = part.lanes(table)
     if lanes.parts > 1:
         table.store.ledger.add_lanes(lanes)
     own_rows = lanes.rows_of(part.lane, len(table))
-    damage = find_damage(executor, table, _blocks_within(table, own_rows))
-    for file, why in damage.items():
-        if file.exists():  # otherwise another job has just assembled it
-            log.warning(f"{why.split('. Run')[0]}; simulating it again.")
-            remove(file)
-    table = Table(path) if damage else table
-    if todo := missing_within(table, own_rows):
-        total, recipe = count(own_rows), recipe_of(table.header, table.store.dtype)
-        progress = Progress(f"Simulating {path.name}", total, total - count(todo))
-        activity = ActivityLog(table.path, f"{part.lane}-{part.parts}", slurm_job())
-        queue = TableQueue(table, todo, executor.size, [progress.advance, activity.advance])
-        with closing(progress), activity:
-            dispatch(executor, queue, TableWorker, job, recipe, path.absolute(), executor.size)
+    while wider := _simulate_missing(executor, job, table, part, own_rows):
+        if part.parts > 1:
+            raise InputError(
+                "A set or series is too long for the table that these independent jobs share. Give its "
+                "greatest length in [model], as in max_records = { x = 1000 }, and run them again. "
+                "Finished rows are kept."
+            )
+        table = _widened(job := replace(job, shapes=wider), Table(path))
     return _close(path, own_rows)

@@ -45,6 +45,7 @@ def header_for(job: Job, restriction: Restriction | None = None) -> Header:
             simulator_fingerprint=simulator.fingerprint(),
             simulator_parts=simulator.parts(),
             matches_names=True,
+            structure=dict(job.file.model.structure),
         )
     if restriction is None:
         return header
@@ -118,6 +119,19 @@ def _timeout_matters(table: Table, wanted: Header) -> bool:
     return old != new and any(why.startswith("time-out after") for _, why in table.failures())
 
 
+def _changes_in_records(table: Table, wanted: Header) -> list[str]:
+    """Those by which a row that has failed might now succeed, or the other way round."""
+    old, new = (
+        (header.job or {}).get("model", {}).get("max_records", {}) for header in (table.header, wanted)
+    )
+    shapes, reasons = shapes_in(table.statistic_names), (why for _, why in table.failures())
+    is_lowered = any(shapes.get(name, (0,))[0] > most != old.get(name) for name, most in new.items())
+    if is_lowered or (old != new and any("max_records" in why for why in reasons)):
+        return ["max_records"]
+    is_declared = wanted.structure.keys() - table.header.structure.keys()
+    return ["structure"] * bool(is_declared and table.missing and any("is NaN" in why for why in reasons))
+
+
 def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> None:
     """Make sure that the job's rows may be added to the table, recording a change that is allowed."""
     found = table.header
@@ -143,6 +157,7 @@ def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> No
             f"Restore batch_size = {found.batch_size}, or use a new table.",
         )
     changed += ["timeout"] * _timeout_matters(table, wanted)
+    changed += _changes_in_records(table, wanted) if table.blocks else []
     # While nothing is stored, a corrected simulator mixes with nothing.
     harmless = changed in ([], ["simulator"]) and not table.blocks
     if changed and not (allow_change or harmless):
@@ -161,3 +176,5 @@ def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> No
                 batch_size=found.batch_size if same_kind and table.blocks else wanted.batch_size,
             )
         )
+    if wanted.structure and wanted.structure != found.structure:
+        table.store.replace_header(replace(table.store.header, structure=wanted.structure))

@@ -20,7 +20,7 @@ from hpcabc.job.loading import Job
 from hpcabc.simulation.provenance import as_stored_in
 from hpcabc.simulators.builtin import BUILTINS
 from hpcabc.simulators.maker import Finished, Recipe, RowMaker
-from hpcabc.simulators.outputs import ArraysFound
+from hpcabc.simulators.records import ArraysFound, widest
 from hpcabc.table.header import Header
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
@@ -43,18 +43,26 @@ def probed(job: Job) -> Job:
 
 
 def learning_shapes(action: Callable[[Job], T], job: Job) -> T:
-    """Once more from the start, if the action's first simulation shows arrays."""
-    try:
-        return action(job)
-    except ArraysFound as found:
-        shapes = found.shapes
-    return action(replace(job, shapes=shapes))
+    """Once more from the start, whenever a simulation shows arrays, or longer ones."""
+    while True:
+        try:
+            return action(job)
+        except ArraysFound as found:
+            job = replace(job, shapes=found.shapes)
 
 
 def by_table(job: Job, path: Path) -> Job:
     """A table without rows may have been laid out in ignorance."""
     table = None if is_vacant(path) else Table(path)
     return as_stored_in(job, table) if table is not None and table.blocks else job
+
+
+def with_most_records(job: Job) -> Job:
+    most = {
+        name: (count, *(job.shapes or {}).get(name, ())[1:])
+        for name, count in job.file.model.max_records.items()
+    }
+    return replace(job, shapes=widest(job.shapes, most)) if job.shapes else job
 
 
 def _suggests_arrays(job: Job, names: list[str]) -> bool:
@@ -77,6 +85,8 @@ def for_observation(job: Job, path: Path, chosen: list[str] | None) -> Job:
     """Where the observation has one number for each statistic, the first row can check that."""
     job, declared = by_table(job, path), job.file.model.statistics or []
     names = declared if not chosen else [name for name in chosen if name in declared or "[" in name]
+    if job.file.model.structure:
+        return probed(job)
     unsure = job.shapes is None and names and (set(names) - set(declared) or _suggests_arrays(job, names))
     return probed(job) if unsure else job
 

@@ -10,11 +10,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcabc.errors import DamagedTableError, Stopped
+from hpcabc.formats.arrays import Shapes
 from hpcabc.job.loading import Job
 from hpcabc.rows import Rows, Span, count, split
 from hpcabc.simulators.builtin import BUILTINS
 from hpcabc.simulators.maker import Finished, Recipe, RowMaker
 from hpcabc.simulators.randomness import randomness_warning, shared_noise
+from hpcabc.simulators.records import LongerArray, widest
 from hpcabc.table.ledger import BlockState
 from hpcabc.table.store import Store, await_table
 from hpcabc.table.table import Table
@@ -41,6 +43,7 @@ class Simulated:
     stop: int
     seconds: float = 0.0
     pieces: list[Span] = field(default_factory=list)
+    wider: Shapes | None = None  # what the next row needs
 
 
 class TableWorker:
@@ -88,6 +91,8 @@ class TableWorker:
                 save(self._make(span, pause, save))
                 if result.stop < span[1] or pause():
                     break
+        except LongerArray as longer:  # not an error, which would end the ranks that are busy with slow rows
+            result.wider = longer.shapes
         finally:
             result.pieces = [piece for write in saving if (piece := write.result())]
         result.seconds = time.monotonic() - began
@@ -153,6 +158,7 @@ class TableQueue:
         self._blocks = dict(table.blocks)
         self._stored = {block: count(state.stored) for block, state in table.blocks.items()}
         self._whole: list[BlockState] = []
+        self.wider: Shapes | None = None  # once a row needs more columns, no further task is handed out
 
     def _task_rows(self) -> float:
         fair_share = self._left / (2 * self._ranks) if self._ranks > 1 else self._left
@@ -167,7 +173,7 @@ class TableQueue:
     def next(self) -> Simulate | BlockState | None:
         if self._whole:
             return self._whole.pop()
-        if not self._todo:
+        if not self._todo or self.wider:
             return None
         start, end = heapq.heappop(self._todo)
         stop = start + max(1, math.ceil(self._task_rows()))
@@ -183,6 +189,8 @@ class TableQueue:
         if result is None or not isinstance(task, Simulate):
             return
         start, end = task.span
+        if result.wider:
+            self.wider = widest(result.wider, self.wider or {})
         if result.stop < end:
             heapq.heappush(self._todo, (result.stop, end))
             self._left += end - result.stop
