@@ -1,10 +1,7 @@
 """Observed statistics, from a file or from Python, matched to a table's by name."""
 
-import io
-import math
 import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,21 +9,15 @@ from typing import Any
 import numpy as np
 
 from hpcabc.errors import InputError, ShapeError, listing
-from hpcabc.formats import frames
-from hpcabc.formats.arrays import Shapes, element_names, shapes_in, split_element
-from hpcabc.formats.decoding import read_text
+from hpcabc.formats.arrays import element_names, split_element
 from hpcabc.formats.delimited import not_a_number
-from hpcabc.formats.layout import detect_layout, is_blank, is_comment, numbered_lines
+from hpcabc.formats.grid import Grid, grid_of_file, grid_of_object
 from hpcabc.formats.names import NameIndex, clean, require_distinct
 from hpcabc.formats.numbers import parse_number
-from hpcabc.formats.opening import format_of, open_sheet, split_member
-from hpcabc.formats.r_files import read_r_objects
 from hpcabc.formats.reading import Reading, reading_as
-from hpcabc.formats.workbooks import workbook_text
 from hpcabc.rows import Array
 
 _NAME_COLUMNS = ("", "name", "observation", "id", "population", "sample")
-_PAIR = re.compile(r'\s*"?([^"\t=:,;]+?)"?(?:\s*[\t=:,;]\s*|\s+)"?([^\s"=:;]+?)"?[\s,;]*')
 
 
 @dataclass(frozen=True)
@@ -36,157 +27,7 @@ class Observation:
     problem: str | None = None  # why it cannot be used
 
 
-@dataclass(frozen=True)
-class _Grid:
-    """Cells under column names, before anything is known of which matter."""
-
-    origin: str
-    names: list[str]
-    rows: list[Sequence[Any]]
-    places: list[str]  # of each row, for messages
-    decimal_comma: bool = False
-    grouped: bool = False
-
-
-def _as_pairs(text: str, origin: str, wanted: Sequence[str]) -> _Grid | None:
-    """One observation as `name value` lines, if that is what the text is."""
-    lines = [line for line in text.split("\n") if not is_blank(line) and not is_comment(line)]
-    lines = [re.sub(r"(\s)\s+", r"\1", line.strip()) for line in lines]  # or the pattern would take for ever
-    pairs = [
-        (clean(found[1]), found[2]) for line in lines if len(line) < 400 and (found := _PAIR.fullmatch(line))
-    ]
-    pairs = [pair for pair in pairs if re.search(r"\d", pair[1]) or parse_number(pair[1]) is not None]
-    index = NameIndex(wanted)
-    pairs = [(name, value) for name, value in pairs if index.find(name) is not None]
-    if not pairs:
-        return None
-    require_distinct([name for name, _ in pairs], origin, "statistic")
-    values = [value for _, value in pairs]
-    commas = [value for value in values if "," in value]
-    # In "a,1,5" the commas may separate two observations.
-    sure = any(not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value) for value in commas) and bool(
-        re.search(r"[;\t=:]|\w +-?\d", text)
-    )
-    if commas and not sure:
-        raise InputError(
-            f"In {origin}, '{commas[0]}' may be one number or two. Use decimal points, and give several "
-            "observations as rows under a header."
-        )
-    return _Grid(origin, [name for name, _ in pairs], [values], [origin], sure)
-
-
-def _from_text(text: str, path: Path, wanted: Sequence[str]) -> _Grid:
-    if "\0" in text:
-        raise InputError(f"{path} holds zero bytes, so it was cut or is not text. Save it again.")
-    try:
-        layout = detect_layout(io.StringIO(text), path)
-        index = NameIndex(layout.names)
-        if not layout.named:
-            raise InputError(
-                f"{path} has no header. Put the statistics' names above the values: {listing(wanted)}."
-            )
-        if any(index.find(name) is None for name in wanted) and (pairs := _as_pairs(text, str(path), wanted)):
-            return pairs
-        lines = [
-            line for line in numbered_lines(io.StringIO(text), path) if line[0] >= layout.first_data_line
-        ]
-        lines = [line for line in lines if not layout.skips(line[1])]
-        rows: list[Sequence[Any]] = [layout.cells(line, path) for line in lines]
-    except InputError:
-        if pairs := _as_pairs(text, str(path), wanted):
-            return pairs
-        raise
-    return _Grid(
-        str(path),
-        layout.names,
-        rows,
-        [f"{path}, line {number}" for number, _ in lines],
-        layout.decimal_comma,
-        layout.grouped,
-    )
-
-
-def _from_columns(origin: str, columns: Sequence[tuple[str, Any]]) -> _Grid:
-    if len({len(values) for _, values in columns}) > 1:
-        raise ShapeError(f"In {origin}, the statistics have different numbers of values. Give each the same.")
-    names = [clean(name) for name, _ in columns]
-    require_distinct(names, origin)
-    rows: list[Sequence[Any]] = list(zip(*(values for _, values in columns), strict=True))
-    return _Grid(
-        origin,
-        names,
-        rows,
-        [f"{origin}, row {row + 1}" if len(rows) > 1 else origin for row in range(len(rows))],
-    )
-
-
-def _columns_of(name: str, value: Any, shapes: Shapes, origin: str) -> list[tuple[str, Any]]:
-    """A list is several observations of a plain statistic, or else one of an array."""
-    if name not in shapes:
-        return [
-            (name, np.atleast_1d(value if isinstance(value, np.ndarray) else np.array(value, dtype=object)))
-        ]
-    array, shape = np.asarray(value, dtype=object), shapes[name]
-    if shape not in (array.shape, array.shape[1:]):
-        raise ShapeError(
-            f"In {origin}, '{name}' has shape {array.shape}, but the statistics in use have {shape}. "
-            f"Give that many values, or give the elements by name, such as '{element_names(name, shape)[0]}'."
-        )
-    return list(zip(element_names(name, shape), array.reshape(-1, math.prod(shape)).T, strict=True))
-
-
-def _from_object(observed: Any, wanted: Sequence[str], origin: str = "the observation") -> _Grid:
-    if hasattr(observed, "coords") and observed.coords:  # an R vector or matrix with names
-        observed = observed.to_pandas()
-    if hasattr(observed, "columns"):
-        numbered = observed.index.dtype.kind in "iu"
-        return _from_columns(
-            origin, [*([] if numbered else [("", observed.index)]), *frames.object_columns(observed, "")]
-        )
-    if hasattr(observed, "keys"):
-        shapes = shapes_in(wanted)
-        spread = (_columns_of(str(name), value, shapes, origin) for name, value in observed.items())
-        return _from_columns(origin, [column for columns in spread for column in columns])
-    if isinstance(observed, Sequence) and observed and isinstance(observed[0], Mapping):
-        return _from_object(
-            {name: [row.get(name) for row in observed] for name in observed[0]}, wanted, origin
-        )
-    array = np.atleast_2d(np.asarray(observed, dtype=object))
-    if array.ndim != 2 or array.shape[1] != len(wanted):
-        raise ShapeError(
-            f"The values in {origin} have shape {array.shape}, but there are {len(wanted)} statistics "
-            f"({listing(wanted)}). Give one value for each, or give them by name."
-        )
-    return _from_columns(origin, list(zip(wanted, array.T, strict=True)))
-
-
-def _from_file(location: str | Path, wanted: Sequence[str]) -> _Grid:
-    path, member = split_member(location)
-    kind = format_of(path)
-    if kind is None or kind == "excel":
-        return _from_text(workbook_text(path, member) if kind else read_text(path), path, wanted)
-    if kind == "r":
-        objects = read_r_objects(path)
-        if (member and "+" not in member) or len(objects.members) == 1:
-            return _from_object(
-                objects.find(member or next(iter(objects.members)), path, whole=True), wanted, str(path)
-            )
-    sheet = open_sheet(location)
-    numeric = [place for place in range(len(sheet.names)) if place not in sheet.text_columns]
-    label = min(sheet.index_columns or sheet.text_columns, default=None)
-    batches = list(sheet.read(numeric, label))
-    if not batches:
-        raise InputError(f"{path} has no rows. Give one for each observation.")
-    values = np.concatenate([numbers for numbers, _ in batches])
-    if not sheet.named:
-        return _from_object(values.T if values.shape[1] == 1 < len(wanted) else values, wanted, str(path))
-    labels = [("", np.concatenate([text for _, text in batches]))] if label is not None else []
-    return _from_columns(
-        str(path), [*labels, *((sheet.names[at], v) for at, v in zip(numeric, values.T, strict=True))]
-    )
-
-
-def _match(grid: _Grid, wanted: Sequence[str]) -> list[int]:
+def _match(grid: Grid, wanted: Sequence[str]) -> list[int]:
     index = NameIndex(grid.names)
     exact = set(grid.names) & set(wanted)
     found = {name: index.find(name) for name in wanted}
@@ -207,7 +48,7 @@ def _match(grid: _Grid, wanted: Sequence[str]) -> list[int]:
     return list(matched.values())
 
 
-def _row_names(grid: _Grid, used: list[int]) -> list[str]:
+def _row_names(grid: Grid, used: list[int]) -> list[str]:
     def holds_names(place: int) -> bool:
         cells = [str(row[place]) for row in grid.rows]
         is_text = all(parse_number(cell.replace(",", ".")) is None for cell in cells)
@@ -226,7 +67,7 @@ def read_observations(observed: Any, wanted: Sequence[str], encoding: str | None
     """One for each row. A bad row is marked, not raised, unless no row is good."""
     with reading_as(Reading(encoding), logged=True):
         is_file = isinstance(observed, str | os.PathLike)
-        grid = _from_file(observed, wanted) if is_file else _from_object(observed, wanted)
+        grid = grid_of_file(observed, wanted) if is_file else grid_of_object(observed, wanted)
         columns = _match(grid, wanted)
     observations = []
     for name, row, place in zip(_row_names(grid, columns), grid.rows, grid.places, strict=True):
@@ -259,7 +100,7 @@ def names_elements(location: str | Path, arrays: Sequence[str], encoding: str | 
     firsts = [element_names(name, (1,) * dimensions)[0] for name in arrays for dimensions in range(1, 5)]
     try:
         with reading_as(Reading(encoding)):
-            index = NameIndex(_from_file(location, firsts).names)
+            index = NameIndex(grid_of_file(location, firsts).names)
     except InputError:
         return False
     return any(index.find(name) is not None for name in firsts)
