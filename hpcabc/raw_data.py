@@ -84,6 +84,10 @@ class Layout:
     plain: Array
     plain_names: list[str]
 
+    @property
+    def is_one_array(self) -> bool:
+        return len(self.arrays) == 1 and not len(self.plain)
+
     def whole(self, statistics: Array) -> Array:
         """The rows that are not all NaN, and have no gap in a record, in a series or in a plain statistic."""
         absent = np.isnan(statistics)

@@ -14,12 +14,16 @@ from hpcabc.errors import InputError, ShapeError, listing
 from hpcabc.formats import frames
 from hpcabc.formats.arrays import Shapes, element_names, shapes_in
 from hpcabc.formats.decoding import read_text
+from hpcabc.formats.delimited import not_a_number
 from hpcabc.formats.layout import detect_layout, is_blank, is_comment, numbered_lines
 from hpcabc.formats.names import NameIndex, clean, require_distinct
 from hpcabc.formats.numbers import parse_number
 from hpcabc.formats.opening import format_of, open_sheet, split_member
 from hpcabc.formats.r_files import read_r_objects
+from hpcabc.formats.structure import array_columns, elements_of
 from hpcabc.formats.workbooks import workbook_text
+from hpcabc.raw_data import Layout
+from hpcabc.rows import Array
 
 _PAIR = re.compile(r'\s*"?([^"\t=:,;]+?)"?(?:\s*[\t=:,;]\s*|\s+)"?([^\s"=:;]+?)"?[\s,;]*')
 
@@ -35,8 +39,22 @@ class Grid:
     decimal_comma: bool = False
     grouped: bool = False
 
+    def numbers(self, row: int, columns: Sequence[int]) -> Array:
+        """NaN for those that are missing."""
+        values = np.empty(len(columns))
+        for place, column in enumerate(columns):
+            value = cell = self.rows[row][column]
+            if not isinstance(cell, float | np.floating):
+                value = parse_number(str(cell), decimal_comma=self.decimal_comma, grouped=self.grouped)
+            if value is None:
+                raise InputError(
+                    not_a_number(self.places[row], self.names[column], str(cell), self.decimal_comma)
+                )
+            values[place] = value
+        return values
 
-def _as_pairs(text: str, origin: str, wanted: Sequence[str]) -> Grid | None:
+
+def _as_pairs(text: str, origin: str, wanted: Sequence[str], raw: Layout | None) -> Grid | None:
     """One observation as `name value` lines, if that is what the text is."""
     lines = [line for line in text.split("\n") if not is_blank(line) and not is_comment(line)]
     lines = [re.sub(r"(\s)\s+", r"\1", line.strip()) for line in lines]  # or the pattern would take for ever
@@ -44,8 +62,13 @@ def _as_pairs(text: str, origin: str, wanted: Sequence[str]) -> Grid | None:
         (clean(found[1]), found[2]) for line in lines if len(line) < 400 and (found := _PAIR.fullmatch(line))
     ]
     pairs = [pair for pair in pairs if re.search(r"\d", pair[1]) or parse_number(pair[1]) is not None]
-    index = NameIndex(wanted)
-    pairs = [(name, value) for name, value in pairs if index.find(name) is not None]
+    if raw:  # or a header of fewer records than the table has could pass for a name and its value
+        pairs = [pair for pair in pairs if parse_number(pair[1].replace(",", ".")) is not None]
+    index, names = NameIndex(wanted), [name for name, _ in pairs]
+    records = {
+        place for array in (raw.arrays if raw else ()) for place in elements_of(array.name, names).values()
+    }
+    pairs = [pair for place, pair in enumerate(pairs) if index.find(pair[0]) is not None or place in records]
     if not pairs:
         return None
     require_distinct([name for name, _ in pairs], origin, "statistic")
@@ -63,17 +86,19 @@ def _as_pairs(text: str, origin: str, wanted: Sequence[str]) -> Grid | None:
     return Grid(origin, [name for name, _ in pairs], [values], [origin], sure)
 
 
-def _from_text(text: str, path: Path, wanted: Sequence[str]) -> Grid:
+def _from_text(text: str, path: Path, wanted: Sequence[str], raw: Layout | None) -> Grid:
     if "\0" in text:
         raise InputError(f"{path} holds zero bytes, so it was cut or is not text. Save it again.")
     try:
         layout = detect_layout(io.StringIO(text), path)
         index = NameIndex(layout.names)
-        if not layout.named:
+        if not layout.named and not (raw and raw.is_one_array):
             raise InputError(
                 f"{path} has no header. Put the statistics' names above the values: {listing(wanted)}."
             )
-        if any(index.find(name) is None for name in wanted) and (pairs := _as_pairs(text, str(path), wanted)):
+        if any(index.find(name) is None for name in wanted) and (
+            pairs := _as_pairs(text, str(path), wanted, raw)
+        ):
             return pairs
         lines = [
             line for line in numbered_lines(io.StringIO(text), path) if line[0] >= layout.first_data_line
@@ -81,17 +106,15 @@ def _from_text(text: str, path: Path, wanted: Sequence[str]) -> Grid:
         lines = [line for line in lines if not layout.skips(line[1])]
         rows: list[Sequence[Any]] = [layout.cells(line, path) for line in lines]
     except InputError:
-        if pairs := _as_pairs(text, str(path), wanted):
+        if pairs := _as_pairs(text, str(path), wanted, raw):
             return pairs
         raise
-    return Grid(
-        str(path),
-        layout.names,
-        rows,
-        [f"{path}, line {number}" for number, _ in lines],
-        layout.decimal_comma,
-        layout.grouped,
-    )
+    places = [f"{path}, line {number}" for number, _ in lines]
+    grid = Grid(str(path), layout.names, rows, places, layout.decimal_comma, layout.grouped)
+    if layout.named:
+        return grid
+    values = np.array([grid.numbers(row, range(len(grid.names))) for row in range(len(rows))])
+    return grid_of_object(values, wanted, raw, str(path))
 
 
 def _from_columns(origin: str, columns: Sequence[tuple[str, Any]]) -> Grid:
@@ -123,21 +146,66 @@ def _columns_of(name: str, value: Any, shapes: Shapes, origin: str) -> list[tupl
     return list(zip(element_names(name, shape), array.reshape(-1, math.prod(shape)).T, strict=True))
 
 
-def grid_of_object(observed: Any, wanted: Sequence[str], origin: str = "the observation") -> Grid:
+def _record_columns(name: str, value: Any, width: int, origin: str) -> list[tuple[str, Any]]:
+    """From the records of one observation, or from a list of those for each of several."""
+    try:
+        if isinstance(value, Mapping):
+            value = np.column_stack(list(value.values()))
+        values = np.asarray(value, float)
+        is_one = values.size == len(values) * width or (values.ndim == 1 and len(values) == width)
+        each = [values] if is_one else list(values)
+    except (TypeError, ValueError):
+        each = value
+    try:
+        records = [np.atleast_1d(np.asarray(one, float)) for one in each]
+        if any(one.size not in (width, len(one) * width) for one in records):
+            raise ValueError(f"each record has {width} in the table")
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"In {origin}, '{name}' is not a list of records ({error}). Give an array of records by values."
+        ) from None
+    shaped = [one.reshape(-1, width) if one.size else np.full((1, width), np.nan) for one in records]
+    return list(array_columns(name, shaped).items())
+
+
+def _is_bare_array(observed: Any, wanted: Sequence[str], name: str) -> bool:
+    """Whether it is just the records of the only statistic, and not a row of the table."""
+    if hasattr(observed, "keys"):
+        names = list(map(str, observed.keys()))
+        return not hasattr(observed, "columns") and name not in names and not elements_of(name, names)
+    first = next(iter(observed), None) if np.iterable(observed) else None
+    shape = np.shape(np.array(observed, dtype=object)) if not isinstance(first, Mapping) else None
+    return shape is not None and not (len(shape) <= 2 and shape[-1:] == (len(wanted),))
+
+
+def grid_of_object(
+    observed: Any, wanted: Sequence[str], raw: Layout | None = None, origin: str = "the observation"
+) -> Grid:
+    """The sets and series of `raw` may have any length."""
     if hasattr(observed, "coords") and observed.coords:  # an R vector or matrix with names
         observed = observed.to_pandas()
+    if raw and raw.is_one_array and _is_bare_array(observed, wanted, raw.arrays[0].name):
+        observed = {raw.arrays[0].name: observed}
     if hasattr(observed, "columns"):
         numbered = observed.index.dtype.kind in "iu"
         return _from_columns(
             origin, [*([] if numbered else [("", observed.index)]), *frames.object_columns(observed, "")]
         )
     if hasattr(observed, "keys"):
-        shapes = shapes_in(wanted)
-        spread = (_columns_of(str(name), value, shapes, origin) for name, value in observed.items())
+        shapes, widths = (
+            shapes_in(wanted),
+            {one.name: one.columns.shape[1] for one in (raw.arrays if raw else ())},
+        )
+        spread = (
+            _record_columns(name, value, widths[name], origin)
+            if name in widths
+            else _columns_of(str(name), value, shapes, origin)
+            for name, value in observed.items()
+        )
         return _from_columns(origin, [column for columns in spread for column in columns])
     if isinstance(observed, Sequence) and observed and isinstance(observed[0], Mapping):
         return grid_of_object(
-            {name: [row.get(name) for row in observed] for name in observed[0]}, wanted, origin
+            {name: [row.get(name) for row in observed] for name in observed[0]}, wanted, raw, origin
         )
     array = np.atleast_2d(np.asarray(observed, dtype=object))
     if array.ndim != 2 or array.shape[1] != len(wanted):
@@ -148,16 +216,16 @@ def grid_of_object(observed: Any, wanted: Sequence[str], origin: str = "the obse
     return _from_columns(origin, list(zip(wanted, array.T, strict=True)))
 
 
-def grid_of_file(location: str | Path, wanted: Sequence[str]) -> Grid:
+def grid_of_file(location: str | Path, wanted: Sequence[str], raw: Layout | None = None) -> Grid:
     path, member = split_member(location)
     kind = format_of(path)
     if kind is None or kind == "excel":
-        return _from_text(workbook_text(path, member) if kind else read_text(path), path, wanted)
+        return _from_text(workbook_text(path, member) if kind else read_text(path), path, wanted, raw)
     if kind == "r":
         objects = read_r_objects(path)
         if (member and "+" not in member) or len(objects.members) == 1:
             return grid_of_object(
-                objects.find(member or next(iter(objects.members)), path, whole=True), wanted, str(path)
+                objects.find(member or next(iter(objects.members)), path, whole=True), wanted, raw, str(path)
             )
     sheet = open_sheet(location)
     numeric = [place for place in range(len(sheet.names)) if place not in sheet.text_columns]
@@ -167,7 +235,9 @@ def grid_of_file(location: str | Path, wanted: Sequence[str]) -> Grid:
         raise InputError(f"{path} has no rows. Give one for each observation.")
     values = np.concatenate([numbers for numbers, _ in batches])
     if not sheet.named:
-        return grid_of_object(values.T if values.shape[1] == 1 < len(wanted) else values, wanted, str(path))
+        return grid_of_object(
+            values.T if values.shape[1] == 1 < len(wanted) else values, wanted, raw, str(path)
+        )
     labels = [("", np.concatenate([text for _, text in batches]))] if label is not None else []
     return _from_columns(
         str(path), [*labels, *((sheet.names[at], v) for at, v in zip(numeric, values.T, strict=True))]

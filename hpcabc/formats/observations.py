@@ -1,7 +1,7 @@
 """Observed statistics, from a file or from Python, matched to a table's by name."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,11 @@ import numpy as np
 
 from hpcabc.errors import InputError, ShapeError, listing
 from hpcabc.formats.arrays import element_names, split_element
-from hpcabc.formats.delimited import not_a_number
 from hpcabc.formats.grid import Grid, grid_of_file, grid_of_object
 from hpcabc.formats.names import NameIndex, clean, require_distinct
 from hpcabc.formats.numbers import parse_number
 from hpcabc.formats.reading import Reading, reading_as
+from hpcabc.raw_data import RawData
 from hpcabc.rows import Array
 
 _NAME_COLUMNS = ("", "name", "observation", "id", "population", "sample")
@@ -25,9 +25,14 @@ class Observation:
     name: str
     values: Array  # in the order of the statistics asked for
     problem: str | None = None  # why it cannot be used
+    names: list[str] | None = None  # of the values, where they are not just those statistics
+    data: RawData | None = None  # the same values as sets and series; with --together, a row for each outcome
+
+    def named(self, statistics: Sequence[str]) -> dict[str, float]:
+        return dict(zip(self.names or statistics, self.values.tolist(), strict=True))
 
 
-def _match(grid: Grid, wanted: Sequence[str]) -> list[int]:
+def matched_columns(grid: Grid, wanted: Sequence[str]) -> list[int]:
     index = NameIndex(grid.names)
     exact = set(grid.names) & set(wanted)
     found = {name: index.find(name) for name in wanted}
@@ -48,7 +53,7 @@ def _match(grid: Grid, wanted: Sequence[str]) -> list[int]:
     return list(matched.values())
 
 
-def _row_names(grid: Grid, used: list[int]) -> list[str]:
+def row_names(grid: Grid, used: Collection[int]) -> list[str]:
     def holds_names(place: int) -> bool:
         cells = [str(row[place]) for row in grid.rows]
         is_text = all(parse_number(cell.replace(",", ".")) is None for cell in cells)
@@ -63,36 +68,47 @@ def _row_names(grid: Grid, used: list[int]) -> list[str]:
     return names
 
 
+def _observation(name: str, grid: Grid, row: int, columns: list[int], wanted: Sequence[str]) -> Observation:
+    try:
+        values = grid.numbers(row, columns)
+    except InputError as problem:
+        return Observation(name, np.full(len(wanted), np.nan), str(problem))
+    problems = (
+        f"{grid.places[row]}: the statistic '{wanted[place]}' is missing, NaN or infinite. Give its value, "
+        "or leave it out with --statistics."
+        for place in np.flatnonzero(~np.isfinite(values)).tolist()
+    )
+    return Observation(name, values, next(problems, None))
+
+
+def unless_all_bad(observations: list[Observation], grid: Grid) -> list[Observation]:
+    if all(observation.problem for observation in observations):
+        raise InputError(observations[0].problem if observations else f"{grid.origin} has no rows.")
+    return observations
+
+
 def read_observations(observed: Any, wanted: Sequence[str], encoding: str | None = None) -> list[Observation]:
     """One for each row. A bad row is marked, not raised, unless no row is good."""
     with reading_as(Reading(encoding), logged=True):
         is_file = isinstance(observed, str | os.PathLike)
         grid = grid_of_file(observed, wanted) if is_file else grid_of_object(observed, wanted)
-        columns = _match(grid, wanted)
-    observations = []
-    for name, row, place in zip(_row_names(grid, columns), grid.rows, grid.places, strict=True):
-        cells = [row[column] for column in columns]
-        values = [
-            float(cell)
-            if isinstance(cell, float | np.floating)
-            else parse_number(str(cell), decimal_comma=grid.decimal_comma, grouped=grid.grouped)
-            for cell in cells
-        ]
-        problem = None
-        for statistic, cell, value in zip(wanted, cells, values, strict=True):
-            if value is None:
-                problem = problem or not_a_number(place, statistic, str(cell), grid.decimal_comma)
-            elif not np.isfinite(value):
-                problem = problem or (
-                    f"{place}: the statistic '{statistic}' is missing, NaN or infinite. Give its value, "
-                    "or leave it out with --statistics."
-                )
-        observations.append(
-            Observation(name, np.array([np.nan if v is None else v for v in values]), problem)
-        )
-    if all(observation.problem for observation in observations):
-        raise InputError(observations[0].problem if observations else f"{grid.origin} has no rows.")
-    return observations
+        columns = matched_columns(grid, wanted)
+    names = row_names(grid, set(columns))
+    return unless_all_bad(
+        [_observation(name, grid, row, columns, wanted) for row, name in enumerate(names)], grid
+    )
+
+
+def as_one(observations: Sequence[Observation], statistics: Sequence[str]) -> Observation:
+    """Independent outcomes of one system."""
+    for one in observations:
+        if one.problem:
+            raise InputError(one.problem)
+    if len(observations) == 1:
+        return observations[0]
+    names = [f"{name} in {one.name}" for one in observations for name in one.names or statistics]
+    data = RawData.join([one.data or RawData(one.values[None], []) for one in observations])
+    return Observation("together", np.concatenate([one.values for one in observations]), None, names, data)
 
 
 def names_elements(location: str | Path, arrays: Sequence[str], encoding: str | None = None) -> bool:
@@ -107,4 +123,4 @@ def names_elements(location: str | Path, arrays: Sequence[str], encoding: str | 
 
 
 def observation_identity(observations: Sequence[Observation]) -> list[Any]:
-    return [(one.name, one.values.tolist()) for one in observations]
+    return [(one.name, one.values.tolist(), *([one.names] if one.names else [])) for one in observations]

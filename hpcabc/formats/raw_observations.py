@@ -1,0 +1,141 @@
+"""Observed sets and series, of any length: a row for each observation, or a row for each record."""
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcabc.errors import InputError, listing
+from hpcabc.formats.arrays import Shape, split_element
+from hpcabc.formats.grid import Grid, grid_of_file, grid_of_object
+from hpcabc.formats.names import NameIndex, clean
+from hpcabc.formats.observations import Observation, matched_columns, row_names, unless_all_bad
+from hpcabc.formats.reading import Reading, reading_as
+from hpcabc.formats.structure import elements_of
+from hpcabc.raw_data import Layout, RawArray, RawData, Records
+from hpcabc.rows import Array
+
+_GROUPING = "observation"  # the column that tells which observation a record belongs to
+
+
+def _by_observation(grid: Grid, array: RawArray) -> Array | None:
+    """Records by values: the columns of a grid that has a row for each observation. None if it has not."""
+    elements, width = elements_of(array.name, grid.names), array.columns.shape[1]
+    records = sorted({index[0] for index in elements})
+    if not elements or (width > 1 and len(records) == len(elements) == width):
+        return None
+    if len(records) * width != len(elements) or records[-1] - records[0] >= len(records):
+        raise InputError(
+            f"In {grid.origin}, '{array.name}' lacks some of its columns, or has others. Give {width} for "
+            "each record, and number the records without a break."
+        )
+    return np.array([elements[index] for index in sorted(elements)]).reshape(-1, width)
+
+
+def _by_record(grid: Grid, array: RawArray, is_alone: bool) -> list[int]:
+    """The columns of its values, in a grid that has a row for each record."""
+    elements, width = elements_of(array.name, grid.names), array.columns.shape[1]
+    if width == 1 and (place := NameIndex(grid.names).find(array.name)) is not None:
+        return [place]
+    if len(elements) == width:
+        return [elements[index] for index in sorted(elements)]
+    others = [place for place, name in enumerate(grid.names) if name and name.lower() != _GROUPING]
+    if is_alone and len(others) == width:
+        return others
+    wanted = [array.name] if width == 1 else [f"{array.name}[{place}]" for place in range(width)]
+    raise InputError(
+        f"In {grid.origin} there are no records of '{array.name}'. Its names: {listing(grid.names)}. Give a "
+        f"row for each record under {listing(wanted)}, or a row for each observation under the table's names."
+    )
+
+
+def _present(values: Array, array: RawArray, place: str) -> Array:
+    """A set does without its blank records, and a series ends at its last."""
+    blank = np.isnan(values).all(axis=1)
+    values = values[~blank] if array.kind == "set" else values[: max(np.flatnonzero(~blank), default=-1) + 1]
+    for record in np.flatnonzero(~np.isfinite(values).all(axis=1)):
+        otherwise = "leave out the record" if array.kind == "set" else "end the series before it"
+        raise InputError(
+            f"{place}: record {record + 1} of '{array.name}' has a value that is missing, NaN or infinite. "
+            f"Give that value, or {otherwise}."
+        )
+    return values
+
+
+def _element_names(array: RawArray, records: int, table: Sequence[str]) -> Iterator[str]:
+    """The table's own, and more like them."""
+    inner: list[Shape] = [split_element(table[column])[1][1:] for column in array.columns[0]]
+    for record in range(records):
+        if record < len(array.columns):
+            yield from (table[column] for column in array.columns[record])
+        else:
+            last = split_element(table[array.columns[-1, 0]])
+            number = record + 1 - len(array.columns) + (last[1][0] if last[1] else len(array.columns))
+            for index in inner:
+                yield array.name + (
+                    "".join(f"[{at}]" for at in (number, *index)) if last[1] else f"({number})"
+                )
+
+
+def _observation(
+    name: str, grid: Grid, rows: list[int], columns: list[Array], layout: Layout, table: Sequence[str]
+) -> Observation:
+    """`columns` are those of the plain statistics, and then those of each array."""
+    place = grid.places[rows[0]] if len(rows) == 1 else f"{grid.origin}, observation '{name}'"
+    try:
+        plain, *others = (
+            np.array([grid.numbers(row, own.ravel().tolist()) for row in rows]) for own in columns
+        )
+        for statistic, values in zip(layout.plain_names, plain.T, strict=True):
+            if len(given := np.unique(values[~np.isnan(values)])) != 1 or np.isinf(given[0]):
+                raise InputError(
+                    f"{place}: the statistic '{statistic}' needs one finite value. Give it that."
+                )
+        arrays = [
+            _present(values.reshape(-1, array.columns.shape[1]), array, place)
+            for values, array in zip(others, layout.arrays, strict=True)
+        ]
+        if not plain.size and not any(map(len, arrays)):
+            raise InputError(f"{place}: there are no records. Give at least one.")
+    except InputError as problem:
+        return Observation(name, np.zeros(0), str(problem))
+    plain, pairs = np.fmax.reduce(plain), list(zip(arrays, layout.arrays, strict=True))
+    names = [element for values, array in pairs for element in _element_names(array, len(values), table)]
+    records = [
+        Records(np.vstack([own, np.zeros(own.shape[1])])[None], np.array([len(own)])) for own in arrays
+    ]
+    records = [
+        own.in_fixed_order() if array.kind == "set" else own
+        for own, (_, array) in zip(records, pairs, strict=True)
+    ]
+    values = np.concatenate([*map(np.ravel, arrays), plain])
+    return Observation(
+        name, values, None, [*names, *layout.plain_names], RawData(plain[None], records).take(slice(None))
+    )
+
+
+def read_raw_observations(
+    observed: Any, layout: Layout, table: Sequence[str], encoding: str | None = None
+) -> list[Observation]:
+    """`table` has the names of the statistics that the layout is of."""
+    with reading_as(Reading(encoding), logged=True):
+        is_file = isinstance(observed, str | os.PathLike)
+        grid = (grid_of_file if is_file else grid_of_object)(observed, table, layout)
+    plain = np.array(matched_columns(grid, layout.plain_names), int)
+    wide = [own for array in layout.arrays if (own := _by_observation(grid, array)) is not None]
+    groups: dict[str, list[int]] = {}
+    if len(wide) == len(layout.arrays):
+        columns, used = [plain, *wide], {place for own in (plain, *wide) for place in own.flat}
+        groups = {name: [row] for row, name in enumerate(row_names(grid, used))}
+    else:
+        columns = [
+            plain,
+            *(np.array(_by_record(grid, array, layout.is_one_array)) for array in layout.arrays),
+        ]
+        grouping = NameIndex(grid.names).find(_GROUPING)
+        for row, cells in enumerate(grid.rows):
+            groups.setdefault("1" if grouping is None else clean(str(cells[grouping])), []).append(row)
+    return unless_all_bad(
+        [_observation(name, grid, rows, columns, layout, table) for name, rows in groups.items()], grid
+    )
