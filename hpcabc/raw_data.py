@@ -48,7 +48,7 @@ class RawData:
     @property
     def lengths(self) -> Array:
         """Rows by arrays."""
-        return np.array([one.lengths for one in self.arrays], int).reshape(-1, len(self)).T
+        return np.array([one.lengths for one in self.arrays], int).reshape(len(self.arrays), len(self)).T
 
     def take(self, rows: Array | slice) -> "RawData":
         return RawData(self.plain[rows], [one.take(rows) for one in self.arrays])
@@ -110,6 +110,11 @@ class Layout:
                 filled[:, array.columns] = np.nan_to_num(values.in_order_of(absent).values)
         filled[~self.whole(statistics)] = np.nan
         return filled
+
+    def in_fixed_order(self, data: RawData) -> RawData:
+        """So that the order in which a set was given changes nothing."""
+        pairs = zip(data.arrays, self.arrays, strict=True)
+        return RawData(data.plain, [own.in_fixed_order() if one.kind == "set" else own for own, one in pairs])
 
     def __call__(self, with_lengths: Array) -> RawData:
         """Of rows that are whole."""

@@ -105,14 +105,9 @@ def _observation(
     records = [
         Records(np.vstack([own, np.zeros(own.shape[1])])[None], np.array([len(own)])) for own in arrays
     ]
-    records = [
-        own.in_fixed_order() if array.kind == "set" else own
-        for own, (_, array) in zip(records, pairs, strict=True)
-    ]
+    data = layout.in_fixed_order(RawData(plain[None], records).take(slice(None)))
     values = np.concatenate([*map(np.ravel, arrays), plain])
-    return Observation(
-        name, values, None, [*names, *layout.plain_names], RawData(plain[None], records).take(slice(None))
-    )
+    return Observation(name, values, None, [*names, *layout.plain_names], data)
 
 
 def read_raw_observations(

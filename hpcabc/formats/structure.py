@@ -33,11 +33,16 @@ def _columns(name: str, elements: dict[Shape, int]) -> Array:
     return np.array([[elements[(record, *value)] for value in values] for record in records])
 
 
+def array_names(names: Sequence[str]) -> list[str]:
+    return sorted({re.sub(r"(\[\d+\])+$|[ _.]?\d+$", "", name) for name in names} - {"", *names})
+
+
 def check_structure(structure: Structure, names: Sequence[str]) -> None:
     for name in structure:
         if not elements_of(name, names):
-            arrays = {re.sub(r"(\[\d+\])+$|[ _.]?\d+$", "", one) for one in names} - set(names)
-            remedy = "Remove it from the structure." if name in names else suggestion(name, sorted(arrays))
+            remedy = (
+                "Remove it from the structure." if name in names else suggestion(name, array_names(names))
+            )
             raise InputError(f"The structure names '{name}', but the table has no such array. {remedy}")
 
 
@@ -81,7 +86,7 @@ def padded_rows(rows: Sequence[Array]) -> Array:
 def array_columns(name: str, rows: Any) -> dict[str, Array]:
     """A column for each element, from an array for each row."""
     try:
-        values = padded_rows([np.atleast_1d(np.asarray(row, float)) for row in rows])
+        values = padded_rows([np.atleast_1d(np.asarray(row, float)) for row in getattr(rows, "values", rows)])
     except (TypeError, ValueError) as error:
         raise InputError(
             f"'{name}' is not an array of numbers for each row ({error}). Make it one."

@@ -4,7 +4,7 @@ They predict the parameters, or the model, as in Fearnhead and Prangle (2012). A
 gets the prediction of those that never saw it, or a fit to the summary would be too sure.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,8 +35,12 @@ def _pooled(layout: Layout, poolings: Sequence[Pooling], data: RawData) -> Array
 def _useful_squares(targets: Array, predicted: Array) -> Array:
     """Those that say more than the means do, as where a posterior has mirrored modes."""
     useful = []
-    for own, square, mean in zip(np.hsplit(targets, 2)[1].T, *(one.T for one in np.hsplit(predicted, 2)[::-1]), strict=True):
-        by_mean = own - np.polynomial.Polynomial.fit(mean, own, 4, domain=[-1, 1], rcond=1e-9, full=True)[0](mean)
+    for own, square, mean in zip(
+        np.hsplit(targets, 2)[1].T, *(one.T for one in np.hsplit(predicted, 2)[::-1]), strict=True
+    ):
+        by_mean = own - np.polynomial.Polynomial.fit(mean, own, 4, domain=[-1, 1], rcond=1e-9, full=True)[0](
+            mean
+        )
         useful.append(np.mean((own - square) ** 2) < _WORTH_A_SQUARE * np.mean(by_mean**2))
     return np.array(useful)
 
@@ -74,21 +78,32 @@ class LearnedSummary:
             names += [f"second {name}" for name in names]
         options, inputs = replace(_NETWORKS, device=device), scaling(pooled)
         ensemble = train_ensemble(inputs, wanted, np.ones(len(rows)), options, rng, softmax=labels)
-        predicted, outputs = ensemble.out_of_bag(inputs), np.arange(len(targets) - (labels and len(targets) == 2))
+        predicted, outputs = (
+            ensemble.out_of_bag(inputs),
+            np.arange(len(targets) - (labels and len(targets) == 2)),
+        )
         if not labels:
             outputs = np.r_[outputs, len(targets) + np.flatnonzero(_useful_squares(wanted, predicted))]
         kept = np.flatnonzero(np.r_[np.ones(len(layout.plain)), np.ptp(data.lengths, axis=0)])
         order, names = np.argsort(rows), [names[place] for place in outputs]
-        return LearnedSummary(layout, poolings, scaling, ensemble, outputs, kept, names, rows[order], predicted[order])
+        return LearnedSummary(
+            layout, poolings, scaling, ensemble, outputs, kept, names, rows[order], predicted[order]
+        )
 
     @property
     def statistic_names(self) -> list[str]:
         described = [name for group in described_names(self.layout) for name in group]
         return [*self.names, *(described[place] for place in self.kept)]
 
-    def with_extremes(self, which: Array | slice = slice(None)) -> "LearnedSummary":
-        """These of the values' lowest and highest too, which come last."""
-        return replace(self, kept=np.r_[self.kept, extreme_columns(self.layout)[which]])
+    @property
+    def plain_columns(self) -> Array:
+        """Those of its statistics that are plain ones, or lengths."""
+        return len(self.names) + np.flatnonzero(self.kept < len(self.layout.plain) + len(self.layout.arrays))
+
+    def with_extremes(self, choose: Callable[[Array], Array]) -> "LearnedSummary":
+        """Also some of the values' lowest and highest. `choose` gets their columns among the described."""
+        columns = extreme_columns(self.layout)
+        return replace(self, kept=np.r_[self.kept, columns[choose(columns)]])
 
     def __call__(self, data: RawData, rows: Array | None = None) -> Array:
         """`rows` are their numbers, if they are the table's."""
@@ -100,7 +115,7 @@ class LearnedSummary:
             predicted[new] = self.ensemble(self.scaling(_pooled(self.layout, self.poolings, data.take(new))))
         if self.ensemble.softmax:
             predicted = np.log((predicted + 1e-3) / (1 - predicted + 1e-3))
-        is_short = self.kept.max(initial=0) < len(self.layout.plain) + len(self.layout.arrays)
+        is_short = len(self.plain_columns) == len(self.kept)
         beside = np.hstack([data.plain, data.lengths]) if is_short else describe(self.layout, data)
         # Rounded, because a matrix product's last digit depends on where in a chunk the row lies.
         return np.hstack([predicted[:, self.outputs].round(5), beside[:, self.kept]])

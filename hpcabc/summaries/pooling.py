@@ -22,7 +22,7 @@ _FITTED_RECORDS = 20_000
 def some_records(records: Records, rng: np.random.Generator) -> Array:
     """Records by values, from all the rows."""
     rows, places = np.nonzero(records.present)
-    chosen = rng.integers(len(rows), size=min(len(rows), _FITTED_RECORDS)) if len(rows) > _FITTED_RECORDS else slice(None)
+    chosen = rng.choice(len(rows), min(len(rows), _FITTED_RECORDS), replace=False)
     return records.values[rows[chosen], places[chosen]]
 
 
