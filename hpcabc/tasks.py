@@ -47,7 +47,7 @@ class Here:
         return list(map(function, items))
 
 
-class Stream(Protocol):
+class Portions(Protocol):
     """All the rows of a table that is too large to hold, in portions that are each a random sample."""
 
     @property
@@ -56,10 +56,12 @@ class Stream(Protocol):
     @property
     def portions(self) -> int: ...
 
+    def portion(self, number: int) -> Sample: ...
+
+
+class Stream(Portions, Protocol):
     def only(self, statistics: Array) -> "Stream":
         """With just these of its columns."""
-
-    def portion(self, number: int) -> Sample: ...
 
     def lowest(self, key: Callable[[Array], Array], size: int) -> Sample:
         """The rows whose parameters have the lowest keys."""

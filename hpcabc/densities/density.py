@@ -44,7 +44,10 @@ class Density:
         """Whether some member has never seen each row."""
         return self.folds_of(rows) < len(self.weights)
 
-    def examples(self, sample: Sample, weights: Array | None = None) -> Examples:
+    def examples(
+        self, sample: Sample, weights: Array | None = None, rng: np.random.Generator | None = None
+    ) -> Examples:
+        """`rng` is for a density that sees the same rows differently each time."""
         weights = np.ones(len(sample.rows)) if weights is None else weights
         return Examples(self.inputs(sample), weights, self.folds_of(sample.rows))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import torch
 
-from hpcabc.densities.inputs import Inputs
+from hpcabc.densities.inputs import AnyInputs
 from hpcabc.densities.layered import Layered, Packed
 from hpcabc.densities.soap import Soap
 from hpcabc.rows import Array
@@ -25,7 +25,7 @@ class Descent:
         self._current, self._average = networks.tensor(start).requires_grad_(), networks.tensor(start)
         self._optimiser, self._done, self._memory = Soap(self._average, networks.matrices), 0, memory
 
-    def _step(self, batch: Inputs) -> None:
+    def _step(self, batch: AnyInputs) -> None:
         networks, current, self._done = self._networks, self._current, self._done + 1
         progress = self._done / self._steps
         rate = self._rate * min(1, progress / _WARM_UP) * (1 + math.cos(math.pi * progress)) / 2
@@ -37,7 +37,7 @@ class Descent:
             current.addcmul_(self._optimiser.direction(gradient), networks.mask, value=-rate)
             self._average.lerp_(current, min(1.0, 1 / self._memory))
 
-    def through(self, inputs: Inputs, batches: list[Array]) -> Iterator[int]:
+    def through(self, inputs: AnyInputs, batches: list[Array]) -> Iterator[int]:
         """Each batch is members by rows. After each step, it yields how many have been taken in all."""
         packed = Packed(inputs, self._networks.device)
         with one_thread():

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcabc.densities.segments import Segments
 from hpcabc.rows import Array
 
 
@@ -29,10 +30,13 @@ class Inputs(NamedTuple):
         return Inputs(*(part.astype(np.float32) for part in parts))
 
 
+AnyInputs = Inputs | Segments
+
+
 @dataclass(frozen=True)
 class Examples:
     """Rows to train on."""
 
-    inputs: Inputs
+    inputs: AnyInputs
     weights: Array
     folds: Array

@@ -1,17 +1,19 @@
 """Ensembles of deep networks whose weights are one tensor, members by weights, so that they train as one."""
 
 from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
-from hpcabc.densities.inputs import Inputs
+from hpcabc.densities.inputs import AnyInputs
 from hpcabc.rows import Array, split
 from hpcabc.torch_setup import checked_device, one_thread
 
 _ROWS_AT_ONCE = 8000  # of all members together
+_RECORDS_AT_ONCE = 12_000
 _UNITS_PER_AXIS = 12
 
 
@@ -76,14 +78,14 @@ def by_member(members: Array, count: int) -> tuple[Array, Array]:
 class Packed:
     """Inputs side by side, so that a batch is gathered in one operation."""
 
-    def __init__(self, inputs: Inputs, device: torch.device) -> None:
-        self._all = torch.tensor(np.hstack(inputs), device=device)
+    def __init__(self, inputs: AnyInputs, device: torch.device) -> None:
+        self._kind, self._all = type(inputs), torch.tensor(np.hstack(inputs), device=device)
         self._widths = [part.shape[1] for part in inputs]
 
-    def __getitem__(self, index: Array) -> Inputs:
+    def __getitem__(self, index: Array) -> Any:
         """`index` is members by rows."""
         rows = self._all.index_select(0, torch.as_tensor(index.ravel(), device=self._all.device))
-        return Inputs(*rows.unflatten(0, index.shape).mT.contiguous().split(self._widths, 1))
+        return self._kind(*rows.unflatten(0, index.shape).mT.contiguous().split(self._widths, 1))
 
 
 class Layered:
@@ -114,7 +116,14 @@ class Layered:
             bias *= 0 if name in silent else 0.3
         return weights * self.mask.cpu()
 
-    def log_density(self, weights: Tensor, inputs: Inputs) -> Tensor:
+    def records_in(self, inputs: Any) -> int:
+        """Of each row."""
+        return 1
+
+    def _rows_at_once(self, inputs: AnyInputs) -> int:
+        return min(_ROWS_AT_ONCE, 1 + _RECORDS_AT_ONCE // self.records_in(inputs))
+
+    def log_density(self, weights: Tensor, inputs: Any) -> Tensor:
         """Members by axes by rows."""
         raise NotImplementedError
 
@@ -122,32 +131,34 @@ class Layered:
     @torch.no_grad()
     def evaluate(
         self,
-        function: Callable[[Tensor, Inputs, Array], Tensor],
+        function: Callable[[Tensor, Any, Array], Tensor],
         weights: Array,
         members: Array,
-        inputs: Inputs,
+        inputs: AnyInputs,
     ) -> Array:
         """For each row, by the member that is named for it. `function` also gets the rows' positions."""
         tensor, packed, parts = self.tensor(weights), Packed(inputs, self.device), []
-        for start, stop in split((0, len(members)), _ROWS_AT_ONCE):
+        for start, stop in split((0, len(members)), self._rows_at_once(inputs)):
             index, real = by_member(members[start:stop], len(weights))
             found = function(tensor, packed[start + index], start + index).cpu().numpy()[real]
             parts.append(found[np.argsort(index[real])])
         return np.concatenate(parts).astype(float)
 
-    def log_prob(self, weights: Array, members: Array, inputs: Inputs) -> Array:
+    def log_prob(self, weights: Array, members: Array, inputs: AnyInputs) -> Array:
         return self.evaluate(
             lambda own, rows, _: self.log_density(own, rows).sum(1), weights, members, inputs
         )
 
     @one_thread()
     @torch.inference_mode()
-    def log_prob_by_all(self, weights: Array, inputs: Inputs) -> Array:
-        """Members by rows."""
-        tensor, parts = self.tensor(weights), []
-        for rows in zip(
-            *(self.tensor(part).split(_ROWS_AT_ONCE // len(weights)) for part in inputs), strict=True
-        ):
-            shared = Inputs(*(part.T.contiguous().expand(len(weights), -1, -1) for part in rows))
-            parts.append(self.log_density(tensor, shared).sum(1))
+    def by_all(self, function: Callable[[Tensor, Any], Tensor], weights: Array, inputs: AnyInputs) -> Array:
+        """Members by rows. Any of the inputs but the features may be one row, for all."""
+        tensor, whole, parts = self.tensor(weights), list(map(self.tensor, inputs)), []
+        for span in split((0, len(whole[0])), max(1, self._rows_at_once(inputs) // len(weights))):
+            rows = (part if len(part) == 1 else part[slice(*span)] for part in whole)
+            shared = type(inputs)(*(part.T.contiguous().expand(len(weights), -1, -1) for part in rows))
+            parts.append(function(tensor, shared))
         return torch.cat(parts, 1).nan_to_num(-1e12, -1e12, -1e12).cpu().numpy().astype(float)
+
+    def log_prob_by_all(self, weights: Array, inputs: AnyInputs) -> Array:
+        return self.by_all(lambda own, rows: self.log_density(own, rows).sum(1), weights, inputs)

@@ -9,16 +9,15 @@ import numpy as np
 
 from hpcabc import stopping, weighted
 from hpcabc.densities.density import Density
-from hpcabc.densities.inputs import Examples, Inputs
+from hpcabc.densities.inputs import AnyInputs, Examples
 from hpcabc.rows import Array, Sample
-from hpcabc.tasks import Runner, Stream, report_steps
+from hpcabc.tasks import Portions, Runner, report_steps
 
 D = TypeVar("D", bound=Density)
 _LEAST_STEPS, _LEAST_BATCH, _MOST_DECAY = 40, 32, 0.3
 _CHECKS = 10
 _PATIENCE = 6  # checks with no gain at all on the start
 _MOST_HELD_OUT = 5000
-_PASSES = 2.5  # over a portion of a stream, before the next is read
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,7 @@ class Schedule:
     largest_batch: int = 1024
     tasks: int = 1  # among which the members are shared. It never depends on the number of ranks.
     decay: float = 0.1
+    per_row: float = 2.5  # examples that are drawn from a portion of a stream, before the next is read
 
     def scaled(self, rows: float, effort: float) -> "Schedule":
         share, (early, late) = rows / 10_000, self.growth
@@ -54,7 +54,7 @@ class Training:
     density: Density
     members: Array
     examples: Examples  # where there is a stream, they serve only as held-out rows
-    stream: Stream | None
+    stream: Portions | None
     schedule: Schedule
     rng: np.random.Generator
 
@@ -62,17 +62,18 @@ class Training:
     def steps(self) -> int:
         return self.schedule.steps // _CHECKS * _CHECKS
 
-    def _batches(self, rng: np.random.Generator) -> Iterator[tuple[Inputs, list[Array]]]:
+    def _batches(self, rng: np.random.Generator) -> Iterator[tuple[AnyInputs, list[Array]]]:
         """Only one portion of a stream is in memory at a time."""
         stream, batch = self.stream, self.schedule.batch
         rows, first = (
             (stream.rows / stream.portions, rng.integers(stream.portions)) if stream else (np.inf, 0)
         )
-        turns = min(self.steps, max(_CHECKS, round(self.steps * batch / (_PASSES * rows))))
+        turns = min(self.steps, max(_CHECKS, round(self.steps * batch / (self.schedule.per_row * rows))))
         for turn, steps in enumerate(map(len, np.array_split(range(self.steps), turns))):
             own, sample = self.examples, stream.portion(int(first) + turn) if stream else None
-            if sample and len(sample.rows) >= len(own.weights) / 4:
-                own = self.density.examples(sample)
+            if sample and len(sample.rows):
+                new = self.density.examples(sample, rng=rng)
+                own = new if len(new.weights) >= len(own.weights) / 4 else own
             drawn = [
                 weighted.resample(own.weights * (own.folds != one), steps * batch, rng)
                 for one in self.members
@@ -96,7 +97,7 @@ class Training:
         rows = np.flatnonzero(examples.weights * np.isin(examples.folds, self.members))
         rows = rng.permutation(rows)[:_MOST_HELD_OUT]
         members, weights = np.searchsorted(self.members, examples.folds[rows]), examples.weights[rows]
-        held_out = Inputs(*(part[rows] for part in examples.inputs))
+        held_out = type(examples.inputs)(*(part[rows] for part in examples.inputs))
 
         def score(trial: Array) -> float:
             found = np.nan_to_num(self.density.networks.log_prob(trial, members, held_out), nan=-1e3)
@@ -121,7 +122,7 @@ def train(
     run: Runner,
     *,
     weights: Array | None = None,
-    stream: Stream | None = None,
+    stream: Portions | None = None,
 ) -> tuple[D, float]:
     """A copy after more training, and what the second half of that gained. Random rows need no `weights`."""
     examples, count = density.examples(sample, weights), len(density.weights)
