@@ -1,5 +1,6 @@
 """A learned likelihood: the density of the statistics given the parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -12,15 +13,17 @@ from hpcabc.densities.inputs import Inputs
 from hpcabc.densities.training import Schedule
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.linear import LinearFit, fit_linear
-from hpcabc.rows import Array, Sample
+from hpcabc.rows import Array, Sample, split
 from hpcabc.summaries.smoothing import Smoothing
 
 if TYPE_CHECKING:
+    from hpcabc.densities.cell_network import CellNetworks
     from hpcabc.densities.likelihood_network import LikelihoodNetworks
 
-_FOLDS = 8
-_LINEAR_ROWS = 20_000
-SCHEDULE = Schedule(steps=1265, batch=256, rate=0.012, tasks=_FOLDS)
+FOLDS = 8
+_LINEAR_ROWS, _PAIRS_AT_ONCE = 20_000, 50_000
+SCHEDULE = Schedule(steps=1265, batch=256, rate=0.012, tasks=FOLDS)
+CELL_SCHEDULE = replace(SCHEDULE, steps=1000, rate=0.01, decay=0.3, largest_batch=512)
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class LearnedLikelihood(Density):
     smoothing: Smoothing
     line: LinearFit
     errors: Array
+    by_cell: bool  # whether it takes each statistic for simple, given the parameters
     salt = 0x1555
 
     @staticmethod
@@ -43,6 +47,8 @@ class LearnedLikelihood(Density):
         members: int,
         device: str,
         rng: np.random.Generator,
+        *,
+        by_cell: bool = False,
     ) -> "LearnedLikelihood":
         """Untrained, it is close to a linear fit. `sample` is random rows in random order."""
         _, parameters, statistics = sample.take(slice(_LINEAR_ROWS))
@@ -53,15 +59,21 @@ class LearnedLikelihood(Density):
         errors = np.maximum((values - line.held_out).std(axis=0), 1e-5 * values.std(axis=0))
         covariance = np.atleast_2d(np.cov(((values - line.held_out) / errors).T)) + 1e-6 * np.eye(len(errors))
         found = LearnedLikelihood(
-            space, axes, smoothing, line.alone(), errors, fold_count=_FOLDS, device=device
+            space, axes, smoothing, line.alone(), errors, by_cell, fold_count=FOLDS, device=device
         )
         return replace(found, weights=found.networks.start(members, covariance, rng))
 
     @cached_property
-    def networks(self) -> "LikelihoodNetworks":
+    def networks(self) -> "LikelihoodNetworks | CellNetworks":
+        from hpcabc.densities.cell_network import CellNetworks
         from hpcabc.densities.likelihood_network import LikelihoodNetworks
 
-        return LikelihoodNetworks(len(self.line.centre), len(self.errors), self.device)
+        kind = CellNetworks if self.by_cell else LikelihoodNetworks
+        return kind(len(self.line.centre), len(self.errors), self.device)
+
+    @property
+    def schedule(self) -> Schedule:
+        return CELL_SCHEDULE if self.by_cell else SCHEDULE
 
     def inputs(self, sample: Sample) -> Inputs:
         """The statistics may be one row for all."""
@@ -75,3 +87,20 @@ class LearnedLikelihood(Density):
         """Members by rows."""
         inputs = self.inputs(Sample(np.zeros(0), parameters, observed[None]))
         return self.networks.log_prob_by_all(self.weights, inputs)
+
+    def at(self, outcomes: Array) -> Callable[[Array, Array], Array]:
+        """From parameters and members to those members' log likelihoods, summed over the outcomes."""
+        distinct, counts = np.unique(outcomes, axis=0, return_counts=True)
+
+        def log_likelihood(parameters: Array, members: Array) -> Array:
+            total = np.zeros((len(members), len(parameters)))
+            for start, stop in split((0, len(counts)), 1 + _PAIRS_AT_ONCE // len(parameters)):
+                own = distinct[start:stop]
+                pairs = Sample(
+                    np.zeros(0), np.tile(parameters, (len(own), 1)), own.repeat(len(parameters), axis=0)
+                )
+                logs = self.networks.log_prob_by_all(self.weights[members], self.inputs(pairs))
+                total += counts[start:stop] @ logs.reshape(len(members), len(own), -1)
+            return total
+
+        return log_likelihood
