@@ -126,6 +126,13 @@ def _moving_edge(gaps: Array, values: Array) -> int | None:
     return int(never[close][middle[close].argmin()]) if close.any() else None
 
 
+def bounding_statistics(parameters: Array, statistics: Array) -> Array:
+    """Those that are a moving edge of some parameter."""
+    gaps = ((side * (values[:, None] - statistics), values) for values in parameters.T for side in (1, -1))
+    edges = np.unique([edge for own in gaps if (edge := _moving_edge(*own)) is not None]).astype(int)
+    return edges[np.ptp(statistics[:, edges], axis=0) > 0]
+
+
 def _axis_for(name: str, space: ParameterSpace, columns: Mapping[str, Array], statistics: Array) -> Axis:
     values = columns[name]
     if name in space.categorical:

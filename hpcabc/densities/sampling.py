@@ -42,7 +42,7 @@ def rough_normals(points: Array, count: int, rng: np.random.Generator) -> Any:
         return fit.fit(points)
 
 
-class _Proposal:
+class Proposal:
     """A mixture of normals that is fitted to the particles. It carries them between modes."""
 
     def __init__(self, points: Array, rng: np.random.Generator) -> None:
@@ -63,6 +63,15 @@ class _Proposal:
         noise = rng.standard_normal((count, len(self._centre), 1))
         white = self._fit.means_[which] + (np.linalg.cholesky(self._fit.covariances_)[which] @ noise)[:, :, 0]
         return self._centre + white @ self._root.T
+
+    def nudged(self, points: Array, step: float, rng: np.random.Generator) -> Array:
+        """Each is moved by so many standard deviations of its component, which keeps the mixture."""
+        white = self._whitened(points)
+        below = self._fit.predict_proba(white).cumsum(axis=1)[:, :-1]
+        which = (below < rng.random((len(points), 1))).sum(axis=1)
+        means, roots = self._fit.means_[which], np.linalg.cholesky(self._fit.covariances_)[which]
+        noise = (roots @ rng.standard_normal((*points.shape, 1)))[:, :, 0]
+        return self._centre + (means + (1 - step**2) ** 0.5 * (white - means) + step * noise) @ self._root.T
 
     def log_density(self, points: Array) -> Array:
         return self._fit.score_samples(self._whitened(points))
@@ -96,7 +105,7 @@ class Particles:
     def move(self, target: Target, tolerated: float, rng: np.random.Generator) -> None:
         """Independent proposals and differential evolution in turn, until few particles are left behind."""
         (count, size), others = self.points.shape, self.points.copy()
-        proposal, moved = _Proposal(others[rng.permutation(count)[:3000]], rng), np.zeros(count, bool)
+        proposal, moved = Proposal(others[rng.permutation(count)[:3000]], rng), np.zeros(count, bool)
         for number in range(_MOST_MOVES):
             stopping.check()
             if number % 2 == 0:
