@@ -12,15 +12,43 @@ from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.errors import InputError
 from hpcabc.priors.support import Support
 from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.raw_data import Layout, RawData
 from hpcabc.regression.adjustment import Adjusted
 from hpcabc.regression.local_fit import LocalFit
 from hpcabc.rows import Array, Sample
 from hpcabc.selection.records import Neighbourhood
 from hpcabc.summaries.distance import Metric, learn_metric
+from hpcabc.summaries.learned_summary import LearnedSummary
 from hpcabc.tasks import Runner, Stream
 
 LEAST_ROWS_TO_LEARN = 100
 _LEAST_ROWS_FOR_DEFAULT_DISTANCE = 1000
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """The sets and series of a table whose statistics are their summary. Its rows end in their lengths."""
+
+    summary: LearnedSummary
+    sample: Callable[[], Sample]  # some thousands of random rows
+    stream: Stream
+
+    @property
+    def layout(self) -> Layout:
+        return self.summary.layout
+
+    @property
+    def identity(self) -> object:
+        return self.stream
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """An observation in full: its sets and series, or each of several independent outcomes."""
+
+    data: RawData
+    statistics: Array  # of each outcome
+    is_like_a_row: bool  # whether it is one outcome, with as many records as the simulations have
 
 
 @dataclass(frozen=True)
@@ -38,6 +66,27 @@ class TrainingTable:
     whole: bool  # whether every draw from the prior became a usable row
     distance: str | None  # as the user chose it
     device: str
+    raw: RawTable | None = None
+    together: bool = False  # whether observations may be several outcomes
+
+    def summarised(self, raw_rows: Sample) -> Sample:
+        assert self.raw
+        statistics = self.raw.summary(self.raw.layout(raw_rows.statistics), raw_rows.rows)
+        return raw_rows._replace(statistics=statistics[:, self.metric.columns])
+
+    def only(self, columns: Array) -> "TrainingTable":
+        sample, few = (
+            one._replace(statistics=one.statistics[:, columns]) for one in (self.sample(), self.few_rows())
+        )
+        scale, stream = self.scale[columns], self.stream and self.stream.only(columns)
+        return replace(
+            self,
+            scale=scale,
+            metric=Metric(scale),
+            few_rows=lambda: few,
+            sample=lambda: sample,
+            stream=stream,
+        )
 
     def require_rows(self, what: str, otherwise: str) -> None:
         if self.rows < LEAST_ROWS_TO_LEARN:
@@ -56,17 +105,8 @@ class TrainingTable:
         if self.distance != "learned" and not unasked:
             return self
         self.require_rows("distance", "--distance mad")
-        rows, parameters, statistics = self.sample()
-        metric = learn_metric(parameters, statistics, self.device, rng, only_to_reduce=unasked)
-        sample, few = Sample(rows, parameters, statistics[:, metric.columns]), self.few_rows()
-        return replace(
-            self,
-            scale=self.scale[metric.columns],
-            metric=metric,
-            few_rows=lambda: few._replace(statistics=few.statistics[:, metric.columns]),
-            sample=lambda: sample,
-            stream=self.stream and self.stream.only(metric.columns),
-        )
+        metric = learn_metric(*self.sample()[1:], self.device, rng, only_to_reduce=unasked)
+        return replace(self.only(metric.columns), metric=metric)
 
 
 @dataclass(frozen=True)
@@ -80,6 +120,7 @@ class Nearby:
     thorough: bool  # whether this observation may have costly fits of its own
     stream: Stream | None
     run: Runner
+    outcomes: Outcomes | None = None
 
     def nearest(self, size: int) -> Neighbourhood:
         return self.rows.narrowed(size, self.kernel or Method.default_kernel)
@@ -117,6 +158,7 @@ class Method(LocalFit):
     pools_rounds: ClassVar[bool] = False  # it fits each round alone, and pools the posteriors that agree
     probit: ClassVar[bool] = False  # for bounded parameters, in place of the logit
     uses_nearest: ClassVar[bool] = True  # False where the kept rows only give the sample its size
+    multiplies: ClassVar[bool] = False  # a likelihood over any number of records or outcomes
     most_accurate: ClassVar[bool] = False  # so that no other is advised when it has not settled
 
     @property

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcabc.densities.axes import axes_for
-from hpcabc.densities.likelihood import SCHEDULE, LearnedLikelihood
+from hpcabc.densities.axes import Axis, axes_for
+from hpcabc.densities.likelihood import LearnedLikelihood
 from hpcabc.densities.rows_prior import RowsPrior, prior_of_rows
 from hpcabc.densities.training import train
 from hpcabc.errors import InputError
@@ -16,8 +16,20 @@ from hpcabc.rows import Array
 from hpcabc.summaries.smoothing import Smoothing
 from hpcabc.tasks import Runner
 
-_MEMBERS = 4
-_MOST_RAW_STATISTICS = 24  # with more, the likelihood is that of their learned summary
+MEMBERS = 4
+_MOST_RAW_STATISTICS = 24  # with more, the likelihood is that of their learned summary, or else is by cell
+FEWEST_CELLS, MOST_CELLS = (
+    12,
+    500,
+)  # below, a whole covariance has few weights too; above, even slopes are many
+
+
+def varying_axes(table: TrainingTable) -> list[Axis]:
+    sample = table.sample()
+    constant = [name for name, column in table.space.columns(sample.parameters).items() if not np.ptp(column)]
+    if not (axes := axes_for(table.space, sample, constant)):
+        raise InputError("No parameter varies, so there is no likelihood. Use rejection.")
+    return axes
 
 
 @dataclass(frozen=True)
@@ -28,25 +40,35 @@ class LikelihoodFit:
 
     @staticmethod
     def train(
-        table: TrainingTable, budget: float, rng: np.random.Generator, run: Runner, members: int = _MEMBERS
+        table: TrainingTable,
+        budget: float,
+        rng: np.random.Generator,
+        run: Runner,
+        members: int = MEMBERS,
+        *,
+        by_cell: bool = False,
     ) -> "LikelihoodFit":
-        space, sample, summary = table.space, table.sample(), None
-        if (
-            (projection := table.metric.projection)
-            and table.metric.learned
-            and len(table.scale) > _MOST_RAW_STATISTICS
-        ):
+        space, sample, summary, projection = table.space, table.sample(), None, table.metric.projection
+        if projection and table.metric.learned and len(table.scale) > _MOST_RAW_STATISTICS and not by_cell:
             summary = projection.leading(2 * len(space.names))
-        constant = [name for name, column in space.columns(sample.parameters).items() if not np.ptp(column)]
-        axes, smoothing = axes_for(space, sample, constant), Smoothing.fit(sample.statistics, rng, summary)
-        if not axes or not len(smoothing.columns):
-            raise InputError("No parameter or no statistic varies, so there is no likelihood. Use rejection.")
+        axes, smoothing = varying_axes(table), Smoothing.fit(sample.statistics, rng, summary)
+        if not len(smoothing.columns):
+            raise InputError("No statistic varies, so there is no likelihood. Use rejection.")
         prior = prior_of_rows(space, axes, sample.parameters, table.support, table.whole, rng)
-        start = LearnedLikelihood.start(space, axes, smoothing, sample, members, table.device, rng)
-        likelihood = train(start, sample, SCHEDULE.scaled(table.rows, budget), rng, run, stream=table.stream)[
-            0
-        ]
+        start = LearnedLikelihood.start(
+            space, axes, smoothing, sample, members, table.device, rng, by_cell=by_cell
+        )
+        likelihood = train(
+            start, sample, start.schedule.scaled(table.rows, budget), rng, run, stream=table.stream
+        )[0]
         return LikelihoodFit(likelihood, prior, Focus.of(sample, table.rows, budget))
+
+    @staticmethod
+    def of_all_statistics(
+        table: TrainingTable, budget: float, rng: np.random.Generator, run: Runner
+    ) -> "LikelihoodFit":
+        """For a factor of a product, where no summary of them would do."""
+        return LikelihoodFit.train(table, budget, rng, run, by_cell=len(table.scale) > _MOST_RAW_STATISTICS)
 
     def posterior(self, observed: Array, nearby: Nearby, rng: np.random.Generator) -> SampledPosterior:
         """In a large table, a first posterior says which rows to learn more from."""

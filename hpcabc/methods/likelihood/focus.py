@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcabc.densities.axes import standardised
-from hpcabc.densities.likelihood import SCHEDULE, LearnedLikelihood
+from hpcabc.densities.likelihood import LearnedLikelihood
 from hpcabc.densities.sampling import rough_normals
 from hpcabc.densities.training import train
 from hpcabc.methods.method import Nearby
@@ -68,5 +68,5 @@ class Focus:
         # Rows within the edge are tied, so where they are too many, chance picks among them.
         near = nearby.stream.lowest(lambda values: remoteness(values).clip(edge), self.size)
         rows = Sample(*map(np.concatenate, zip(near, self.random, strict=True)))
-        schedule = replace(SCHEDULE, rate=_RATE).scaled(len(rows.rows), self.budget * _EFFORT)
+        schedule = replace(likelihood.schedule, rate=_RATE).scaled(len(rows.rows), self.budget * _EFFORT)
         return train(likelihood, rows, schedule, rng, nearby.run)[0]

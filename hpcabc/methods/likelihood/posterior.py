@@ -1,21 +1,28 @@
 """The posterior under a learned likelihood, at one observation."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from hpcabc import weighted
 from hpcabc.cautions import Caution
 from hpcabc.densities import sampling
+from hpcabc.densities.axes import Axis
 from hpcabc.densities.likelihood import LearnedLikelihood
 from hpcabc.densities.rows_prior import RowsPrior
 from hpcabc.diagnostics.fit_error import FitError, disagreement
+from hpcabc.methods.method import Estimate
+from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.regression.adjustment import Adjusted
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
+from hpcabc.selection.records import Neighbourhood
 from hpcabc.tasks import Runner
 
 _PRIOR_DRAWS, _PARTICLES = 50_000, 2000  # for each of two runs
-_HARMLESS_GAP, _HARMLESS_EVIDENCE_GAP, _HARMLESS_STUCK = 0.1, 0.7, 0.5
+_HARMLESS_GAP, _HARMLESS_EVIDENCE_GAP, HARMLESS_STUCK = 0.1, 0.7, 0.5
 _IMPOSSIBLE = -1e4  # finite, so that data which the model cannot produce still get an answer
 
 
@@ -23,13 +30,61 @@ def _sampler_warnings(first: sampling.Particles, second: sampling.Particles) -> 
     even, columns = np.ones(len(first.points)), zip(first.points.T, second.points.T, strict=True)
     gap = max(weighted.distribution_gap(a, even, b, even) for a, b in columns)
     apart = gap > _HARMLESS_GAP or abs(first.log_evidence - second.log_evidence) > _HARMLESS_EVIDENCE_GAP
-    if not apart and max(first.stuck, second.stuck) <= _HARMLESS_STUCK:
+    if not apart and max(first.stuck, second.stuck) <= HARMLESS_STUCK:
         return []
     cause = "two runs of it disagree" if apart else "most of its draws could hardly move"
     return [Caution("sampler", cause=cause)]
 
 
-class SampledPosterior:
+def target_for(
+    log_likelihood: Callable[[Array], Array], axes: list[Axis], prior: RowsPrior, observed: Array
+) -> sampling.Target:
+    """`observed` is one outcome, or a row for each of several."""
+    limits = {axis.name: axis.moving_limits(observed) for axis in axes if axis.has_moving_edge}
+
+    def target(points: Array) -> tuple[Array, Array]:
+        logs, factors = np.zeros(len(points)), prior.log_factor(points, values := prior.values(points))
+        for name, (low, high) in limits.items():
+            column = prior.space.columns(values)[name]
+            factors[(column < np.max(low)) | (column > np.min(high))] += _IMPOSSIBLE
+        if (allowed := np.isfinite(factors)).any():
+            logs[allowed] = log_likelihood(values[allowed])
+        return logs, factors
+
+    return target
+
+
+class LikelihoodPosterior:
+    values: Array  # equally weighted
+    warnings: list[Caution]
+
+    def judge(
+        self, axes: list[Axis], space: ParameterSpace, logs: Array, rows: float, rng: np.random.Generator
+    ) -> None:
+        """From each member's log likelihood at the values, which are worth so many independent `rows`."""
+        # Each member's own posterior is the sample, weighted by its likelihood over the ensemble's.
+        logs = logs - logs.mean(axis=0)
+        logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True) - math.log(logs.shape[1])
+        draws = self.values[np.array([weighted.resample(np.exp(one), len(one), rng) for one in logs])]
+        divergence = float(np.mean(np.exp(logs) * logs)) * len(logs) / (len(logs) - 1)
+        self.error = FitError(*disagreement(axes, space, draws), divergence=divergence)
+        self.sampling_variance = SamplingVariance.of_members(draws) + SamplingVariance.of_sample(rows)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        raise NotImplementedError
+
+    def estimate(self, near: Neighbourhood, prior: RowsPrior, rng: np.random.Generator) -> Estimate:
+        """A draw for each kept row."""
+        adjusted = replace(
+            Adjusted.without_residuals(self.draw(len(near), rng), near.weights),
+            warnings=self.warnings + [Caution("dependent_parameters")] * prior.tight,
+            redraw=lambda rows, rng: self.draw(len(rows), rng),
+            sampling_variance=self.sampling_variance,
+        )
+        return Estimate(near, adjusted, self.error)
+
+
+class SampledPosterior(LikelihoodPosterior):
     """The sampler runs twice, so that it can be checked."""
 
     def __init__(
@@ -40,17 +95,10 @@ class SampledPosterior:
         rng: np.random.Generator,
         run: Runner,
     ) -> None:
-        self.likelihood, self._prior = likelihood, prior
-        edged = [axis for axis in likelihood.axes if axis.has_moving_edge]
-
-        def target(points: Array) -> tuple[Array, Array]:
-            logs, factors = np.zeros(len(points)), prior.log_factor(points, values := prior.values(points))
-            for axis in edged:
-                column, (low, high) = prior.space.columns(values)[axis.name], axis.moving_limits(observed)
-                factors[(column < low) | (column > high)] += _IMPOSSIBLE
-            if (allowed := np.isfinite(factors)).any():
-                logs[allowed] = likelihood.log_prob_by_all(values[allowed], observed).mean(axis=0)
-            return logs, factors
+        self.likelihood, self._prior, axes = likelihood, prior, likelihood.axes
+        target = target_for(
+            lambda values: likelihood.log_prob_by_all(values, observed).mean(axis=0), axes, prior, observed
+        )
 
         def sample(own: np.random.Generator) -> sampling.Particles:
             return sampling.sample(target, prior.draw(_PRIOR_DRAWS, own), _PARTICLES, own)
@@ -58,14 +106,7 @@ class SampledPosterior:
         runs = run.map(sample, rng.spawn(2))
         self._particles, self.warnings = sampling.joined(runs, rng), _sampler_warnings(*runs)
         self._target, self.values = target, prior.values(self._particles.points)
-        logs = likelihood.log_prob_by_all(self.values, observed)
-        # Each member's own posterior is the sample, weighted by its likelihood over the ensemble's.
-        logs -= logs.mean(axis=0)
-        logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True) - math.log(logs.shape[1])
-        draws = self.values[np.array([weighted.resample(np.exp(one), len(one), rng) for one in logs])]
-        divergence = float(np.mean(np.exp(logs) * logs)) * len(logs) / (len(logs) - 1)
-        self.error = FitError(*disagreement(likelihood.axes, prior.space, draws), divergence=divergence)
-        self.sampling_variance = SamplingVariance.of_members(draws) + SamplingVariance.of_sample(_PARTICLES)
+        self.judge(axes, prior.space, likelihood.log_prob_by_all(self.values, observed), _PARTICLES, rng)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         return self._prior.values(self._particles.more(self._target, count, rng))
