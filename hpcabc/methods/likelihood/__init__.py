@@ -1,13 +1,13 @@
 """A learned density of the statistics given the parameters, sampled against the prior."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from hpcabc.cautions import Caution
 from hpcabc.methods.likelihood.fit import LikelihoodFit
+from hpcabc.methods.likelihood.product import ProductLikelihood
+from hpcabc.methods.likelihood.product_posterior import ProductPosterior
 from hpcabc.methods.method import Estimate, Method, Nearby, Trained, TrainingTable
-from hpcabc.regression.adjustment import Adjusted
 from hpcabc.rows import Array
 from hpcabc.tasks import Runner
 
@@ -16,6 +16,7 @@ from hpcabc.tasks import Runner
 class Likelihood(Method):
     budget: float
     kept_per_root, most_kept_share, most_kept, default_kernel, uses_nearest = 40, 1, 5000, "uniform", False
+    multiplies = True
     described = (
         "The density of the statistics given the parameters was learned by an ensemble of neural networks"
         " {Papamakarios2019}, and the posterior was sampled from it by sequential Monte Carlo."
@@ -27,6 +28,8 @@ class Likelihood(Method):
     def train(self, table: TrainingTable, rng: np.random.Generator, run: Runner) -> Trained:
         table.require_rows("likelihood", "--method auto")
         table = table.with_learned_distance(rng, by_default=True)
+        if table.raw or table.together:
+            return _TrainedProduct(table.metric, ProductLikelihood.train(table, self.budget, rng, run))
         return _TrainedLikelihood(table.metric, LikelihoodFit.train(table, self.budget, rng, run))
 
 
@@ -35,15 +38,17 @@ class _TrainedLikelihood(Trained):
     fit: LikelihoodFit
 
     def condition(self, observed: Array, nearby: Nearby, rng: np.random.Generator) -> Estimate:
-        """A draw for each kept row."""
-        posterior, weights = self.fit.posterior(observed, nearby, rng), nearby.rows.weights
-        adjusted = replace(
-            Adjusted.without_residuals(posterior.draw(len(weights), rng), weights),
-            warnings=posterior.warnings + [Caution("dependent_parameters")] * self.fit.prior.tight,
-            redraw=lambda rows, rng: posterior.draw(len(rows), rng),
-            sampling_variance=posterior.sampling_variance,
-        )
-        return Estimate(nearby.rows, adjusted, posterior.error)
+        return self.fit.posterior(observed, nearby, rng).estimate(nearby.rows, self.fit.prior, rng)
+
+
+@dataclass(frozen=True)
+class _TrainedProduct(Trained):
+    likelihood: ProductLikelihood
+
+    def condition(self, observed: Array, nearby: Nearby, rng: np.random.Generator) -> Estimate:
+        assert nearby.outcomes
+        posterior = ProductPosterior(self.likelihood, nearby.outcomes, rng, nearby.run)
+        return posterior.estimate(nearby.rows, self.likelihood.prior, rng)
 
 
 ENTRY = Likelihood

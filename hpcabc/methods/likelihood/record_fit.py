@@ -1,0 +1,141 @@
+"""Learning the densities of records: one for each set, and one for all the series of a length."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from hpcabc.densities.axes import Axis
+from hpcabc.densities.likelihood import FOLDS
+from hpcabc.densities.records import RecordDensity, joined
+from hpcabc.densities.training import Schedule, train
+from hpcabc.methods.method import RawTable, TrainingTable
+from hpcabc.raw_data import RawData, Records
+from hpcabc.rows import Array, Sample
+from hpcabc.summaries.describing import describe, describe_records, described_names
+from hpcabc.summaries.pooling import some_records
+from hpcabc.summaries.record_values import RecordValue
+from hpcabc.summaries.scaling import InputScaling
+from hpcabc.summaries.screening import rank_features, related_statistics
+from hpcabc.tasks import Runner, Stream
+
+_SCHEDULE = Schedule(
+    steps=3000, batch=128, rate=0.01, growth=(0.3, 0.15), largest_batch=128, tasks=FOLDS, decay=0.01
+)
+_VALUES_AT_A_TIME = (
+    400_000  # of the records that are made ready for the networks, which take 30 times as much
+)
+_FULL_COST_VALUES = 3  # of a record; with more, the steps are fewer
+_FALSE_ALARMS = 1e-3
+
+
+@dataclass(frozen=True)
+class _Slices:
+    """A stream in smaller portions. Each of its own is read only once."""
+
+    whole: Stream
+    per_portion: int
+
+    @property
+    def rows(self) -> int:
+        return self.whole.rows
+
+    @property
+    def portions(self) -> int:
+        return self.whole.portions * self.per_portion
+
+    @cached_property
+    def _read(self) -> Callable[[int], Sample]:
+        return lru_cache(1)(self.whole.portion)
+
+    def portion(self, number: int) -> Sample:
+        own, part = divmod(number % self.portions, self.per_portion)
+        return self._read(own).take(slice(part, None, self.per_portion))
+
+
+def _groups(raw: RawTable, data: RawData) -> list[list[int]]:
+    groups: dict[object, list[int]] = {}
+    for place, (array, records) in enumerate(zip(raw.layout.arrays, data.arrays, strict=True)):
+        groups.setdefault(records.lengths.tobytes() if array.kind == "series" else place, []).append(place)
+    return list(groups.values())
+
+
+def _covariates(
+    values: list[RecordValue], records: Records, kind: str, parameters: Array
+) -> list[RecordValue]:
+    """Values that, even together, show no relation to the parameters.
+
+    Their density would add nothing but its errors, and the observed ones may have been chosen by design.
+    """
+    found, targets = list[RecordValue](), rank_features(parameters)
+    for value in values:
+        own = records._replace(values=records.values[:, :, [one.column for one in (*found, value)]])
+        # Rounded, or the last digits of a design that is the same in every row would count.
+        described = describe_records(own, kind).astype(np.float32)
+        if len(found) + 1 < len(values) and not related_statistics(targets, described, _FALSE_ALARMS).any():
+            found.append(value)
+    return found
+
+
+def _given(raw: RawTable, described: Array, own: list[int], earlier: list[int], linked: bool) -> Array:
+    """Its own length; and if it is linked, the plain statistics and what describes the earlier arrays."""
+    ends, plain = np.cumsum(list(map(len, described_names(raw.layout)))), len(raw.layout.plain)
+    others = [np.arange(ends[0]), *(np.arange(ends[place], ends[place + 1]) for place in earlier)]
+    columns = np.concatenate(others) if linked else np.array([plain + own[0]])
+    return columns[np.ptp(described[:, columns], axis=0) > 0]
+
+
+def start_densities(
+    table: TrainingTable,
+    raw: RawTable,
+    axes: list[Axis],
+    members: int,
+    rng: np.random.Generator,
+    *,
+    linked: bool,
+) -> list[RecordDensity]:
+    """If they are `linked`, each record is told of all that comes before it."""
+    sample, layout, found, earlier = raw.sample(), raw.layout, [], list[int]()
+    described = describe(layout, data := layout(sample.statistics))
+    for own in _groups(raw, data):
+        records, kind = joined(layout, own, data), layout.arrays[own[0]].kind
+        values = RecordValue.each(some_records(records, rng), rng) if records.lengths.any() else []
+        covariates, given = (
+            _covariates(values, records, kind, sample.parameters),
+            _given(raw, described, own, earlier, linked),
+        )
+        density = RecordDensity(
+            table.space,
+            axes,
+            layout,
+            own,
+            covariates,
+            [one for one in values if not any(one is other for other in covariates)],
+            int(records.lengths.max()),
+            linked and kind == "set",
+            given,
+            InputScaling.fit(described[:, given]) if len(given) else None,
+            fold_count=FOLDS,
+            device=table.device,
+        )
+        found += [density.started(sample, members, rng)] if values else []
+        earlier += own
+    return found
+
+
+def trained_density(
+    density: RecordDensity, raw: RawTable, effort: float, rng: np.random.Generator, run: Runner
+) -> RecordDensity:
+    sample, stream = raw.sample(), raw.stream
+    width, lengths = (
+        sample.statistics.shape[1],
+        joined(raw.layout, density.arrays, raw.layout(sample.statistics)).lengths,
+    )
+    slices = _Slices(stream, -(-stream.rows * width // stream.portions // _VALUES_AT_A_TIME))
+    effort *= min(1, _FULL_COST_VALUES / len(density.values)) ** 0.5
+    schedule = replace(_SCHEDULE, per_row=float(np.ceil(lengths / density.segment_size).mean())).scaled(
+        stream.rows, effort
+    )
+    held_out = sample.take(slice(max(200, 4 * _VALUES_AT_A_TIME // width)))
+    return train(density, held_out, schedule, rng, run, stream=slices)[0]
