@@ -16,7 +16,7 @@ from hpcabc.diagnostics.fit_error import (
 )
 from hpcabc.diagnostics.leftover import information_left
 from hpcabc.methods.auto.contest import Contest
-from hpcabc.methods.likelihood.posterior import SampledPosterior
+from hpcabc.methods.likelihood.posterior import LikelihoodPosterior
 from hpcabc.regression.adjustment import Adjusted, pinned_parameters, within_prior
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
@@ -125,9 +125,9 @@ class Blend:
         return values
 
     def _judged(
-        self, leader: Corrected | SampledPosterior, late_gain: float, rng: np.random.Generator
+        self, leader: Corrected | LikelihoodPosterior, late_gain: float, rng: np.random.Generator
     ) -> tuple[FitError, SamplingVariance]:
-        if isinstance(leader, SampledPosterior):
+        if isinstance(leader, LikelihoodPosterior):
             return leader.error, leader.sampling_variance
         error, variance = leader.error(weighted.effective_size(self.near.weights), rng)
         return replace(error, unlearned=late_gain), variance

@@ -13,7 +13,7 @@ from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.methods.auto.gain import Gain
 from hpcabc.methods.auto.likelihoods import ScoredLikelihood
 from hpcabc.methods.auto.policy import POLICY
-from hpcabc.methods.likelihood.posterior import SampledPosterior
+from hpcabc.methods.likelihood.posterior import LikelihoodPosterior
 from hpcabc.methods.method import Nearby
 from hpcabc.rows import Sample
 from hpcabc.selection.records import Neighbourhood
@@ -27,7 +27,7 @@ class Candidate:
     size: int  # of the nearest rows, whose residuals correct it
     score: float  # minus the mean log density
     share: float
-    sampled: SampledPosterior | None = None
+    sampled: LikelihoodPosterior | None = None
 
 
 class Contest:

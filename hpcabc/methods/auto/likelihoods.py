@@ -1,38 +1,42 @@
 """The learned likelihood as a candidate: its score against the mixture, on rows that neither saw."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcabc.densities.likelihood import LearnedLikelihood
 from hpcabc.densities.mixture import Mixture
 from hpcabc.densities.rows_prior import RowsPrior
 from hpcabc.methods.auto.gain import Gain
 from hpcabc.methods.auto.mixtures import Stages
 from hpcabc.methods.auto.policy import POLICY
-from hpcabc.methods.likelihood.fit import LikelihoodFit
-from hpcabc.methods.likelihood.posterior import SampledPosterior
+from hpcabc.methods.likelihood.fit import FEWEST_CELLS, MOST_CELLS, LikelihoodFit
+from hpcabc.methods.likelihood.posterior import LikelihoodPosterior
 from hpcabc.methods.method import Nearby, TrainingTable
 from hpcabc.rows import Array, Sample
 from hpcabc.tasks import Runner
 
-_DRAWS_PER_ROW = 100
+DRAWS_PER_ROW = 100
 
 
 def gains_over(
-    mixture: Mixture, likelihood: LearnedLikelihood, prior: RowsPrior, rows: Sample, rng: np.random.Generator
+    mixture: Mixture,
+    log_likelihood: Callable[[Sample], Array],
+    prior: RowsPrior,
+    rows: Sample,
+    rng: np.random.Generator,
 ) -> Array:
     """By how much each row's log posterior density under the likelihood exceeds that under the mixture.
 
     The posterior is normalised by importance sampling from the mixture. The row counts among the draws, so
     that too few of them understate a gain.
     """
-    points = Sample(*(part.repeat(_DRAWS_PER_ROW, axis=0) for part in rows))
+    points = Sample(*(part.repeat(DRAWS_PER_ROW, axis=0) for part in rows))
     points = points._replace(parameters=(values := mixture.sample(points, rng)))
-    values[::_DRAWS_PER_ROW] = rows.parameters
-    logs = likelihood.log_prob(points) + prior.log_density(values).clip(-1e6) - mixture.log_prob(points)
+    values[::DRAWS_PER_ROW] = rows.parameters
+    logs = log_likelihood(points) + prior.log_density(values).clip(-1e6) - mixture.log_prob(points)
     # In a later round the mixture has learned the support's edge, so both are held to the support.
-    logs, inside = (one.reshape(-1, _DRAWS_PER_ROW) for one in (logs, prior.in_support(values)))
+    logs, inside = (one.reshape(-1, DRAWS_PER_ROW) for one in (logs, prior.in_support(values)))
     inside[:, 0] = True
     total = np.logaddexp.reduce(np.where(inside, logs, -np.inf), axis=1)
     return logs[:, 0] - total + np.log(inside.sum(axis=1))
@@ -50,7 +54,7 @@ class ScoredLikelihood:
     """At one observation."""
 
     gain: Gain  # on the whole table's mixture
-    posterior: SampledPosterior | None  # None where it has no chance, or cannot be trusted
+    posterior: LikelihoodPosterior | None  # None where it has no chance, or cannot be trusted
 
     def share(self, lead: float = 0) -> float:
         """Against a leader that is `lead` ahead of that mixture."""
@@ -70,14 +74,17 @@ class LikelihoodCandidate:
             table.sample().take(fit.likelihood.holds_out(table.sample().rows)).take(slice(POLICY.trial_rows))
         )
         return LikelihoodCandidate(
-            fit, Gain.of(gains_over(mixture, fit.likelihood, fit.prior, rows, rng)).nats
+            fit, Gain.of(gains_over(mixture, fit.likelihood.log_prob, fit.prior, rows, rng)).nats
         )
 
     @staticmethod
     def trial(
         table: TrainingTable, stage: Stages, budget: float, rng: np.random.Generator, run: Runner
     ) -> "LikelihoodCandidate | None":
-        """One member, trained briefly. It cannot follow a statistic that bounds a parameter."""
+        """One member of each kind, trained briefly; and the better of them.
+
+        It cannot follow a statistic that bounds a parameter.
+        """
         # On a small table, a mixture that has stopped gaining may only have run out of rows.
         wanted = stage.still_learning or table.rows < POLICY.large_table
         axes = stage.mixture.axes
@@ -88,25 +95,30 @@ class LikelihoodCandidate:
         ):
             return None
         fit = LikelihoodFit.train(table, budget * POLICY.trial_effort, rng, run, members=1)
-        comparable = not fit.prior.tight and fit.prior.is_density_on(axes)
-        return LikelihoodCandidate.against(stage.mixture, fit, table, rng) if comparable else None
+        if fit.prior.tight or not fit.prior.is_density_on(axes):
+            return None
+        trials = [LikelihoodCandidate.against(stage.mixture, fit, table, rng)]
+        if FEWEST_CELLS <= len(table.scale) <= MOST_CELLS:
+            fit = LikelihoodFit.train(table, budget * POLICY.trial_effort, rng, run, members=1, by_cell=True)
+            trials.append(LikelihoodCandidate.against(stage.mixture, fit, table, rng))
+        return max(trials, key=lambda one: one.gain)
 
-    @staticmethod
-    def train(
-        table: TrainingTable, mixture: Mixture, budget: float, rng: np.random.Generator, run: Runner
+    def in_full(
+        self, table: TrainingTable, mixture: Mixture, budget: float, rng: np.random.Generator, run: Runner
     ) -> "LikelihoodCandidate":
-        return LikelihoodCandidate.against(mixture, LikelihoodFit.train(table, budget, rng, run), table, rng)
+        fit = LikelihoodFit.train(table, budget, rng, run, by_cell=self.fit.likelihood.by_cell)
+        return LikelihoodCandidate.against(mixture, fit, table, rng)
 
     def at(
         self, observed: Array, nearby: Nearby, mixture: Mixture, rng: np.random.Generator
     ) -> ScoredLikelihood:
         held_out = self.fit.likelihood.holds_out(nearby.rows.kept.rows)
         rows = nearby.rows.narrowed(POLICY.likelihood_held_out, "uniform", among=held_out).kept.as_sample()
-        gain = Gain.of(gains_over(mixture, self.fit.likelihood, self.fit.prior, rows, rng))
+        gain = Gain.of(gains_over(mixture, self.fit.likelihood.log_prob, self.fit.prior, rows, rng))
         if not gain.share(same_rows=True) and not self.fit.focus:
             return ScoredLikelihood(gain, None)
         posterior = self.fit.posterior(observed, nearby, rng)
         if posterior.likelihood is not self.fit.likelihood:  # it was trained on, near this posterior
-            gain = Gain.of(gains_over(mixture, posterior.likelihood, self.fit.prior, rows, rng))
+            gain = Gain.of(gains_over(mixture, posterior.likelihood.log_prob, self.fit.prior, rows, rng))
         is_tested = _untested(posterior.values, mixture, observed, rng) <= POLICY.untested
         return ScoredLikelihood(gain, posterior if is_tested else None)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc.diagnostics.settling import DISTANCE
+from hpcabc.errors import InputError
 from hpcabc.methods.auto.policy import POLICY
 from hpcabc.methods.method import LEAST_ROWS_TO_LEARN, Estimate, Nearby, Trained
 from hpcabc.rows import Array
@@ -23,6 +24,11 @@ def is_called_for(nearby: Nearby) -> bool:
 
 class NearestRows(Trained):
     def condition(self, observed: Array, nearby: Nearby, rng: np.random.Generator) -> Estimate:
+        if nearby.outcomes and not nearby.outcomes.is_like_a_row:
+            raise InputError(
+                "More or fewer records or outcomes than were simulated need a learned likelihood, and this "
+                f"table has too little to learn one from. Simulate at least {LEAST_ROWS_TO_LEARN} rows."
+            )
         kernel, per_root, whole = "uniform", 2, len(nearby.rows)
         reason = "there are too few rows to fit an adjustment, or nothing to adjust"
         if nearby.is_distance:  # it hides several statistics, so far rows bias it more than they would one

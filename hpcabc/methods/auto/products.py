@@ -1,0 +1,74 @@
+"""The likelihood of raw data as a candidate. It is costly, so it is scored once, over the whole table."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcabc.densities.mixture import Mixture
+from hpcabc.methods.auto.gain import Gain
+from hpcabc.methods.auto.likelihoods import DRAWS_PER_ROW, ScoredLikelihood, gains_over
+from hpcabc.methods.auto.policy import POLICY
+from hpcabc.methods.likelihood.product import ProductLikelihood
+from hpcabc.methods.likelihood.product_posterior import ProductPosterior
+from hpcabc.methods.method import Estimate, Nearby, Outcomes, TrainingTable
+from hpcabc.rows import Array, Sample
+from hpcabc.tasks import Runner
+
+
+def _gain(
+    likelihood: ProductLikelihood, mixture: Mixture, table: TrainingTable, rng: np.random.Generator
+) -> Gain:
+    assert table.raw
+    rows = likelihood.held_out(table.raw).take(slice(POLICY.likelihood_held_out))
+    data = table.raw.layout.in_fixed_order(table.raw.layout(rows.statistics))
+    summarised, members = table.summarised(rows), likelihood.first.folds_of(rows.rows)
+
+    def log_likelihood(points: Sample) -> Array:
+        logs = []
+        for row, values in enumerate(points.parameters.reshape(len(data), DRAWS_PER_ROW, -1)):
+            own = Outcomes(
+                data.take(slice(row, row + 1)), summarised.statistics[row, None], is_like_a_row=True
+            )
+            logs.append(likelihood.at(own)(values, members[row, None])[0])
+        return np.concatenate(logs)
+
+    return Gain.of(gains_over(mixture, log_likelihood, likelihood.prior, summarised, rng))
+
+
+@dataclass(frozen=True)
+class ProductCandidate:
+    likelihood: ProductLikelihood
+    gain: Gain | None  # on the mixture; None where they cannot be compared
+
+    @staticmethod
+    def train(
+        table: TrainingTable, mixture: Mixture, budget: float, rng: np.random.Generator, run: Runner
+    ) -> "ProductCandidate":
+        likelihood = ProductLikelihood.train(table, budget, rng, run)
+        comparable = table.raw and not likelihood.prior.tight and likelihood.prior.is_density_on(mixture.axes)
+        return ProductCandidate(likelihood, _gain(likelihood, mixture, table, rng) if comparable else None)
+
+    def at(self, outcomes: Outcomes, run: Runner, rng: np.random.Generator) -> ScoredLikelihood | None:
+        if self.gain is None:
+            return None
+        has_chance = self.gain.share(same_rows=True)
+        return ScoredLikelihood(
+            self.gain, ProductPosterior(self.likelihood, outcomes, rng, run) if has_chance else None
+        )
+
+    def alone(self, outcomes: Outcomes, nearby: Nearby, rng: np.random.Generator) -> Estimate:
+        """For data unlike any row, which no other candidate can take."""
+        posterior = ProductPosterior(self.likelihood, outcomes, rng, nearby.run)
+        near = nearby.rows.narrowed(
+            len(nearby.rows) if nearby.fixed_size else POLICY.adjusted_rows[1] // 4, "uniform"
+        )
+        estimate, lost = (
+            posterior.estimate(near, self.likelihood.prior, rng),
+            -self.gain.nats if self.gain else 0,
+        )
+        reason = "nothing else can take other numbers of records or outcomes than a row of the table has"
+        choice = {"method": "likelihood", "kept": len(near), "reason": reason, "candidates": []}
+        error = replace(posterior.error, leftover=max(lost, 0))
+        return replace(
+            estimate, error=error, details={"auto": choice | {"distance": "none", "doubt": vars(error)}}
+        )
