@@ -25,6 +25,14 @@ SENTENCES = {
     "no_signal": "No statistic predicts any parameter, so the posterior will only repeat the prior. If the "
     "table was put together from several files, check that their rows are in the same order.",
     "constant_statistics": "These statistics are constant in the table and were left out: {names}.",
+    "longer_series": "The observed series '{name}' has {steps:,} steps, and the simulations at most "
+    "{simulated:,}. The later steps were taken to follow the same rule as the last simulated ones. If the "
+    "model changes with time, simulate the whole length.",
+    "undeclared_structure": "'{name}' looks like a {structure} of {records:,} records, and much of what it "
+    "tells is lost when they are read as plain statistics. If it is one, add structure = {{ {name} = "
+    '"{structure}" }} to [model], or give --structure {name}={structure}. That needs no new simulations.',
+    "replicates": "Each of the {count:,} observations has its own posterior, but they look like replicates. "
+    "If they are independent outcomes of one system, --together gives one posterior from them all.",
     "no_result": "{problem}",
     # The fit
     "not_settled": "The {subject} has not settled: {reason}. {remedy}",

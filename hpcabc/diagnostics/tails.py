@@ -43,12 +43,12 @@ def _excesses(values: Array) -> Array:
     return found
 
 
-def _too_far(simulated: Array, observed: Array, places: Array) -> Array:
+def _too_far(simulated: Array, observed: Array, places: Array, tests: float) -> Array:
     """Those of the `places` where a power law, fitted to the tail, makes the observation too unlikely."""
     count = min(_TAIL_ROWS, len(simulated) // 8)
     excess = _excesses(np.vstack([observed[places], simulated[:, places]]))[0]
     chances = 2 * count / len(simulated) * (1 + excess) ** -float(count)
-    return places[chances * len(observed) <= _FALSE_ALARMS]
+    return places[chances * tests <= _FALSE_ALARMS]
 
 
 @dataclass(frozen=True)
@@ -87,14 +87,21 @@ class RangeCheck:
     def distance_names(self, observed: Array) -> list[str]:
         return np.array(self.names)[self.extent.distances(observed)].tolist()
 
-    def __call__(self, observed: Array, kept: Array, adjusting: bool) -> list[Caution]:
+    def of_outcomes(self, outcomes: Array, rows: float, adjusting: bool) -> list[Caution]:
+        """By the farthest value of each statistic, among outcomes that are worth so many rows."""
+        beyond = np.maximum(self.extent.low - outcomes, outcomes - self.extent.high)
+        farthest = np.take_along_axis(outcomes, beyond.argmax(axis=0)[None], axis=0)[0]
+        return self(farthest, outcomes[:0], adjusting, rows)
+
+    def __call__(self, observed: Array, kept: Array, adjusting: bool, rows: float = 1) -> list[Caution]:
         """Warn of an observation beyond all simulations, or beyond the rows that were kept."""
+        tests = len(observed) * rows
         slack = np.where(self.extent.distances(observed), np.inf, 1e-6 * np.abs(observed))
 
-        def outside(low: Array, high: Array, rows: int, some: Array) -> list[str]:
+        def outside(low: Array, high: Array, among: int, some: Array) -> list[str]:
             places = np.flatnonzero((observed < low - slack) | (observed > high + slack))
-            if len(places) and len(some) >= 50 and 2 * len(observed) / rows > _FALSE_ALARMS:
-                places = _too_far(some, self.extent.within_reach(observed), places)
+            if len(places) and len(some) >= 50 and 2 * tests / among > _FALSE_ALARMS:
+                places = _too_far(some, self.extent.within_reach(observed), places, tests)
             return [
                 f"{self.names[i]} = {observed[i]:.6g} (simulated: {low[i]:.6g} to {high[i]:.6g})"
                 for i in places.tolist()

@@ -1,0 +1,60 @@
+"""Whether the model can produce observed sets and series, by the statistics that describe them."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcabc.cautions import Caution
+from hpcabc.diagnostics.fit import GoodnessOfFit
+from hpcabc.diagnostics.tails import RangeCheck
+from hpcabc.raw_data import Layout, RawData
+from hpcabc.rows import Array
+from hpcabc.selection.records import Chunk, Survey
+from hpcabc.summaries.describing import describe, described_names, extreme_columns
+
+_LEAST_ROWS = 30
+
+
+class RawChecks:
+    def __init__(self, layout: Layout, described: Chunk) -> None:
+        """`described` is of random rows."""
+        self._layout, values = layout, described.statistics
+        self.names = [name for group in described_names(layout) for name in group]
+        count, extent = np.array([len(values)]), np.array([values.min(axis=0), values.max(axis=0)])
+        self._range = RangeCheck(
+            self.names,
+            Survey(
+                count, count, extent[:, :0], extent, np.median(values, axis=0), values.std(axis=0), described
+            ),
+        )
+        self._goodness = GoodnessOfFit(values, self.names) if len(values) >= _LEAST_ROWS else None
+        self._lengths = len(layout.plain) + np.arange(len(layout.arrays))
+
+    def described(self, data: RawData) -> dict[str, float]:
+        """Of several outcomes, the medians."""
+        return dict(zip(self.names, np.median(describe(self._layout, data), axis=0).tolist(), strict=True))
+
+    def outside(self, data: RawData, is_like_a_row: bool, adjusting: bool) -> list[Caution]:
+        """At another length, only the extremes can be compared with the table's."""
+        extent, values = self._range.extent, describe(self._layout, data)
+        lengths, varies = extent.high[self._lengths], extent.low[self._lengths] < extent.high[self._lengths]
+        if not is_like_a_row:
+            compared = np.r_[: len(self._layout.plain), self._lengths[varies], extreme_columns(self._layout)]
+            values = np.where(np.isin(np.arange(len(self.names)), compared), values, extent.median)
+        return self._range.of_outcomes(
+            values, max(1, (data.lengths.sum(axis=0) / lengths.clip(1)).max()), adjusting
+        )
+
+    def longer_series(self, data: RawData) -> list[Caution]:
+        lengths = zip(
+            self._layout.arrays, data.lengths.max(axis=0), self._range.extent.high[self._lengths], strict=True
+        )
+        return [
+            Caution("longer_series", name=array.name, steps=int(own), simulated=int(most))
+            for array, own, most in lengths
+            if array.kind == "series" and own > most
+        ]
+
+    def goodness(self, data: RawData) -> dict[str, Any] | None:
+        observed: Array = self._range.extent.within_reach(describe(self._layout, data)[0])
+        return self._goodness(observed) if self._goodness else None
