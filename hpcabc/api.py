@@ -15,7 +15,7 @@ from hpcabc.cluster.launch import under_launcher
 from hpcabc.declaring import explain_option
 from hpcabc.errors import InputError, suggestion, warning_log
 from hpcabc.job.loading import Job, JobLike, load_job, load_prior, options_of, prior_section
-from hpcabc.job.options import ChoiceOptions, InferenceOptions, Kernel
+from hpcabc.job.options import ChoiceOptions, InferenceOptions, Kernel, Kind
 from hpcabc.results import storage
 from hpcabc.results.output import Output
 from hpcabc.results.posterior import Posterior as Posterior
@@ -161,6 +161,7 @@ def run(
     keep: int | None = None,
     kernel: Kernel | None = None,
     statistics: str | Sequence[str] | None = None,
+    structure: Mapping[str, Kind] | None = None,
     where: str | Sequence[str] | None = None,
     partial: bool | None = None,
     seed: int | None = None,
@@ -182,6 +183,7 @@ def run(
     variance_correction: bool | None = None,
     distance: Literal["mad", "learned"] | None = None,
     budget: float | None = None,
+    together: bool | None = None,
     predictive: int | None = None,
     new_prior: JobLike | None = None,
     model: str | None = None,
@@ -235,6 +237,7 @@ def infer(
     keep: int | None = None,
     kernel: Kernel | None = None,
     statistics: Any = None,
+    structure: Mapping[str, Kind] | None = None,
     where: str | Sequence[str] | None = None,
     partial: bool | None = None,
     seed: int | None = None,
@@ -256,6 +259,7 @@ def infer(
     variance_correction: bool | None = None,
     distance: Literal["mad", "learned"] | None = None,
     budget: float | None = None,
+    together: bool | None = None,
     predictive: int | None = None,
     new_prior: JobLike | None = None,
     model: str | None = None,
@@ -312,6 +316,7 @@ def choose(
     keep: int | None = None,
     kernel: Kernel | None = None,
     statistics: str | Sequence[str] | None = None,
+    structure: Mapping[str, Kind] | None = None,
     where: str | Sequence[str] | None = None,
     partial: bool | None = None,
     seed: int | None = None,
@@ -375,6 +380,7 @@ def validate(
     walltime: str | float | None = None,
     kernel: Kernel | None = None,
     statistics: str | Sequence[str] | None = None,
+    structure: Mapping[str, Kind] | None = None,
     where: str | Sequence[str] | None = None,
     partial: bool | None = None,
     seed: int | None = None,
@@ -396,6 +402,7 @@ def validate(
     variance_correction: bool | None = None,
     distance: Literal["mad", "learned"] | None = None,
     budget: float | None = None,
+    together: bool | None = None,
     predictive: int | None = None,
     new_prior: JobLike | None = None,
     model: str | None = None,

@@ -104,7 +104,9 @@ def choose(api: Any, tables: tuple[str, ...], validate: bool, count: int | None,
 @click.option("--observed", metavar="FILE", help="Take them near this observation, not from the whole prior.")
 @options.prior
 @options.flags_of(
-    InferenceOptions, without=["rounds", "predictive", "new_prior"], compared=["method", "tolerance", "keep"]
+    InferenceOptions,
+    without=["rounds", "together", "predictive", "new_prior"],
+    compared=["method", "tolerance", "keep"],
 )
 @with_api
 def validate(api: Any, **given: Any) -> None:

@@ -12,20 +12,22 @@ from hpcabc.fitting.reference import (
     Reference,
     as_matrix,
     chosen_statistics,
+    declared_structure,
     describe_table,
     is_pair,
     named_columns,
 )
+from hpcabc.formats.structure import Structure, widest_names
 from hpcabc.job.options import ChoiceOptions
 from hpcabc.rows import Rows
-from hpcabc.selection.source import Source, array_source, table_source
+from hpcabc.selection.source import Source, array_source, padded, table_source
 from hpcabc.table.table import Table
 
 Tables = Any  # one table, a list of them, or a mapping from model names; in a list, a pair is (name, table)
 Opened = Table | dict[str, Any]  # a table, or columns of statistics by name
 
 
-def _open(given: Tables) -> list[tuple[str | None, Opened]]:
+def _open(given: Tables, structure: Structure) -> list[tuple[str | None, Opened]]:
     listed = [given] if isinstance(given, str | os.PathLike) else given
     listed = listed.items() if isinstance(listed, Mapping) else listed
     named = [one if isinstance(one, tuple) and len(one) == 2 else (None, one) for one in listed]
@@ -34,13 +36,14 @@ def _open(given: Tables) -> list[tuple[str | None, Opened]]:
             'Arrays need the names of their models. Give a mapping: {"first": ..., "second": ...}.'
         )
     return [
-        (name, Table(one) if isinstance(one, str | os.PathLike) else _columns(one)) for name, one in named
+        (name, Table(one) if isinstance(one, str | os.PathLike) else _columns(one, structure))
+        for name, one in named
     ]
 
 
-def _columns(arrays: Any) -> dict[str, Any]:
+def _columns(arrays: Any, structure: Structure) -> dict[str, Any]:
     """Of the statistics, which may follow the parameters in a pair, as they do for `infer`."""
-    return named_columns(arrays[1] if is_pair(arrays) else arrays, "s")
+    return named_columns(arrays[1] if is_pair(arrays) else arrays, "s", structure)
 
 
 def _model_names(named: list[tuple[str | None, Opened]]) -> list[list[str]]:
@@ -70,11 +73,15 @@ def _statistic_names(one: Opened) -> list[str]:
 
 
 def _read(
-    one: Opened, statistics: list[str], options: ChoiceOptions, **place: Any
+    one: Opened, wanted: list[str], structure: Structure, options: ChoiceOptions, **place: Any
 ) -> tuple[Source, dict[str, Any], list[Caution]]:
     """The rows, their description and their warnings. `place` is their labels and first row among all."""
-    own = _statistic_names(one)
-    if odd := sorted(set(statistics) - set(own) if options.statistics else set(statistics) ^ set(own)):
+    stored = set(_statistic_names(one))
+    own, statistics = (
+        widest_names(structure, [_statistic_names(one), wanted]),
+        [name for name in wanted if name in stored],
+    )
+    if odd := sorted(set(wanted) - set(own) if options.statistics else set(wanted) ^ set(own)):
         raise InputError(
             f"The tables differ in the statistics {listing(odd)}. Name shared ones with --statistics."
         )
@@ -94,17 +101,22 @@ def _read(
 
 
 def open_models(given: Tables, options: ChoiceOptions) -> Reference:
-    named = _open(given)
+    named = _open(given, options.structure)
     names, first = _model_names(named), named[0][1]
     models = [name for group in names for name in group]
-    statistics = chosen_statistics(options.statistics, _statistic_names(first))
+    recorded = (one.header.structure for _, one in named[::-1] if isinstance(one, Table))
+    structure = declared_structure(
+        dict(pair for own in recorded for pair in own.items()), options, _statistic_names(first)
+    )
+    widest = widest_names(structure, [_statistic_names(one) for _, one in named])
+    statistics = chosen_statistics(options.statistics, widest)
     sources, descriptions, warnings, rows = [], [], [], 0
     for (_, one), own in zip(named, names, strict=True):
         source, description, inherited = _read(
-            one, statistics, options, labels=tuple(map(models.index, own)), first_row=rows
+            one, statistics, structure, options, labels=tuple(map(models.index, own)), first_row=rows
         )
         rows += len(one) if isinstance(one, Table) else source.rows
-        sources.append(source)
+        sources.append(padded(source, statistics))
         descriptions.append(description | {"models": own})
         warnings += inherited
     identity = digest([source.identity for source in sources])
@@ -120,4 +132,6 @@ def open_models(given: Tables, options: ChoiceOptions) -> Reference:
         else None,
     )
     shares_noise = any(isinstance(one, Table) and one.header.shared_noise for _, one in named)
-    return Reference(joined, warnings=warnings, descriptions=descriptions, shares_noise=shares_noise)
+    return Reference(
+        joined, warnings=warnings, descriptions=descriptions, shares_noise=shares_noise, structure=structure
+    )

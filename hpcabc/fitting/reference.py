@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,14 +13,17 @@ from hpcabc.errors import InputError, listing
 from hpcabc.fitting.reweighting import Reweighting
 from hpcabc.formats.frames import object_columns
 from hpcabc.formats.names import choose_columns, require_distinct
-from hpcabc.formats.observations import Observation
+from hpcabc.formats.observations import Observation, as_one, read_observations
+from hpcabc.formats.raw_observations import read_raw_observations
+from hpcabc.formats.structure import Structure, array_columns, check_structure, layout_of, widest_names
 from hpcabc.job.options import FitOptions, InferenceOptions
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
+from hpcabc.raw_data import Layout
 from hpcabc.regression.local_fit import LocalFit
 from hpcabc.results.record import Record
 from hpcabc.rows import Array, Rows
-from hpcabc.selection.source import Source, array_source, table_source, with_rows_of
+from hpcabc.selection.source import Source, array_source, padded, table_source, with_rows_of
 from hpcabc.table.header import now, software_versions
 from hpcabc.table.table import Table
 
@@ -43,6 +46,11 @@ class Reference:
     has_repeats: bool = False  # whether some of its rows are copies of others
     shares_noise: bool = False  # whether the rows of a batch do
     reweighting: Reweighting | None = None
+    structure: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def layout(self) -> Layout | None:
+        return layout_of(self.structure, self.source.statistic_names)
 
     def origins(self, rows: Array) -> tuple[Array, Array]:
         """The round of each of the source's rows, and its number in that round's table."""
@@ -54,9 +62,10 @@ class Reference:
         return self.seed if options.seed is None else options.seed
 
     def record(self, command: str, options: FitOptions) -> Record:
+        structure = {array.name: array.kind for array in layout.arrays} if (layout := self.layout) else {}
         return Record(
             command,
-            options.stored() | {"seed": self.seed_for(options)},
+            options.stored() | {"seed": self.seed_for(options), "structure": structure},
             self.source.statistic_names,
             self.prior.section if self.prior else None,
             self.descriptions,
@@ -67,9 +76,12 @@ class Reference:
     def check_made_for(self, observations: Sequence[Observation]) -> None:
         if self.made_for is None:
             return
-        wanted = np.array([self.made_for.get(name, np.nan) for name in self.source.statistic_names])
         for observation in observations:
-            if not np.allclose(observation.values, wanted, rtol=1e-9, atol=0):
+            wanted = [
+                self.made_for.get(name, np.nan) for name in observation.named(self.source.statistic_names)
+            ]
+            lacks_some = observation.names and len(wanted) < len(self.made_for)
+            if lacks_some or not np.allclose(observation.values, wanted, rtol=1e-9, atol=0):
                 made_for = listing(f"{name} = {value:.10g}" for name, value in self.made_for.items())
                 raise InputError(
                     f"This is a round {self.round} table, drawn only from the support of another "
@@ -80,6 +92,22 @@ class Reference:
 
 def chosen_statistics(choices: list[str] | None, names: list[str]) -> list[str]:
     return [names[place] for place in choose_columns(choices, names, "The table")] if choices else names
+
+
+def declared_structure(recorded: Structure, options: FitOptions, names: Sequence[str]) -> dict[str, str]:
+    structure = {**recorded, **options.structure}
+    check_structure(structure, names)
+    return structure
+
+
+def observations_for(
+    observed: Any, names: list[str], structure: Structure, options: FitOptions
+) -> list[Observation]:
+    if layout := layout_of(structure, names):
+        found = read_raw_observations(observed, layout, names, options.encoding)
+    else:
+        found = read_observations(observed, names, options.encoding)
+    return [as_one(found, names)] if isinstance(options, InferenceOptions) and options.together else found
 
 
 def describe_table(table: Table, source: Source) -> tuple[dict[str, Any], list[Caution]]:
@@ -126,6 +154,7 @@ def table_reference(table: Table, options: InferenceOptions, prior: Prior | None
         support,
         has_repeats=bool(header.repeated_rows),
         shares_noise=bool(header.shared_noise),
+        structure=declared_structure(header.structure, options, table.statistic_names),
     )
 
 
@@ -139,11 +168,13 @@ def with_earlier_rounds(
     for table in tables:
         other = table_source(
             table,
-            statistics=source.statistic_names,
+            statistics=chosen_statistics(options.statistics, table.statistic_names),
             where=options.where,
             partial=options.partial,
             first_row=rows,
         )
+        names = widest_names(reference.structure, [source.statistic_names, other.statistic_names])
+        source, other = padded(source, names), padded(other, names)
         source = with_rows_of(
             source, other, lambda chunk: support.contains(prior.to_unit(chunk.parameters.astype(float)))
         )
@@ -152,8 +183,18 @@ def with_earlier_rounds(
     return replace(reference, source=source, earlier=tuple(starts))
 
 
-def named_columns(value: Any, stem: str) -> dict[str, Any]:
-    columns = object_columns(value, stem)
+def named_columns(value: Any, stem: str, structure: Structure) -> dict[str, Any]:
+    """A set or series is an array for each row. If it is the only statistic, it may come without its name."""
+    if len(structure) == 1 and not hasattr(value, "keys"):
+        value = {min(structure): value}
+    parts = value.items() if isinstance(value, Mapping) else [(stem, value)]
+    columns = [
+        column
+        for name, part in parts
+        for column in (
+            array_columns(name, part).items() if name in structure else object_columns(part, str(name))
+        )
+    ]
     require_distinct([name for name, _ in columns], "The arrays")
     return dict(columns)
 
@@ -179,7 +220,7 @@ def open_reference(
     if isinstance(data, str | os.PathLike):
         return table_reference(Table(data), options, prior)
     if is_pair(data):
-        left, right = named_columns(data[0], "p"), named_columns(data[1], "s")
+        left, right = named_columns(data[0], "p", {}), named_columns(data[1], "s", options.structure)
         given = parameters or ([] if prior is None or set(prior.names) & set(left) else prior.names)
         if given and len(given) != len(left):
             raise InputError(
@@ -187,20 +228,23 @@ def open_reference(
             )
         left = dict(zip(given, left.values(), strict=True)) if given else left
     elif hasattr(data, "keys") and (names := parameters or (prior and prior.names)):
-        right = named_columns(data, "")
+        right = named_columns(data, "", options.structure)
         left = {name: right.pop(name) for name in chosen_statistics(list(names), list(right))}
     else:
         raise InputError(
             "Give a table's path, a pair (parameters, statistics) of arrays or data frames, or one data "
             "frame with parameters=[...] naming its parameter columns."
         )
+    structure = declared_structure({}, options, list(right))
     right = {name: right[name] for name in chosen_statistics(options.statistics, list(right))}
     require_distinct([*left, *right], "The arrays")
     if len({len(column) for column in (*left.values(), *right.values())}) > 1 or not left or not right:
         raise InputError("Parameters and statistics must both be given, with the same number of rows.")
     rows = Rows(as_matrix(left.values()), as_matrix(right.values()))
     source = array_source(rows, (list(left), list(right)), where=options.where)
-    return Reference(source, prior, descriptions=[{"rows": len(rows), "origin": "arrays"}])
+    return Reference(
+        source, prior, descriptions=[{"rows": len(rows), "origin": "arrays"}], structure=structure
+    )
 
 
 def kept_count(

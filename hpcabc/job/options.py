@@ -59,6 +59,9 @@ class _SelectionOptions:
     statistics: Annotated[list[str], Rule(_split_at_commas, min_length=1)] | None = option(
         None, "A,B", "Use only these statistics, given by name, pattern or position."
     )
+    structure: dict[str, Kind] = option(
+        dict, "NAME=set", "Read an array as a set of records, or with series as equal steps of time or place."
+    )
     where: Annotated[list[str], Rule(_one_or_many)] = option(
         list,
         "CONDITION",
@@ -143,6 +146,7 @@ class InferenceOptions(FitOptions):
     budget: Annotated[Finite, Rule(ge=0.01, le=1000)] = option(
         1.0, "FACTOR", "Multiply the training of auto, flow and likelihood by this factor."
     )
+    together: bool = option(False, "", "Take the observations as independent outcomes of one system.")
     predictive: Annotated[int, Rule(ge=0, le=1_000_000)] | None = option(
         None, "N", "The number of simulations for the posterior predictive check."
     )
@@ -159,6 +163,8 @@ class InferenceOptions(FitOptions):
                 raise ValueError(f"the bounds of '{name}' must be LOW:HIGH with LOW below HIGH")
         if self.round_count < (least := METHODS[self.method].least_rounds):
             raise ValueError(f"{self.method} has at least {least} rounds; use nch for one")
+        if self.together and not METHODS[self.method].multiplies:
+            raise ValueError(f"{self.method} cannot take outcomes together; use auto or likelihood")
 
     @property
     def steered(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from hpcabc.errors import InputError, suggestion
 from hpcabc.expressions import Expression
 from hpcabc.files import digest
+from hpcabc.formats.structure import under_names
 from hpcabc.identity import identity_of
 from hpcabc.rows import Array, Rows, count, split
 from hpcabc.selection.records import Chunk
@@ -74,6 +75,14 @@ class _ArrayUnit:
 
 
 @dataclass(frozen=True)
+class _HeldUnit:
+    chunk: Chunk
+
+    def __call__(self, with_parameters: bool) -> Chunk:
+        return self.chunk
+
+
+@dataclass(frozen=True)
 class Source:
     units: list[Callable[[bool], Chunk]]  # each reads one chunk, with or without its parameters
     parameter_names: list[str]
@@ -87,7 +96,7 @@ class Source:
     @property
     def is_stored(self) -> bool:
         """Whether another process can read the rows for itself."""
-        return not any(isinstance(unit, _ArrayUnit) for unit in self.units)
+        return not any(isinstance(unit, _ArrayUnit | _HeldUnit) for unit in self.units)
 
     @property
     def nbytes(self) -> int:
@@ -185,6 +194,35 @@ def thinned(source: Source, keep: Callable[[Chunk], Array], rule: str) -> Source
     identity, cache = digest([source.identity, rule]), source.cache_file
     units: list[Callable[[bool], Chunk]] = [_FilteredUnit(unit, keep, source.dtype) for unit in source.units]
     return replace(source, units=units, identity=identity, cache_file=cache and cache.with_stem(identity))
+
+
+@dataclass(frozen=True)
+class _MappedUnit:
+    unit: Callable[[bool], Chunk]
+    statistics: Callable[[Chunk], Array]
+
+    def __call__(self, with_parameters: bool) -> Chunk:
+        return replace(chunk := self.unit(with_parameters), statistics=self.statistics(chunk))
+
+
+def mapped(source: Source, statistics: Callable[[Chunk], Array], names: list[str], rule: str) -> Source:
+    """With other statistics, worked out from its own by a function of which `rule` is a fingerprint."""
+    identity, cache = digest([source.identity, rule]), source.cache_file
+    units: list[Callable[[bool], Chunk]] = [_MappedUnit(unit, statistics) for unit in source.units]
+    cache = cache and cache.with_stem(identity)
+    return replace(source, units=units, statistic_names=names, identity=identity, cache_file=cache)
+
+
+def padded(source: Source, names: list[str]) -> Source:
+    """With NaN for the records that only a wider table has."""
+    if (own := source.statistic_names) == names:
+        return source
+    return mapped(source, lambda chunk: under_names(chunk.statistics, own, names), names, digest(names))
+
+
+def held(source: Source, chunks: list[Chunk]) -> Source:
+    """The same source, from its chunks in memory."""
+    return replace(source, units=list(map(_HeldUnit, chunks)))
 
 
 def with_rows_of(source: Source, other: Source, keep: Callable[[Chunk], Array]) -> Source:

@@ -129,6 +129,24 @@ def random_rows(source: Source, scheduler: Scheduler, size: int, salt: int = 1) 
     return scan(source, scheduler, partial(RandomRows, size, salt), RandomRows.result)
 
 
+class _AllRows:
+    def __init__(self) -> None:
+        self._chunks: list[Chunk] = []
+
+    def add(self, chunk: Chunk) -> None:
+        self._chunks += [chunk] * bool(len(chunk))
+
+    def merge(self, other: "_AllRows") -> None:
+        self._chunks += other._chunks
+
+    def result(self) -> list[Chunk]:
+        return sorted(self._chunks, key=lambda chunk: chunk.rows[0])
+
+
+def all_rows(source: Source, scheduler: Scheduler) -> list[Chunk]:
+    return scan(source, scheduler, _AllRows, _AllRows.result)
+
+
 class _RandomRowsByModel:
     def __init__(self, models: int, size: int) -> None:
         self._samples = [RandomRows(size) for _ in range(models)]
@@ -146,8 +164,8 @@ class _RandomRowsByModel:
         return [sample.result() for sample in self._samples]
 
 
-def random_rows_by_model(source: Source, scheduler: Scheduler) -> list[Chunk]:
+def random_rows_by_model(source: Source, scheduler: Scheduler, rows: int | None = None) -> list[Chunk]:
     """Usable rows of each model, in random order, however small its share of the table."""
     models, width = len(source.model_names), len(source.parameter_names) + len(source.statistic_names)
-    size = max(500, min(_SAMPLE_ROWS, _SAMPLE_VALUES // width) // models)
+    size = max(500, (rows or min(_SAMPLE_ROWS, _SAMPLE_VALUES // width)) // models)
     return scan(source, scheduler, partial(_RandomRowsByModel, models, size), _RandomRowsByModel.result)

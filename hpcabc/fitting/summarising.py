@@ -1,0 +1,151 @@
+"""A table of raw data as a table of its learned summary, which every method and scan can then take."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from hpcabc.caching import cached
+from hpcabc.cluster.allotment import usable_cores
+from hpcabc.cluster.executor import Executor
+from hpcabc.densities.axes import bounding_statistics
+from hpcabc.errors import InputError, log
+from hpcabc.fitting.batches import Batches
+from hpcabc.fitting.reference import Reference
+from hpcabc.identity import identity_of
+from hpcabc.job.options import ChoiceOptions, FitOptions
+from hpcabc.methods.method import LEAST_ROWS_TO_LEARN
+from hpcabc.raw_data import Layout, RawData
+from hpcabc.rows import Array
+from hpcabc.selection.records import Chunk
+from hpcabc.selection.source import Source, held, mapped, thinned
+from hpcabc.selection.survey import all_rows, random_rows, random_rows_by_model
+from hpcabc.summaries.describing import describe
+from hpcabc.summaries.learned_summary import LearnedSummary
+from hpcabc.table.header import software_versions
+from hpcabc.tasks import generator_for
+from hpcabc.threads import allowing_threads, serial_libraries
+
+_FITTED_ROWS, _FITTED_VALUES = 20_000, 10_000_000
+_DESCRIBED_ROWS = 3000
+_HELD_VALUES = 30_000_000  # the summary of a larger table is worked out again in each scan
+_MOST_CACHED = 4
+T = TypeVar("T")
+
+
+def with_lengths(source: Source, layout: Layout) -> Source:
+    """Rows with absent records are then usable."""
+    names = [*source.statistic_names, *(f"length of {array.name}" for array in layout.arrays)]
+    return mapped(source, lambda chunk: layout.with_lengths(chunk.statistics), names, identity_of(layout))
+
+
+@dataclass(frozen=True)
+class _Learned:
+    summary: LearnedSummary
+    described: Chunk  # random rows
+    lengths: Array  # the least and the greatest, by arrays
+
+
+@dataclass(frozen=True)
+class Summarised:
+    raw: Source  # with lengths
+    source: Source
+    summary: LearnedSummary
+    described: Chunk
+    lengths: Array
+
+    @property
+    def identity(self) -> object:
+        return self.source.identity
+
+    def has_usual_lengths(self, data: RawData) -> bool:
+        """Where the table's lengths vary, any is data like the rest."""
+        least, greatest = self.lengths
+        return bool(((data.lengths == least) | (least < greatest)).all())
+
+    def data_of(self, batches: Batches, rows: Array) -> RawData:
+        source = thinned(self.raw, lambda chunk: np.isin(chunk.rows, rows), identity_of(rows))
+        with batches.scanning() as scheduler:
+            found = Chunk.join(all_rows(source, scheduler))
+        found = found.take(np.searchsorted(found.rows, rows))
+        return self.summary.layout.in_fixed_order(self.summary.layout(found.statistics))
+
+
+def _sample(batches: Batches, raw: Source, size: int, by_model: bool) -> Chunk:
+    with batches.scanning() as scheduler:
+        if not by_model:
+            return random_rows(raw, scheduler, size).usable().clipped()
+        sample = Chunk.join(random_rows_by_model(raw, scheduler, size)).clipped()
+    return sample.take(np.random.default_rng(0).permutation(len(sample)))
+
+
+def _learn(batches: Batches, raw: Source, layout: Layout, seed: int, device: str, by_model: bool) -> _Learned:
+    size = max(5 * LEAST_ROWS_TO_LEARN, min(_FITTED_ROWS, _FITTED_VALUES // len(raw.statistic_names)))
+    if len(sample := _sample(batches, raw, size, by_model)) < LEAST_ROWS_TO_LEARN:
+        raise InputError(
+            f"Sets and series need at least {LEAST_ROWS_TO_LEARN} usable rows to learn from, and there are "
+            f"{len(sample)}. Simulate more. A row is not usable if it has a gap in a record or in a series."
+        )
+    log.info("Learning a summary of the raw data")
+    data, rng = layout(sample.statistics), generator_for(seed)
+    columns = np.eye(len(raw.model_names))[sample.models] if by_model else sample.parameters.astype(float)
+    named = zip(raw.model_names if by_model else raw.parameter_names, columns.T, strict=True)
+    if not (targets := {name: column for name, column in named if np.ptp(column) > 0}):
+        raise InputError("No parameter or model varies among the usable rows, so there is nothing to learn.")
+    with serial_libraries(), allowing_threads(usable_cores()):
+        summary = LearnedSummary.fit(layout, sample.rows, data, targets, device, rng, labels=by_model)
+    few = sample.take(slice(_DESCRIBED_ROWS))
+    few = replace(few, statistics=describe(layout, data.take(slice(_DESCRIBED_ROWS))))
+    summary = summary.with_extremes(
+        lambda columns: bounding_statistics(few.parameters, few.statistics[:, columns])
+    )
+    return _Learned(summary, few, np.array([data.lengths.min(axis=0), data.lengths.max(axis=0)]))
+
+
+def _summary_of(summary: LearnedSummary, chunk: Chunk) -> Array:
+    found, usable = (
+        np.full((len(chunk), len(summary.statistic_names)), np.nan),
+        ~np.isnan(chunk.statistics[:, -1]),
+    )
+    if usable.any():
+        rows = chunk.take(usable).clipped()
+        found[usable] = summary(summary.layout(rows.statistics), rows.rows)
+    return found.astype(chunk.statistics.dtype)
+
+
+def _summarise(batches: Batches, layout: Layout, seed: int, device: str, by_model: bool) -> Summarised:
+    """What was learned is kept beside the table."""
+    raw = with_lengths(batches.source, layout)
+    name = identity_of(raw.identity, seed, device, by_model, software_versions("torch"))
+
+    def kept(suffix: str, compute: Callable[[], T]) -> T:
+        return cached(
+            raw.cache_file and raw.cache_file.with_name(f"{name}.{suffix}"), compute, most=_MOST_CACHED
+        )
+
+    learned = kept("summary", partial(_learn, batches, raw, layout, seed, device, by_model))
+    source = mapped(raw, partial(_summary_of, learned.summary), learned.summary.statistic_names, name)
+    if source.rows * (len(source.parameter_names) + len(source.statistic_names)) <= _HELD_VALUES:
+
+        def every_row() -> list[Chunk]:
+            with batches.scanning() as scheduler:
+                return all_rows(source, scheduler)
+
+        source = held(source, kept("summaries", every_row))
+    return Summarised(raw, source, learned.summary, learned.described, learned.lengths)
+
+
+def in_summary(
+    executor: Executor, reference: Reference, options: FitOptions
+) -> tuple[Reference, Summarised | None]:
+    """As it is, if it has no set or series. The summary predicts the parameters, or else the model."""
+    if not (layout := reference.layout):
+        return reference, None
+    batches, by_model = (
+        Batches(executor, reference.source, options.scheduler),
+        isinstance(options, ChoiceOptions),
+    )
+    found = _summarise(batches, layout, reference.seed_for(options), options.device, by_model)
+    return replace(reference, source=found.source, structure={}), found

@@ -1,0 +1,68 @@
+"""An observation as a fit takes it: by its statistics, or by the learned summary of its raw data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcabc.errors import InputError
+from hpcabc.fitting.summarising import Summarised
+from hpcabc.formats.observations import Observation
+from hpcabc.methods.method import Outcomes
+from hpcabc.rows import Array
+from hpcabc.selection.records import rounded_like
+
+
+@dataclass(frozen=True)
+class Target:
+    observation: Observation
+    values: Array  # by which the nearest rows are found
+    outcomes: Outcomes | None = None
+
+    @staticmethod
+    def of(observation: Observation, summarised: Summarised | None, dtype: str) -> "Target":
+        if (data := observation.data) is None:
+            return Target(observation, observation.values)
+        statistics = rounded_like(summarised.summary(data) if summarised else data.plain, dtype)
+        is_like_a_row = len(data) == 1 and (summarised is None or summarised.has_usual_lengths(data))
+        middle = np.abs(statistics.argsort(axis=0).argsort(axis=0) - len(data) / 2).sum(axis=1).argmin()
+        return Target(observation, statistics[middle], Outcomes(data, statistics, is_like_a_row))
+
+
+def _other_length(target: Target, summarised: Summarised | None) -> str | None:
+    if not summarised or not target.outcomes:
+        return None
+    lengths = zip(
+        summarised.summary.layout.arrays, target.outcomes.data.lengths[0], *summarised.lengths, strict=True
+    )
+    texts = (
+        f"The observation has {own:,} records of '{array.name}', and the simulations have {least:,}."
+        for array, own, least, most in lengths
+        if own != least == most
+    )
+    return next(texts, None)
+
+
+def targets_of(
+    observations: Sequence[Observation],
+    summarised: Summarised | None,
+    dtype: str,
+    limited: str | None,
+    remedy: str,
+) -> tuple[list[Target], list[str | None]]:
+    """Those that can be fitted; and for each observation, any reason why it cannot.
+
+    `limited` names the method, if it takes only as many records as were simulated.
+    """
+    targets, problems = [], [one.problem for one in observations]
+    for place, observation in enumerate(observations):
+        if observation.problem:
+            continue
+        target = Target.of(observation, summarised, dtype)
+        if limited and (text := _other_length(target, summarised)):
+            problems[place] = f"{text} {limited} compares like with like, and cannot allow for that. {remedy}"
+        else:
+            targets.append(target)
+    if problems and not targets:
+        raise InputError(problems[0])
+    return targets, problems
