@@ -9,10 +9,11 @@ from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.estimator import parameter_space
 from hpcabc.fitting.posteriors import infer_posteriors
-from hpcabc.fitting.reference import Reference, open_reference
+from hpcabc.fitting.reference import Reference, observations_for, open_reference
 from hpcabc.fitting.reweighting import reweighting_for
+from hpcabc.fitting.summarising import with_lengths
 from hpcabc.formats.arrays import shapes_in
-from hpcabc.formats.observations import observation_identity, read_observations
+from hpcabc.formats.observations import observation_identity
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
@@ -35,7 +36,8 @@ def _under_new_prior(executor: Executor, reference: Reference, options: Inferenc
         )
     ratio = PriorRatio(reference.prior, options.new_prior)
     with Batches(executor, reference.source, options.scheduler).scanning() as scheduler:
-        found = survey(reference.source, scheduler)
+        layout = reference.layout
+        found = survey(with_lengths(reference.source, layout) if layout else reference.source, scheduler)
     reweighting = reweighting_for(ratio, reference.source, found, filtered=bool(options.where))
     if not reweighting.effective_rows:
         raise InputError("Next to no row of the table lies within the new prior. Simulate a table under it.")
@@ -54,6 +56,8 @@ def infer(
     job: Job | None,
 ) -> Result:
     """`job` supplies a prior, an observation, and the simulator for a posterior predictive check."""
+    if job and job.file.model.structure:
+        options = options.updated({"structure": job.file.model.structure | options.structure})
     reference = open_reference(data, parameters, options, prior or (job.prior if job else None))
     if options.round_count > reference.round:
         raise InputError(
@@ -72,11 +76,8 @@ def infer(
     if options.predictive and not job:
         raise InputError("A posterior predictive check needs the simulator. Add --job JOB.")
     parameter_space(reference.source.parameter_names, reference.prior, options)
-    observations = read_observations(
-        job.observed if job and observed is None else observed,
-        reference.source.statistic_names,
-        options.encoding,
-    )
+    observed = job.observed if job and observed is None else observed
+    observations = observations_for(observed, reference.source.statistic_names, reference.structure, options)
     reference.check_made_for(observations)
     if options.new_prior is not None:
         reference = _under_new_prior(executor, reference, options)
@@ -85,6 +86,6 @@ def infer(
     output.claim({**identity, **priors, "options": options.identity})
     result = infer_posteriors(executor, reference, observations, options, output.checkpoints)
     if job:
-        add_predictive_checks(executor, job, result, options.predictive)
+        add_predictive_checks(executor, job, result, observations, options.predictive)
     output.publish(result, report=options.report)
     return result

@@ -113,6 +113,8 @@ def run(
     allow_change: bool,
 ) -> Result:
     given = _given_table(job, first_table, allow_change=allow_change)
+    if given is not None and job.file.model.structure:  # which that table may not have recorded
+        options = options.updated({"structure": job.file.model.structure | options.structure})
     job = for_observation(job, first_table or output.round_table(1), options.statistics)
     job = replace(job, stored_in_order=False)  # each round's own table says so
     observations, plan = _plan(job, options, output, given, allow_change=allow_change)
@@ -126,6 +128,6 @@ def run(
     if isinstance(plan, Steering):
         for posterior in result:
             posterior.details["simulations"] = plan.account
-    add_predictive_checks(executor, job, result, options.predictive)
+    add_predictive_checks(executor, job, result, observations, options.predictive)
     output.publish(result, report=options.report)
     return result

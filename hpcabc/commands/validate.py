@@ -15,10 +15,13 @@ from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.estimator import Estimator, Setup, set_up
-from hpcabc.fitting.reference import open_reference
+from hpcabc.fitting.reference import observations_for, open_reference
+from hpcabc.fitting.summarising import in_summary
+from hpcabc.fitting.targets import Target
 from hpcabc.fitting.training import train
-from hpcabc.formats.observations import Observation, observation_identity, read_observations
+from hpcabc.formats.observations import observation_identity
 from hpcabc.job.options import InferenceOptions
+from hpcabc.methods.method import Outcomes
 from hpcabc.priors.prior import Prior
 from hpcabc.results.output import Output
 from hpcabc.results.record import ValidationRecord
@@ -53,17 +56,22 @@ def candidate_options(
         )
     if options.new_prior is not None:
         raise InputError("validate tests a table under its own prior. Drop new_prior.")
+    if options.together:
+        raise InputError("validate tests one row at a time. Drop together.")
     return candidates
 
 
-def _score(estimators: list[Estimator], case: Chunk, *pools: Neighbourhood) -> list[Array | str]:
+def _score(
+    estimators: list[Estimator], item: tuple[Chunk, Outcomes | None], *pools: Neighbourhood
+) -> list[Array | str]:
     """For each candidate, `score_posterior`'s table; or the reason why there was no posterior."""
+    case, outcomes = item
     observed, scores = case.statistics[0].astype(float), list[Array | str]()
     for estimator, pool in zip(estimators, pools, strict=True):
         setup = estimator.setup
         others = pool.narrowed(setup.size, estimator.selection.kernel, among=pool.kept.rows != case.rows[0])
         try:
-            adjusted = estimator(observed, others).adjusted
+            adjusted = estimator(observed, others, outcomes).adjusted
         except InputError as error:
             scores.append(str(error))
             continue
@@ -73,7 +81,7 @@ def _score(estimators: list[Estimator], case: Chunk, *pools: Neighbourhood) -> l
 
 
 def _pick_cases(
-    source: Source, found: Survey, scheduler: Scheduler, count: int, near: list[Observation], seed: int
+    source: Source, found: Survey, scheduler: Scheduler, count: int, near: list[Target], seed: int
 ) -> Chunk:
     if not _LEAST_PSEUDO_OBSERVATIONS <= count <= found.usable // 2:
         raise InputError(
@@ -136,7 +144,7 @@ def validate(
     options = candidates[0]
     reference = open_reference(data, parameters, options, prior)
     source, names = reference.source, reference.source.statistic_names
-    near = [] if observed is None else read_observations(observed, names, candidates[0].encoding)
+    near = [] if observed is None else observations_for(observed, names, reference.structure, options)
     if len(near) > 1:
         raise InputError(f"validate works near one observation, and there are {len(near)}. Give one.")
     reference.check_made_for(near)
@@ -144,25 +152,37 @@ def validate(
     identity = {"table": source.identity, "observations": observation_identity(near), "options": chosen}
     output.claim(identity)
 
-    batches = Batches(executor, source, options.scheduler)
+    general = reference.record("validate", options)
+    reference, summarised = in_summary(executor, reference, options)
+    batches = Batches(executor, source := reference.source, options.scheduler)
+    centres = [Target.of(one, summarised, source.dtype) for one in near]
     with batches.scanning() as scheduler:
         found = survey(source, scheduler)
         count = min(200, found.usable // 2) if count is None else count
-        rows = _pick_cases(source, found, scheduler, count, near, reference.seed_for(options))
+        rows = _pick_cases(source, found, scheduler, count, centres, reference.seed_for(options))
     setups = [set_up(reference, found, one, spare=1) for one in candidates]
-    estimators = [train(one, batches, reference, found, output.checkpoints, rows.rows) for one in setups]
+    estimators = [
+        train(one, batches, reference, found, output.checkpoints, summarised, rows.rows) for one in setups
+    ]
     selections = [replace(one.selection, size=one.setup.size + 1) for one in estimators]
-    cases = [rows.take(slice(at, at + 1)) for at in range(len(rows))]
+    data, each = (
+        summarised and summarised.data_of(batches, rows.rows),
+        [slice(at, at + 1) for at in range(len(rows))],
+    )
+    cases = [
+        (rows.take(at), data and Outcomes(data.take(at), rows.statistics[at].astype(float), True))
+        for at in each
+    ]
     saved = output.checkpoints.within(reference, candidates, rows)
     scores = batches.fit(
         "Validating", partial(_score, estimators), cases, list(rows.statistics), selections, saved
     )
 
     summaries = [_summarise(one, [row[at] for row in scores], found) for at, one in enumerate(setups)]
-    warnings = reference.warnings + table_warnings(found, source.parameter_names, names)
+    warnings = reference.warnings + table_warnings(found, source.parameter_names, source.statistic_names)
     warnings += [text for _, texts in summaries for text in texts]
-    place = dict(zip(names, near[0].values.tolist(), strict=True)) if near else None
-    record = ValidationRecord(**vars(reference.record("validate", options)), near=place)
+    place = near[0].named(names) if near else None
+    record = ValidationRecord(**vars(general), near=place)
     assessed = [candidate for candidate, _ in summaries]
     validation = Validation(assessed, recommend(assessed), record=record, **as_stored(warnings))
     output.publish(validation, report=options.report)

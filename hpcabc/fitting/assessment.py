@@ -9,11 +9,13 @@ from hpcabc.cautions import Caution
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.diagnostics.leftover import information_left
+from hpcabc.diagnostics.raw_checks import RawChecks
 from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, SettlingCheck, Verdict
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
 from hpcabc.fitting.estimator import Estimator
+from hpcabc.fitting.hints import StructureHint
 from hpcabc.fitting.reference import Reference
-from hpcabc.methods.method import Estimate
+from hpcabc.methods.method import Estimate, Outcomes
 from hpcabc.regression.adjustment import Adjusted
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.results.posterior import QUANTILES
@@ -34,7 +36,9 @@ _TROUBLED = Verdict(False, "the fit had the trouble that another warning describ
 
 
 class Assessor:
-    def __init__(self, estimator: Estimator, found: Survey, reference: Reference) -> None:
+    def __init__(
+        self, estimator: Estimator, found: Survey, reference: Reference, raw: RawChecks | None
+    ) -> None:
         names = reference.source.statistic_names
         setup = estimator.setup
         sample = found.sample.usable().clipped()
@@ -43,7 +47,8 @@ class Assessor:
         self._parameter_range = found.parameter_range[:, setup.columns.parameters]
         self._has_repeats, self._shares_noise = reference.has_repeats, reference.shares_noise
         self._range = RangeCheck(names, found)
-        self._goodness = GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 else None
+        self._raw, self._hint = raw, StructureHint.of(names, setup.columns.parameters, sample)
+        self._goodness = GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 and not raw else None
         parameters = sample.parameters[:_SAMPLE_ROWS, setup.columns.parameters]
         self._settling = SettlingCheck(
             parameters, found.usable, setup.method.most_accurate, setup.options.steered
@@ -68,19 +73,33 @@ class Assessor:
         ]
         return [Caution("unknown_bounds", names=strays)] * bool(strays)
 
+    def _of_data(
+        self, observed: Array, outcomes: Outcomes | None, pool: Neighbourhood, was_adjusted: bool
+    ) -> tuple[list[Caution], dict[str, Any]]:
+        """Warnings that the observation lies outside the simulations, and details of how it fits them."""
+        if outcomes and self._raw:
+            fit = outcomes.is_like_a_row and self._raw.goodness(outcomes.data)
+            details = {"described": self._raw.described(outcomes.data)} | (
+                {"goodness_of_fit": fit} if fit else {}
+            )
+            return self._raw.outside(outcomes.data, outcomes.is_like_a_row, was_adjusted), details
+        if outcomes:
+            return self._range.of_outcomes(outcomes.statistics, len(outcomes.data), was_adjusted), {}
+        outside = self._range(observed, pool.kept.statistics, was_adjusted)
+        # No simulation is ever like an observation at the edge of what they can give.
+        if distances := self._range.distance_names(observed):
+            return outside, {"distances": distances}
+        within = self._range.extent.within_reach(observed)
+        return outside, {"goodness_of_fit": self._goodness(within)} if self._goodness else {}
+
     def __call__(
-        self, observed: Array, pool: Neighbourhood, estimate: Estimate
+        self, observed: Array, outcomes: Outcomes | None, pool: Neighbourhood, estimate: Estimate
     ) -> tuple[list[Caution], dict[str, Any]]:
         """Warnings, and details to store."""
         adjusted, near = estimate.adjusted, estimate.near
         was_adjusted = bool(adjusted.redraw) or not np.isnan(adjusted.residuals).all()
-        outside = self._range(observed, pool.kept.statistics, was_adjusted)
-        distances = self._range.distance_names(observed)
-        observed, fitted = self._range.extent.within_reach(observed), self._estimator.as_fitted(observed)
-        # No simulation is ever like an observation at the edge of what they can give.
-        details: dict[str, Any] = {"distances": distances} if distances else {}
-        if self._goodness and not distances:
-            details["goodness_of_fit"] = self._goodness(observed)
+        outside, details = self._of_data(observed, outcomes, pool, was_adjusted)
+        distances, fitted = details.get("distances", []), self._estimator.as_fitted(observed)
         misfit = (
             misfit_warning(details["goodness_of_fit"]) if "goodness_of_fit" in details and not outside else []
         )
@@ -107,15 +126,21 @@ class Assessor:
         )
         alarm = next((verdict for raised, verdict in alarms if raised), None)
         verdict = self._settling(adjusted, estimate.error or self._error(estimate, fitted), alarm)
+        verdict, hints = (
+            self._hint.applied_to(verdict, not (alarm and alarm.remedy)) if self._hint else (verdict, [])
+        )
+        details |= {"unlike_a_row": True} if outcomes and not outcomes.is_like_a_row else {}
         errors = adjusted.sampling_variance.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)
         warnings = [
             *outside,
             *distance_warning(distances),
+            *(self._raw.longer_series(outcomes.data) if outcomes and self._raw else []),
             *misfit,
             *unsuited,
             *adjusted.warnings,
             *few,
             *self._strays(adjusted),
+            *hints,
         ]
         if self._shares_noise:  # which makes the other checks meaningless
             warnings, verdict = [], SHARED_NOISE

@@ -13,7 +13,7 @@ from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.fitting.streaming import FittedColumns
 from hpcabc.job.options import InferenceOptions
 from hpcabc.methods import METHODS
-from hpcabc.methods.method import Estimate, Method, Nearby, Trained
+from hpcabc.methods.method import Estimate, Method, Nearby, Outcomes, Trained
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
@@ -75,15 +75,18 @@ class Estimator:
         return Selection(self.trained.metric, self.setup.extent, self.setup.size, kernel)
 
     def as_fitted(self, observed: Array) -> Array:
-        return self.setup.extent.within_reach(observed)[self.trained.metric.columns]
+        return self.setup.extent.within_reach(observed)[..., self.trained.metric.columns]
 
-    def __call__(self, observed: Array, near: Neighbourhood, *, thorough: bool = True) -> Estimate:
+    def __call__(
+        self, observed: Array, near: Neighbourhood, outcomes: Outcomes | None = None, *, thorough: bool = True
+    ) -> Estimate:
         setup, options = self.setup, self.setup.options
         near = replace(near, kept=replace(setup.columns, statistics=self.trained.metric.columns)(near.kept))
         setup.columns.space.check_range(near.kept.parameters)
-        is_distance = bool(setup.extent.distances(observed).all())
+        is_distance = not outcomes and bool(setup.extent.distances(observed).all())
+        outcomes = outcomes and replace(outcomes, statistics=self.as_fitted(outcomes.statistics))
         nearby = Nearby(
-            near, options.kernel, options.fixed_size, is_distance, thorough, self.stream, self.run
+            near, options.kernel, options.fixed_size, is_distance, thorough, self.stream, self.run, outcomes
         )
         rng = generator_for(setup.seed, setup.extent.within_reach(observed))
         with stopping.interruptible(), serial_libraries():

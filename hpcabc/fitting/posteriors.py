@@ -8,27 +8,34 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcabc.cluster.executor import Executor
+from hpcabc.diagnostics.curves import curves
+from hpcabc.diagnostics.raw_checks import RawChecks
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError, log
 from hpcabc.fitting.assessment import Assessor
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.estimator import Estimator, set_up
+from hpcabc.fitting.hints import replicates_warning
 from hpcabc.fitting.reference import Reference
+from hpcabc.fitting.summarising import Summarised, in_summary
+from hpcabc.fitting.targets import Target, targets_of
 from hpcabc.fitting.training import train
 from hpcabc.formats.observations import Observation
 from hpcabc.job.options import InferenceOptions
+from hpcabc.methods import METHODS
 from hpcabc.regression.draws import equal_draws
 from hpcabc.results.output import Checkpoints
 from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result
 from hpcabc.rows import Array
-from hpcabc.selection.records import Neighbourhood, Survey, rounded_like
+from hpcabc.selection.records import Neighbourhood, Survey, rounded_like, smallest
 from hpcabc.selection.survey import survey
 from hpcabc.tasks import generator_for
 from hpcabc.threads import serial_libraries
 
 _PLOTTED_ROWS = 2000
+_WITH_CURVES, _CURVE_ROWS = 3, 50  # observations, and the rows that each is shown among
 _PLOTTED_VALUES = 500_000
 
 
@@ -40,25 +47,38 @@ def _compact(residuals: Array) -> Array:
 class _Fitted(NamedTuple):
     posterior: Posterior
     need: float = 0  # of a thorough fit
+    nearest: Array = np.zeros(0, int)  # some rows, by their numbers in the source
 
 
 class _PosteriorMaker:
     """An estimate with its draws and all that must be said of it."""
 
-    def __init__(self, estimator: Estimator, reference: Reference, found: Survey) -> None:
+    def __init__(
+        self,
+        estimator: Estimator,
+        reference: Reference,
+        found: Survey,
+        names: list[str],
+        raw: RawChecks | None,
+    ) -> None:
+        """`names` are those of the table's own statistics."""
         source = reference.source
         self.estimator, self.dtype = estimator, source.dtype
         self.origins = replace(reference, source=replace(source, units=[])).origins  # light enough to send
-        self.statistic_names = names = source.statistic_names
-        self.assess, self.reweighting = Assessor(estimator, found, reference), reference.reweighting
+        self.statistic_names, names = names, source.statistic_names
+        self.assess, self.reweighting = Assessor(estimator, found, reference, raw), reference.reweighting
         found_here = table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1)
         self.table_warnings = reference.warnings + found_here
 
-    def __call__(self, observation: Observation, pool: Neighbourhood, *, thorough: bool) -> _Fitted:
-        setup, observed = self.estimator.setup, rounded_like(observation.values, self.dtype)
+    def __call__(self, target: Target, pool: Neighbourhood, *, thorough: bool) -> _Fitted:
+        setup, observation, observed = (
+            self.estimator.setup,
+            target.observation,
+            rounded_like(target.values, self.dtype),
+        )
         method, space = setup.method.name, setup.columns.space
         try:
-            estimate = self.estimator(observed, pool, thorough=thorough)
+            estimate = self.estimator(observed, pool, target.outcomes, thorough=thorough)
             if self.reweighting:
                 estimate = replace(estimate, adjusted=self.reweighting(estimate.adjusted, space.names))
         except InputError as error:
@@ -68,7 +88,7 @@ class _PosteriorMaker:
         with serial_libraries():
             rng = generator_for(setup.seed, observed, 1)
             draws = equal_draws(adjusted.values, weights, setup.options.draws, space, rng, adjusted.redraw)
-            warnings, details = self.assess(observed, pool, estimate)
+            warnings, details = self.assess(observed, target.outcomes, pool, estimate)
         details["radius"] = float(near.distances.max())
         if self.reweighting:
             details["new_prior"] = self.reweighting.stored()
@@ -77,7 +97,7 @@ class _PosteriorMaker:
             observation.name,
             method,
             space.shown,
-            dict(zip(self.statistic_names, observation.values.tolist(), strict=True)),
+            observation.named(self.statistic_names),
             space.rounded_off(adjusted.values),
             near.kept.parameters[:, shown].astype(float),
             _compact(adjusted.residuals[:, shown]),
@@ -94,7 +114,29 @@ class _PosteriorMaker:
             },
         )
         posterior.warn(*warnings, *self.table_warnings)
-        return _Fitted(posterior, estimate.error.need if estimate.error else 0)
+        nearest = pool.kept.rows[smallest(pool.distances, pool.kept.rows, _CURVE_ROWS)]
+        return _Fitted(posterior, estimate.error.need if estimate.error else 0, nearest)
+
+
+def _simulated(
+    found: Survey, names: list[str], summarised: Summarised | None, raw: RawChecks | None, columns: Array
+) -> Simulated:
+    sample, names = (
+        (summarised.described, raw.names) if summarised and raw else (found.sample.usable(), names)
+    )
+    shown = sample.take(slice(max(100, min(_PLOTTED_ROWS, _PLOTTED_VALUES // len(names)))))
+    return Simulated(names, shown.parameters[:, columns], shown.statistics)
+
+
+def _add_curves(batches: Batches, summarised: Summarised, answered: list[tuple[Target, _Fitted]]) -> None:
+    """Against the nearest rows, which serve as predictions unless the simulator is at hand."""
+    data = summarised.data_of(batches, np.concatenate([one.nearest for _, one in answered]))
+    for target, one in answered:
+        assert target.outcomes
+        own, data = data.take(slice(len(one.nearest))), data.take(slice(len(one.nearest), None))
+        one.posterior.details["curves"] = curves(
+            summarised.summary.layout, target.outcomes.data, own, "table"
+        )
 
 
 def infer_posteriors(
@@ -104,17 +146,21 @@ def infer_posteriors(
     options: InferenceOptions,
     checkpoints: Checkpoints,
 ) -> Result:
-    source, good = reference.source, [one for one in observations if not one.problem]
-    batches, names = Batches(executor, source, options.scheduler), source.statistic_names
+    general, names = reference.record("infer", options), reference.source.statistic_names
+    reference, summarised = in_summary(executor, reference, options)
+    source, batches = reference.source, Batches(executor, reference.source, options.scheduler)
+    limited = None if METHODS[options.method].multiplies else options.method
+    good, problems = targets_of(observations, summarised, source.dtype, limited, "Use --method auto.")
     with batches.scanning() as scheduler:
         log.info(f"Scanning {source.rows:,} rows with Dask, for the scales and the nearest rows")
         found = survey(source, scheduler)
     setup = set_up(reference, found, options, len(good))
-    estimator = train(setup, batches, reference, found, checkpoints)
+    estimator = train(setup, batches, reference, found, checkpoints, summarised)
     with serial_libraries():
-        maker = _PosteriorMaker(estimator, reference, found)
+        raw = RawChecks(summarised.summary.layout, summarised.described) if summarised else None
+        maker = _PosteriorMaker(estimator, reference, found, names, raw)
 
-    def fit(what: str, some: list[Observation], thorough: bool) -> list[_Fitted]:
+    def fit(what: str, some: list[Target], thorough: bool) -> list[_Fitted]:
         observed, saved = [one.values for one in some], checkpoints.within(reference, options, good, what)
         return batches.fit(
             what, partial(maker, thorough=thorough), some, observed, [estimator.selection], saved
@@ -130,18 +176,24 @@ def infer_posteriors(
     if all(one.posterior.error for one in fitted):
         raise InputError(fitted[0].posterior.error)
 
+    answered = [(target, one) for target, one in zip(good, fitted, strict=True) if not one.posterior.error]
+    simulated = _simulated(found, names, summarised, raw, setup.columns.parameters)
+    for hint in replicates_warning([one.posterior for _, one in answered], simulated.parameters):
+        for _, one in answered:
+            one.posterior.warn(hint)
+    if summarised:
+        _add_curves(batches, summarised, answered[:_WITH_CURVES])
+
     made, parameters = (one.posterior for one in fitted), setup.columns.space.shown
     posteriors = [
-        Posterior.failed(one.name, options.method, parameters, one.problem) if one.problem else next(made)
-        for one in observations
+        Posterior.failed(one.name, options.method, parameters, problem) if problem else next(made)
+        for one, problem in zip(observations, problems, strict=True)
     ]
-    shown = found.sample.usable().take(slice(max(100, min(_PLOTTED_ROWS, _PLOTTED_VALUES // len(names)))))
     record = FitRecord(
-        **vars(reference.record("infer", options)),
+        **vars(general),
         usable_rows=found.usable,
         failed_rows=found.failed,
         table_warnings=list(map(str, maker.table_warnings)),
-        fitted_statistics=[names[place] for place in estimator.trained.metric.columns],
+        fitted_statistics=names if raw else [names[place] for place in estimator.trained.metric.columns],
     )
-    simulated = Simulated(names, shown.parameters[:, setup.columns.parameters], shown.statistics)
     return Result(posteriors, simulated, record)

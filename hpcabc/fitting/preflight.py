@@ -6,8 +6,9 @@ from hpcabc.cluster.scheduling import check_scheduler
 from hpcabc.errors import InputError
 from hpcabc.expressions import Expression
 from hpcabc.fitting.estimator import parameter_space, require_visible
-from hpcabc.fitting.reference import chosen_statistics, kept_count
-from hpcabc.formats.observations import Observation, read_observations
+from hpcabc.fitting.reference import chosen_statistics, declared_structure, kept_count, observations_for
+from hpcabc.formats.observations import Observation
+from hpcabc.formats.structure import layout_of
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
 from hpcabc.methods import METHODS
@@ -19,7 +20,10 @@ def check_inference(
 ) -> list[Observation]:
     """The job's observations, once the options are known to suit a table of `rows` rows."""
     statistics = chosen_statistics(options.statistics, header.statistic_names)
-    observations = read_observations(job.observed, statistics, options.encoding)
+    structure = declared_structure(header.structure, options, header.statistic_names)
+    observations = observations_for(job.observed, statistics, structure, options)
+    if layout := layout_of(structure, statistics):  # the fit will see a summary
+        statistics = [*layout.plain_names, *job.prior.names]
     if len(observations) > 1 and options.round_count > 1:
         raise InputError(
             f"Further rounds serve one observation, and there are {len(observations)}. "

@@ -1,5 +1,6 @@
 """Training a method on a table, once: what it learned is kept beside the table."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -11,8 +12,9 @@ from hpcabc.fitting.dealing import TaskRunner
 from hpcabc.fitting.estimator import Estimator, Setup
 from hpcabc.fitting.reference import Reference
 from hpcabc.fitting.streaming import TableStream
+from hpcabc.fitting.summarising import Summarised
 from hpcabc.identity import identity_of
-from hpcabc.methods.method import TrainingTable
+from hpcabc.methods.method import RawTable, TrainingTable
 from hpcabc.results.output import Checkpoints
 from hpcabc.rows import Array, Sample
 from hpcabc.selection.records import Survey
@@ -24,7 +26,23 @@ from hpcabc.threads import allowing_threads, serial_libraries
 
 _HELD_ROWS, _HELD_VALUES = 100_000, 20_000_000  # a larger table is streamed
 _FEW_ROWS = 3000
+_RAW_ROWS, _RAW_VALUES = (1000, 5000), 3_000_000  # of the sample of raw data
+_RAW_PORTION_VALUES = 10_000_000
 _MOST_CACHED = 16
+
+
+def _raw_table(summarised: Summarised, like: TableStream, batches: Batches) -> RawTable:
+    width = len(summarised.raw.statistic_names)
+    columns, size = replace(like.columns, statistics=np.arange(width)), max(100, _RAW_PORTION_VALUES // width)
+    stream = replace(like, source=summarised.raw, columns=columns, size=size)
+
+    @cache
+    def sample() -> Sample:
+        with batches.scanning() as scheduler:
+            rows = random_rows(summarised.raw, scheduler, int(np.clip(_RAW_VALUES // width, *_RAW_ROWS)))
+        return stream.fitted(rows).as_sample()
+
+    return RawTable(summarised.summary, sample, stream)
 
 
 def train(
@@ -33,6 +51,7 @@ def train(
     reference: Reference,
     found: Survey,
     checkpoints: Checkpoints,
+    summarised: Summarised | None,
     left_out: Array | None = None,
 ) -> Estimator:
     """Rows in `left_out` serve as pseudo-observations, so nothing is learned from them."""
@@ -59,6 +78,8 @@ def train(
         not found.failed and not options.where and not reference.reweighting,
         options.distance,
         options.device,
+        _raw_table(summarised, stream, batches) if summarised else None,
+        options.together,
     )
     # The stream stands for the rows. Every other field counts, so that a new one cannot be forgotten.
     inputs = vars(table) | {"few_rows": None, "sample": stream}

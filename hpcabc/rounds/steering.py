@@ -13,6 +13,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.errors import InputError, log
 from hpcabc.fitting.reference import kept_count
+from hpcabc.formats.structure import layout_of
 from hpcabc.job.options import InferenceOptions
 from hpcabc.methods import METHODS
 from hpcabc.results.posterior import Posterior
@@ -30,7 +31,14 @@ _NEGLIGIBLE_NATS, _NEGLIGIBLE_ERROR = 0.005, 0.015  # the latter of the 95% inte
 
 def step_rows(total: int, header: Header, options: InferenceOptions, observations: int) -> int:
     """The size of the first round, and of each later one but the last."""
-    method, columns = METHODS[options.method], (len(header.parameter_names), len(header.statistic_names))
+    layout, parameters = (
+        layout_of(header.structure | options.structure, header.statistic_names),
+        len(header.parameter_names),
+    )
+    method, columns = (
+        METHODS[options.method],
+        (parameters, len(layout.plain) + parameters if layout else len(header.statistic_names)),
+    )
     rows = round(min(total, math.sqrt(total * _LARGE_TOTAL)) / _STEPS)
     rows = max(round(rows, 2 - len(str(rows))), _FEWEST_ROWS, _ROWS_PER_COLUMN * sum(columns))
     while 2 * rows <= total and observations == 1:

@@ -1,20 +1,28 @@
 """Posterior predictive checks: simulating data from the posterior, spread over the ranks."""
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcabc import weighted
 from hpcabc.cautions import Caution
 from hpcabc.cluster.executor import Executor
+from hpcabc.diagnostics.curves import curves
 from hpcabc.diagnostics.tails import predictive_check
 from hpcabc.errors import SimulatorError
+from hpcabc.formats.observations import Observation
+from hpcabc.formats.structure import Structure, layout_of, under_names, widest_names
 from hpcabc.job.loading import Job
+from hpcabc.raw_data import Layout, RawData
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Result
 from hpcabc.rows import Array, finite_rows, split
 from hpcabc.simulators.maker import Recipe, RowMaker
+from hpcabc.simulators.records import ArraysFound
 from hpcabc.simulators.seeds import Call
+from hpcabc.summaries.describing import describe, described_names
 
 _DEFAULT_SIMULATIONS = 200
 _DEFAULT_SHARE_OF_TABLE = 0.05  # the most that the checks of all observations may cost by default
@@ -27,49 +35,84 @@ class _Predictor:
     """Builds its simulator on the rank that uses it."""
 
     job: Job
-    names: list[str]  # of the statistics wanted
+    chosen: list[str]  # the statistics of the fit
+    structure: Structure
     ranks: int
+    is_whole: bool  # whether no statistics were left out, so that an array may be longer than the table's
     maker: RowMaker | None = None
 
-    def __call__(self, task: tuple[Array, Call]) -> Array:
+    def __call__(self, task: tuple[Array, Call]) -> RawData | None:
+        """The rows that worked."""
         self.maker = self.maker or RowMaker(self.job, Recipe([]), ranks=self.ranks)
-        columns = [self.maker.simulator.statistic_names.index(name) for name in self.names]
         try:
-            return self.maker.simulate_at(*task).statistics[:, columns]
+            statistics = self.maker.simulate_at(*task).statistics
         except SimulatorError:  # reported later, and no reason to lose the posterior
-            return np.full((len(task[0]), len(columns)), np.nan)
+            return None
+        except ArraysFound as longer:
+            self.close()
+            self.job, self.maker = replace(self.job, shapes=longer.shapes), None
+            return self(task)
+        own = self.maker.simulator.statistic_names
+        names = (
+            widest_names(self.job.file.model.structure, [self.chosen, own]) if self.is_whole else self.chosen
+        )
+        statistics, layout = under_names(statistics, own, names), layout_of(self.structure, names)
+        statistics = layout.with_lengths(statistics) if layout else statistics
+        statistics = statistics[finite_rows(statistics)]
+        return layout(statistics) if layout else RawData(statistics, [])
 
     def close(self) -> None:
         if self.maker:
             self.maker.simulator.close()
 
 
-def add_predictive_checks(executor: Executor, job: Job, result: Result, size: int | None) -> None:
+def add_predictive_checks(
+    executor: Executor, job: Job, result: Result, observations: Sequence[Observation], size: int | None
+) -> None:
     """Add to each posterior's details and warnings, from `size` simulations or the default number."""
-    record, good = result.record, [one for one in result if not one.error and "distances" not in one.details]
+    record, pairs = result.record, zip(result, observations, strict=True)
+    good = [(one, observed) for one, observed in pairs if not one.error and "distances" not in one.details]
     if size is None:
         affordable = record.usable_rows * _DEFAULT_SHARE_OF_TABLE / len(result) >= _DEFAULT_SIMULATIONS
         size = _DEFAULT_SIMULATIONS * affordable
     if not size or not good:
         return
     spans, tasks = list(split((0, size), _ROWS_A_TASK)), []
-    for posterior in good:
+    for posterior, _ in good:
         drawn = posterior.adjusted[
             weighted.resample(posterior.weights, size, np.random.default_rng(record.seed))
         ]
         tasks += [(drawn[start:stop], Call(record.seed, _NO_ROUND, start)) for start, stop in spans]
-    simulated = iter(executor.map(_Predictor(job, record.statistics, executor.size), tasks))
-    for posterior in good:
-        _record(posterior, np.concatenate([next(simulated) for _ in spans]))
+    structure = record.options["structure"]
+    predictor = _Predictor(job, record.statistics, structure, executor.size, not record.options["statistics"])
+    simulated, layout = iter(executor.map(predictor, tasks)), layout_of(structure, record.statistics)
+    for posterior, observed in good:
+        if parts := [part for part in itertools.islice(simulated, len(spans)) if part]:
+            data = observed.data or RawData(observed.values[None], [])
+            _record(
+                posterior, layout or Layout([], np.zeros(0), record.statistics), data, RawData.join(parts)
+            )
+        else:
+            posterior.warn(Caution("predictive_failed"))
 
 
-def _record(posterior: Posterior, statistics: Array) -> None:
-    worked = finite_rows(statistics)
-    if not worked.any():
-        posterior.warn(Caution("predictive_failed"))
-        return
-    observed = np.array(list(posterior.observed.values()))
-    posterior.details["posterior_predictive"], warnings = predictive_check(
-        statistics[worked], observed, list(posterior.observed)
-    )
+def _record(posterior: Posterior, layout: Layout, observed: RawData, simulated: RawData) -> None:
+    if layout.arrays:
+        posterior.details["curves"] = curves(layout, observed, simulated, "posterior")
+    is_fixed = np.ptp(simulated.lengths, axis=0) == 0
+    if (
+        posterior.details.get("unlike_a_row")
+        and (observed.lengths != simulated.lengths[0])[:, is_fixed].any()
+    ):
+        return  # the statistics that describe them would not be comparable
+    names = [name for group in described_names(layout) for name in group]
+    own, others = describe(layout, observed), describe(layout, simulated)
+    if len(own) == 1:
+        posterior.details["posterior_predictive"], warnings = predictive_check(others, own[0], names)
+    else:
+        posterior.details["posterior_predictive"] = {"simulations": len(others), "statistics": {}}
+        unlike = [
+            name for name, *pair in zip(names, own.T, others.T, strict=True) if not weighted.look_alike(*pair)
+        ]
+        warnings = [Caution("predictive_misfit", names=unlike)] * bool(unlike)
     posterior.warn(*warnings)
