@@ -12,8 +12,10 @@ from hpcabc.diagnostics.settling import Verdict
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches, Selection
 from hpcabc.fitting.models import Tables, open_models
-from hpcabc.fitting.reference import kept_count
-from hpcabc.formats.observations import observation_identity, read_observations
+from hpcabc.fitting.reference import kept_count, observations_for
+from hpcabc.fitting.summarising import in_summary
+from hpcabc.fitting.targets import targets_of
+from hpcabc.formats.observations import observation_identity
 from hpcabc.job.options import ChoiceOptions
 from hpcabc.model_choice import CLASSIFIERS
 from hpcabc.model_choice.chooser import Case, ChoiceSetup, Chooser, prior_probabilities, require_rows
@@ -67,14 +69,18 @@ def choose(
     prior, groups = prior_probabilities(options.model_prior, models), groups_of(options.group, models)
     if observed is None and not per_model:
         raise InputError("Give --observed, or --validate to see only how well the models can be told apart.")
-    observations = (
-        [] if observed is None else read_observations(observed, source.statistic_names, options.encoding)
-    )
+    given = source.statistic_names
+    observations = [] if observed is None else observations_for(observed, given, reference.structure, options)
     asked = observation_identity(observations)
     identity = {"tables": [source.identity, models], "observations": asked}
     output.claim({**identity, "options": ["choose", options.identity, per_model]})
 
-    batches = Batches(executor, source, options.scheduler)
+    record = reference.record("choose", options)
+    reference, summarised = in_summary(executor, reference, options)
+    batches = Batches(executor, source := reference.source, options.scheduler)
+    good, problems = targets_of(
+        observations, summarised, source.dtype, "Model choice", "Simulate as many records."
+    )
     with batches.scanning() as scheduler:
         found = survey(source, scheduler)
         require_rows(found, models)
@@ -96,9 +102,15 @@ def choose(
         reference.shares_noise,
     )
     with stopping.interruptible(), serial_libraries(), allowing_threads(usable_cores()):
-        chooser = Chooser(setup, found, samples)
+        chooser = Chooser(
+            setup, found, samples, (summarised.summary.layout, summarised.described) if summarised else None
+        )
     pseudo = _pseudo_observations(samples, per_model, setup.seed)
-    items = [*(Case(one.name, one.values) for one in observations if not one.problem), *pseudo]
+    own = [(one.observation, one.values) for one in good]
+    items = [
+        *(Case(one.name, values, observed=one.named(given), data=one.data) for one, values in own),
+        *pseudo,
+    ]
     checkpoints = output.checkpoints.within(reference, options, items)
     selection = Selection(chooser.metric, chooser.range_check.extent, setup.size + 1, setup.kernel)
     made = iter(
@@ -118,14 +130,14 @@ def choose(
         {
             "name": one.name,
             **nothing,
-            **as_stored([Caution("no_result", problem=one.problem)]),
-            "error": one.problem,
+            **as_stored([Caution("no_result", problem=problem)]),
+            "error": problem,
         }
-        if one.problem
+        if problem
         else next(made)
-        for one in observations
+        for one, problem in zip(observations, problems, strict=True)
     ]
     confusion = _confusion(models, pseudo, list(made)) if pseudo else None
-    choice = Choice(answers, reference.record("choose", options), confusion, chooser.over_the_table())
+    choice = Choice(answers, record, confusion, chooser.over_the_table())
     output.publish(choice, report=options.report)
     return choice

@@ -9,6 +9,7 @@ import numpy as np
 from hpcabc import stopping, weighted
 from hpcabc.cautions import Caution, as_stored
 from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
+from hpcabc.diagnostics.raw_checks import RawChecks
 from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, Verdict, rows_needed
 from hpcabc.diagnostics.table_checks import failure_warning
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
@@ -16,6 +17,7 @@ from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.model_choice.classifier import Classifier
 from hpcabc.model_choice.groups import Groups
 from hpcabc.model_choice.separation import LEAST_ROWS, Separation, error_rate
+from hpcabc.raw_data import Layout, RawData
 from hpcabc.regression.classes import class_probabilities
 from hpcabc.rows import Array
 from hpcabc.selection.records import Chunk, Neighbourhood, Survey, rounded_like
@@ -70,6 +72,8 @@ class Case:
     values: Array
     row: int | None = None  # a pseudo-observation's own, which is left out
     model: int = 0
+    observed: dict[str, float] | None = None  # as it was given
+    data: RawData | None = None  # of which the values are the summary
 
 
 @dataclass(frozen=True)
@@ -92,8 +96,10 @@ class ChoiceSetup:
 
 
 class Chooser:
-    def __init__(self, setup: ChoiceSetup, found: Survey, samples: list[Chunk]) -> None:
-        """`samples` has random rows of each model."""
+    def __init__(
+        self, setup: ChoiceSetup, found: Survey, samples: list[Chunk], raw: tuple[Layout, Chunk] | None = None
+    ) -> None:
+        """`samples` has random rows of each model. `raw` has those of all, as described sets and series."""
         self.setup, self.rows, samples = setup, found.succeeded, [own.clipped() for own in samples]
         self.range_check, models = RangeCheck(setup.statistics, found), setup.models
         self.warnings = [*setup.warnings, *failure_warning(found, [])]
@@ -105,6 +111,10 @@ class Chooser:
             for name, own in zip(models, samples, strict=True)
             if len(own) >= 30
         }
+        self.raw, self.raw_by_model = RawChecks(*raw) if raw else None, dict[str, RawChecks]()
+        for code, name in enumerate(models):
+            if raw and (own := raw[1].models == code).any():
+                self.raw_by_model[name] = RawChecks(raw[0], raw[1].take(own))
         self.metric, self.separation = Metric(found.scale), None
         if min(map(len, samples)) >= LEAST_ROWS:
             self.separation = Separation([own.statistics for own in samples], setup.prior)
@@ -134,6 +144,16 @@ class Chooser:
         if self.separation:
             found["discriminant"] = self.separation.axes(observed[None])[0, :2].round(2).tolist()
         return found
+
+    def _checks(self, item: Case, given: Array, near: Neighbourhood) -> tuple[list[Caution], dict[str, Any]]:
+        """Whether it lies outside the simulations, and how it fits each model."""
+        adjusts = self.setup.classifier.adjusts
+        if self.raw and item.data:
+            fits = {name: fit for name, own in self.raw_by_model.items() if (fit := own.goodness(item.data))}
+            return self.raw.outside(item.data, True, adjusts), fits
+        within = self.range_check.extent.within_reach(given)
+        fits = {name: test(within) for name, test in self.goodness.items()}
+        return self.range_check(given, near.kept.statistics, adjusts), fits
 
     def over_the_table(self) -> dict[str, Any]:
         found: dict[str, Any] = {"model_prior": self._by_model(self.setup.prior)}
@@ -166,12 +186,11 @@ class Chooser:
         counts = self._by_model(
             np.bincount(kept.models, near.weights > 0, len(self.setup.models)).astype(int)
         )
-        fits = {name: test(observed) for name, test in self.goodness.items()}
         sums, squares = (
             np.bincount(kept.models, near.weights**power, len(self.setup.models)) for power in (1, 2)
         )
         verdict = _verdict(each_fit, self.setup.prior, sums**2 / (squares + 1e-300), int(self.rows.sum()))
-        outside = self.range_check(given, near.kept.statistics, self.setup.classifier.adjusts)
+        outside, fits = self._checks(item, given, near)
         distances = self.range_check.distance_names(given)
         verdict = DISTANCE if distances and self.setup.classifier.adjusts else verdict
         verdict = SHARED_NOISE if self.setup.shares_noise else OUTSIDE if outside else verdict
@@ -195,7 +214,7 @@ class Chooser:
             "kept_by_model": counts,
             **self._among_nearest(near, np.array([*probabilities.values()]), observed),
             "goodness_of_fit": fits,
-            "observed": dict(zip(self.range_check.names, item.values.tolist(), strict=True)),
+            "observed": item.observed,
         }
 
     def _warnings(self, counts: dict[str, int], fits: dict[str, Any], best: str) -> list[Caution]:
