@@ -72,6 +72,9 @@ def _fits(entries: list[dict[str, Any]]) -> Answer:
         return Answer(question, text + " So few can be chance." * by_chance, None if by_chance else False)
     if any("distances" in entry for entry in entries):
         return Answer(question, "A distance to the data cannot tell.")
+    if any(entry.get("unlike_a_row") for entry in entries):
+        text = "No value lies beyond the simulations. They have more or fewer data, so that is all we tested."
+        return Answer(question, "No misfit was found." if "posterior_predictive" in entries[0] else text)
     if not (fit := own_fit(entries[0])):
         return Answer(question, "There are too few simulations to tell.")
     if len(entries) > 1:

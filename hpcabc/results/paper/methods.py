@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Any
 
+from hpcabc.formats.structure import layout_of
 from hpcabc.methods import METHODS
 from hpcabc.model_choice import CLASSIFIERS
 from hpcabc.results import answers
@@ -60,11 +61,17 @@ def _priors(record: Record) -> Iterator[str]:
 
 
 def _rows_and_statistics(record: Record) -> Iterator[str]:
-    count = len(record.statistics)
-    yield (
-        f"The data were summarised by {counted(count, 'statistic')} "
-        f"({wording.statistics(record.statistics)})."
-    )
+    if layout := layout_of(record.options.get("structure", {}), record.statistics):
+        parts = [f"the {array.kind} {array.name}" for array in layout.arrays]
+        parts += [f"the statistics {wording.statistics(layout.plain_names)}"] * bool(layout.plain_names)
+        yield f"The data were {joined(parts)}."
+        target = "model" if record.command == "choose" else "parameters"
+        yield f"Neural networks learned a summary of them, by predicting the {target}."
+    else:
+        count = counted(len(record.statistics), "statistic")
+        yield f"The data were summarised by {count} ({wording.statistics(record.statistics)})."
+    if record.options.get("together"):
+        yield "The observations were taken as independent outcomes of one system."
     if conditions := record.options.get("where"):
         yield f"Only simulations with {joined(conditions)} were used."
 
@@ -133,6 +140,8 @@ def _fit(result: Result, cite: Citations) -> Iterator[str]:
         lead = f"For {counted(winners.count(name), 'observation')}, " if len(set(winners)) > 1 else ""
         lead = lead or "In the best, " * (name in METHODS and compared)
         yield lead + text[0].lower() + text[1:] if lead else text
+    if options.get("structure") and "likelihood" in (method.name, *winners):
+        yield "That likelihood was a product of the densities of single records, and did without the summary."
     if options.get("variance_correction") and any(
         one.name == "variance_correction" for one in fields(method)
     ):

@@ -3,6 +3,7 @@
 from hpcabc.results.plots.checks import bands, importance, observation, ranks, residuals
 from hpcabc.results.plots.models import confusion, discriminant, model_probabilities
 from hpcabc.results.plots.parameters import intervals, marginals, pairs
+from hpcabc.results.plots.raw import raw_data
 
 __all__ = [
     "bands",
@@ -15,5 +16,6 @@ __all__ = [
     "observation",
     "pairs",
     "ranks",
+    "raw_data",
     "residuals",
 ]

@@ -46,7 +46,10 @@ def observation(result: Result | Posterior, observation: int | str = 0, most: in
     """
     posterior = posterior_of(result, observation)
     simulated, names = posterior.simulated.statistics, posterior.simulated.statistic_names
-    observed = np.array([posterior.observed[name] for name in names]).clip(-_WIDEST_AXIS, _WIDEST_AXIS)
+    known = posterior.details.get("described", posterior.observed)
+    if not known.keys() >= set(names):  # several outcomes
+        return panels_for([])[0]
+    observed = np.array([known[name] for name in names]).clip(-_WIDEST_AXIS, _WIDEST_AXIS)
     columns = sorted(np.argsort(tail_probabilities(simulated, observed), kind="stable")[:most])
     figure, panels = panels_for([label(names[column]) for column in columns], legend=True, y_axis=False)
     for panel, column in zip(panels, columns, strict=True):

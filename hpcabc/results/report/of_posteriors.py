@@ -34,10 +34,11 @@ def importance_block(result: Result | Choice, title: str, kind: str) -> Block:
 def _predictive_block(posterior: Posterior, prefix: str) -> Block:
     check = posterior.details.get("posterior_predictive", {"simulations": 0, "statistics": {}})
     ordered = sorted(check["statistics"].items(), key=lambda item: item[1]["p_value"])[:_MOST_CHECKED]
+    observed = posterior.details.get("described", posterior.observed)
     rows = [
         [
             name,
-            *map(tables.number, (posterior.observed[name], found["low"], found["high"])),
+            *map(tables.number, (observed[name], found["low"], found["high"])),
             f"{found['p_value']:.2g}",
         ]
         for name, found in ordered
@@ -99,9 +100,28 @@ def _estimate_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Blo
     ]
 
 
+def _raw_block(posterior: Posterior, prefix: str, suffix: str) -> Block:
+    if not (curves := posterior.details.get("curves")):
+        return Block("")
+    source = (
+        "simulated from the posterior"
+        if curves["source"] == "posterior"
+        else "of the table that are most like it"
+    )
+    count = f"{curves['simulations']:,} data sets"
+    text = f"A set is shown as its distribution, and a series as a curve, among {count} {source}."
+    return Block(
+        f"{prefix}The data against the predictions",
+        text,
+        figure=plots.raw_data(posterior),
+        file=f"raw-data{suffix}",
+    )
+
+
 def _check_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
     fit = posterior.details.get("goodness_of_fit")
     return [
+        _raw_block(posterior, prefix, suffix),
         Block(
             f"{prefix}The observation among the simulations",
             f"These are the statistics in which it is least usual. {fit_text(fit) if fit else ''}",
