@@ -21,7 +21,7 @@ from hpcabc.cluster.executor import lead
 from hpcabc.errors import warning_log
 
 BY_NAME = {problem.name: problem for problem in PROBLEMS}
-OBSERVATIONS = (1, 2)
+OBSERVATIONS = (1, 2, 3, 4)
 
 
 def attempt(arguments, case):

@@ -71,7 +71,10 @@ def described_names(layout: Layout) -> list[list[str]]:
         groups.append(
             [
                 *(f"{what} of {value}" for what in (*_LEVELS, "mean", "sd") for value in values),
-                *(f"correlation of {values[one]} and {values[other]}" for one, other in pairs_of(len(values))),
+                *(
+                    f"correlation of {values[one]} and {values[other]}"
+                    for one, other in pairs_of(len(values))
+                ),
                 *(f"lag {lag} correlation of {value}" for lag in lags for value in values),
             ]
         )
