@@ -170,6 +170,18 @@ def axes_for(space: ParameterSpace, sample: Sample, without: Collection[str] = (
     return [axis.scaled_to(columns[axis.name], weights) for axis in axes]
 
 
+def evener(axes: list[Axis], columns: Mapping[str, Array]) -> list[Axis]:
+    """For inputs alone: on the log scale wherever the values are then spread more evenly."""
+
+    def better(axis: Axis, values: Array) -> Axis:
+        is_plain = not (axis.discrete or axis.logarithmic or axis.knee) and values.min() > 0
+        if is_plain and abs(skewness(np.log(values))) < skewness(values):
+            return replace(axis, logarithmic=True).scaled_to(values, np.ones(len(values)))
+        return axis
+
+    return [better(axis, columns[axis.name]) for axis in axes]
+
+
 def standardised(axes: list[Axis], columns: Mapping[str, Array]) -> Array:
     return np.column_stack([(axis.warp(columns[axis.name]) - axis.centre) / axis.spread for axis in axes])
 

@@ -23,7 +23,11 @@ class Descent:
         """The average reaches back about `memory` steps."""
         self._networks, self._steps, self._rate, self._decay = networks, steps, rate, decay
         self._current, self._average = networks.tensor(start).requires_grad_(), networks.tensor(start)
-        self._optimiser, self._done, self._memory = Soap(self._average, networks.matrices), 0, memory
+        self._optimiser, self._done, self._memory = (
+            Soap(self._average, networks.matrices, networks.turned_sides),
+            0,
+            memory,
+        )
 
     def _step(self, batch: AnyInputs) -> None:
         networks, current, self._done = self._networks, self._current, self._done + 1

@@ -89,6 +89,8 @@ class Packed:
 
 
 class Layered:
+    turned_sides = 1  # of each layer, by the optimiser. The second pays only with large batches.
+
     def __init__(self, connections: dict[str, Tensor], device: str) -> None:
         """For each layer, a mask of inputs by outputs."""
         self._names, self.device = list(connections), checked_device(device)

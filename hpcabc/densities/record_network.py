@@ -35,6 +35,8 @@ def _bent(z: Tensor, skew: Tensor, tails: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class RecordNetworks(Layered):
+    turned_sides = 2
+
     def __init__(self, shape: RecordShape, device: str) -> None:
         self._shape, connections = shape, trunk(shape.features, _WIDTH, _BLOCKS)
         connections["line"] = dense(shape.features, len(shape.values))

@@ -1,4 +1,4 @@
-"""Adam along the principal axes of each layer's inputs: the one-sided SOAP of Vyas and others (2024).
+"""Adam along the principal axes of each layer's inputs, and perhaps outputs: SOAP (Vyas and others, 2024).
 
 Where statistics are correlated, it needs several times fewer steps than plain Adam.
 """
@@ -14,16 +14,17 @@ _MOST_AXES = 200  # a layer with more inputs is left as it is, since finding its
 class Soap:
     """For weights that are members by matrices of these shapes, end to end. A shape is inputs by outputs."""
 
-    def __init__(self, like: Tensor, shapes: list[tuple[int, int]]) -> None:
+    def __init__(self, like: Tensor, shapes: list[tuple[int, int]], sides: int) -> None:
         self._shapes, self._steps = shapes, 0
         self._mean, self._square = torch.zeros_like(like), torch.zeros_like(like)
         sizes = {
-            place: inputs
-            for place, (inputs, outputs) in enumerate(shapes)
-            if inputs <= _MOST_AXES and outputs
+            (place, side): shape[side]
+            for place, shape in enumerate(shapes)
+            for side in range(sides)
+            if shape[side] <= _MOST_AXES and shape[1]
         }
         self._spreads = {place: like.new_zeros(len(like), size, size) for place, size in sizes.items()}
-        self._axes: dict[int, Tensor] = {}
+        self._axes: dict[tuple[int, int], Tensor] = {}
 
     def _matrices(self, flat: Tensor) -> list[Tensor]:
         parts = flat.split([rows * columns for rows, columns in self._shapes], dim=1)
@@ -31,8 +32,9 @@ class Soap:
 
     def _turned(self, flat: Tensor, *, back: bool = False) -> Tensor:
         matrices = self._matrices(flat)
-        for place, axes in self._axes.items():
-            matrices[place] = (axes if back else axes.mT) @ matrices[place]
+        for (place, side), axes in self._axes.items():
+            turn = axes if back else axes.mT
+            matrices[place] = matrices[place] @ turn.mT if side else turn @ matrices[place]
         return torch.cat([matrix.flatten(1) for matrix in matrices], dim=1)
 
     def _find_axes(self) -> None:
@@ -53,8 +55,9 @@ class Soap:
         """The step to take against the gradient, at a rate of 1."""
         if self._steps % 2 == 0:
             matrices = self._matrices(gradient)
-            for place, spread in self._spreads.items():
-                spread.baddbmm_(matrices[place], matrices[place].mT, beta=_MEMORY**2)
+            for (place, side), spread in self._spreads.items():
+                own = matrices[place].mT if side else matrices[place]
+                spread.baddbmm_(own, own.mT, beta=_MEMORY**2)
         if self._steps % _STEPS_A_TURN == _FIRST_TURN:
             self._find_axes()
         self._steps += 1

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from hpcabc.densities.axes import Axis
+from hpcabc.densities.axes import Axis, evener
 from hpcabc.densities.likelihood import FOLDS
 from hpcabc.densities.records import RecordDensity, joined
 from hpcabc.densities.training import Schedule, train
@@ -21,11 +21,11 @@ from hpcabc.summaries.screening import rank_features, related_statistics
 from hpcabc.tasks import Runner, Stream
 
 _SCHEDULE = Schedule(
-    steps=3000, batch=128, rate=0.01, growth=(0.3, 0.15), largest_batch=128, tasks=FOLDS, decay=0.01
+    steps=2600, batch=128, rate=0.01, growth=(0.3, 0.15), largest_batch=128, tasks=FOLDS, decay=0.01
 )
-_VALUES_AT_A_TIME = (
-    400_000  # of the records that are made ready for the networks, which take 30 times as much
-)
+# Of the records that are made ready at once. With too few rows, the steps would follow their parameters.
+_VALUES_AT_A_TIME, _WITHOUT_PAST, _HELD_OUT_VALUES = 1_500_000, 3, 1_000_000  # the second is a factor
+_USUAL_ROWS = 10_000
 _FULL_COST_VALUES = 3  # of a record; with more, the steps are fewer
 _FALSE_ALARMS = 1e-3
 
@@ -107,7 +107,7 @@ def start_densities(
         )
         density = RecordDensity(
             table.space,
-            axes,
+            evener(axes, table.space.columns(sample.parameters)),
             layout,
             own,
             covariates,
@@ -132,10 +132,15 @@ def trained_density(
         sample.statistics.shape[1],
         joined(raw.layout, density.arrays, raw.layout(sample.statistics)).lengths,
     )
-    slices = _Slices(stream, -(-stream.rows * width // stream.portions // _VALUES_AT_A_TIME))
+    at_a_time = _VALUES_AT_A_TIME * (1 if density.is_series or density.remembers else _WITHOUT_PAST)
+    slices = _Slices(stream, -(-stream.rows * width // stream.portions // at_a_time))
     effort *= min(1, _FULL_COST_VALUES / len(density.values)) ** 0.5
-    schedule = replace(_SCHEDULE, per_row=float(np.ceil(lengths / density.segment_size).mean())).scaled(
-        stream.rows, effort
+    small = min(1, stream.rows / _USUAL_ROWS)  # a small table needs nearly as many steps, but more decay
+    schedule = _SCHEDULE.scaled(stream.rows / small, effort * small**0.15)
+    schedule = replace(
+        schedule,
+        per_row=float(np.ceil(lengths / density.segment_size).mean()),
+        decay=schedule.decay / max(small, 0.03),
     )
-    held_out = sample.take(slice(max(200, 4 * _VALUES_AT_A_TIME // width)))
+    held_out = sample.take(slice(max(200, _HELD_OUT_VALUES // width)))
     return train(density, held_out, schedule, rng, run, stream=slices)[0]
