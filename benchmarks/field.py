@@ -14,13 +14,14 @@ from pathlib import Path
 
 import numpy as np
 from field_exact import DRAWS
+from field_further import FURTHER
 from field_problems import PROBLEMS
 
 import hpcabc
 from hpcabc.cluster.executor import lead
 from hpcabc.errors import warning_log
 
-BY_NAME = {problem.name: problem for problem in PROBLEMS}
+BY_NAME = {problem.name: problem for problem in PROBLEMS + FURTHER}
 OBSERVATIONS = (1, 2, 3, 4)
 
 
