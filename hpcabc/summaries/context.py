@@ -7,6 +7,7 @@ from hpcabc.summaries.describing import pairs_of
 
 NEAR_LAGS = 8
 _MEMORIES = (4, 16)  # steps, of a series' moving averages
+_WAVES = 6  # cosines of time, from which the parameters can make any smooth curve
 _THRESHOLDS = np.array([-1, 0, 1], np.float32)
 
 
@@ -35,12 +36,12 @@ def of_series(values: Array, span: int) -> list[Array]:
     parts += [3.4 * np.minimum(steps / span, 1) - 1.7, np.exp(-steps / 2), np.exp(-steps / 6)]
     changes = np.abs(values - parts[0])
     parts += [_moving_average(changes, memory) for memory in _MEMORIES]
-    return [
-        *parts,
-        _moving_average(values, _MEMORIES[1]),
-        _spread(mean := _running_mean(values), _running_mean(values**2)),
-        mean,
-    ]
+    mean, waves = (
+        _running_mean(values),
+        np.cos(np.minimum(steps / span, 1) * np.pi * np.arange(1, 1 + _WAVES)),
+    )
+    parts += [_moving_average(values, _MEMORIES[1]), _spread(mean, _running_mean(values**2))]
+    return [*parts, np.concatenate([mean, waves], axis=2)]
 
 
 def of_set(values: Array) -> list[Array]:
