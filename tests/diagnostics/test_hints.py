@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from field_further import FURTHER
+from field_problems import PROBLEMS
+
+from hpcabc.diagnostics.hints import apparent_structure, look_like_replicates
+
+
+def rows_of(problem, count=500):
+    rng = np.random.default_rng(1)
+    parameters = problem.from_unit(rng.random((count, len(problem.prior))))
+    records = problem.simulate(parameters, rng)
+    return records.reshape(*records.shape[:2], -1), parameters
+
+
+@pytest.mark.parametrize("problem", PROBLEMS + FURTHER, ids=lambda problem: problem.name)
+def test_each_kind_of_data_is_recognised(problem):
+    assert apparent_structure(*rows_of(problem))[0] == {"vector": None}.get(problem.kind, problem.kind)
+
+
+def test_noise_is_no_set_and_a_long_spectrum_is_no_sure_series():
+    rng = np.random.default_rng(1)
+    rate = rng.uniform(100, 1000, (500, 1))
+    assert apparent_structure(rng.normal(size=(500, 60, 1)), rate) == (None, False)
+    assert not apparent_structure(rng.poisson(rate / np.arange(1, 61))[:, :, None], rate)[1]
+
+
+def test_replicates_are_told_from_separate_draws_of_the_prior():
+    rng, sd = np.random.default_rng(1), np.full((10, 2), 0.2)
+
+    def share(truths):
+        return np.mean([look_like_replicates(rng.normal(one, sd), sd, np.ones(2)) for one in truths])
+
+    # The test lets 1% of true replicates go.
+    assert share(rng.normal(size=(400, 1, 2))) > 0.99 - 4 * (0.01 / 400) ** 0.5
+    assert share(rng.normal(size=(400, 10, 2))) == 0
