@@ -15,7 +15,8 @@ from hpcabc.formats import frames
 from hpcabc.formats.arrays import Shapes, element_names, shapes_in
 from hpcabc.formats.decoding import read_text
 from hpcabc.formats.delimited import not_a_number
-from hpcabc.formats.layout import detect_layout, is_blank, is_comment, numbered_lines
+from hpcabc.formats.layout import Layout as TextLayout
+from hpcabc.formats.layout import Line, detect_layout, is_blank, is_comment, numbered_lines
 from hpcabc.formats.names import NameIndex, clean, require_distinct
 from hpcabc.formats.numbers import parse_number
 from hpcabc.formats.opening import format_of, open_sheet, split_member
@@ -86,6 +87,23 @@ def _as_pairs(text: str, origin: str, wanted: Sequence[str], raw: Layout | None)
     return Grid(origin, [name for name, _ in pairs], [values], [origin], sure)
 
 
+def _require_every_line(text: str, path: Path, layout: TextLayout, rows: list[Line], raw: Layout) -> None:
+    """In a single column, a record that is blank or garbled looks just like a line to be skipped."""
+    lines, first = dict(enumerate(text.split("\n")[: rows[-1][0]], 1)), layout.header_line or rows[0][0]
+    skipped = sorted(lines.keys() - {layout.header_line, *(number for number, _ in rows)})
+    has_order = any(array.kind == "series" for array in raw.arrays)
+    is_own_name = NameIndex(layout.names).find(raw.arrays[0].name) is not None
+    for number in (number for number in skipped if not is_comment(lines[number])):
+        if is_blank(lines[number]) and not (has_order and number > first):
+            continue
+        if number > first or not is_own_name:  # or it is a title
+            number = max(number, layout.header_line)
+            raise InputError(
+                f"{path}, line {number}: '{lines[number].strip()[:60]}' is not a number. Give the name "
+                f"{raw.arrays[0].name}, and then one number on every line."
+            )
+
+
 def _from_text(text: str, path: Path, wanted: Sequence[str], raw: Layout | None) -> Grid:
     if "\0" in text:
         raise InputError(f"{path} holds zero bytes, so it was cut or is not text. Save it again.")
@@ -104,6 +122,8 @@ def _from_text(text: str, path: Path, wanted: Sequence[str], raw: Layout | None)
             line for line in numbered_lines(io.StringIO(text), path) if line[0] >= layout.first_data_line
         ]
         lines = [line for line in lines if not layout.skips(line[1])]
+        if raw and len(layout.names) == 1:
+            _require_every_line(text, path, layout, lines, raw)
         rows: list[Sequence[Any]] = [layout.cells(line, path) for line in lines]
     except InputError:
         if pairs := _as_pairs(text, str(path), wanted, raw):

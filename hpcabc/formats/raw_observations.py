@@ -1,12 +1,13 @@
 """Observed sets and series, of any length: a row for each observation, or a row for each record."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from hpcabc.errors import InputError, listing
+from hpcabc.errors import InputError, listing, log
 from hpcabc.formats.arrays import Shape, split_element
 from hpcabc.formats.grid import Grid, grid_of_file, grid_of_object
 from hpcabc.formats.names import NameIndex, clean
@@ -41,7 +42,11 @@ def _by_record(grid: Grid, array: RawArray, is_alone: bool) -> list[int]:
     if len(elements) == width:
         return [elements[index] for index in sorted(elements)]
     others = [place for place, name in enumerate(grid.names) if name and name.lower() != _GROUPING]
+    if len(others) > width:  # such as remarks
+        others = [place for place in others if any(re.search(r"\d", str(row[place])) for row in grid.rows)]
     if is_alone and len(others) == width:
+        if width > 1:
+            log.info(f"Each record is read in the order {listing(grid.names[at] for at in others)}.")
         return others
     wanted = [array.name] if width == 1 else [f"{array.name}[{place}]" for place in range(width)]
     raise InputError(

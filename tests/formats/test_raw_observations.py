@@ -30,7 +30,13 @@ def test_single_values_of_any_number_in_every_form(tmp_path, count, table):
     forms = [
         *(values, np.array([values]), np.array([values]).T, pd.Series(values), tmp_path / "observed.npy"),
         *({"x": values}, [{"x": values}], pd.DataFrame({"x": values}), dict(zip(wide, values, strict=True))),
-        *("\n".join(["x", *words]), "\n".join(["height", *words]), "\n".join(words), " ".join(words)),
+        *(
+            "\n".join(["x", *words]),
+            "\n".join(["A title", "", "x", *words]),
+            "\n".join(["height", *words]),
+            "\n".join(words),
+            " ".join(words),
+        ),
         "day,x\n" + "".join(f"{day},{word}\n" for day, word in enumerate(words)),
         f"{','.join(wide)}\n{','.join(words)}\n",
         "".join(f"{name} = {word}\n" for name, word in zip(wide, words, strict=True)),
@@ -85,6 +91,8 @@ def test_a_set_is_the_same_in_any_order_and_does_without_blank_records():
         ({"x": ["a", "b"]}, VALUES, "not a list of records"),
         ({"x": []}, VALUES, "no records"),
         ("x\n1\nmany\n3\n", VALUES, "line 3"),
+        ("x\n1\n\n3\n", VALUES, "line 3: '' is not a number"),
+        ("x\nabout 1\n2\n3\n", VALUES, "line 2: 'about 1' is not a number"),
         ("x[0],x[2]\n1,2\n", VALUES, "without a break"),
         ("day,cases\n1,2\n2,3\n", VALUES, "no records of 'x'"),
         ("x,s\n1,2\n2,3\n", [*VALUES, "s"], "'s' needs one finite value"),
