@@ -19,6 +19,7 @@ _MOST_STAGES = 80
 _LEAST_MOVES, _MOST_MOVES = 4, 30
 _STUCK, _FINALLY_STUCK = 0.15, 0.02  # shares of the particles that may be left with no long move
 _COMPONENTS = 24
+_TWIN_SHARE, _TWIN_WIDENING = 0.2, 5
 _LONG_MOVE = 0.5  # of the usual step of differential evolution
 
 # From points to their log likelihood, and the log of any further factor in their prior.
@@ -45,15 +46,24 @@ def rough_normals(points: Array, count: int, rng: np.random.Generator) -> Any:
 class Proposal:
     """A mixture of normals that is fitted to the particles. It carries them between modes."""
 
-    def __init__(self, points: Array, rng: np.random.Generator) -> None:
+    def __init__(self, points: Array, rng: np.random.Generator, most: int = _COMPONENTS) -> None:
         size = points.shape[1]
         self._centre = points.mean(axis=0)
         self._root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)) + 1e-14 * np.eye(size))
         distinct = len(np.unique(points[:, 0]))
-        count = int(np.clip(distinct // (12 * size + size**2), 1, _COMPONENTS))
+        count = int(np.clip(distinct // (12 * size + size**2), 1, most))
         self._fit = rough_normals(self._whitened(points), count, rng)
         self._fit.covariances_ *= 1 + 0.8 / size**0.5  # so that its tails cover the target's
         self._fit.precisions_cholesky_ /= (1 + 0.8 / size**0.5) ** 0.5
+
+    def with_heavy_tails(self) -> "Proposal":
+        """Each normal gets a far wider twin. Importance sampling cannot see tails that it never draws."""
+        fit, factor = self._fit, 1 + _TWIN_WIDENING / len(self._centre)
+        fit.weights_ = np.r_[(1 - _TWIN_SHARE) * fit.weights_, _TWIN_SHARE * fit.weights_]
+        fit.means_ = np.r_[fit.means_, fit.means_]
+        fit.covariances_ = np.r_[fit.covariances_, fit.covariances_ * factor]
+        fit.precisions_cholesky_ = np.r_[fit.precisions_cholesky_, fit.precisions_cholesky_ / factor**0.5]
+        return self
 
     def _whitened(self, points: Array) -> Array:
         return np.linalg.solve(self._root, (points - self._centre).T).T

@@ -17,8 +17,8 @@ from hpcabc.tasks import Here
 NORMAL, ERROR = {"distribution": "normal", "mean": 0, "sd": 1}, 4 / 2000**0.5
 
 
-def draws_under(section, log_likelihood):
-    prior, rng = Prior(section), np.random.default_rng(1)
+def draws_under(section, log_likelihood, seed=1):
+    prior, rng = Prior(section), np.random.default_rng(seed)
     space = ParameterSpace(prior.names, prior)
     likelihood = SimpleNamespace(
         prior=RowsPrior(space, prior.names, None),
@@ -36,9 +36,13 @@ def draws_under(section, log_likelihood):
     return posterior.draw(10_000, rng)
 
 
-@pytest.mark.parametrize("axes", [1, 8])
-def test_a_narrow_normal(axes):
-    section = {f"m{at}": NORMAL for at in range(axes)}
+def test_it_does_not_lose_the_tails():
+    spreads = [draws_under({"m": NORMAL}, lambda m: -2 * m**2, seed).std() * 5**0.5 for seed in range(10)]
+    assert np.mean(spreads) == pytest.approx(1, abs=ERROR / 20**0.5)
+
+
+def test_a_narrow_normal_in_many_dimensions():
+    section = {f"m{at}": NORMAL for at in range(8)}
     draws = draws_under(section, lambda *m: stats.norm.logpdf(m, 1, 0.05).sum(axis=0))
     assert (draws.mean(axis=0) - 400 / 401) * 401**0.5 == pytest.approx(0, abs=ERROR)
     assert draws.std(axis=0) * 401**0.5 == pytest.approx(1, abs=ERROR / 2**0.5)

@@ -19,7 +19,7 @@ from hpcabc.tasks import Runner
 
 _PARTICLES, _PARTICLES_PER_AXIS, _PRIOR_DRAWS = 150, 50, 6  # the last is for each particle
 _BATCH, _MOST_BATCHES, _ENOUGH, _TOO_FEW = 1500, 10, 2000, 300  # draws, and effective numbers of them
-_FITTED_POINTS = 3000
+_FITTED_POINTS, _COMPONENTS = 3000, 8
 _NUDGE, _NUDGES = 0.15, 3
 # The weights of a likelihood that bear on a parameter. Each costs half a nat, divided by the table's rows.
 _LEAST_WEIGHTS = 8
@@ -69,7 +69,7 @@ class ProductPosterior(LikelihoodPosterior):
         points, logs, weights = list[Array](), list[Array](), list[Array]()
         for _ in range(_MOST_BATCHES):
             stopping.check()
-            self._proposal = sampling.Proposal(start, rng)
+            self._proposal = sampling.Proposal(start, rng, _COMPONENTS).with_heavy_tails()
             drawn = self._proposal.draw(_BATCH, rng)
             factors, each = self._factors(drawn), np.zeros((len(members), _BATCH))
             if not (allowed := np.isfinite(factors)).any():
