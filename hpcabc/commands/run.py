@@ -112,6 +112,7 @@ def run(
     *,
     allow_change: bool,
 ) -> Result:
+    job = job.with_structure(options.structure)
     given = _given_table(job, first_table, allow_change=allow_change)
     if given is not None and job.file.model.structure:  # which that table may not have recorded
         options = options.updated({"structure": job.file.model.structure | options.structure})

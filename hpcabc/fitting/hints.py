@@ -25,7 +25,7 @@ class StructureHint:
     @staticmethod
     def of(names: list[str], parameters: Array, sample: Chunk) -> "StructureHint | None":
         """For the first undeclared array that looks like a set or a series."""
-        for name in array_names(names) if len(names) >= FEWEST_RECORDS else ():
+        for name in array_names(names, FEWEST_RECORDS):
             with suppress(InputError):  # some of its elements were left out
                 columns = (
                     layout.arrays[0].columns

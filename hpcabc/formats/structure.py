@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -33,8 +34,9 @@ def _columns(name: str, elements: dict[Shape, int]) -> Array:
     return np.array([[elements[(record, *value)] for value in values] for record in records])
 
 
-def array_names(names: Sequence[str]) -> list[str]:
-    return sorted({re.sub(r"(\[\d+\])+$|[ _.]?\d+$", "", name) for name in names} - {"", *names})
+def array_names(names: Sequence[str], least_elements: int = 1) -> list[str]:
+    counts = Counter(re.sub(r"(\[\d+\])+$|[ _.]?\d+$", "", name) for name in names)
+    return sorted({name for name, count in counts.items() if count >= least_elements} - {"", *names})
 
 
 def check_structure(structure: Structure, names: Sequence[str]) -> None:

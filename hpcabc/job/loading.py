@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,13 @@ class Job:
         if self.file.model.statistics is None:
             raise InputError(f'Name the {whose}\'s outputs: add statistics = ["a", "b"] to [model].')
         return self.file.model.statistics
+
+    def with_structure(self, structure: Mapping[str, str]) -> "Job":
+        """What a fit is told of the simulator's arrays holds for its table too."""
+        model = self.file.model
+        known = {name: kind for name, kind in structure.items() if name in (model.statistics or ())}
+        model = model.model_copy(update={"structure": model.structure | known})
+        return replace(self, file=self.file.model_copy(update={"model": model}))
 
     def batch_size(self, default: int = _DEFAULT_BATCH) -> int:
         return self.file.model.batch_size or min(default, self.file.table.block_size or default)
@@ -78,7 +85,7 @@ def load_job(job: JobLike, completed: Callable[[dict[str, Any]], dict[str, Any]]
     prior = Prior(file.prior)
     # An impossible constraint should show now, not on a thousand ranks.
     prior.draw(30, np.random.default_rng(0))
-    return Job(file, prior, folder)
+    return Job(file, prior, folder).with_structure(file.inference.structure)
 
 
 def prior_section(prior: JobLike) -> dict[str, Any]:

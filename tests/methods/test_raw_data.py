@@ -180,6 +180,17 @@ def test_an_imported_table_gets_its_structure_from_a_flag_and_a_hint_without_it(
     assert "Did you mean 'x'" in cli(*common, tmp_path / "bad", "--structure", "xx=set", expect=2)
 
 
+def test_the_flag_of_a_run_serves_as_the_jobs_structure(tmp_path):
+    job = write_job(
+        tmp_path, "return {'s': rng.normal(params['x'], 2, rng.integers(20, 40))}", table="simulations = 500"
+    )
+    job.write_text(job.read_text().replace("{ s = 0.5 }", '"observed.csv"'))
+    np.savetxt(tmp_path / "observed.csv", X[:30], header="s", comments="")
+    (posterior,) = hpcabc.run(job, tmp_path / "out", structure={"s": "set"}, method="ridge", report=False)
+    assert_close(posterior, *normal_posterior(30 / 4, X[:30].sum() / 4), ROWS / 500)
+    assert hpcabc.open_table(tmp_path / "out" / "round-1.zarr").provenance["structure"] == {"s": "set"}
+
+
 @pytest.mark.slow
 def test_rounds_on_sets_of_changing_length_give_the_same_on_two_ranks(tmp_path):
     body = "return rng.normal(params['x'], 1, rng.integers(5, 40))"

@@ -123,6 +123,8 @@ def _simulations(result: Result, cite: Citations) -> Iterator[str]:
 def _fit(result: Result, cite: Citations) -> Iterator[str]:
     good, options = [one for one in result if not one.error], result.record.options
     method, choices = METHODS[good[0].method], [one.details.get("auto", {}) for one in good]
+    if all(one.details.get("unlike_a_row") for one in good):  # so auto had nothing to compare
+        method, choices = METHODS["likelihood"], [{}]
     if len(fitted := result.record.fitted_statistics) < len(result.record.statistics):
         yield (
             f"Of these statistics, {len(fitted):,} were found to be informative, and the others were dropped."
