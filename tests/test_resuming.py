@@ -56,6 +56,8 @@ OPTIONS = {
     "model": "a",
     "draws": 31,
     "cores": 1,
+    "structure": {"s": "set"},
+    "together": True,
     **dict.fromkeys(["device", "ranks", "report"]),
 }
 CHANGES = [
