@@ -29,7 +29,7 @@ SENTENCES = {
     "{simulated:,}. The later steps were taken to follow the same rule as the last simulated ones. If the "
     "model changes with time, simulate the whole length.",
     "undeclared_structure": "'{name}' looks like a {structure} of {records:,} records, and much of what it "
-    "tells is lost when they are read as plain statistics. If it is one, add structure = {{ {name} = "
+    "tells can be lost when they are read as plain statistics. If it is one, add structure = {{ {name} = "
     '"{structure}" }} to [model], or give --structure {name}={structure}. That needs no new simulations.',
     "replicates": "Each of the {count:,} observations has its own posterior, but they look like replicates. "
     "If they are independent outcomes of one system, --together gives one posterior from them all.",

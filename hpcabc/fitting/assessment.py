@@ -1,5 +1,6 @@
 """All that must be said of an estimate: whether it has settled, and its warnings."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,15 @@ _FEW = Verdict(False, "it rests on few rows")
 _TROUBLED = Verdict(False, "the fit had the trouble that another warning describes")
 
 
+def _left_over(estimate: Estimate, statistics: Array, observed: Array) -> float:
+    """Rows that were not adjusted are their own residuals."""
+    near, residuals = estimate.near, estimate.adjusted.residuals
+    if np.isnan(residuals).all() and np.array_equal(estimate.adjusted.weights, near.weights):
+        residuals = estimate.adjusted.values
+    residuals = residuals[:, np.ptp(residuals, axis=0) > 0]
+    return information_left(residuals, statistics, near.weights, near.distances, observed)
+
+
 class Assessor:
     def __init__(
         self, estimator: Estimator, found: Survey, reference: Reference, raw: RawChecks | None
@@ -47,21 +57,25 @@ class Assessor:
         self._parameter_range = found.parameter_range[:, setup.columns.parameters]
         self._has_repeats, self._shares_noise = reference.has_repeats, reference.shares_noise
         self._range = RangeCheck(names, found)
-        self._raw, self._hint = raw, StructureHint.of(names, setup.columns.parameters, sample)
+        self._raw, self.hint = raw, StructureHint.of(names, setup.columns.parameters, sample)
         self._goodness = GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 and not raw else None
         parameters = sample.parameters[:_SAMPLE_ROWS, setup.columns.parameters]
         self._settling = SettlingCheck(
             parameters, found.usable, setup.method.most_accurate, setup.options.steered
         )
 
-    def _error(self, estimate: Estimate, observed: Array) -> FitError:
-        """Of a method that has not measured its own. Rows that were not adjusted are their own residuals."""
-        near, residuals = estimate.near, estimate.adjusted.residuals
-        if np.isnan(residuals).all() and np.array_equal(estimate.adjusted.weights, near.weights):
-            residuals = estimate.adjusted.values
-        residuals = residuals[:, np.ptp(residuals, axis=0) > 0]
-        rows = near.kept.statistics, near.weights, near.distances
-        return FitError(leftover=information_left(residuals, *rows, observed))
+    def _error(self, estimate: Estimate, observed: Array, pool: Neighbourhood) -> FitError:
+        """The method's own, or else what its residuals still hold. An undeclared array may show more."""
+        near, error = estimate.near, estimate.error
+        if not error:
+            fitted = self._estimator.as_fitted(observed)
+            error = FitError(leftover=_left_over(estimate, near.kept.statistics, fitted))
+        if self.hint:
+            rows = pool.kept.take(np.searchsorted(pool.kept.rows, near.kept.rows)).clipped().statistics
+            described = self.hint.described(np.vstack([self._range.extent.within_reach(observed), rows]))
+            found = _left_over(estimate, described[1:], described[0])
+            error = replace(error, leftover=max(error.leftover, found))
+        return error
 
     def _strays(self, adjusted: Adjusted) -> list[Caution]:
         (low, high), values = self._parameter_range, adjusted.values[:, self._shown]
@@ -125,10 +139,9 @@ class Assessor:
             (few, _FEW),
         )
         alarm = next((verdict for raised, verdict in alarms if raised), None)
-        verdict = self._settling(adjusted, estimate.error or self._error(estimate, fitted), alarm)
-        verdict, hints = (
-            self._hint.applied_to(verdict, not (alarm and alarm.remedy)) if self._hint else (verdict, [])
-        )
+        verdict = self._settling(adjusted, self._error(estimate, observed, pool), alarm)
+        if self.hint and not (alarm and alarm.remedy):
+            verdict = self.hint.applied_to(verdict)
         details |= {"unlike_a_row": True} if outcomes and not outcomes.is_like_a_row else {}
         errors = adjusted.sampling_variance.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)
         warnings = [
@@ -140,7 +153,6 @@ class Assessor:
             *adjusted.warnings,
             *few,
             *self._strays(adjusted),
-            *hints,
         ]
         if self._shares_noise:  # which makes the other checks meaningless
             warnings, verdict = [], SHARED_NOISE

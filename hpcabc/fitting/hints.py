@@ -12,39 +12,45 @@ from hpcabc.diagnostics.hints import FEWEST_RECORDS, apparent_structure, look_li
 from hpcabc.diagnostics.settling import Verdict
 from hpcabc.errors import InputError
 from hpcabc.formats.structure import array_names, layout_of
+from hpcabc.raw_data import Records
 from hpcabc.results.posterior import Posterior
 from hpcabc.rows import Array
 from hpcabc.selection.records import Chunk
+from hpcabc.summaries.describing import describe_records
 
 
 @dataclass(frozen=True)
 class StructureHint:
     caution: Caution
     is_sure: bool
+    kind: str
+    columns: Array  # records by values
 
     @staticmethod
     def of(names: list[str], parameters: Array, sample: Chunk) -> "StructureHint | None":
         """For the first undeclared array that looks like a set or a series."""
         for name in array_names(names, FEWEST_RECORDS):
             with suppress(InputError):  # some of its elements were left out
-                columns = (
-                    layout.arrays[0].columns
-                    if (layout := layout_of({name: "set"}, names))
-                    else np.zeros((0, 0), int)
-                )
-                kind, is_sure = apparent_structure(
-                    sample.statistics[:, columns], sample.parameters[:, parameters]
-                )
+                if not (layout := layout_of({name: "set"}, names)):
+                    continue
+                columns = layout.arrays[0].columns
+                rows = sample.statistics[:, columns], sample.parameters[:, parameters]
+                kind, is_sure = apparent_structure(*rows)
                 if kind:
                     caution = Caution("undeclared_structure", name=name, structure=kind, records=len(columns))
-                    return StructureHint(caution, is_sure)
+                    return StructureHint(caution, is_sure, kind, columns)
         return None
 
-    def applied_to(self, verdict: Verdict, more_rows: bool) -> tuple[Verdict, list[Caution]]:
+    def described(self, statistics: Array) -> Array:
+        """A fit that has lost what the array tells leaves residuals which these can predict."""
+        records = Records(
+            statistics[:, self.columns].astype(float), np.full(len(statistics), len(self.columns))
+        )
+        return describe_records(records, self.kind)
+
+    def applied_to(self, verdict: Verdict) -> Verdict:
         """It takes the place of the advice to simulate more."""
-        if verdict.settled or not more_rows:
-            return verdict, [self.caution] * self.is_sure
-        return replace(verdict, remedy=str(self.caution)), []
+        return verdict if verdict.settled else replace(verdict, remedy=str(self.caution))
 
 
 def replicates_warning(posteriors: Sequence[Posterior], prior_draws: Array) -> list[Caution]:

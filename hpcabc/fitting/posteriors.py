@@ -181,6 +181,8 @@ def infer_posteriors(
     for hint in replicates_warning([one.posterior for _, one in answered], simulated.parameters):
         for _, one in answered:
             one.posterior.warn(hint)
+    if (array := maker.assess.hint) and array.is_sure and all(one.posterior.settled for _, one in answered):
+        log.info(str(array.caution))  # no warning, since nothing was seen to be lost
     if summarised:
         _add_curves(batches, summarised, answered[:_WITH_CURVES])
 

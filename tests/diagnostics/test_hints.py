@@ -3,6 +3,7 @@ import pytest
 from field_further import FURTHER
 from field_problems import PROBLEMS
 
+import hpcabc
 from hpcabc.diagnostics.hints import apparent_structure, look_like_replicates
 
 
@@ -34,3 +35,14 @@ def test_replicates_are_told_from_separate_draws_of_the_prior():
     # The test lets 1% of true replicates go.
     assert share(rng.normal(size=(400, 1, 2))) > 0.99 - 4 * (0.01 / 400) ** 0.5
     assert share(rng.normal(size=(400, 10, 2))) == 0
+
+
+@pytest.mark.parametrize("tells_by", ["mean", "spread"])
+def test_an_undeclared_set_unsettles_only_a_fit_that_has_lost_what_it_tells(tells_by, caplog):
+    rng = np.random.default_rng(1)
+    m = rng.uniform(1, 3, (4001, 1))
+    x = rng.normal(*{"mean": (m, 5), "spread": (0, m)}[tells_by], (4001, 30))
+    with caplog.at_level("INFO", "hpcabc"):
+        (posterior,) = hpcabc.infer(({"m": m[1:, 0]}, {"x": x[1:]}), x[0], method="ridge", keep=2000)
+    assert posterior.settled == (tells_by == "mean") == ("--structure" not in str(posterior.warnings))
+    assert caplog.text.count("--structure x=set") == 1
