@@ -95,10 +95,9 @@ class LearnedSummary:
         described = [name for group in described_names(self.layout) for name in group]
         return [*self.names, *(described[place] for place in self.kept)]
 
-    @property
-    def plain_columns(self) -> Array:
-        """Those of its statistics that are plain ones, or lengths."""
-        return len(self.names) + np.flatnonzero(self.kept < len(self.layout.plain) + len(self.layout.arrays))
+    def columns_of(self, described: Array) -> Array:
+        """Among its statistics, those that are one of these described ones."""
+        return len(self.names) + np.flatnonzero(np.isin(self.kept, described))
 
     def with_extremes(self, choose: Callable[[Array], Array]) -> "LearnedSummary":
         """Also some of the values' lowest and highest. `choose` gets their columns among the described."""
@@ -115,7 +114,7 @@ class LearnedSummary:
             predicted[new] = self.ensemble(self.scaling(_pooled(self.layout, self.poolings, data.take(new))))
         if self.ensemble.softmax:
             predicted = np.log((predicted + 1e-3) / (1 - predicted + 1e-3))
-        is_short = len(self.plain_columns) == len(self.kept)
+        is_short = (self.kept < len(self.layout.plain) + len(self.layout.arrays)).all()
         beside = np.hstack([data.plain, data.lengths]) if is_short else describe(self.layout, data)
         # Rounded, because a matrix product's last digit depends on where in a chunk the row lies.
         return np.hstack([predicted[:, self.outputs].round(5), beside[:, self.kept]])

@@ -17,7 +17,7 @@ _POINT_MASS = 0.05  # the share of the rows, and five times that of the next com
 _DEPENDENT = 1e-5  # of a statistic's spread; less, once the others are known, is rounding
 
 
-def _independent_columns(values: Array) -> Array:
+def independent_columns(values: Array) -> Array:
     """Without constants, and without sums of the columns before them."""
     centred = values - np.median(values, axis=0)
     centred /= [np.median(np.abs(column[column != 0])) if column.any() else 1 for column in centred.T]
@@ -69,7 +69,7 @@ class Smoothing:
     def fit(statistics: Array, rng: np.random.Generator, summary: Projection | None = None) -> "Smoothing":
         values = statistics[:_FITTED_ROWS].astype(float)
         values = summary.predict(values) if summary else values
-        values = values[:, columns := _independent_columns(values)]
+        values = values[:, columns := independent_columns(values)]
         steps = np.array([0 if summary else _step(column) for column in values.T])
         atoms = np.where(steps > 0, np.nan, [_point_mass(column) for column in values.T])
         values = values + steps * rng.uniform(-0.5, 0.5, values.shape)

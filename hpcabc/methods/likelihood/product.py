@@ -13,7 +13,7 @@ from hpcabc.densities.rows_prior import RowsPrior, prior_of_rows
 from hpcabc.errors import InputError
 from hpcabc.methods.likelihood.fit import MEMBERS, LikelihoodFit, varying_axes
 from hpcabc.methods.likelihood.overconfidence import Overconfidence
-from hpcabc.methods.likelihood.record_fit import start_densities, trained_density
+from hpcabc.methods.likelihood.record_fit import further_statistics, start_densities, trained_density
 from hpcabc.methods.method import Outcomes, RawTable, TrainingTable
 from hpcabc.rows import Array, Sample
 from hpcabc.tasks import Runner
@@ -93,7 +93,8 @@ class ProductLikelihood:
                 table.rows,
                 np.zeros(0),
             )
-        columns = np.flatnonzero(np.isin(table.metric.columns, raw.summary.plain_columns) & (table.scale > 0))
+        further = raw.summary.columns_of(further_statistics(raw))
+        columns = np.flatnonzero(np.isin(table.metric.columns, further) & (table.scale > 0))
         plain = (
             LikelihoodFit.of_all_statistics(table.only(columns), budget, rng, run).likelihood
             if len(columns)

@@ -18,6 +18,7 @@ from hpcabc.summaries.pooling import some_records
 from hpcabc.summaries.record_values import RecordValue
 from hpcabc.summaries.scaling import InputScaling
 from hpcabc.summaries.screening import rank_features, related_statistics
+from hpcabc.summaries.smoothing import independent_columns
 from hpcabc.tasks import Runner, Stream
 
 _SCHEDULE = Schedule(
@@ -78,10 +79,21 @@ def _covariates(
     return found
 
 
+def further_statistics(raw: RawTable) -> Array:
+    """The positions of the plain statistics and lengths, less any that is a mean or the like of the records.
+
+    Such a one adds nothing to them, and given it, their density would have no width in one direction.
+    """
+    described = describe(raw.layout, raw.layout(raw.sample().statistics))
+    count = len(raw.layout.plain) + len(raw.layout.arrays)
+    found = independent_columns(np.roll(described, -count, axis=1)) + count - described.shape[1]
+    return np.union1d(found[found >= 0], np.arange(len(raw.layout.plain), count))
+
+
 def _given(raw: RawTable, described: Array, own: list[int], earlier: list[int], linked: bool) -> Array:
     """Its own length; and if it is linked, the plain statistics and what describes the earlier arrays."""
     ends, plain = np.cumsum(list(map(len, described_names(raw.layout)))), len(raw.layout.plain)
-    others = [np.arange(ends[0]), *(np.arange(ends[place], ends[place + 1]) for place in earlier)]
+    others = [further_statistics(raw), *(np.arange(ends[place], ends[place + 1]) for place in earlier)]
     columns = np.concatenate(others) if linked else np.array([plain + own[0]])
     return columns[np.ptp(described[:, columns], axis=0) > 0]
 
