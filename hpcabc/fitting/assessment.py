@@ -140,7 +140,7 @@ class Assessor:
         )
         alarm = next((verdict for raised, verdict in alarms if raised), None)
         verdict = self._settling(adjusted, self._error(estimate, observed, pool), alarm)
-        if self.hint and not (alarm and alarm.remedy):
+        if self.hint and not (outside or distances):
             verdict = self.hint.applied_to(verdict)
         details |= {"unlike_a_row": True} if outcomes and not outcomes.is_like_a_row else {}
         errors = adjusted.sampling_variance.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)
