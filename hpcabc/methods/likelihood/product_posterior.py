@@ -18,7 +18,7 @@ from hpcabc.rows import Array
 from hpcabc.tasks import Runner
 
 _PARTICLES, _PARTICLES_PER_AXIS, _PRIOR_DRAWS = 150, 50, 6  # the last is for each particle
-_BATCH, _MOST_BATCHES, _ENOUGH, _TOO_FEW = 1500, 10, 2000, 300  # draws, and effective numbers of them
+_BATCH, _MOST_BATCHES, _ENOUGH, _TOO_FEW = 1500, 12, 5000, 300  # draws, and effective numbers of them
 _FITTED_POINTS, _COMPONENTS = 3000, 8
 _NUDGE, _NUDGES = 0.15, 3
 # The weights of a likelihood that bear on a parameter. Each costs half a nat, divided by the table's rows.

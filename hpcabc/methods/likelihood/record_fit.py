@@ -28,6 +28,7 @@ _SCHEDULE = Schedule(
 _VALUES_AT_A_TIME, _WITHOUT_PAST, _HELD_OUT_VALUES = 1_500_000, 3, 1_000_000  # the second is a factor
 _USUAL_ROWS = 10_000
 _FULL_COST_VALUES = 3  # of a record; with more, the steps are fewer
+_PLAIN_EFFORT = 2  # for a record with no context, whose steps take half as long
 _FALSE_ALARMS = 1e-3
 
 
@@ -146,7 +147,7 @@ def trained_density(
     )
     at_a_time = _VALUES_AT_A_TIME * (1 if density.is_series or density.remembers else _WITHOUT_PAST)
     slices = _Slices(stream, -(-stream.rows * width // stream.portions // at_a_time))
-    effort *= min(1, _FULL_COST_VALUES / len(density.values)) ** 0.5
+    effort *= min(1, _FULL_COST_VALUES / len(density.values)) ** 0.5 if density.has_context else _PLAIN_EFFORT
     small = min(1, stream.rows / _USUAL_ROWS)  # a small table needs nearly as many steps, but more decay
     schedule = _SCHEDULE.scaled(stream.rows / small, effort * small**0.15)
     schedule = replace(
