@@ -3,6 +3,8 @@
 Each has a mean and a spread that depend on the parameters. The residuals of the cells before it move it by
 fixed slopes, which the parameters only scale from both ends. That is how multinomial counts depend on each
 other, and it takes far fewer weights than a whole covariance for every value of the parameters.
+
+Cells share most of what they learn: their means mix a few common curves, and each spread follows its mean.
 """
 
 import math
@@ -17,24 +19,34 @@ from hpcabc.densities.normal import log_cell_mass
 from hpcabc.rows import Array
 
 _WIDTH, _BLOCKS, _COMPONENTS = 48, 3, 3
+_LEAST_CURVES, _FURTHER_CURVES = 16, 6  # of the parameters, for the means and for all else
 _DAMPING = 0.3  # of all but the mean and spread, which would otherwise follow the noise sooner
 _LOG_SCALES = (-9, 4)
 
 
 class CellNetworks(Layered):
-    def __init__(self, features: int, statistics: int, device: str) -> None:
+    turned_sides = 2
+
+    def __init__(self, features: int, units: Array, device: str) -> None:
+        """`units` are those of the values, on the scale of the linear fit that they are measured from."""
+        statistics, curves = len(units), min(_WIDTH, max(_LEAST_CURVES, 2 * features + 2))
         connections = {
-            "normal": dense(_WIDTH, 2 * statistics),
+            "curves": dense(_WIDTH, curves),
+            "mean": dense(curves, statistics),
             "line": dense(features, statistics),
-            "further": dense(_WIDTH, 5 * statistics),
+            "further curves": dense(_WIDTH, _FURTHER_CURVES),
+            "further": dense(_FURTHER_CURVES, 6 * statistics),
+            "spread": dense(0, 2 * statistics),
             "slopes": dense(statistics, statistics).triu(1),
             "mixtures": dense(0, 3 * _COMPONENTS * statistics),
         }
         super().__init__(trunk(features, _WIDTH, _BLOCKS) | connections, device)
+        self._units = self.tensor(units)[:, None]
 
     def start(self, members: int, covariance: Array, rng: np.random.Generator) -> Array:
         """The cells start independent, since most of their covariance is what the line has missed."""
-        weights = self.random_weights(members, rng, ["normal", "line", "further", "slopes", "mixtures"])
+        silent = ["mean", "line", "further", "spread", "slopes", "mixtures"]
+        weights = self.random_weights(members, rng, silent)
         mixtures = self.layers(weights)["mixtures"][1][:, 0].unflatten(1, (3, -1, _COMPONENTS))
         mixtures[:, 1], mixtures[:, 2] = torch.linspace(-0.5, 0.5, _COMPONENTS), -0.09
         return weights.numpy()
@@ -42,10 +54,19 @@ class CellNetworks(Layered):
     def log_density(self, weights: Tensor, inputs: Inputs) -> Tensor:
         layers = self.layers(weights)
         state = layers.state(inputs.features)
-        mean, log_sd = layers.through("normal", state).chunk(2, 1)
-        taken, given, log_rest, skew, tilt = (layers.through("further", state) * _DAMPING).chunk(5, 1)
-        log_sd, skew = log_sd.clamp(*_LOG_SCALES), skew.tanh()[:, :, None]
-        standard = (inputs.values - mean - layers.through("line", inputs.features)) * (-log_sd).exp()
+        mean = layers.through("mean", layers.through("curves", state)) + layers.through(
+            "line", inputs.features
+        )
+        log_sd, further = layers.through("further", layers.through("further curves", state)).tensor_split(
+            [len(self._units)], 1
+        )
+        taken, given, log_rest, skew, tilt = (further * _DAMPING).chunk(5, 1)
+        level, (trend, bend) = (
+            inputs.earlier + mean.detach() * self._units,
+            layers["spread"][1].mT.chunk(2, 1),
+        )
+        log_sd = (log_sd + level * (trend + _DAMPING * bend * level.tanh())).clamp(*_LOG_SCALES)
+        standard, skew = (inputs.values - mean) * (-log_sd).exp(), skew.tanh()[:, :, None]
         expected = layers.through("slopes", standard.clamp(-5, 5) * (1 + given)) * (1 + taken)
         log_rest = log_rest.clamp(*_LOG_SCALES)
         white, log_unit = (

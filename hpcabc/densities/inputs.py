@@ -18,7 +18,7 @@ class Inputs(NamedTuple):
 
     features: Any  # of what the density is conditional on
     values: Any
-    earlier: Any  # the values again, as the later ones see them
+    earlier: Any  # the values again, as the later ones see them; or for cells, that linear fit
     low: Any
     high: Any
     levels: Any  # each value's position, on an axis with few

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 FOLDS = 8
 _LINEAR_ROWS, _PAIRS_AT_ONCE = 20_000, 50_000
 SCHEDULE = Schedule(steps=1265, batch=256, rate=0.012, tasks=FOLDS)
-CELL_SCHEDULE = replace(SCHEDULE, steps=1000, rate=0.01, decay=0.3, largest_batch=512)
+CELL_SCHEDULE = replace(SCHEDULE, steps=1400, rate=0.01, decay=0.07, largest_batch=512)
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,9 @@ class LearnedLikelihood(Density):
         from hpcabc.densities.cell_network import CellNetworks
         from hpcabc.densities.likelihood_network import LikelihoodNetworks
 
-        kind = CellNetworks if self.by_cell else LikelihoodNetworks
-        return kind(len(self.line.centre), len(self.errors), self.device)
+        if self.by_cell:
+            return CellNetworks(len(self.line.centre), self.errors, self.device)
+        return LikelihoodNetworks(len(self.line.centre), len(self.errors), self.device)
 
     @property
     def schedule(self) -> Schedule:
@@ -79,9 +80,12 @@ class LearnedLikelihood(Density):
         """The statistics may be one row for all."""
         features = as_inputs(self.axes, self.space.columns(sample.parameters))
         values, *reaches = self.smoothing(sample.statistics)
-        residuals = ((values - self.line(features)) / self.errors).clip(-1e6, 1e6)
+        residuals = ((values - (fitted := self.line(features))) / self.errors).clip(-1e6, 1e6)
         cells = [np.broadcast_to(reach / self.errors, residuals.shape) for reach in reaches]
-        return Inputs.of(features, residuals, **dict(zip(("low", "high"), cells, strict=False)))
+        others = dict(zip(("low", "high"), cells, strict=False)) | (
+            {"earlier": fitted} if self.by_cell else {}
+        )
+        return Inputs.of(features, residuals, **others)
 
     def log_prob_by_all(self, parameters: Array, observed: Array) -> Array:
         """Members by rows."""
