@@ -34,6 +34,7 @@ OPTIONS = {
     "keep": 150,
     "kernel": "uniform",
     "statistics": ["s"],
+    "without": ["s"],
     "where": ["x < 0.9"],
     "partial": True,
     "seed": 9,

@@ -70,7 +70,11 @@ def choose(
     if observed is None and not per_model:
         raise InputError("Give --observed, or --validate to see only how well the models can be told apart.")
     given = source.statistic_names
-    observations = [] if observed is None else observations_for(observed, given, reference.structure, options)
+    observations = (
+        []
+        if observed is None
+        else observations_for(observed, reference.stored_statistics, reference.structure, options)
+    )
     asked = observation_identity(observations)
     identity = {"tables": [source.identity, models], "observations": asked}
     output.claim({**identity, "options": ["choose", options.identity, per_model]})

@@ -69,7 +69,7 @@ def infer(
     elif job:
         job = replace(
             job,
-            shapes=shapes_in(set(reference.source.statistic_names) - set(job.file.model.statistics or ())),
+            shapes=shapes_in(set(reference.stored_statistics) - set(job.file.model.statistics or ())),
         )
     if observed is None and not job:
         raise InputError("There is no observation. Give --observed FILE.")
@@ -77,7 +77,7 @@ def infer(
         raise InputError("A posterior predictive check needs the simulator. Add --job JOB.")
     parameter_space(reference.source.parameter_names, reference.prior, options)
     observed = job.observed if job and observed is None else observed
-    observations = observations_for(observed, reference.source.statistic_names, reference.structure, options)
+    observations = observations_for(observed, reference.stored_statistics, reference.structure, options)
     reference.check_made_for(observations)
     if options.new_prior is not None:
         reference = _under_new_prior(executor, reference, options)

@@ -116,7 +116,7 @@ def run(
     given = _given_table(job, first_table, allow_change=allow_change)
     if given is not None and job.file.model.structure:  # which that table may not have recorded
         options = options.updated({"structure": job.file.model.structure | options.structure})
-    job = for_observation(job, first_table or output.round_table(1), options.statistics)
+    job = for_observation(job, first_table or output.round_table(1), options)
     job = replace(job, stored_in_order=False)  # each round's own table says so
     observations, plan = _plan(job, options, output, given, allow_change=allow_change)
     pipeline = Pipeline(executor, job, observations, output.checkpoints, allow_change)

@@ -35,7 +35,7 @@ def _check_job(job: Job, table: Path | None, first: Path) -> int | None:
     if (rows := job.file.table.simulations if given is None else len(given)) is None:
         raise InputError("Say how many rows to make: add simulations to [table].")
     options, infers = job.file.inference, job.file.observed is not None
-    header = header_for(job := for_observation(job, first, options.statistics) if infers else job)
+    header = header_for(job := for_observation(job, first, options) if infers else job)
     if not infers:
         return None
     observations = check_inference(job, header, options, rows, runs_here=False)

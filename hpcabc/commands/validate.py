@@ -144,7 +144,11 @@ def validate(
     options = candidates[0]
     reference = open_reference(data, parameters, options, prior)
     source, names = reference.source, reference.source.statistic_names
-    near = [] if observed is None else observations_for(observed, names, reference.structure, options)
+    near = (
+        []
+        if observed is None
+        else observations_for(observed, reference.stored_statistics, reference.structure, options)
+    )
     if len(near) > 1:
         raise InputError(f"validate works near one observation, and there are {len(near)}. Give one.")
     reference.check_made_for(near)

@@ -81,7 +81,7 @@ def _read(
         widest_names(structure, [_statistic_names(one), wanted]),
         [name for name in wanted if name in stored],
     )
-    if odd := sorted(set(wanted) - set(own) if options.statistics else set(wanted) ^ set(own)):
+    if odd := sorted(set(wanted) ^ set(own) if options.uses_all_statistics else set(wanted) - set(own)):
         raise InputError(
             f"The tables differ in the statistics {listing(odd)}. Name shared ones with --statistics."
         )
@@ -109,7 +109,7 @@ def open_models(given: Tables, options: ChoiceOptions) -> Reference:
         dict(pair for own in recorded for pair in own.items()), options, _statistic_names(first)
     )
     widest = widest_names(structure, [_statistic_names(one) for _, one in named])
-    statistics = chosen_statistics(options.statistics, widest)
+    statistics = chosen_statistics(options, widest)
     sources, descriptions, warnings, rows = [], [], [], 0
     for (_, one), own in zip(named, names, strict=True):
         source, description, inherited = _read(
@@ -133,5 +133,10 @@ def open_models(given: Tables, options: ChoiceOptions) -> Reference:
     )
     shares_noise = any(isinstance(one, Table) and one.header.shared_noise for _, one in named)
     return Reference(
-        joined, warnings=warnings, descriptions=descriptions, shares_noise=shares_noise, structure=structure
+        joined,
+        warnings=warnings,
+        descriptions=descriptions,
+        shares_noise=shares_noise,
+        structure=structure,
+        stored_statistics=widest,
     )

@@ -19,9 +19,9 @@ def check_inference(
     job: Job, header: Header, options: InferenceOptions, rows: int, *, runs_here: bool = True
 ) -> list[Observation]:
     """The job's observations, once the options are known to suit a table of `rows` rows."""
-    statistics = chosen_statistics(options.statistics, header.statistic_names)
+    statistics = chosen_statistics(options, header.statistic_names)
     structure = declared_structure(header.structure, options, header.statistic_names)
-    observations = observations_for(job.observed, statistics, structure, options)
+    observations = observations_for(job.observed, header.statistic_names, structure, options)
     if layout := layout_of(structure, statistics):  # the fit will see a summary
         statistics = [*layout.plain_names, *job.prior.names]
     if len(observations) > 1 and options.round_count > 1:

@@ -47,6 +47,7 @@ class Reference:
     shares_noise: bool = False  # whether the rows of a batch do
     reweighting: Reweighting | None = None
     structure: dict[str, str] = field(default_factory=dict)
+    stored_statistics: list[str] = field(default_factory=list)  # before any were left out
 
     @property
     def layout(self) -> Layout | None:
@@ -90,8 +91,16 @@ class Reference:
                 )
 
 
-def chosen_statistics(choices: list[str] | None, names: list[str]) -> list[str]:
-    return [names[place] for place in choose_columns(choices, names, "The table")] if choices else names
+def _named(choices: Sequence[str], names: list[str]) -> list[str]:
+    return [names[place] for place in choose_columns(choices, names, "The table")]
+
+
+def chosen_statistics(options: FitOptions, names: list[str]) -> list[str]:
+    left_out = set(_named(options.without, names))
+    chosen = _named(options.statistics, names) if options.statistics else names
+    if left_out and not (chosen := [name for name in chosen if name not in left_out]):
+        raise InputError("--without leaves no statistic. Leave out fewer.")
+    return chosen
 
 
 def declared_structure(recorded: Structure, options: FitOptions, names: Sequence[str]) -> dict[str, str]:
@@ -101,12 +110,13 @@ def declared_structure(recorded: Structure, options: FitOptions, names: Sequence
 
 
 def observations_for(
-    observed: Any, names: list[str], structure: Structure, options: FitOptions
+    observed: Any, whole: list[str], structure: Structure, options: FitOptions
 ) -> list[Observation]:
-    if layout := layout_of(structure, names):
-        found = read_raw_observations(observed, layout, names, options.encoding)
+    """`whole` are all the table's statistics. Those that are not chosen may be given too."""
+    if layout := layout_of(structure, names := chosen_statistics(options, whole)):
+        found = read_raw_observations(observed, layout, names, options.encoding, whole)
     else:
-        found = read_observations(observed, names, options.encoding)
+        found = read_observations(observed, names, options.encoding, whole)
     return [as_one(found, names)] if isinstance(options, InferenceOptions) and options.together else found
 
 
@@ -135,7 +145,7 @@ def table_reference(table: Table, options: InferenceOptions, prior: Prior | None
     if not table.parameter_names or not table.statistic_names:
         lacking = "statistics" if table.parameter_names else "parameters"
         raise InputError(f"{table.path} has no {lacking}, so nothing can be estimated. Import it with some.")
-    statistics = chosen_statistics(options.statistics, table.statistic_names)
+    statistics = chosen_statistics(options, table.statistic_names)
     source = table_source(
         table, statistics=statistics, where=options.where, model=model, partial=options.partial
     )
@@ -155,6 +165,7 @@ def table_reference(table: Table, options: InferenceOptions, prior: Prior | None
         has_repeats=bool(header.repeated_rows),
         shares_noise=bool(header.shared_noise),
         structure=declared_structure(header.structure, options, table.statistic_names),
+        stored_statistics=table.statistic_names,
     )
 
 
@@ -168,7 +179,7 @@ def with_earlier_rounds(
     for table in tables:
         other = table_source(
             table,
-            statistics=chosen_statistics(options.statistics, table.statistic_names),
+            statistics=chosen_statistics(options, table.statistic_names),
             where=options.where,
             partial=options.partial,
             first_row=rows,
@@ -229,22 +240,21 @@ def open_reference(
         left = dict(zip(given, left.values(), strict=True)) if given else left
     elif hasattr(data, "keys") and (names := parameters or (prior and prior.names)):
         right = named_columns(data, "", options.structure)
-        left = {name: right.pop(name) for name in chosen_statistics(list(names), list(right))}
+        left = {name: right.pop(name) for name in _named(names, list(right))}
     else:
         raise InputError(
             "Give a table's path, a pair (parameters, statistics) of arrays or data frames, or one data "
             "frame with parameters=[...] naming its parameter columns."
         )
-    structure = declared_structure({}, options, list(right))
-    right = {name: right[name] for name in chosen_statistics(options.statistics, list(right))}
+    structure = declared_structure({}, options, stored := list(right))
+    right = {name: right[name] for name in chosen_statistics(options, list(right))}
     require_distinct([*left, *right], "The arrays")
     if len({len(column) for column in (*left.values(), *right.values())}) > 1 or not left or not right:
         raise InputError("Parameters and statistics must both be given, with the same number of rows.")
     rows = Rows(as_matrix(left.values()), as_matrix(right.values()))
     source = array_source(rows, (list(left), list(right)), where=options.where)
-    return Reference(
-        source, prior, descriptions=[{"rows": len(rows), "origin": "arrays"}], structure=structure
-    )
+    descriptions = [{"rows": len(rows), "origin": "arrays"}]
+    return Reference(source, prior, descriptions=descriptions, structure=structure, stored_statistics=stored)
 
 
 def kept_count(

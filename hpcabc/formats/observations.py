@@ -87,12 +87,23 @@ def unless_all_bad(observations: list[Observation], grid: Grid) -> list[Observat
     return observations
 
 
-def read_observations(observed: Any, wanted: Sequence[str], encoding: str | None = None) -> list[Observation]:
+def _grid(observed: Any, wanted: Sequence[str], whole: Sequence[str]) -> Grid:
+    """Values without names are those of the chosen statistics, or else of all."""
+    read = grid_of_file if isinstance(observed, str | os.PathLike) else grid_of_object
+    try:
+        return read(observed, wanted)
+    except ShapeError:
+        if len(whole) <= len(wanted):
+            raise
+        return read(observed, whole)
+
+
+def read_observations(
+    observed: Any, wanted: Sequence[str], encoding: str | None = None, whole: Sequence[str] = ()
+) -> list[Observation]:
     """One for each row. A bad row is marked, not raised, unless no row is good."""
     with reading_as(Reading(encoding), logged=True):
-        is_file = isinstance(observed, str | os.PathLike)
-        grid = grid_of_file(observed, wanted) if is_file else grid_of_object(observed, wanted)
-        columns = matched_columns(grid, wanted)
+        columns = matched_columns(grid := _grid(observed, wanted, whole), wanted)
     names = row_names(grid, set(columns))
     return unless_all_bad(
         [_observation(name, grid, row, columns, wanted) for row, name in enumerate(names)], grid

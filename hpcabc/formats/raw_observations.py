@@ -13,7 +13,7 @@ from hpcabc.formats.grid import Grid, grid_of_file, grid_of_object
 from hpcabc.formats.names import NameIndex, clean
 from hpcabc.formats.observations import Observation, matched_columns, row_names, unless_all_bad
 from hpcabc.formats.reading import Reading, reading_as
-from hpcabc.formats.structure import elements_of
+from hpcabc.formats.structure import elements_of, layout_of
 from hpcabc.raw_data import Layout, RawArray, RawData, Records
 from hpcabc.rows import Array
 
@@ -55,6 +55,13 @@ def _by_record(grid: Grid, array: RawArray, is_alone: bool) -> list[int]:
     )
 
 
+def _chosen(values: Array, used: Array) -> Array:
+    """`used` is the table's records by values. Any further records go as its last one does."""
+    values = values.reshape(-1, used.shape[1])
+    records = used[np.minimum(np.arange(len(values)), len(used) - 1)].any(axis=1)
+    return values[records][:, used.any(axis=0)]
+
+
 def _present(values: Array, array: RawArray, place: str) -> Array:
     """A set does without its blank records, and a series ends at its last."""
     blank = np.isnan(values).all(axis=1)
@@ -84,7 +91,13 @@ def _element_names(array: RawArray, records: int, table: Sequence[str]) -> Itera
 
 
 def _observation(
-    name: str, grid: Grid, rows: list[int], columns: list[Array], layout: Layout, table: Sequence[str]
+    name: str,
+    grid: Grid,
+    rows: list[int],
+    columns: list[Array],
+    layout: Layout,
+    table: Sequence[str],
+    used: list[Array],
 ) -> Observation:
     """`columns` are those of the plain statistics, and then those of each array."""
     place = grid.places[rows[0]] if len(rows) == 1 else f"{grid.origin}, observation '{name}'"
@@ -98,8 +111,8 @@ def _observation(
                     f"{place}: the statistic '{statistic}' needs one finite value. Give it that."
                 )
         arrays = [
-            _present(values.reshape(-1, array.columns.shape[1]), array, place)
-            for values, array in zip(others, layout.arrays, strict=True)
+            _present(_chosen(values, own), array, place)
+            for values, own, array in zip(others, used, layout.arrays, strict=True)
         ]
         if not plain.size and not any(map(len, arrays)):
             raise InputError(f"{place}: there are no records. Give at least one.")
@@ -116,26 +129,35 @@ def _observation(
 
 
 def read_raw_observations(
-    observed: Any, layout: Layout, table: Sequence[str], encoding: str | None = None
+    observed: Any,
+    layout: Layout,
+    table: Sequence[str],
+    encoding: str | None = None,
+    whole: Sequence[str] = (),
 ) -> list[Observation]:
-    """`table` has the names of the statistics that the layout is of."""
+    """`table` has the names that the layout is of. Its arrays are given in full, as they are in `whole`."""
+    structure, whole = {array.name: array.kind for array in layout.arrays}, whole or table
+    needed = {*table, *(whole[place] for name in structure for place in elements_of(name, whole).values())}
+    given = [name for name in whole if name in needed]
+    full = layout_of(structure, given) or layout
+    used = [np.isin(given, table)[array.columns] for array in full.arrays]
     with reading_as(Reading(encoding), logged=True):
         is_file = isinstance(observed, str | os.PathLike)
-        grid = (grid_of_file if is_file else grid_of_object)(observed, table, layout)
+        grid = (grid_of_file if is_file else grid_of_object)(observed, given, full)
     plain = np.array(matched_columns(grid, layout.plain_names), int)
-    wide = [own for array in layout.arrays if (own := _by_observation(grid, array)) is not None]
+    wide = [own for array in full.arrays if (own := _by_observation(grid, array)) is not None]
     groups: dict[str, list[int]] = {}
     if len(wide) == len(layout.arrays):
-        columns, used = [plain, *wide], {place for own in (plain, *wide) for place in own.flat}
-        groups = {name: [row] for row, name in enumerate(row_names(grid, used))}
+        columns, taken = [plain, *wide], {place for own in (plain, *wide) for place in own.flat}
+        groups = {name: [row] for row, name in enumerate(row_names(grid, taken))}
     else:
         columns = [
             plain,
-            *(np.array(_by_record(grid, array, layout.is_one_array)) for array in layout.arrays),
+            *(np.array(_by_record(grid, array, layout.is_one_array)) for array in full.arrays),
         ]
         grouping = NameIndex(grid.names).find(_GROUPING)
         for row, cells in enumerate(grid.rows):
             groups.setdefault("1" if grouping is None else clean(str(cells[grouping])), []).append(row)
     return unless_all_bad(
-        [_observation(name, grid, rows, columns, layout, table) for name, rows in groups.items()], grid
+        [_observation(name, grid, rows, columns, layout, table, used) for name, rows in groups.items()], grid
     )

@@ -57,7 +57,10 @@ class _SelectionOptions:
     keep: Count | None = option(None, "COUNT", "The number of rows to keep, in place of a share.")
     kernel: Kernel | None = option(None, "NAME", "How the kept rows are weighted by their distance.")
     statistics: Annotated[list[str], Rule(_split_at_commas, min_length=1)] | None = option(
-        None, "A,B", "Use only these statistics, given by name, pattern or position."
+        None, "A,B", "Use only these statistics, given by name, pattern, position or indices, as in sfs[1:4]."
+    )
+    without: Annotated[list[str], Rule(_split_at_commas)] = option(
+        list, "A,B", "Leave out these statistics, given in the same way."
     )
     structure: dict[str, Kind] = option(
         dict, "NAME=set", "Read an array as a set of records, or with series as equal steps of time or place."
@@ -98,6 +101,10 @@ class FitOptions(NetworkOptions, _SelectionOptions):
     @property
     def network(self) -> NetworkOptions:
         return self.build(NetworkOptions)
+
+    @property
+    def uses_all_statistics(self) -> bool:
+        return not self.statistics and not self.without
 
     @property
     def fixed_size(self) -> bool:

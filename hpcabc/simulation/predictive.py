@@ -84,7 +84,8 @@ def add_predictive_checks(
         ]
         tasks += [(drawn[start:stop], Call(record.seed, _NO_ROUND, start)) for start, stop in spans]
     structure = record.options["structure"]
-    predictor = _Predictor(job, record.statistics, structure, executor.size, not record.options["statistics"])
+    is_whole = not record.options["statistics"] and not record.options["without"]
+    predictor = _Predictor(job, record.statistics, structure, executor.size, is_whole)
     simulated, layout = iter(executor.map(predictor, tasks)), layout_of(structure, record.statistics)
     for posterior, observed in good:
         if parts := [part for part in itertools.islice(simulated, len(spans)) if part]:

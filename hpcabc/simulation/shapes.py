@@ -17,6 +17,7 @@ from hpcabc.files import remove
 from hpcabc.formats.arrays import split_element
 from hpcabc.formats.observations import names_elements, read_observations
 from hpcabc.job.loading import Job
+from hpcabc.job.options import FitOptions
 from hpcabc.simulation.provenance import as_stored_in
 from hpcabc.simulators.builtin import BUILTINS
 from hpcabc.simulators.maker import Finished, Recipe, RowMaker
@@ -81,12 +82,14 @@ def _suggests_arrays(job: Job, names: list[str]) -> bool:
     return np.shape(np.array(observed, dtype=object))[-1:] not in ((), (len(names),))
 
 
-def for_observation(job: Job, path: Path, chosen: list[str] | None) -> Job:
+def for_observation(job: Job, path: Path, options: FitOptions) -> Job:
     """Where the observation has one number for each statistic, the first row can check that."""
     job, declared = by_table(job, path), job.file.model.statistics or []
+    chosen = options.statistics
     names = declared if not chosen else [name for name in chosen if name in declared or "[" in name]
-    if job.file.model.structure:
+    if job.file.model.structure or set(options.without) - set(declared):
         return probed(job)
+    names = [name for name in names if name not in options.without]
     unsure = job.shapes is None and names and (set(names) - set(declared) or _suggests_arrays(job, names))
     return probed(job) if unsure else job
 
