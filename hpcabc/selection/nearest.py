@@ -13,6 +13,7 @@ from hpcabc.selection.scan import scan
 from hpcabc.selection.sieve import Sieve
 from hpcabc.selection.source import Source
 from hpcabc.summaries.distance import Metric
+from hpcabc.summaries.gaps import GapCoding, by_pattern
 
 _TILE_VALUES = 50_000  # stays in the processor's cache
 _MOST_PAIRS = 10_000_000  # of a row and an observation, at once; with many ties, most pass the sieve
@@ -22,12 +23,17 @@ _BATCH_BYTES = 200_000_000
 class _Nearest:
     """A sieve rules out most rows; the few that are left get exact distances."""
 
-    def __init__(self, metric: Metric, observed: Array, size: int) -> None:
-        self._metric, self._divisor = metric, metric.divisor
-        self._targets = metric.coordinates(observed)
+    def __init__(self, metric: Metric, observed: Array, size: int, coding: GapCoding | None) -> None:
+        """The observations all have the same gaps."""
+        self._metric, self._divisor, self._coding = metric, metric.divisor, coding
+        self._gaps = np.isnan(observed[0])
+        self._targets = self._coordinates(observed)
         self._sieve = Sieve(self._targets, self._divisor)
         self._seen = 0
         self.best = Best(size, len(observed))
+
+    def _coordinates(self, statistics: Array) -> Array:
+        return self._metric.coordinates(self._coding(self._gaps, statistics) if self._coding else statistics)
 
     def _squares(self, points: Array, owners: Array, rows: Array) -> Array:
         squares = np.empty(len(rows))
@@ -39,14 +45,13 @@ class _Nearest:
         return squares
 
     def add(self, chunk: Chunk) -> None:
-        chunk = chunk.usable()
         most_rows = max(256, _MOST_PAIRS // len(self._targets))
         start = 0
         while start < len(chunk):
             # Short steps at first, while the limits are still too loose to rule much out.
             step = max(self.best.size, self._seen // 2, 256)
             part = chunk.take(slice(start, start + min(step, most_rows)))
-            points = self._metric.coordinates(part.statistics)
+            points = self._coordinates(part.statistics)
             owners, rows = self._sieve(points, self.best.limits)
             squares = self._squares(points, owners, rows)
             close = squares <= self.best.limits[owners]
@@ -54,16 +59,27 @@ class _Nearest:
             start += len(part)
             self._seen += len(part)
 
-    def merge(self, other: "_Nearest") -> None:
-        self.best.merge(other.best)
 
+class _ForEachPattern:
+    def __init__(self, metric: Metric, observed: Array, size: int, coding: GapCoding | None) -> None:
+        self._groups = [own for _, own in by_pattern(np.isnan(observed))]
+        self._each = [_Nearest(metric, observed[own], size, coding) for own in self._groups]
 
-def _weigh(kernel: str, fold: _Nearest) -> list[Neighbourhood]:
-    found = []
-    for squares, kept in fold.best.results():
-        distances = np.sqrt(np.minimum(squares, np.finfo(float).max))
-        found.append(Neighbourhood(kept, distances, kernel_weights(distances, kernel)))
-    return found
+    def add(self, chunk: Chunk) -> None:
+        chunk = chunk.usable()
+        for one in self._each:
+            one.add(chunk)
+
+    def merge(self, other: "_ForEachPattern") -> None:
+        for one, its in zip(self._each, other._each, strict=True):
+            one.best.merge(its.best)
+
+    def weighed(self, kernel: str) -> list[Neighbourhood]:
+        found = []
+        for squares, kept in (result for one in self._each for result in one.best.results()):
+            distances = np.sqrt(np.minimum(squares, np.finfo(float).max))
+            found.append(Neighbourhood(kept, distances, kernel_weights(distances, kernel)))
+        return [found[place] for place in np.argsort(np.concatenate(self._groups))]
 
 
 def observations_per_scan(source: Source, size: int) -> int:
@@ -72,8 +88,14 @@ def observations_per_scan(source: Source, size: int) -> int:
 
 
 def select_nearest(
-    source: Source, scheduler: Scheduler, metric: Metric, observed: Array, size: int, kernel: str
+    source: Source,
+    scheduler: Scheduler,
+    metric: Metric,
+    observed: Array,
+    size: int,
+    kernel: str,
+    coding: GapCoding | None = None,
 ) -> list[Neighbourhood]:
-    """`observed` is observations by statistics."""
-    observed = rounded_like(observed, source.dtype)
-    return scan(source, scheduler, partial(_Nearest, metric, observed, size), partial(_weigh, kernel))
+    """`observed` is observations by statistics. Any NaN among them needs a `coding`."""
+    start = partial(_ForEachPattern, metric, rounded_like(observed, source.dtype), size, coding)
+    return scan(source, scheduler, start, partial(_ForEachPattern.weighed, kernel=kernel))

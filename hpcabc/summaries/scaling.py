@@ -61,6 +61,12 @@ class InputScaling:
     def unbounded(self, statistics: Array) -> Array:
         return (bend(statistics, self.origin, self.knee) - self.centre) / self.spread
 
+    def inverse(self, standard: Array) -> Array:
+        """Of `unbounded`."""
+        bent, skewed = standard * np.nan_to_num(self.spread, posinf=0) + self.centre, np.isfinite(self.knee)
+        bent[:, skewed] = np.sinh(bent[:, skewed]) * self.knee[skewed]
+        return bent + self.origin
+
     def __call__(self, statistics: Array) -> Array:
         standard = self.unbounded(statistics)
         far = np.abs(standard) > _LINEAR_WITHIN
