@@ -33,6 +33,8 @@ SENTENCES = {
     '"{structure}" }} to [model], or give --structure {name}={structure}. That needs no new simulations.',
     "replicates": "Each of the {count:,} observations has its own posterior, but they look like replicates. "
     "If they are independent outcomes of one system, --together gives one posterior from them all.",
+    "missing_values": "Some observed values are missing, so the result is that given the others. It takes "
+    "the gaps to be unrelated to the values, and is biased if, say, only large values were lost.",
     "no_result": "{problem}",
     # The fit
     "not_settled": "The {subject} has not settled: {reason}. {remedy}",

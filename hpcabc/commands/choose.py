@@ -11,6 +11,7 @@ from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.settling import Verdict
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches, Selection
+from hpcabc.fitting.gaps import without_shared_gaps
 from hpcabc.fitting.models import Tables, open_models
 from hpcabc.fitting.reference import kept_count, observations_for
 from hpcabc.fitting.summarising import in_summary
@@ -24,6 +25,7 @@ from hpcabc.results.output import Output
 from hpcabc.results.result import Choice
 from hpcabc.selection.records import Chunk
 from hpcabc.selection.survey import random_rows_by_model, survey
+from hpcabc.summaries.gaps import GapCoding
 from hpcabc.tasks import generator_for
 from hpcabc.threads import allowing_threads, serial_libraries
 
@@ -80,6 +82,9 @@ def choose(
     output.claim({**identity, "options": ["choose", options.identity, per_model]})
 
     record = reference.record("choose", options)
+    missing = [[] if one.problem else one.missing(given) for one in observations]
+    reference, observations = without_shared_gaps(reference, observations)
+    given = reference.source.statistic_names
     reference, summarised = in_summary(executor, reference, options)
     batches = Batches(executor, source := reference.source, options.scheduler)
     good, problems = targets_of(
@@ -106,6 +111,9 @@ def choose(
         reference.shares_noise,
     )
     with stopping.interruptible(), serial_libraries(), allowing_threads(usable_cores()):
+        coding = GapCoding.fit(
+            found.sample.usable().clipped().statistics, np.array([one.values for one in good])
+        )
         chooser = Chooser(
             setup, found, samples, (summarised.summary.layout, summarised.described) if summarised else None
         )
@@ -116,7 +124,7 @@ def choose(
         *pseudo,
     ]
     checkpoints = output.checkpoints.within(reference, options, items)
-    selection = Selection(chooser.metric, chooser.range_check.extent, setup.size + 1, setup.kernel)
+    selection = Selection(chooser.metric, chooser.range_check.extent, setup.size + 1, setup.kernel, coding)
     made = iter(
         batches.fit("Choosing", chooser, items, [one.values for one in items], [selection], checkpoints)
     )
@@ -141,6 +149,9 @@ def choose(
         else next(made)
         for one, problem in zip(observations, problems, strict=True)
     ]
+    for answer, names in zip(answers, missing, strict=True):
+        added = as_stored([Caution("missing_values")] * bool(names))
+        answer |= {"missing": names} | {key: answer[key] + added[key] for key in added}
     confusion = _confusion(models, pseudo, list(made)) if pseudo else None
     choice = Choice(answers, record, confusion, chooser.over_the_table())
     output.publish(choice, report=options.report)

@@ -15,6 +15,7 @@ from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.estimator import Estimator, Setup, set_up
+from hpcabc.fitting.gaps import without_shared_gaps
 from hpcabc.fitting.reference import observations_for, open_reference
 from hpcabc.fitting.summarising import in_summary
 from hpcabc.fitting.targets import Target
@@ -143,7 +144,7 @@ def validate(
     """Over the whole prior, or near `observed`."""
     options = candidates[0]
     reference = open_reference(data, parameters, options, prior)
-    source, names = reference.source, reference.source.statistic_names
+    source = reference.source
     near = (
         []
         if observed is None
@@ -157,6 +158,8 @@ def validate(
     output.claim(identity)
 
     general = reference.record("validate", options)
+    reference, near = without_shared_gaps(reference, near)
+    names = reference.source.statistic_names
     reference, summarised = in_summary(executor, reference, options)
     batches = Batches(executor, source := reference.source, options.scheduler)
     centres = [Target.of(one, summarised, source.dtype) for one in near]

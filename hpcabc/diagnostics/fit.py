@@ -64,6 +64,10 @@ class GoodnessOfFit:
         return distances / self._spacing[nearest].mean(axis=1), nearest
 
     def __call__(self, observed: Array) -> dict[str, Any]:
+        if not (present := ~np.isnan(observed)).all():
+            return GoodnessOfFit(self._simulated[:, present], self._names[present].tolist())(
+                observed[present]
+            )
         scaled = self._scaling(observed[None])
         distance, nearest = self._isolation(scaled)
         p_value = (1 + np.count_nonzero(self._null >= distance[0] - 1e-12)) / (1 + len(self._null))

@@ -70,7 +70,7 @@ class Assessor:
         if not error:
             fitted = self._estimator.as_fitted(observed)
             error = FitError(leftover=_left_over(estimate, near.kept.statistics, fitted))
-        if self.hint:
+        if self.hint and not np.isnan(observed).any():
             rows = pool.kept.take(np.searchsorted(pool.kept.rows, near.kept.rows)).clipped().statistics
             described = self.hint.described(np.vstack([self._range.extent.within_reach(observed), rows]))
             found = _left_over(estimate, described[1:], described[0])

@@ -21,6 +21,7 @@ from hpcabc.selection.nearest import observations_per_scan, select_nearest
 from hpcabc.selection.records import Neighbourhood
 from hpcabc.selection.source import Source
 from hpcabc.summaries.distance import Metric
+from hpcabc.summaries.gaps import GapCoding
 from hpcabc.threads import allowing_threads, serial_libraries
 
 T = TypeVar("T")
@@ -34,10 +35,11 @@ class Selection:
     extent: Extent
     size: int
     kernel: str
+    coding: GapCoding | None
 
     def __call__(self, source: Source, scheduler: Scheduler, observed: list[Array]) -> list[Neighbourhood]:
         values = self.extent.within_reach(np.array(observed, float))
-        return select_nearest(source, scheduler, self.metric, values, self.size, self.kernel)
+        return select_nearest(source, scheduler, self.metric, values, self.size, self.kernel, self.coding)
 
 
 def _fit_and_save(

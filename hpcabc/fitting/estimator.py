@@ -18,6 +18,7 @@ from hpcabc.priors.prior import Prior
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Array
 from hpcabc.selection.records import Neighbourhood, Survey
+from hpcabc.summaries.gaps import GapCoding
 from hpcabc.tasks import Runner, Stream, generator_for
 from hpcabc.threads import serial_libraries
 
@@ -72,16 +73,27 @@ class Estimator:
     @property
     def selection(self) -> Selection:
         kernel = self.setup.options.kernel or self.setup.method.default_kernel
-        return Selection(self.trained.metric, self.setup.extent, self.setup.size, kernel)
+        return Selection(
+            self.trained.metric, self.setup.extent, self.setup.size, kernel, self.setup.columns.coding
+        )
+
+    def _coded(self, statistics: Array, observed: Array) -> Array:
+        coding = self.setup.columns.coding
+        return coding(np.isnan(observed), statistics) if coding else statistics
 
     def as_fitted(self, observed: Array) -> Array:
-        return self.setup.extent.within_reach(observed)[..., self.trained.metric.columns]
+        within = self.setup.extent.within_reach(observed)
+        return self._coded(np.atleast_2d(within), observed).reshape(observed.shape)[
+            ..., self.trained.metric.columns
+        ]
 
     def __call__(
         self, observed: Array, near: Neighbourhood, outcomes: Outcomes | None = None, *, thorough: bool = True
     ) -> Estimate:
         setup, options = self.setup, self.setup.options
-        near = replace(near, kept=replace(setup.columns, statistics=self.trained.metric.columns)(near.kept))
+        columns = replace(setup.columns, statistics=self.trained.metric.columns, coding=None)
+        kept = replace(near.kept, statistics=self._coded(near.kept.clipped().statistics, observed))
+        near = replace(near, kept=columns(kept))
         setup.columns.space.check_range(near.kept.parameters)
         is_distance = not outcomes and bool(setup.extent.distances(observed).all())
         outcomes = outcomes and replace(outcomes, statistics=self.as_fitted(outcomes.statistics))
@@ -115,7 +127,11 @@ def require_visible(names: Sequence[str], widths: Array) -> None:
 
 
 def set_up(
-    reference: Reference, found: Survey, options: InferenceOptions, observations: int = 1, spare: int = 0
+    reference: Reference,
+    found: Survey,
+    options: InferenceOptions,
+    observed: Sequence[Array] = (),
+    spare: int = 0,
 ) -> Setup:
     """`spare` is 1 where each observation is itself a row, and left out."""
     source = reference.source
@@ -131,6 +147,8 @@ def set_up(
     rounded, sample = rounded_columns(source.parameter_names, found), found.sample.usable().parameters
     space = parameter_space(names, reference.prior, options, rounded, sample[:, present])
     method, varying = options.build(METHODS[options.method]), int(np.count_nonzero(found.scale))
-    size = kept_count(options, method, found.usable - spare, len(present), varying, observations)
-    columns = FittedColumns(space, present, np.arange(len(found.scale)))
+    size = kept_count(options, method, found.usable - spare, len(present), varying, len(observed) or 1)
+    with serial_libraries():
+        coding = GapCoding.fit(found.sample.usable().clipped().statistics, np.array(observed))
+    columns = FittedColumns(space, present, np.arange(len(found.scale)), coding)
     return Setup(method, options, columns, Extent.of(found), size, reference.seed_for(options))

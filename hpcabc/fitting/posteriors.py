@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcabc.cautions import Caution
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.curves import curves
 from hpcabc.diagnostics.raw_checks import RawChecks
@@ -15,6 +16,7 @@ from hpcabc.errors import InputError, log
 from hpcabc.fitting.assessment import Assessor
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.estimator import Estimator, set_up
+from hpcabc.fitting.gaps import grouped_by_gaps, without_shared_gaps
 from hpcabc.fitting.hints import replicates_warning
 from hpcabc.fitting.reference import Reference
 from hpcabc.fitting.summarising import Summarised, in_summary
@@ -139,14 +141,16 @@ def _add_curves(batches: Batches, summarised: Summarised, answered: list[tuple[T
         )
 
 
-def infer_posteriors(
+def _with_one_training(
     executor: Executor,
     reference: Reference,
     observations: Sequence[Observation],
     options: InferenceOptions,
     checkpoints: Checkpoints,
 ) -> Result:
-    general, names = reference.record("infer", options), reference.source.statistic_names
+    general = reference.record("infer", options)
+    reference, observations = without_shared_gaps(reference, observations)
+    names = reference.source.statistic_names
     reference, summarised = in_summary(executor, reference, options)
     source, batches = reference.source, Batches(executor, reference.source, options.scheduler)
     limited = None if METHODS[options.method].multiplies else options.method
@@ -154,7 +158,7 @@ def infer_posteriors(
     with batches.scanning() as scheduler:
         log.info(f"Scanning {source.rows:,} rows with Dask, for the scales and the nearest rows")
         found = survey(source, scheduler)
-    setup = set_up(reference, found, options, len(good))
+    setup = set_up(reference, found, options, [one.values for one in good])
     estimator = train(setup, batches, reference, found, checkpoints, summarised)
     with serial_libraries():
         raw = RawChecks(summarised.summary.layout, summarised.described) if summarised else None
@@ -178,9 +182,6 @@ def infer_posteriors(
 
     answered = [(target, one) for target, one in zip(good, fitted, strict=True) if not one.posterior.error]
     simulated = _simulated(found, names, summarised, raw, setup.columns.parameters)
-    for hint in replicates_warning([one.posterior for _, one in answered], simulated.parameters):
-        for _, one in answered:
-            one.posterior.warn(hint)
     if (array := maker.assess.hint) and array.is_sure and all(one.posterior.settled for _, one in answered):
         log.info(str(array.caution))  # no warning, since nothing was seen to be lost
     if summarised:
@@ -199,3 +200,41 @@ def infer_posteriors(
         fitted_statistics=names if raw else [names[place] for place in estimator.trained.metric.columns],
     )
     return Result(posteriors, simulated, record)
+
+
+def infer_posteriors(
+    executor: Executor,
+    reference: Reference,
+    observations: Sequence[Observation],
+    options: InferenceOptions,
+    checkpoints: Checkpoints,
+) -> Result:
+    """What is said of the table is from the training with the fewest gaps."""
+    problems = {place: one.problem for place, one in enumerate(observations) if one.problem}
+    usable = [at for at in range(len(observations)) if at not in problems]
+    results, made = list[Result](), dict[int, Posterior]()
+    for group in grouped_by_gaps([observations[at] for at in usable]):
+        places = [usable[at] for at in group]
+        try:
+            results.append(
+                _with_one_training(
+                    executor, reference, [observations[at] for at in places], options, checkpoints
+                )
+            )
+            made.update(zip(places, results[-1], strict=True))
+        except InputError as error:
+            problems |= dict.fromkeys(places, str(error))
+    if not results:
+        raise InputError(problems[usable[0]])
+    first, names = results[0], reference.source.statistic_names
+    answered = [one for one in made.values() if not one.error]
+    hints, posteriors = replicates_warning(answered, first.simulated.parameters), []
+    for place, one in enumerate(observations):
+        posterior = made.get(place) or Posterior.failed(
+            one.name, options.method, first[0].parameter_names, problems[place]
+        )
+        posterior.details["missing"] = missing = [] if one.problem else one.missing(names)
+        if not posterior.error:
+            posterior.warn(*[Caution("missing_values")] * bool(missing), *hints)
+        posteriors.append(posterior)
+    return Result(posteriors, first.simulated, first.record)

@@ -78,11 +78,11 @@ class Reference:
         if self.made_for is None:
             return
         for observation in observations:
-            wanted = [
-                self.made_for.get(name, np.nan) for name in observation.named(self.source.statistic_names)
-            ]
+            given = observation.named(self.source.statistic_names)
+            wanted = [self.made_for.get(name, np.nan) for name in given]
             lacks_some = observation.names and len(wanted) < len(self.made_for)
-            if lacks_some or not np.allclose(observation.values, wanted, rtol=1e-9, atol=0):
+            has_new_gaps = self.made_for.keys() & observation.missing(self.source.statistic_names)
+            if lacks_some or has_new_gaps or not np.allclose([*given.values()], wanted, rtol=1e-9, atol=0):
                 made_for = listing(f"{name} = {value:.10g}" for name, value in self.made_for.items())
                 raise InputError(
                     f"This is a round {self.round} table, drawn only from the support of another "

@@ -16,6 +16,7 @@ from hpcabc.selection.best import Best
 from hpcabc.selection.records import Chunk
 from hpcabc.selection.scan import scan
 from hpcabc.selection.source import Source
+from hpcabc.summaries.gaps import GapCoding
 
 _LEAST_CHUNKS = 32  # that a portion is drawn from, spread evenly over a table that may be sorted
 
@@ -25,6 +26,7 @@ class FittedColumns:
     space: ParameterSpace
     parameters: Array  # those of the source that this model has
     statistics: Array
+    coding: GapCoding | None = None  # with which the rows get gaps like the observations'
 
     def __call__(self, chunk: Chunk) -> Chunk:
         """Only these columns, with any hidden parameters."""
@@ -37,9 +39,12 @@ class FittedColumns:
                 f"--where '`{name}` == `{name}`'."
             )
         parameters = self.space.with_hidden(parameters, chunk.rows)
-        return replace(
-            chunk, parameters=parameters, statistics=chunk.statistics[:, self.statistics]
-        ).clipped()
+        statistics = (
+            self.coding.for_training(chunk.rows, chunk.clipped().statistics)
+            if self.coding
+            else chunk.statistics
+        )
+        return replace(chunk, parameters=parameters, statistics=statistics[:, self.statistics]).clipped()
 
 
 class _Lowest:

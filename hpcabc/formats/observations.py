@@ -1,5 +1,6 @@
 """Observed statistics, from a file or from Python, matched to a table's by name."""
 
+import math
 import os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -23,13 +24,18 @@ _NAME_COLUMNS = ("", "name", "observation", "id", "population", "sample")
 @dataclass(frozen=True)
 class Observation:
     name: str
-    values: Array  # in the order of the statistics asked for
+    values: Array  # in the order of the statistics asked for; NaN where one is missing
     problem: str | None = None  # why it cannot be used
     names: list[str] | None = None  # of the values, where they are not just those statistics
     data: RawData | None = None  # the same values as sets and series; with --together, a row for each outcome
 
     def named(self, statistics: Sequence[str]) -> dict[str, float]:
-        return dict(zip(self.names or statistics, self.values.tolist(), strict=True))
+        """Those that are present."""
+        pairs = zip(self.names or statistics, self.values.tolist(), strict=True)
+        return {name: value for name, value in pairs if not math.isnan(value)}
+
+    def missing(self, statistics: Sequence[str]) -> list[str]:
+        return [(self.names or statistics)[place] for place in np.flatnonzero(np.isnan(self.values)).tolist()]
 
 
 def matched_columns(grid: Grid, wanted: Sequence[str]) -> list[int]:
@@ -73,12 +79,16 @@ def _observation(name: str, grid: Grid, row: int, columns: list[int], wanted: Se
         values = grid.numbers(row, columns)
     except InputError as problem:
         return Observation(name, np.full(len(wanted), np.nan), str(problem))
-    problems = (
-        f"{grid.places[row]}: the statistic '{wanted[place]}' is missing, NaN or infinite. Give its value, "
-        "or leave it out with --statistics."
-        for place in np.flatnonzero(~np.isfinite(values)).tolist()
-    )
-    return Observation(name, values, next(problems, None))
+    problems = [
+        f"{grid.places[row]}: the statistic '{wanted[place]}' is infinite. Give its value, or else NA."
+        for place in np.flatnonzero(np.isinf(values)).tolist()
+    ]
+    if (gaps := np.isnan(values)).all():
+        problems.append(
+            f"{grid.places[row]}: every statistic is missing or NaN ({listing(wanted)}). Give at least one."
+        )
+    values[gaps] = np.nan  # without any sign, since seeds follow from the values' bits
+    return Observation(name, values, next(iter(problems), None))
 
 
 def unless_all_bad(observations: list[Observation], grid: Grid) -> list[Observation]:
@@ -117,6 +127,12 @@ def as_one(observations: Sequence[Observation], statistics: Sequence[str]) -> Ob
             raise InputError(one.problem)
     if len(observations) == 1:
         return observations[0]
+    for one in observations:
+        if missing := one.missing(statistics):
+            raise InputError(
+                f"The outcome '{one.name}' lacks {listing(missing)}, and --together needs whole outcomes. "
+                "Leave it out, or use --without."
+            )
     names = [f"{name} in {one.name}" for one in observations for name in one.names or statistics]
     data = RawData.join([one.data or RawData(one.values[None], []) for one in observations])
     return Observation("together", np.concatenate([one.values for one in observations]), None, names, data)
@@ -134,4 +150,5 @@ def names_elements(location: str | Path, arrays: Sequence[str], encoding: str | 
 
 
 def observation_identity(observations: Sequence[Observation]) -> list[Any]:
-    return [(one.name, one.values.tolist(), *([one.names] if one.names else [])) for one in observations]
+    values = ([None if math.isnan(value) else value for value in one.values.tolist()] for one in observations)
+    return [(one.name, next(values), *([one.names] if one.names else [])) for one in observations]

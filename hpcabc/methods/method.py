@@ -68,6 +68,7 @@ class TrainingTable:
     device: str
     raw: RawTable | None = None
     together: bool = False  # whether observations may be several outcomes
+    has_gaps: bool = False  # whether its rows were given the observations' gaps, which have no density
 
     def summarised(self, raw_rows: Sample) -> Sample:
         assert self.raw

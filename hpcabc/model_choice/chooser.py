@@ -141,7 +141,7 @@ class Chooser:
             totals = probabilities @ groups.members
             found["groups"] = groups.totals(probabilities)
             found["group_error_rate"] = error_rate(groups.members[models, totals.argmax()] == 0, weights)
-        if self.separation:
+        if self.separation and not np.isnan(observed).any():
             found["discriminant"] = self.separation.axes(observed[None])[0, :2].round(2).tolist()
         return found
 
@@ -174,7 +174,9 @@ class Chooser:
             rng = generator_for(self.setup.seed, observed)
             # Each model's table weighs the same in all, so that a fit cares as much for a small one.
             weights = near.weights * (self.rows.min() / self.rows)[kept.models]
-            data = (kept.statistics[:, self.metric.columns], weights, observed[self.metric.columns])
+            present = np.flatnonzero(~np.isnan(observed))
+            columns = own if len(own := np.intersect1d(self.metric.columns, present)) else present
+            data = (kept.statistics[:, columns], weights, observed[columns])
             predict = self.setup.classifier.predict if self.setup.classifier.adjusts else None
             each_fit = class_probabilities(kept.models, len(self.setup.models), *data, predict, rng)
         evidence = each_fit.mean(axis=0)

@@ -52,6 +52,20 @@ def verdict(entries: list[dict[str, Any]]) -> list[str]:
     return [f"{word}: {entries[0]['settling']['reason']}."]
 
 
+def missing_values(entries: list[dict[str, Any]]) -> list[str]:
+    """A line that names them, if there are any."""
+    if not (found := [one for one in entries if one.get("missing")]):
+        return []
+    each = [
+        f"{listing(one['missing'], 6)}" + f" (in {one['name']})" * (len(entries) > 1) for one in found[:4]
+    ]
+    return [
+        f"Missing: {'; '.join(each)}"
+        + f"; and values of {len(found) - 4:,} more observations" * (len(found) > 4)
+        + "."
+    ]
+
+
 def _spending(account: dict[str, Any]) -> str:
     text = f" Simulations in each round: {' + '.join(f'{size:,}' for size in account['rows'])}."
     if saved := account["saved"]:
@@ -317,7 +331,7 @@ def predictions_table(prediction: Prediction, most: int | None = None) -> TextTa
 
 
 def choice_overview(choice: Choice, most: int | None = None) -> list[str | TextTable]:
-    parts: list[str | TextTable] = [*verdict(choice.observations)]
+    parts: list[str | TextTable] = [*verdict(choice.observations), *missing_values(choice.observations)]
     if any(entry["models"] for entry in choice.observations):
         parts += ["Model probabilities:", probabilities_table(choice, most)]
     if has_groups(choice):
@@ -341,6 +355,7 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
         ]
         return [
             *verdict([result.details]),
+            *missing_values([result.details | {"name": result.name}]),
             f"Posterior: {headline(result)}",
             *([] if result.error else estimates),
         ]
@@ -357,7 +372,8 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
         )
         if len(result) == 1:
             return overview(result[0])
-        return [*verdict([one.details for one in result]), title, overview_table(result, _MOST_SHOWN)]
+        entries = [one.details | {"name": one.name} for one in result]
+        return [*verdict(entries), *missing_values(entries), title, overview_table(result, _MOST_SHOWN)]
     return choice_overview(result, _MOST_SHOWN)
 
 

@@ -108,6 +108,8 @@ def _record(posterior: Posterior, layout: Layout, observed: RawData, simulated: 
         return  # the statistics that describe them would not be comparable
     names = [name for group in described_names(layout) for name in group]
     own, others = describe(layout, observed), describe(layout, simulated)
+    if not (present := ~np.isnan(own).any(axis=0)).all():
+        own, others, names = own[:, present], others[:, present], np.array(names)[present].tolist()
     if len(own) == 1:
         posterior.details["posterior_predictive"], warnings = predictive_check(others, own[0], names)
     else:

@@ -175,7 +175,7 @@ def test_a_spreadsheets_error_is_not_a_comment(tmp_path, error, row):
 def test_a_first_row_with_an_empty_cell_is_not_the_header(tmp_path):
     (path := tmp_path / "o.tsv").write_text("site\ta\tb\nnorth\t\t0.7\nsouth\t1\t2\neast\t3\t4\n")
     north, south, _ = read_observations(path, ["a", "b"])
-    assert "line 2: the statistic 'a' is missing" in north.problem
+    assert north.missing(["a", "b"]) == ["a"] and not north.problem
     assert (south.name, south.values.tolist()) == ("south", [1, 2])
 
 

@@ -25,7 +25,7 @@ MARKS_ITS_CALLS = "open(__file__ + '.called', 'w')\nreturn [params['x'] + rng.no
         ("model.py:simulate", "queu", "Did you mean 'queue'"),
         ("model.py:simulate", "queue", "needs theta1"),
         ("[prior]", "[model.options]\nsize = 1\n[prior]", "unexpected keyword argument 'size'"),
-        ("s = 0.5", "s = nan", "'s' is missing, NaN"),
+        ("s = 0.5", "s = nan", "every statistic is missing"),
         ("s = 0.5", "t = 0.5", "no value for s. Its other names: t"),
         ("200", "200\n[inference]\nmethod = 'nhc'", "should be 'rejection'"),
         ("200", "200\n[inference]\nmethod = 'nch'\nkeep = 5", "Too few kept rows"),

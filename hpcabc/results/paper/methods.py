@@ -85,6 +85,11 @@ def _kept(record: Record, default_kernel: str, sizes: list[int]) -> str:
 
 def _checks(entries: list[dict[str, Any]]) -> Iterator[str]:
     """It says what failed as plainly as what passed."""
+    if missing := list(dict.fromkeys(name for entry in entries for name in entry.get("missing", ()))):
+        yield (
+            f"Observed values of {joined(missing, 12)} were missing. We conditioned on the values present, "
+            "and took the gaps to be unrelated to the values."
+        )
     if len(entries) == 1 and (fit := answers.own_fit(entries[0])):
         yield (
             f"A test of whether the model can produce the observed statistics gave p = {fit['p_value']:.2g}."
@@ -125,7 +130,8 @@ def _fit(result: Result, cite: Citations) -> Iterator[str]:
     method, choices = METHODS[good[0].method], [one.details.get("auto", {}) for one in good]
     if all(one.details.get("unlike_a_row") for one in good):  # so auto had nothing to compare
         method, choices = METHODS["likelihood"], [{}]
-    if len(fitted := result.record.fitted_statistics) < len(result.record.statistics):
+    fewest_missing = min(len(one.details.get("missing", ())) for one in good)
+    if len(fitted := result.record.fitted_statistics) < len(result.record.statistics) - fewest_missing:
         yield (
             f"Of these statistics, {len(fitted):,} were found to be informative, and the others were dropped."
         )

@@ -47,8 +47,9 @@ def observation(result: Result | Posterior, observation: int | str = 0, most: in
     posterior = posterior_of(result, observation)
     simulated, names = posterior.simulated.statistics, posterior.simulated.statistic_names
     known = posterior.details.get("described", posterior.observed)
-    if not known.keys() >= set(names):  # several outcomes
+    if not (present := [name in known for name in names]).count(True):  # several outcomes
         return panels_for([])[0]
+    simulated, names = simulated[:, present], np.array(names)[present].tolist()
     observed = np.array([known[name] for name in names]).clip(-_WIDEST_AXIS, _WIDEST_AXIS)
     columns = sorted(np.argsort(tail_probabilities(simulated, observed), kind="stable")[:most])
     figure, panels = panels_for([label(names[column]) for column in columns], legend=True, y_axis=False)

@@ -18,6 +18,7 @@ from hpcabc.results.report.blocks import Block, layout
 from hpcabc.results.report.of_posteriors import result_blocks
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result
 from hpcabc.results.storage import FIGURE_PREFIX, PAPER, REPORT
+from hpcabc.results.tables import missing_values
 
 _SHOWN_WARNINGS, _MOST_WARNINGS = 6, 1000
 
@@ -81,6 +82,8 @@ def warm_up() -> None:
 def render(result: AnyResult, figures: str = "svg") -> dict[str, bytes]:
     """Files by their path within the result's folder."""
     title, blocks = _title_and_blocks(result)
+    if isinstance(result, Result | Choice):
+        blocks.insert(1, Block("Gaps in the data", lines=missing_values(answers.entries_of(result))))
     blocks, written = [block for block in blocks if not block.is_empty], methods(result)
     warnings = list(map(wording.without_folders, result.all_warnings()))
     page = _template().render(
