@@ -9,6 +9,7 @@ from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validat
 _MISFITS = {"misfit", "outside_table", "predictive_misfit"}
 _FALSE_ALARMS = 0.01
 _UNUSUAL = 0.05  # reviewers take a p-value below this for a misfit
+_NO_PROOF = "That does not show that the model is right."
 _VALIDATE = "Before you publish, test the intervals with hpcabc validate --observed."
 
 
@@ -78,12 +79,10 @@ def _fits(entries: list[dict[str, Any]]) -> Answer:
     if not (fit := own_fit(entries[0])):
         return Answer(question, "There are too few simulations to tell.")
     if len(entries) > 1:
-        return Answer(question, f"Yes: it produces data like all {len(entries):,} observations.", True)
-    also = ", and simulations from the posterior agree with them" * ("posterior_predictive" in entries[0])
-    if fit["p_value"] < _UNUSUAL:
-        text = f"Probably: it can produce data like yours{also}. But they are unusual for it"
-        return Answer(question, f"{text} (p = {fit['p_value']:.2g}).")
-    return Answer(question, f"Yes: it produces data like yours (p = {fit['p_value']:.2g}){also}.", True)
+        return Answer(question, f"No misfit was found in any of the {len(entries):,} observations.")
+    also = ", and simulations from the posterior agree with your data" * ("posterior_predictive" in entries[0])
+    unusual = " But your data are unusual for the model." * (fit["p_value"] < _UNUSUAL)
+    return Answer(question, f"No misfit was found (p = {fit['p_value']:.2g}){also}.{unusual} {_NO_PROOF}")
 
 
 def _next_step(result: Result | Choice, entries: list[dict[str, Any]]) -> str:
