@@ -22,6 +22,8 @@ SENTENCES = {
     "disagrees most in {names}. Check those values, the prior and the model.",
     "predictive_misfit": "Data simulated from the posterior do not reproduce the observed {names} (posterior "
     "predictive check). The model, or the posterior, misses something in the data.",
+    "prior_bound": "The posterior presses on {bounds}, so the data may favour values that the prior rules "
+    "out. Unless those are impossible, widen the prior and simulate again.",
     "no_signal": "No statistic predicts any parameter, so the posterior will only repeat the prior. If the "
     "table was put together from several files, check that their rows are in the same order.",
     "constant_statistics": "These statistics are constant in the table and were left out: {names}.",

@@ -28,6 +28,7 @@ from hpcabc.methods import METHODS
 from hpcabc.regression.draws import equal_draws
 from hpcabc.results.output import Checkpoints
 from hpcabc.results.posterior import Posterior, Simulated
+from hpcabc.results.prior_bounds import bound_warnings
 from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result
 from hpcabc.rows import Array
@@ -237,4 +238,7 @@ def infer_posteriors(
         if not posterior.error:
             posterior.warn(*[Caution("missing_values")] * bool(missing), *hints)
         posteriors.append(posterior)
-    return Result(posteriors, first.simulated, first.record)
+    result = Result(posteriors, first.simulated, first.record)
+    for posterior in answered:
+        posterior.warn(*bound_warnings(posterior, knows_prior=reference.prior is not None))
+    return result

@@ -80,7 +80,9 @@ def _fits(entries: list[dict[str, Any]]) -> Answer:
         return Answer(question, "There are too few simulations to tell.")
     if len(entries) > 1:
         return Answer(question, f"No misfit was found in any of the {len(entries):,} observations.")
-    also = ", and simulations from the posterior agree with your data" * ("posterior_predictive" in entries[0])
+    also = ", and simulations from the posterior agree with your data" * (
+        "posterior_predictive" in entries[0]
+    )
     unusual = " But your data are unusual for the model." * (fit["p_value"] < _UNUSUAL)
     return Answer(question, f"No misfit was found (p = {fit['p_value']:.2g}){also}.{unusual} {_NO_PROOF}")
 
