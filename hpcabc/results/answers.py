@@ -83,7 +83,7 @@ def _fits(entries: list[dict[str, Any]]) -> Answer:
     also = ", and simulations from the posterior agree with your data" * (
         "posterior_predictive" in entries[0]
     )
-    unusual = " But your data are unusual for the model." * (fit["p_value"] < _UNUSUAL)
+    unusual = " But your data are unusual for the model." * bool(fit["p_value"] < _UNUSUAL)
     return Answer(question, f"No misfit was found (p = {fit['p_value']:.2g}){also}.{unusual} {_NO_PROOF}")
 
 

@@ -85,7 +85,10 @@ def test_a_file_may_have_whole_rows_gaps_and_a_row_of_nothing(table, tmp_path):
     assert "every statistic is missing" in nothing["error"] and "infinite" in infinite["error"]
     for text in (repr(result), (out / "report.html").read_text()):
         assert "x[0], x[2] (in B)" in text
-    assert "x[0] and x[2] were missing" in (out / "for-paper" / "methods.txt").read_text()
+    assert (
+        "No misfit was found" in text
+        and "x[0] and x[2] were missing" in (out / "for-paper" / "methods.txt").read_text()
+    )
     np.testing.assert_array_equal(result[0].draws, hpcabc.infer(table, np.ones(8), method="ridge")[0].draws)
 
 
