@@ -7,6 +7,8 @@ from hpcabc.results.plots.parameters import posterior_of
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Result
 
+_WIDE = 5
+
 
 def raw_data(result: Result | Posterior, observation: int | str = 0) -> Figure:
     """Each value of a set as its cumulative distribution, and of a series as its curve, among simulated ones.
@@ -34,5 +36,7 @@ def raw_data(result: Result | Posterior, observation: int | str = 0) -> Figure:
         panel.plot(*(places, median)[::order], color=BLUE, linewidth=1, label="median")
         panel.plot(*(places, one["observed"])[::order], color=RED, linewidth=1.2, label="observed")
         panel.set(**{"ylabel": "share below"} if is_set else {"xlabel": "step"})
+        if not is_set and min(lowest) >= 0 and max(highest) > _WIDE * max(1, *one["observed"]):
+            panel.set_yscale("symlog")  # or the band would flatten the observed curve
     add_legend(figure, panels)
     return figure
