@@ -6,15 +6,16 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.cautions import Caution
+from hpcabc.methods import METHODS
 from hpcabc.results.marginal_priors import MarginalPrior
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.rounding import number
 
-# A posterior presses on a bound if it rises towards it, or if it lies very near and reaches it. The second is
-# for the regression methods, which blur the shape. Each pair limits the median's distance from the bound,
-# over the prior's width and over the 90% point's distance. The latter is 0.41 for a normal that is cut at its
-# peak, 0.36 if it is cut a standard deviation short of that, and 0.6 if it is cut nearly two beyond.
-_PRESSING = ((0.1, 0.365), (0.015, 0.6))
+# Each pair limits the median's distance from the bound, over the prior's width and over the 90% point's
+# distance. The latter is 0.41 for a normal that is cut at its peak, 0.36 if it is cut a standard deviation
+# short of that, and 0.6 if it is cut nearly two beyond.
+_RISING = 0.1, 0.365
+_REACHING = 0.015, 0.6  # for a fit whose shape cannot be trusted so far
 _FEWEST_STEPS = 20  # of a whole number; with fewer, an end is just one of its likely values
 _ROUNDING = 0.002  # of the width, for a bound that only a table's rows show
 
@@ -30,7 +31,8 @@ def _is_natural(bound: float, other: float, prior: MarginalPrior) -> bool:
 
 def bound_warnings(posterior: Posterior, *, knows_prior: bool) -> list[Caution]:
     """Without a known prior, the ends of the table's rows are its bounds."""
-    pressed = []
+    is_exact = METHODS[posterior.method].most_accurate and posterior.settled
+    pressed, limits = [], [_RISING] if is_exact else [_RISING, _REACHING]
     for name, values in zip(posterior.parameter_names, posterior.adjusted.T, strict=True):
         prior = posterior.priors[name]
         first, last = prior.sample[[0, -1]].tolist()
@@ -46,6 +48,6 @@ def bound_warnings(posterior: Posterior, *, knows_prior: bool) -> list[Caution]:
                 continue
             away = ((scale(values) - scale(bound)) / (scale(other) - scale(bound))).clip(0)
             median, far = weighted.quantiles(away, posterior.weights, [0.5, 0.9])
-            if any(median <= min(near, share * far) for near, share in _PRESSING):
+            if any(median <= min(near, share * far) for near, share in limits):
                 pressed.append(f"the {side} bound of {name} ({number(bound)})")
     return [Caution("prior_bound", bounds=pressed)] * bool(pressed)
