@@ -51,16 +51,16 @@ def apparent_structure(records: Array, parameters: Array) -> tuple[str | None, b
 
 def look_like_replicates(means: Sequence[Array], sds: Sequence[Array], prior_sd: Array) -> bool:
     """Whether posteriors agree with one value of the parameters, and are too alike for separate draws."""
-    from scipy.stats import chi2
-
     variance = np.mean(np.square(sds), axis=0)
     learned = variance < prior_sd**2 / 2
     if len(means) < _FEWEST_REPLICATES or not learned.any():
         return False
+    from scipy.special import chdtr, chdtrc  # only now, or every quick fit would wait for the import
+
     squares, variance = len(means) * np.var(means, axis=0)[learned], variance[learned]
     freedom = (len(means) - 1) * learned.sum()
     as_one, as_many = (
         np.sum(squares / (variance + 1e-300)),
         np.sum(squares / (prior_sd[learned] ** 2 - variance)),
     )
-    return bool(chi2.sf(as_one, freedom) > _TOO_UNLIKE and chi2.cdf(as_many, freedom) < _TOO_ALIKE)
+    return bool(chdtrc(freedom, as_one) > _TOO_UNLIKE and chdtr(freedom, as_many) < _TOO_ALIKE)
