@@ -76,7 +76,7 @@ def test_one_posterior_is_plotted_as_its_result_is(table, tmp_path, plot):
         return bytes(canvas.buffer_rgba())
 
     draw = getattr(hpcabc.plots, plot)
-    hpcabc.infer(table, [[0, 1], [1, 0], [np.nan, 0]], tmp_path, method="ridge", report=False)
+    hpcabc.infer(table, [[0, 1], [1, 0], [np.nan, np.nan]], tmp_path, method="ridge", report=False)
     first, second, unusable = hpcabc.load_result(tmp_path)
     assert (
         pixels(draw(second))

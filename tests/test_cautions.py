@@ -67,7 +67,7 @@ def test_the_kinds_are_stored_and_a_result_without_them_gives_the_same_answers(t
     )
     kinds = [
         ["constant_statistics"],
-        ["outside_table", "unknown_bounds", "not_settled", "constant_statistics"],
+        ["outside_table", "unknown_bounds", "not_settled", "constant_statistics", "prior_bound"],
         ["no_result"],
     ]
     assert [entry["warning_kinds"] for entry in summary(tmp_path)] == kinds
@@ -84,4 +84,5 @@ def test_the_kinds_are_stored_and_a_result_without_them_gives_the_same_answers(t
 def test_a_name_that_quotes_a_warning_decides_nothing():
     parameters, statistics = normal_model(2000)
     statistics["outside all simulations"] = 1.0
-    assert answers(hpcabc.infer((parameters, statistics), [0, 1], method="ridge"))[1].good
+    answer = answers(hpcabc.infer((parameters, statistics), [0, 1], method="ridge"))[1]
+    assert answer.text.startswith("No misfit was found")

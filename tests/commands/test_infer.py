@@ -33,7 +33,7 @@ def test_a_batch_takes_one_scan_and_equals_its_observations_alone(table, tmp_pat
 
 
 def test_one_bad_observation_does_not_cost_the_others(table, tmp_path):
-    (tmp_path / "o.csv").write_text("name,a,b\nfine,0.5,0.5\ngap,NA,1\ntypo,0.4x,1\n=SUM(A1),1,0\n")
+    (tmp_path / "o.csv").write_text("name,a,b\nfine,0.5,0.5\ngap,NA,NA\ntypo,0.4x,1\n=SUM(A1),1,0\n")
     printed = cli(
         "infer",
         table.path,
@@ -46,7 +46,7 @@ def test_one_bad_observation_does_not_cost_the_others(table, tmp_path):
         "--draws",
         7,
     )
-    assert "line 3: the statistic 'a' is missing" in printed
+    assert "line 3: every statistic is missing" in printed
     assert "line 4: '0.4x'" in printed
     assert [bool(entry["parameters"]) for entry in summary(tmp_path / "out")] == [True, False, False, True]
     with (tmp_path / "out" / "draws.csv").open() as file:

@@ -63,7 +63,7 @@ def test_a_choice_gives_each_models_rows_and_constraints_and_says_nothing_twice(
 
 def test_an_observation_without_a_posterior_is_not_counted():
     x = np.random.default_rng(1).random((500, 2))
-    result = hpcabc.infer((x, x), [[0.5, 0.5], [np.nan, 0.5], [0.4, 0.4]], method="rejection")
+    result = hpcabc.infer((x, x), [[0.5, 0.5], [np.nan, np.nan], [0.4, 0.4]], method="rejection")
     assert "for each of 2 observations" in methods(result).paragraph
 
 
