@@ -11,17 +11,19 @@ from hpcabc.identity import identity_of
 from hpcabc.selection.source import mapped
 from hpcabc.summaries.gaps import by_pattern
 
-_MOST_TRAININGS = 4  # more patterns than this share one, which is somewhat less accurate
+_MOST_TRAININGS = 4  # more patterns than this share one, if the method allows
 
 
-def grouped_by_gaps(observations: Sequence[Observation]) -> list[list[int]]:
+def grouped_by_gaps(observations: Sequence[Observation], *, may_share: bool) -> list[list[int]]:
     """The positions of those that share a training, beginning with any that have no gaps."""
     if observations[0].data:
         return [list(range(len(observations)))]
     found = by_pattern(np.isnan([one.values for one in observations]))
     whole = [own.tolist() for gaps, own in found if not gaps.any()]
     others = [own.tolist() for gaps, own in sorted(found, key=lambda pair: pair[0].sum()) if gaps.any()]
-    return whole + (others if len(others) <= _MOST_TRAININGS else [sorted(np.concatenate(others).tolist())])
+    if may_share and len(others) > _MOST_TRAININGS:
+        others = [sorted(np.concatenate(others).tolist())]
+    return whole + others
 
 
 def without_shared_gaps(

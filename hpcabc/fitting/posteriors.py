@@ -214,7 +214,8 @@ def infer_posteriors(
     problems = {place: one.problem for place, one in enumerate(observations) if one.problem}
     usable = [at for at in range(len(observations)) if at not in problems]
     results, made = list[Result](), dict[int, Posterior]()
-    for group in grouped_by_gaps([observations[at] for at in usable]):
+    may_share = METHODS[options.method].shares_gaps
+    for group in grouped_by_gaps([observations[at] for at in usable], may_share=may_share):
         places = [usable[at] for at in group]
         try:
             results.append(

@@ -80,7 +80,6 @@ def train(
         options.device,
         _raw_table(summarised, stream, batches) if summarised else None,
         options.together,
-        setup.columns.coding is not None,
     )
     # The stream stands for the rows. Every other field counts, so that a new one cannot be forgotten.
     inputs = vars(table) | {"few_rows": None, "sample": stream}

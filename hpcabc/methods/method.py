@@ -68,7 +68,6 @@ class TrainingTable:
     device: str
     raw: RawTable | None = None
     together: bool = False  # whether observations may be several outcomes
-    has_gaps: bool = False  # whether its rows were given the observations' gaps, which have no density
 
     def summarised(self, raw_rows: Sample) -> Sample:
         assert self.raw
@@ -160,6 +159,7 @@ class Method(LocalFit):
     probit: ClassVar[bool] = False  # for bounded parameters, in place of the logit
     uses_nearest: ClassVar[bool] = True  # False where the kept rows only give the sample its size
     multiplies: ClassVar[bool] = False  # a likelihood over any number of records or outcomes
+    shares_gaps: ClassVar[bool] = False  # one training serves any patterns of gaps
     most_accurate: ClassVar[bool] = False  # so that no other is advised when it has not settled
 
     @property

@@ -49,7 +49,7 @@ def test_a_gap_gives_what_leaving_the_statistic_out_gives(table, method):
     assert found.warning_kinds == [*without.warning_kinds, "missing_values"]
 
 
-@pytest.mark.parametrize("method", ["loclinear", "ridge", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["loclinear", "ridge"])
 def test_many_patterns_share_one_training_and_each_gets_its_own_width(table, method, monkeypatch):
     trainings, kind = [], METHODS[method]
     train = kind.train
@@ -64,6 +64,14 @@ def test_many_patterns_share_one_training_and_each_gets_its_own_width(table, met
     assert np.sqrt(np.mean(((found[:, 0] - means) / sds) ** 2)) < 2 * (9 / rows) ** 0.5
     assert np.abs(np.log(found[:, 1] / sds)).max() < 4 / (2 * rows) ** 0.5 + 9 / rows
     assert sum("unrelated" in text for text in result.all_warnings()) == 1
+
+
+def test_the_default_fits_each_of_many_patterns_as_it_would_alone():
+    rng = np.random.default_rng(1)
+    rows = {"m": (m := rng.normal(size=90))}, simulate({"m": m}, rng)  # too few to train on, and so quick
+    observed = np.where(np.eye(8)[:6], np.nan, 0.3)
+    result = hpcabc.infer(rows, observed)
+    np.testing.assert_array_equal(result[5].draws, hpcabc.infer(rows, observed[5])[0].draws)
 
 
 def test_the_coding_of_a_gap_ignores_what_was_there():
@@ -121,7 +129,5 @@ def test_a_choice_of_models_is_that_given_the_values_present(tmp_path):
 
 def test_what_cannot_take_gaps_says_so(table):
     observed = with_gaps(12, np.random.default_rng(1))
-    with pytest.raises(InputError, match="many patterns of gaps"):
-        hpcabc.infer(table, observed, method="likelihood")
     with pytest.raises(InputError, match="--together needs whole outcomes"):
         hpcabc.infer(table, observed, together=True)

@@ -90,7 +90,6 @@ class LikelihoodCandidate:
         axes = stage.mixture.axes
         if (
             not wanted
-            or table.has_gaps
             or len(table.sample().rows) < POLICY.rows_for_likelihood
             or any(axis.has_moving_edge for axis in axes)
         ):

@@ -28,11 +28,6 @@ class Likelihood(Method):
 
     def train(self, table: TrainingTable, rng: np.random.Generator, run: Runner) -> Trained:
         table.require_rows("likelihood", "--method auto")
-        if table.has_gaps:
-            raise InputError(
-                "The observations have many patterns of gaps, and a likelihood would be learned anew for "
-                "each. Use --method auto, or infer a few patterns at a time."
-            )
         table = table.with_learned_distance(rng, by_default=True)
         if table.raw or table.together:
             return _TrainedProduct(table.metric, ProductLikelihood.train(table, self.budget, rng, run))
