@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcabc.errors import InputError
 from hpcabc.methods.likelihood.fit import LikelihoodFit
 from hpcabc.methods.likelihood.product import ProductLikelihood
 from hpcabc.methods.likelihood.product_posterior import ProductPosterior
