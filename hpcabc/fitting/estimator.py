@@ -92,7 +92,9 @@ class Estimator:
     ) -> Estimate:
         setup, options = self.setup, self.setup.options
         columns = replace(setup.columns, statistics=self.trained.metric.columns, coding=None)
-        kept = replace(near.kept, statistics=self._coded(near.kept.clipped().statistics, observed))
+        kept = near.kept
+        if setup.columns.coding:
+            kept = replace(kept, statistics=self._coded(kept.clipped().statistics, observed))
         near = replace(near, kept=columns(kept))
         setup.columns.space.check_range(near.kept.parameters)
         is_distance = not outcomes and bool(setup.extent.distances(observed).all())

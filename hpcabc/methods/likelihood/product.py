@@ -16,6 +16,7 @@ from hpcabc.methods.likelihood.overconfidence import Overconfidence
 from hpcabc.methods.likelihood.record_fit import further_statistics, start_densities, trained_density
 from hpcabc.methods.method import Outcomes, RawTable, TrainingTable
 from hpcabc.rows import Array, Sample
+from hpcabc.summaries.describing import describe
 from hpcabc.tasks import Runner
 
 _TRIAL_EFFORT = 0.25  # of one member
@@ -93,14 +94,15 @@ class ProductLikelihood:
                 table.rows,
                 np.zeros(0),
             )
-        further = raw.summary.columns_of(further_statistics(raw))
+        data = raw.layout(raw.sample().statistics)
+        further = raw.summary.columns_of(further_statistics(raw.layout, describe(raw.layout, data)))
         columns = np.flatnonzero(np.isin(table.metric.columns, further) & (table.scale > 0))
         plain = (
             LikelihoodFit.of_all_statistics(table.only(columns), budget, rng, run).likelihood
             if len(columns)
             else None
         )
-        axes, data = varying_axes(table), raw.layout(raw.sample().statistics)
+        axes = varying_axes(table)
         prior = prior_of_rows(table.space, axes, table.sample().parameters, table.support, table.whole, rng)
         start = ProductLikelihood(axes, prior, plain, columns, [], table.rows, data.lengths.mean(axis=0))
         linked = False

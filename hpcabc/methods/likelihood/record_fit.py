@@ -11,7 +11,7 @@ from hpcabc.densities.likelihood import FOLDS
 from hpcabc.densities.records import RecordDensity, joined
 from hpcabc.densities.training import Schedule, train
 from hpcabc.methods.method import RawTable, TrainingTable
-from hpcabc.raw_data import RawData, Records
+from hpcabc.raw_data import Layout, RawData, Records
 from hpcabc.rows import Array, Sample
 from hpcabc.summaries.describing import describe, describe_records, described_names
 from hpcabc.summaries.pooling import some_records
@@ -80,22 +80,23 @@ def _covariates(
     return found
 
 
-def further_statistics(raw: RawTable) -> Array:
+def further_statistics(layout: Layout, described: Array) -> Array:
     """The positions of the plain statistics and lengths, less any that is a mean or the like of the records.
 
     Such a one adds nothing to them, and given it, their density would have no width in one direction.
     """
-    described = describe(raw.layout, raw.layout(raw.sample().statistics))
-    count = len(raw.layout.plain) + len(raw.layout.arrays)
+    count = len(layout.plain) + len(layout.arrays)
     found = independent_columns(np.roll(described, -count, axis=1)) + count - described.shape[1]
-    return np.union1d(found[found >= 0], np.arange(len(raw.layout.plain), count))
+    return np.union1d(found[found >= 0], np.arange(len(layout.plain), count))
 
 
 def _given(raw: RawTable, described: Array, own: list[int], earlier: list[int], linked: bool) -> Array:
     """Its own length; and if it is linked, the plain statistics and what describes the earlier arrays."""
     ends, plain = np.cumsum(list(map(len, described_names(raw.layout)))), len(raw.layout.plain)
-    others = [further_statistics(raw), *(np.arange(ends[place], ends[place + 1]) for place in earlier)]
-    columns = np.concatenate(others) if linked else np.array([plain + own[0]])
+    columns = np.array([plain + own[0]])
+    if linked:
+        others = (np.arange(ends[place], ends[place + 1]) for place in earlier)
+        columns = np.concatenate([further_statistics(raw.layout, described), *others])
     return columns[np.ptp(described[:, columns], axis=0) > 0]
 
 

@@ -47,7 +47,7 @@ def observation(result: Result | Posterior, observation: int | str = 0, most: in
     posterior = posterior_of(result, observation)
     simulated, names = posterior.simulated.statistics, posterior.simulated.statistic_names
     known = posterior.details.get("described", posterior.observed)
-    if not (present := [name in known for name in names]).count(True):  # several outcomes
+    if not any(present := [name in known for name in names]):  # several outcomes
         return panels_for([])[0]
     simulated, names = simulated[:, present], np.array(names)[present].tolist()
     observed = np.array([known[name] for name in names]).clip(-_WIDEST_AXIS, _WIDEST_AXIS)
