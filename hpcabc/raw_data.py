@@ -8,11 +8,14 @@ import numpy as np
 
 from hpcabc.rows import Array
 
+# In a row with lengths, NaN means that the row failed. So there, this stands for a missing value.
+_GAP = float(np.finfo(np.float32).min)
+
 
 class Records(NamedTuple):
     """One set or series in each of several rows."""
 
-    values: Array  # rows by records by values; zero after a row's last record
+    values: Array  # rows by records by values; NaN at a gap, and zero after a row's last record
     lengths: Array
 
     @property
@@ -27,6 +30,39 @@ class Records(NamedTuple):
         """`keys` is rows by records."""
         order = np.argsort(np.where(self.present, keys, np.inf), axis=1, kind="stable")
         return Records(np.take_along_axis(self.values, order[:, :, None], axis=1), self.lengths)
+
+    def without_blanks(self, kind: str) -> "Records":
+        """A set does without the records that have no value at all, and a series ends at its last value."""
+        kept = self.present & ~np.isnan(self.values).all(axis=2)
+        if kind == "series":
+            kept = np.logical_or.accumulate(kept[:, ::-1], axis=1)[:, ::-1]
+        zeroed = self._replace(values=np.where(kept[:, :, None], self.values, 0))
+        return Records(zeroed.in_order_of(~kept).values, kept.sum(axis=1)).take(slice(None))
+
+    def as_set(self) -> "Records":
+        """Without blank records, and with the mean at the gaps of the others.
+
+        That is for features that need whole records. Simulations get the same gaps, so it is no guess.
+        """
+        if not np.isnan(self.values).any():
+            return self
+        values, _ = kept = self.without_blanks("set")
+        known = (~np.isnan(values) & kept.present[:, :, None]).sum(axis=1, keepdims=True)
+        means = np.nansum(values, axis=1, keepdims=True) / known.clip(1)
+        return kept._replace(values=np.where(np.isnan(values), means, values))
+
+    def bridged(self) -> "Records":
+        """A series with a line across each gap, for the same purpose."""
+        if not (gaps := np.isnan(self.values)).any():
+            return self
+        known, count = ~gaps & self.present[:, :, None], self.values.shape[1]
+        values, steps = np.where(known, self.values, 0), np.arange(count)[:, None]
+        before = np.maximum.accumulate(np.where(known, steps, -1), axis=1)
+        after = np.minimum.accumulate(np.where(known, steps, count)[:, ::-1], axis=1)[:, ::-1]
+        before, after = np.where(before < 0, after, before), np.where(after == count, before, after)
+        first, last = (np.take_along_axis(values, end.clip(0, count - 1), 1) for end in (before, after))
+        line = first + (last - first) * (steps - before) / np.maximum(after - before, 1)
+        return self._replace(values=np.where(gaps, line, self.values))
 
     def in_fixed_order(self) -> "Records":
         """One that looks random, and follows from the values alone."""
@@ -116,10 +152,24 @@ class Layout:
         pairs = zip(data.arrays, self.arrays, strict=True)
         return RawData(data.plain, [own.in_fixed_order() if one.kind == "set" else own for own, one in pairs])
 
+    def without_blanks(self, data: RawData) -> RawData:
+        pairs = zip(data.arrays, self.arrays, strict=True)
+        return RawData(data.plain, [own.without_blanks(one.kind) for own, one in pairs])
+
     def __call__(self, with_lengths: Array) -> RawData:
-        """Of rows that are whole."""
+        """Of rows that did not fail."""
+        values = with_lengths.astype(float)
+        values[with_lengths == _GAP] = np.nan
         arrays = [
-            Records(with_lengths[:, array.columns].astype(float), with_lengths[:, place].astype(int))
+            Records(values[:, array.columns], with_lengths[:, place].astype(int))
             for place, array in enumerate(self.arrays, -len(self.arrays))
         ]
-        return RawData(with_lengths[:, self.plain].astype(float), arrays).take(slice(None))
+        return RawData(values[:, self.plain], arrays).take(slice(None))
+
+    def as_rows(self, data: RawData) -> Array:
+        """With lengths, so that a call gives the data back."""
+        rows = np.zeros((len(data), len(self.plain) + sum(array.columns.size for array in self.arrays)))
+        rows[:, self.plain] = data.plain
+        for array, own in zip(self.arrays, data.arrays, strict=True):
+            rows[:, array.columns[: own.values.shape[1]]] = own.values
+        return np.hstack([np.nan_to_num(rows, nan=_GAP), data.lengths])

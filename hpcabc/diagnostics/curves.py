@@ -16,7 +16,7 @@ _BANDS = (0.025, 0.25, 0.5, 0.75, 0.975)
 def _heights(records: Records, kind: str, places: Array) -> Array:
     """Rows by places by values; NaN where a row has nothing."""
     if kind == "set":
-        return np.where(records.lengths[:, None, None] > 0, quantiles_of(records, places), np.nan)
+        return np.where(records.lengths[:, None, None] > 0, quantiles_of(records.as_set(), places), np.nan)
     values = records.values[:, places.clip(max=records.values.shape[1] - 1)]
     return np.where((places < records.lengths[:, None])[:, :, None], values, np.nan)
 
@@ -34,14 +34,16 @@ def curves(layout: Layout, observed: RawData, simulated: RawData, source: str) -
         with warnings.catch_warnings(action="ignore"):
             bands = np.nanquantile(_heights(others, array.kind, places), _BANDS, axis=0)
         heights = _heights(own, array.kind, places)[0]
+        shown = ~np.isnan(heights) & ~np.isnan(bands[0])
         found += [
             {
                 "name": name,
                 "kind": array.kind,
-                "places": places.tolist(),
-                "observed": heights[:, at].tolist(),
-                "bands": bands[:, :, at].tolist(),
+                "places": places[shown[:, at]].tolist(),
+                "observed": heights[shown[:, at], at].tolist(),
+                "bands": bands[:, shown[:, at], at].tolist(),
             }
             for at, name in enumerate(array.value_names)
+            if shown[:, at].any()
         ]
     return {"source": source, "simulations": len(simulated), "values": found[:_MOST_CURVES]}

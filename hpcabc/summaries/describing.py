@@ -6,10 +6,12 @@ import numpy as np
 
 from hpcabc.raw_data import Layout, RawData, Records
 from hpcabc.rows import Array
+from hpcabc.summaries.screening import rank_features, related_statistics
 
 _LEVELS = {"lowest": 0, "10% point": 0.1, "median": 0.5, "90% point": 0.9, "highest": 1}
 _MOST_PAIRED = 8  # values of a record
 _LAGS = 2
+_FALSE_ALARMS = 1e-3
 
 
 def pairs_of(count: int) -> list[tuple[int, int]]:
@@ -31,29 +33,34 @@ def quantiles_of(records: Records, levels: Array) -> Array:
     return below + (above - below) * (places % 1)
 
 
-def standardised(records: Records) -> tuple[Array, Array, Array]:
-    """Each row's means and standard deviations, and its values measured by those."""
+def scores_of(records: Records, mean: Array, sd: Array) -> Array:
+    """Each row's values, measured by its own mean and spread. A gap is 0."""
+    centred = np.nan_to_num(records.values - mean[:, None]) * records.present[:, :, None]
+    return centred / np.where(sd > 0, sd, 1)[:, None]
+
+
+def moments_of(records: Records) -> tuple[Array, Array]:
+    """Each row's means and standard deviations."""
     mean = mean_of(records.values, records)
-    centred = (records.values - mean[:, None]) * records.present[:, :, None]
-    sd = np.sqrt(mean_of(centred**2, records))
-    return mean, sd, centred / np.where(sd > 0, sd, 1)[:, None]
+    return mean, np.sqrt(mean_of((records.values - mean[:, None]) ** 2, records))
 
 
 def autocorrelation(scores: Array, records: Records, lag: int) -> Array:
     return mean_of(scores[:, lag:] * scores[:, : max(0, scores.shape[1] - lag)], records, lag)
 
 
+def correlations_of(records: Records, kind: str) -> Array:
+    """Between the values of a record, and then between the steps of a series."""
+    scores = scores_of(records, *moments_of(records.as_set()))
+    first, second = np.array(pairs_of(scores.shape[2]), int).reshape(-1, 2).T
+    lagged = (autocorrelation(scores, records, lag + 1) for lag in range(_LAGS * (kind == "series")))
+    return np.hstack([mean_of(scores[:, :, first] * scores[:, :, second], records), *lagged])
+
+
 def describe_records(records: Records, kind: str) -> Array:
-    mean, sd, scores = standardised(records)
-    first, second = np.array(pairs_of(mean.shape[1]), int).reshape(-1, 2).T
+    quantiles = quantiles_of(whole := records.as_set(), np.array([*_LEVELS.values()]))
     return np.hstack(
-        [
-            quantiles_of(records, np.array([*_LEVELS.values()])).reshape(len(mean), -1),
-            mean,
-            sd,
-            mean_of(scores[:, :, first] * scores[:, :, second], records),
-            *(autocorrelation(scores, records, lag + 1) for lag in range(_LAGS * (kind == "series"))),
-        ]
+        [quantiles.reshape(len(quantiles), -1), *moments_of(whole), correlations_of(records, kind)]
     )
 
 
@@ -63,21 +70,20 @@ def describe(layout: Layout, data: RawData) -> Array:
     return np.hstack([data.plain, data.lengths, *each])
 
 
+def correlation_names(values: list[str], kind: str) -> list[str]:
+    lags = range(1, 1 + _LAGS * (kind == "series"))
+    return [
+        *(f"correlation of {values[one]} and {values[other]}" for one, other in pairs_of(len(values))),
+        *(f"lag {lag} correlation of {value}" for lag in lags for value in values),
+    ]
+
+
 def described_names(layout: Layout) -> list[list[str]]:
     """Those of the plain statistics and lengths, and then those of each array."""
     groups = [[*layout.plain_names, *(f"length of {array.name}" for array in layout.arrays)]]
     for array in layout.arrays:
-        values, lags = array.value_names, range(1, 1 + _LAGS * (array.kind == "series"))
-        groups.append(
-            [
-                *(f"{what} of {value}" for what in (*_LEVELS, "mean", "sd") for value in values),
-                *(
-                    f"correlation of {values[one]} and {values[other]}"
-                    for one, other in pairs_of(len(values))
-                ),
-                *(f"lag {lag} correlation of {value}" for lag in lags for value in values),
-            ]
-        )
+        each = (f"{what} of {value}" for what in (*_LEVELS, "mean", "sd") for value in array.value_names)
+        groups.append([*each, *correlation_names(array.value_names, array.kind)])
     return groups
 
 
@@ -91,3 +97,18 @@ def extreme_columns(layout: Layout) -> Array:
             for level in (0, len(_LEVELS) - 1)
         ]
     )
+
+
+def covariate_columns(records: Records, kind: str, columns: list[int], parameters: Array) -> list[int]:
+    """Those of a record's values that, even together, show no relation to the parameters.
+
+    Their density would add nothing but its errors, and the observed ones may have been chosen by design.
+    """
+    found, targets = list[int](), rank_features(parameters)
+    for column in columns:
+        own = records._replace(values=records.values[:, :, [*found, column]])
+        # Rounded, or the last digits of a design that is the same in every row would count.
+        described = describe_records(own, kind).astype(np.float32)
+        if len(found) + 1 < len(columns) and not related_statistics(targets, described, _FALSE_ALARMS).any():
+            found.append(column)
+    return found

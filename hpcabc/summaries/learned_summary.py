@@ -32,6 +32,11 @@ def _pooled(layout: Layout, poolings: Sequence[Pooling], data: RawData) -> Array
     return np.vstack(parts)
 
 
+def _gaps(data: RawData) -> Array:
+    """Rows by arrays."""
+    return np.column_stack([np.isnan(own.values).sum(axis=(1, 2)) for own in data.arrays])
+
+
 def _useful_squares(targets: Array, predicted: Array) -> Array:
     """Those that say more than the means do, as where a posterior has mirrored modes."""
     useful = []
@@ -56,6 +61,7 @@ class LearnedSummary:
     names: list[str]
     fitted_rows: Array  # in order
     out_of_bag: Array
+    gapped: tuple[int, ...] = ()  # the arrays whose number of gaps differs between rows, and so stands last
 
     @staticmethod
     def fit(
@@ -85,15 +91,20 @@ class LearnedSummary:
         if not labels:
             outputs = np.r_[outputs, len(targets) + np.flatnonzero(_useful_squares(wanted, predicted))]
         kept = np.flatnonzero(np.r_[np.ones(len(layout.plain)), np.ptp(data.lengths, axis=0)])
+        gapped = tuple(np.flatnonzero(np.ptp(_gaps(data), axis=0)).tolist())
         order, names = np.argsort(rows), [names[place] for place in outputs]
         return LearnedSummary(
-            layout, poolings, scaling, ensemble, outputs, kept, names, rows[order], predicted[order]
+            layout, poolings, scaling, ensemble, outputs, kept, names, rows[order], predicted[order], gapped
         )
 
     @property
     def statistic_names(self) -> list[str]:
         described = [name for group in described_names(self.layout) for name in group]
-        return [*self.names, *(described[place] for place in self.kept)]
+        return [
+            *self.names,
+            *(described[place] for place in self.kept),
+            *(f"gaps in {self.layout.arrays[place].name}" for place in self.gapped),
+        ]
 
     def columns_of(self, described: Array) -> Array:
         """Among its statistics, those that are one of these described ones."""
@@ -117,4 +128,6 @@ class LearnedSummary:
         is_short = (self.kept < len(self.layout.plain) + len(self.layout.arrays)).all()
         beside = np.hstack([data.plain, data.lengths]) if is_short else describe(self.layout, data)
         # Rounded, because a matrix product's last digit depends on where in a chunk the row lies.
-        return np.hstack([predicted[:, self.outputs].round(5), beside[:, self.kept]])
+        return np.hstack(
+            [predicted[:, self.outputs].round(5), beside[:, self.kept], _gaps(data)[:, self.gapped]]
+        )

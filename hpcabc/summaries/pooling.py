@@ -10,7 +10,14 @@ import numpy as np
 
 from hpcabc.raw_data import Records
 from hpcabc.rows import Array
-from hpcabc.summaries.describing import autocorrelation, mean_of, pairs_of, quantiles_of, standardised
+from hpcabc.summaries.describing import (
+    autocorrelation,
+    mean_of,
+    moments_of,
+    pairs_of,
+    quantiles_of,
+    scores_of,
+)
 from hpcabc.summaries.scaling import InputScaling
 
 _LEVELS = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 1])
@@ -49,12 +56,14 @@ class Pooling:
     scaling: InputScaling  # of a record's values
     record_units: Array
     window_units: Array | None  # of a series
+    has_gaps: bool = False
 
     @staticmethod
     def fit(records: Records, kind: str, rng: np.random.Generator) -> "Pooling":
         width = records.values.shape[2]
         windows = _random_units(_WINDOW * width, rng) if kind == "series" else None
-        return Pooling(InputScaling.fit(some_records(records, rng)), _random_units(width, rng), windows)
+        scaling = InputScaling.fit(some_records(records.as_set(), rng))
+        return Pooling(scaling, _random_units(width, rng), windows, bool(np.isnan(records.values).any()))
 
     def _of_order(self, records: Records, scores: Array, units: Array) -> list[Array]:
         steps = np.pad(np.abs(np.diff(records.values, axis=1)), [(0, 0), (1, 0), (0, 0)])
@@ -72,9 +81,11 @@ class Pooling:
 
     def __call__(self, records: Records) -> Array:
         """Rows by features. Each is taken as it is, or measured by the row's own mean and spread."""
-        shape = records.values.shape
+        shape, gaps = records.values.shape, np.isnan(records.values).astype(np.float32)
         scaled = self.scaling(records.values.reshape(-1, shape[2])).reshape(shape).astype(np.float32)
-        mean, sd, scores = standardised(records := records._replace(values=scaled))
+        scaled, _ = records = (in_order := records._replace(values=scaled)).as_set()
+        mean, sd = moments_of(records)
+        scores = scores_of(records, mean, sd)
         quantiles, pairs = quantiles_of(records, _LEVELS), np.array(pairs_of(shape[2]), int).reshape(-1, 2)
         parts = [
             quantiles,
@@ -86,5 +97,9 @@ class Pooling:
             _pooled_units(scores, self.record_units, records),
         ]
         if self.window_units is not None:
-            parts += self._of_order(records, scores, self.window_units)
+            parts += self._of_order(in_order.bridged(), scores_of(in_order, mean, sd), self.window_units)
+        if self.has_gaps:
+            parts.append(
+                mean_of(gaps, in_order) if self.window_units is None else _by_stretch(gaps, in_order)
+            )
         return np.hstack([part.reshape(shape[0], -1) for part in parts], dtype=float)
