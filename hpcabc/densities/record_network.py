@@ -63,7 +63,7 @@ class RecordNetworks(Layered):
         return weights.numpy()
 
     def records_in(self, inputs: Any) -> int:
-        return inputs.weights.shape[1]
+        return inputs.weights.shape[1] // len(self._shape.values)
 
     def _filtered(self, taps: Tensor, poles: Tensor, history: Tensor) -> Tensor:
         """The first terms of the taps' polynomial over that of the poles are the weights of the past."""
@@ -114,8 +114,9 @@ class RecordNetworks(Layered):
         """Members by records by rows. All but the features may be those of one row, for all."""
         layers = self.layers(weights)
         state = layers.state(inputs.features)
-        each = [self._of_value(layers, state, inputs, place) for place in range(len(self._shape.values))]
-        return sum(each[1:], each[0]) * inputs.weights
+        counts = inputs.weights.chunk(len(self._shape.values), 1)
+        each = [self._of_value(layers, state, inputs, place) * own for place, own in enumerate(counts)]
+        return sum(each[1:], each[0])
 
     def log_density(self, weights: Tensor, inputs: Any) -> Tensor:
         return self.of_records(weights, inputs) / self.records_in(inputs)

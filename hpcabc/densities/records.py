@@ -51,6 +51,7 @@ class RecordDensity(Density):
     remembers: bool  # whether a record of a set is told of those before it
     given: Array  # the described statistics that it is conditional on
     given_scaling: InputScaling | None
+    has_gaps: bool = False  # whether its rows have, so that a record is told where they are
     shape: RecordShape | None = None
     salt = LearnedLikelihood.salt  # so that the same rows are held out from all the factors of a likelihood
 
@@ -104,17 +105,16 @@ class RecordDensity(Density):
         seen, low, high = (
             np.stack(one, 2).astype(np.float32) for one in zip(*(one(records) for one in order), strict=True)
         )
-        past = (
-            context.of_series(seen, self.span)
-            if self.is_series
-            else context.of_set(seen)
-            if self.remembers
-            else []
-        )
+        gaps = np.isnan(records[:, :, [one.column for one in order]])
+        carried = context.carried_forward(seen, gaps) if self.has_gaps else seen
+        past = context.of_set(carried) if self.remembers else []
+        past = context.of_series(carried, self.span) if self.is_series else past
         own = [
-            np.concatenate([seen[:, :, at, None], one.indicators(records)], 2) for at, one in enumerate(order)
+            np.concatenate([seen[:, :, [at]], one.indicators(records), gaps[:, :, [at] * self.has_gaps]], 2)
+            for at, one in enumerate(order)
         ]
-        groups = [past[:-1], past[-1:] + own[: len(self.covariates)]]
+        of_gaps = [context.of_gaps(carried, gaps)] if self.is_series and self.has_gaps else []
+        groups = [past[:-1], past[-1:] + of_gaps + own[: len(self.covariates)]]
         parts = [np.concatenate([seen[:, :, :0], *group], 2) for group in groups] + own[
             len(self.covariates) :
         ]
@@ -124,7 +124,8 @@ class RecordDensity(Density):
     def _segments(self, records: Records, size: int, counts: Array | None = None) -> Segments:
         """Without features."""
         parts, seen, ends = self._context(records.values)
-        weights = cut((records.present if counts is None else counts)[:, :, None], size)
+        is_given = ~np.isnan(records.values[:, :, [one.column for one in self.values]])
+        weights = cut((records.present if counts is None else counts)[:, :, None] * is_given, size)
         history = cut(seen, size, FAR_LAGS) if self.is_series else weights[:, :0]
         return Segments(
             weights[:, :0], cut(np.concatenate(parts[:-1], 2), size), history, cut(ends, size), weights

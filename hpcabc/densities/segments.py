@@ -16,7 +16,7 @@ class Segments(NamedTuple):
     context: Any
     history: Any  # of a series: each channel, from `FAR_LAGS` steps before the segment
     values: Any  # both ends of each one's cell
-    weights: Any  # how often each record counts, which is never for padding
+    weights: Any  # how often each value counts, which is never for padding or a gap
 
 
 class ValueShape(NamedTuple):

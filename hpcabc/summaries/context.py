@@ -29,10 +29,31 @@ def _spread(mean: Array, mean_square: Array) -> Array:
     return np.sqrt(np.maximum(mean_square - mean**2, 0))
 
 
+def _lags(values: Array) -> list[Array]:
+    return [
+        np.pad(values, [(0, 0), (lag, 0), (0, 0)])[:, : values.shape[1]] for lag in range(1, NEAR_LAGS + 1)
+    ]
+
+
+def _last_present(gaps: Array) -> Array:
+    return np.maximum.accumulate(np.where(gaps, 0, _steps(gaps)), axis=1)
+
+
+def carried_forward(values: Array, gaps: Array) -> Array:
+    return np.take_along_axis(values, _last_present(gaps).astype(int), axis=1)
+
+
+def of_gaps(carried: Array, gaps: Array) -> Array:
+    """Where a series' recent gaps are, and the values by which a linear filter can make up for each."""
+    flags, values = _lags(gaps.astype(np.float32)), _lags(carried)
+    products = [flag * value for flag, value in zip(flags, values, strict=True)]
+    waited = _lags(np.log1p(_steps(gaps) - _last_present(gaps)))[0]
+    return np.concatenate([*flags, *products, *(flag * values[0] for flag in flags[1:]), waited], axis=2)
+
+
 def of_series(values: Array, span: int) -> list[Array]:
     """Each is rows by records by something. Time stands still after the `span` that the table has."""
-    steps, count = _steps(values), values.shape[1]
-    parts = [np.pad(values, [(0, 0), (lag, 0), (0, 0)])[:, :count] for lag in range(1, NEAR_LAGS + 1)]
+    steps, parts = _steps(values), _lags(values)
     parts += [3.4 * np.minimum(steps / span, 1) - 1.7, np.exp(-steps / 2), np.exp(-steps / 6)]
     changes = np.abs(values - parts[0])
     parts += [_moving_average(changes, memory) for memory in _MEMORIES]

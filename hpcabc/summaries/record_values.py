@@ -25,10 +25,11 @@ class RecordValue:
     @staticmethod
     def each(records: Array, rng: np.random.Generator) -> list["RecordValue"]:
         """From records by values. Those that are constant, or follow from the others, are left out."""
-        found = []
-        for column in Smoothing.fit(records, rng).columns.tolist():
-            smoothing = Smoothing.fit(records[:, column, None], rng)
-            levels, counts = np.unique(records[:, column], return_counts=True)
+        found, gaps = [], np.isnan(records)
+        lowest = np.nan_to_num(np.fmin.reduce(records))
+        for column in Smoothing.fit(np.where(gaps, lowest, records), rng).columns.tolist():
+            smoothing = Smoothing.fit((own := records[~gaps[:, column], column])[:, None], rng)
+            levels, counts = np.unique(own, return_counts=True)
             is_few = len(levels) <= MOST_LEVELS and counts.min() > 1  # or there may be more, unseen
             floor = 0.0 if smoothing.steps[0] and levels[0] == 0 else np.nan
             found.append(RecordValue(column, smoothing, levels if is_few else None, floor))
@@ -43,12 +44,12 @@ class RecordValue:
         return np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, values)
 
     def __call__(self, records: Array) -> tuple[Array, Array, Array]:
-        """As an input; and the two ends of its cell, or else twice its value or level."""
-        values = records[..., self.column]
+        """As an input, which is 0 at a gap; and the two ends of its cell, or twice its value or level."""
+        values, is_present = np.nan_to_num(records[..., self.column]), ~np.isnan(records[..., self.column])
         middle, *reaches = (one.reshape(values.shape) for one in self.smoothing(values.reshape(-1, 1)))
         middle = middle.clip(-_FAR, _FAR)
         within = middle.clip(-_LINEAR_WITHIN, _LINEAR_WITHIN)
-        seen = within + np.sign(middle) * np.log1p(np.abs(middle - within))
+        seen = (within + np.sign(middle) * np.log1p(np.abs(middle - within))) * is_present
         if self.levels is not None:
             return seen, (positions := self._positions(values)), positions
         if not self.has_cells:
@@ -60,4 +61,5 @@ class RecordValue:
         """Of its levels, where those are more than two."""
         if self.levels is None or len(self.levels) <= 2:
             return records[..., :0]
-        return self._positions(records[..., self.column])[..., None] == np.arange(len(self.levels))
+        values = records[..., self.column, None]
+        return (self._positions(values) == np.arange(len(self.levels))) & ~np.isnan(values)

@@ -11,13 +11,12 @@ from hpcabc.densities.likelihood import FOLDS
 from hpcabc.densities.records import RecordDensity, joined
 from hpcabc.densities.training import Schedule, train
 from hpcabc.methods.method import RawTable, TrainingTable
-from hpcabc.raw_data import Layout, RawData, Records
+from hpcabc.raw_data import Layout, RawData
 from hpcabc.rows import Array, Sample
-from hpcabc.summaries.describing import describe, describe_records, described_names
+from hpcabc.summaries.describing import covariate_columns, describe, described_names
 from hpcabc.summaries.pooling import some_records
 from hpcabc.summaries.record_values import RecordValue
 from hpcabc.summaries.scaling import InputScaling
-from hpcabc.summaries.screening import rank_features, related_statistics
 from hpcabc.summaries.smoothing import independent_columns
 from hpcabc.tasks import Runner, Stream
 
@@ -29,7 +28,6 @@ _VALUES_AT_A_TIME, _WITHOUT_PAST, _HELD_OUT_VALUES = 1_500_000, 3, 1_000_000  # 
 _USUAL_ROWS = 10_000
 _FULL_COST_VALUES = 3  # of a record; with more, the steps are fewer
 _PLAIN_EFFORT = 2  # for a record with no context, whose steps take half as long
-_FALSE_ALARMS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -61,23 +59,6 @@ def _groups(raw: RawTable, data: RawData) -> list[list[int]]:
     for place, (array, records) in enumerate(zip(raw.layout.arrays, data.arrays, strict=True)):
         groups.setdefault(records.lengths.tobytes() if array.kind == "series" else place, []).append(place)
     return list(groups.values())
-
-
-def _covariates(
-    values: list[RecordValue], records: Records, kind: str, parameters: Array
-) -> list[RecordValue]:
-    """Values that, even together, show no relation to the parameters.
-
-    Their density would add nothing but its errors, and the observed ones may have been chosen by design.
-    """
-    found, targets = list[RecordValue](), rank_features(parameters)
-    for value in values:
-        own = records._replace(values=records.values[:, :, [one.column for one in (*found, value)]])
-        # Rounded, or the last digits of a design that is the same in every row would count.
-        described = describe_records(own, kind).astype(np.float32)
-        if len(found) + 1 < len(values) and not related_statistics(targets, described, _FALSE_ALARMS).any():
-            found.append(value)
-    return found
 
 
 def further_statistics(layout: Layout, described: Array) -> Array:
@@ -115,21 +96,20 @@ def start_densities(
     for own in _groups(raw, data):
         records, kind = joined(layout, own, data), layout.arrays[own[0]].kind
         values = RecordValue.each(some_records(records, rng), rng) if records.lengths.any() else []
-        covariates, given = (
-            _covariates(values, records, kind, sample.parameters),
-            _given(raw, described, own, earlier, linked),
-        )
+        unrelated = covariate_columns(records, kind, [one.column for one in values], sample.parameters)
+        given = _given(raw, described, own, earlier, linked)
         density = RecordDensity(
             table.space,
             evener(axes, table.space.columns(sample.parameters)),
             layout,
             own,
-            covariates,
-            [one for one in values if not any(one is other for other in covariates)],
+            [one for one in values if one.column in unrelated],
+            [one for one in values if one.column not in unrelated],
             int(records.lengths.max()),
             linked and kind == "set",
             given,
             InputScaling.fit(described[:, given]) if len(given) else None,
+            bool(np.isnan(records.values).any()),
             fold_count=FOLDS,
             device=table.device,
         )
