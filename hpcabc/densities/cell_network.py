@@ -66,7 +66,10 @@ class CellNetworks(Layered):
             layers["spread"][1].mT.chunk(2, 1),
         )
         log_sd = (log_sd + level * (trend + _DAMPING * bend * level.tanh())).clamp(*_LOG_SCALES)
-        standard, skew = (inputs.values - mean) * (-log_sd).exp(), skew.tanh()[:, :, None]
+        standard, skew = (
+            inputs.only_present((inputs.values - mean) * (-log_sd).exp()),
+            skew.tanh()[:, :, None],
+        )
         expected = layers.through("slopes", standard.clamp(-5, 5) * (1 + given)) * (1 + taken)
         log_rest = log_rest.clamp(*_LOG_SCALES)
         white, log_unit = (
@@ -91,4 +94,4 @@ class CellNetworks(Layered):
                 scores(white + low * unit)[0], scores(white + high * unit)[0], logs + width.log()
             )
         tilts = tilt[:, :, None] * torch.linspace(-3, 3, _COMPONENTS, device=self.device)[:, None]
-        return ((logits + tilts).log_softmax(2) + logs).logsumexp(2)
+        return inputs.only_present(((logits + tilts).log_softmax(2) + logs).logsumexp(2))

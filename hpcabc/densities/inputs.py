@@ -22,12 +22,16 @@ class Inputs(NamedTuple):
     low: Any
     high: Any
     levels: Any  # each value's position, on an axis with few
+    present: Any  # 0 for a value that is missing
 
     @staticmethod
     def of(features: Array, values: Array, **others: Array) -> "Inputs":
         """Those that are not given are empty."""
         parts = [features, values, *(others.get(name, values[:, :0]) for name in Inputs._fields[2:])]
         return Inputs(*(part.astype(np.float32) for part in parts))
+
+    def only_present(self, terms: Any) -> Any:
+        return terms * self.present if self.present.shape[1] else terms
 
 
 AnyInputs = Inputs | Segments

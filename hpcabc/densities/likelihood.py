@@ -36,6 +36,7 @@ class LearnedLikelihood(Density):
     line: LinearFit
     errors: Array
     by_cell: bool  # whether it takes each statistic for simple, given the parameters
+    flags: int = 0  # that follow the statistics, and say which are missing
     salt = 0x1555
 
     @staticmethod
@@ -49,17 +50,18 @@ class LearnedLikelihood(Density):
         rng: np.random.Generator,
         *,
         by_cell: bool = False,
+        flags: int = 0,
     ) -> "LearnedLikelihood":
         """Untrained, it is close to a linear fit. `sample` is random rows in random order."""
         _, parameters, statistics = sample.take(slice(_LINEAR_ROWS))
-        values = smoothing(statistics)[0]
+        values = smoothing(statistics[:, : -flags or None])[0]
         line = fit_linear(
             as_inputs(axes, space.columns(parameters)), values, np.ones(len(values)), ridge=True
         )
         errors = np.maximum((values - line.held_out).std(axis=0), 1e-5 * values.std(axis=0))
         covariance = np.atleast_2d(np.cov(((values - line.held_out) / errors).T)) + 1e-6 * np.eye(len(errors))
         found = LearnedLikelihood(
-            space, axes, smoothing, line.alone(), errors, by_cell, fold_count=FOLDS, device=device
+            space, axes, smoothing, line.alone(), errors, by_cell, flags, fold_count=FOLDS, device=device
         )
         return replace(found, weights=found.networks.start(members, covariance, rng))
 
@@ -70,7 +72,7 @@ class LearnedLikelihood(Density):
 
         if self.by_cell:
             return CellNetworks(len(self.line.centre), self.errors, self.device)
-        return LikelihoodNetworks(len(self.line.centre), len(self.errors), self.device)
+        return LikelihoodNetworks(len(self.line.centre) + self.flags, len(self.errors), self.device)
 
     @property
     def schedule(self) -> Schedule:
@@ -79,13 +81,17 @@ class LearnedLikelihood(Density):
     def inputs(self, sample: Sample) -> Inputs:
         """The statistics may be one row for all."""
         features = as_inputs(self.axes, self.space.columns(sample.parameters))
-        values, *reaches = self.smoothing(sample.statistics)
+        statistics, flags = np.split(sample.statistics, [sample.statistics.shape[1] - self.flags], axis=1)
+        values, *reaches = self.smoothing(statistics)
         residuals = ((values - (fitted := self.line(features))) / self.errors).clip(-1e6, 1e6)
         cells = [np.broadcast_to(reach / self.errors, residuals.shape) for reach in reaches]
         others = dict(zip(("low", "high"), cells, strict=False)) | (
             {"earlier": fitted} if self.by_cell else {}
         )
-        return Inputs.of(features, residuals, **others)
+        flags = np.broadcast_to(flags, (len(features), self.flags))
+        if self.flags and not self.smoothing.summary:  # a missing value has no density, and tells of no other
+            others["present"] = 1 - flags[:, self.smoothing.columns]
+        return Inputs.of(features if self.by_cell else np.hstack([features, flags]), residuals, **others)
 
     def log_prob_by_all(self, parameters: Array, observed: Array) -> Array:
         """Members by rows."""

@@ -55,8 +55,9 @@ class LikelihoodNetworks(Layered):
         state = layers.state(inputs.features)
         mean, log_sd, log_rest, slopes = layers.through("normal", state).split(self._sizes, 1)
         log_sd, log_rest = log_sd.clamp(*_LOG_SCALES), log_rest.clamp(*_LOG_SCALES)
-        standard = (inputs.values - mean) * (-log_sd).exp()
+        standard = inputs.only_present((inputs.values - mean) * (-log_sd).exp())
         white = (standard - self._gather @ (slopes * (self._spread @ standard))) * (-log_rest).exp()
+        white = inputs.only_present(white)
         value, opening = layers.through(
             "joining", torch.cat([state, standard.asinh(), white.asinh()], 1)
         ).chunk(2, 1)
@@ -70,4 +71,4 @@ class LikelihoodNetworks(Layered):
             low, high, unit = inputs.low[:, :, None], inputs.high[:, :, None], sharpness * (-log_unit).exp()
             width = torch.where(high > low, 2 * high.minimum(-low).clamp_min(1e-30), 1)
             logs = log_cell_mass(z + low * unit, z + high * unit, logs + width.log())
-        return (logits.log_softmax(2) + logs).logsumexp(2)
+        return inputs.only_present((logits.log_softmax(2) + logs).logsumexp(2))
