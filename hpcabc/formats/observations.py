@@ -3,7 +3,8 @@
 import math
 import os
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from hpcabc.formats.grid import Grid, grid_of_file, grid_of_object
 from hpcabc.formats.names import NameIndex, clean, require_distinct
 from hpcabc.formats.numbers import parse_number
 from hpcabc.formats.reading import Reading, reading_as
-from hpcabc.raw_data import RawData
+from hpcabc.raw_data import Layout, RawData, Records
 from hpcabc.rows import Array
 
 _NAME_COLUMNS = ("", "name", "observation", "id", "population", "sample")
@@ -27,7 +28,37 @@ class Observation:
     values: Array  # in the order of the statistics asked for; NaN where one is missing
     problem: str | None = None  # why it cannot be used
     names: list[str] | None = None  # of the values, where they are not just those statistics
-    data: RawData | None = None  # the same values as sets and series; with --together, a row for each outcome
+    places: RawData | None = None  # their positions, as sets and series; or with a row for each outcome
+    layout: Layout | None = None
+
+    @property
+    def given(self) -> RawData:
+        """In the order given, and with any blank records."""
+        places = self.places or RawData(np.arange(len(self.values))[None], [])
+        values = np.r_[self.values, 0]
+        arrays = [
+            own._replace(values=values[np.where(own.present[:, :, None], own.values, -1)])
+            for own in places.arrays
+        ]
+        return RawData(values[places.plain], arrays)
+
+    @cached_property
+    def data(self) -> RawData | None:
+        """As a fit takes them. None for a single outcome of plain statistics."""
+        if self.layout:
+            return self.layout.in_fixed_order(self.layout.without_blanks(self.given))
+        return self.places and self.given
+
+    def without(self, places: Sequence[int]) -> "Observation":
+        return replace(
+            self, values=np.where(np.isin(np.arange(len(self.values)), places), np.nan, self.values)
+        )
+
+    def with_plain(self, kept: Array) -> "Observation":
+        """With only these of the plain statistics."""
+        if not self.places:
+            return replace(self, values=self.values[kept])
+        return replace(self, places=replace(self.places, plain=self.places.plain[:, kept]))
 
     def named(self, statistics: Sequence[str]) -> dict[str, float]:
         """Those that are present."""
@@ -127,15 +158,13 @@ def as_one(observations: Sequence[Observation], statistics: Sequence[str]) -> Ob
             raise InputError(one.problem)
     if len(observations) == 1:
         return observations[0]
-    for one in observations:
-        if missing := one.missing(statistics):
-            raise InputError(
-                f"The outcome '{one.name}' lacks {listing(missing)}, and --together needs whole outcomes. "
-                "Leave it out, or use --without."
-            )
     names = [f"{name} in {one.name}" for one in observations for name in one.names or statistics]
-    data = RawData.join([one.data or RawData(one.values[None], []) for one in observations])
-    return Observation("together", np.concatenate([one.values for one in observations]), None, names, data)
+    starts, each = np.cumsum([0, *(len(one.values) for one in observations)]), []
+    for one, start in zip(observations, starts, strict=False):
+        own = one.places or RawData(np.arange(len(one.values))[None], [])
+        each.append(RawData(own.plain + start, [Records(at + start, count) for at, count in own.arrays]))
+    values = np.concatenate([one.values for one in observations])
+    return Observation("together", values, None, names, RawData.join(each), observations[0].layout)
 
 
 def names_elements(location: str | Path, arrays: Sequence[str], encoding: str | None = None) -> bool:

@@ -62,17 +62,14 @@ def _chosen(values: Array, used: Array) -> Array:
     return values[records][:, used.any(axis=0)]
 
 
-def _present(values: Array, array: RawArray, place: str) -> Array:
-    """A set does without its blank records, and a series ends at its last."""
-    blank = np.isnan(values).all(axis=1)
-    values = values[~blank] if array.kind == "set" else values[: max(np.flatnonzero(~blank), default=-1) + 1]
-    for record in np.flatnonzero(~np.isfinite(values).all(axis=1)):
-        otherwise = "leave out the record" if array.kind == "set" else "end the series before it"
+def _checked(values: Array, array: RawArray, place: str) -> Array:
+    """Blank records beyond both the table's length and the last value only fill up a row of the file."""
+    for record in np.flatnonzero(np.isinf(values).any(axis=1)):
         raise InputError(
-            f"{place}: record {record + 1} of '{array.name}' has a value that is missing, NaN or infinite. "
-            f"Give that value, or {otherwise}."
+            f"{place}: record {record + 1} of '{array.name}' has an infinite value. Give that value, or NA."
         )
-    return values
+    last = max(np.flatnonzero(~np.isnan(values).all(axis=1)), default=-1)
+    return values[: max(last + 1, len(array.columns))]
 
 
 def _element_names(array: RawArray, records: int, table: Sequence[str]) -> Iterator[str]:
@@ -106,26 +103,28 @@ def _observation(
             np.array([grid.numbers(row, own.ravel().tolist()) for row in rows]) for own in columns
         )
         for statistic, values in zip(layout.plain_names, plain.T, strict=True):
-            if len(given := np.unique(values[~np.isnan(values)])) != 1 or np.isinf(given[0]):
+            if len(given := np.unique(values[~np.isnan(values)])) > 1 or np.isinf(given).any():
                 raise InputError(
-                    f"{place}: the statistic '{statistic}' needs one finite value. Give it that."
+                    f"{place}: the statistic '{statistic}' needs one finite value. Give it that, or NA."
                 )
         arrays = [
-            _present(_chosen(values, own), array, place)
+            _checked(_chosen(values, own), array, place)
             for values, own, array in zip(others, used, layout.arrays, strict=True)
         ]
-        if not plain.size and not any(map(len, arrays)):
+        if all(np.isnan(own).all() for own in (plain, *arrays)):
             raise InputError(f"{place}: there are no records. Give at least one.")
     except InputError as problem:
         return Observation(name, np.zeros(0), str(problem))
     plain, pairs = np.fmax.reduce(plain), list(zip(arrays, layout.arrays, strict=True))
     names = [element for values, array in pairs for element in _element_names(array, len(values), table)]
-    records = [
-        Records(np.vstack([own, np.zeros(own.shape[1])])[None], np.array([len(own)])) for own in arrays
-    ]
-    data = layout.in_fixed_order(RawData(plain[None], records).take(slice(None)))
-    values = np.concatenate([*map(np.ravel, arrays), plain])
-    return Observation(name, values, None, [*names, *layout.plain_names], data)
+    values, records, start = np.concatenate([*map(np.ravel, arrays), plain]), [], 0
+    values[np.isnan(values)] = np.nan  # without any sign, since seeds follow from the values' bits
+    for own in arrays:
+        positions = start + np.arange(max(len(own), 1) * own.shape[1]).reshape(1, -1, own.shape[1])
+        records.append(Records(positions, np.array([len(own)])))
+        start += own.size
+    places = RawData(start + np.arange(len(plain))[None], records)
+    return Observation(name, values, None, [*names, *layout.plain_names], places, layout)
 
 
 def read_raw_observations(

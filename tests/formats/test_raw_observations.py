@@ -81,10 +81,16 @@ def test_a_set_is_the_same_in_any_order_and_does_without_blank_records():
     assert records([first]) == records([second]) and sorted(np.ravel(records([first]))) == [1, 2, 3, 5]
 
 
+def test_a_series_keeps_its_gaps_in_their_places_and_ends_at_its_last_value(tmp_path):
+    (found,) = read("x\nNA\n2\nNA\n4\nNA\nNA\n", element_names("x", (5,)), tmp_path)
+    np.testing.assert_array_equal(np.ravel(records([found])), [np.nan, 2, np.nan, 4])
+    assert found.missing([]) == ["x[0]", "x[2]", "x[4]"] and found.named([]) == {"x[1]": 2, "x[3]": 4}
+
+
 @pytest.mark.parametrize(
     ("observed", "table", "message"),
     [
-        ({"x": [1, np.nan, 3]}, VALUES, "record 2 of 'x' has a value that is missing"),
+        ({"x": [np.nan, np.nan]}, VALUES, "no records"),
         ({"x": [[1, 2], [3, np.inf]]}, PAIRS, "record 2"),
         ({"x": [1, 2, 3]}, PAIRS, "each record has 2"),
         ({"x": np.ones((2, 3))}, PAIRS, "each record has 2"),
