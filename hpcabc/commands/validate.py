@@ -15,7 +15,7 @@ from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.estimator import Estimator, Setup, set_up
-from hpcabc.fitting.gaps import without_shared_gaps
+from hpcabc.fitting.gaps import Gaps
 from hpcabc.fitting.reference import observations_for, open_reference
 from hpcabc.fitting.summarising import in_summary
 from hpcabc.fitting.targets import Target
@@ -158,7 +158,7 @@ def validate(
     output.claim(identity)
 
     general = reference.record("validate", options)
-    reference, near = without_shared_gaps(reference, near)
+    reference, near = Gaps.of(executor, reference, options, cuts=True).fitted_like(near)
     names = reference.source.statistic_names
     reference, summarised = in_summary(executor, reference, options)
     batches = Batches(executor, source := reference.source, options.scheduler)

@@ -89,7 +89,9 @@ class RangeCheck:
 
     def of_outcomes(self, outcomes: Array, rows: float, adjusting: bool) -> list[Caution]:
         """By the farthest value of each statistic, among outcomes that are worth so many rows."""
-        beyond = np.maximum(self.extent.low - outcomes, outcomes - self.extent.high)
+        beyond = np.nan_to_num(
+            np.maximum(self.extent.low - outcomes, outcomes - self.extent.high), nan=-np.inf
+        )
         farthest = np.take_along_axis(outcomes, beyond.argmax(axis=0)[None], axis=0)[0]
         return self(farthest, outcomes[:0], adjusting, rows)
 

@@ -77,25 +77,21 @@ class Estimator:
             self.trained.metric, self.setup.extent, self.setup.size, kernel, self.setup.columns.coding
         )
 
-    def _coded(self, statistics: Array, observed: Array) -> Array:
-        coding = self.setup.columns.coding
-        return coding(np.isnan(observed), statistics) if coding else statistics
-
     def as_fitted(self, observed: Array) -> Array:
-        within = self.setup.extent.within_reach(observed)
-        return self._coded(np.atleast_2d(within), observed).reshape(observed.shape)[
-            ..., self.trained.metric.columns
-        ]
+        """Of one outcome, or of a row for each of several."""
+        within, columns = self.setup.extent.within_reach(observed), self.trained.metric.columns
+        if not (coding := self.setup.columns.coding):
+            return within[..., columns]
+        rows = np.atleast_2d(within)
+        return coding.as_fitted(np.isnan(rows), rows, columns).reshape(*observed.shape[:-1], -1)
 
     def __call__(
         self, observed: Array, near: Neighbourhood, outcomes: Outcomes | None = None, *, thorough: bool = True
     ) -> Estimate:
         setup, options = self.setup, self.setup.options
-        columns = replace(setup.columns, statistics=self.trained.metric.columns, coding=None)
-        kept = near.kept
-        if setup.columns.coding:
-            kept = replace(kept, statistics=self._coded(kept.clipped().statistics, observed))
-        near = replace(near, kept=columns(kept))
+        coding = setup.columns.coding and setup.columns.coding.like(observed)
+        columns = replace(setup.columns, statistics=self.trained.metric.columns, coding=coding)
+        near = replace(near, kept=columns(near.kept))
         setup.columns.space.check_range(near.kept.parameters)
         is_distance = not outcomes and bool(setup.extent.distances(observed).all())
         outcomes = outcomes and replace(outcomes, statistics=self.as_fitted(outcomes.statistics))
@@ -135,7 +131,7 @@ def set_up(
     observed: Sequence[Array] = (),
     spare: int = 0,
 ) -> Setup:
-    """`spare` is 1 where each observation is itself a row, and left out."""
+    """`observed` has the outcomes of each. `spare` is 1 where each is itself a row, and left out."""
     source = reference.source
     present = np.flatnonzero(np.isfinite(found.parameter_range[0]))
     if not len(present):
@@ -151,6 +147,9 @@ def set_up(
     method, varying = options.build(METHODS[options.method]), int(np.count_nonzero(found.scale))
     size = kept_count(options, method, found.usable - spare, len(present), varying, len(observed) or 1)
     with serial_libraries():
-        coding = GapCoding.fit(found.sample.usable().clipped().statistics, np.array(observed))
+        outcomes = np.vstack([found.median, *observed])[1:]
+        coding = GapCoding.fit(
+            found.sample.usable().clipped().statistics, outcomes, with_flags=method.sees_gaps
+        )
     columns = FittedColumns(space, present, np.arange(len(found.scale)), coding)
     return Setup(method, options, columns, Extent.of(found), size, reference.seed_for(options))

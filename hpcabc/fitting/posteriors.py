@@ -1,7 +1,7 @@
 """Posteriors from a reference table, one for each observation."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from hpcabc.errors import InputError, log
 from hpcabc.fitting.assessment import Assessor
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.estimator import Estimator, set_up
-from hpcabc.fitting.gaps import grouped_by_gaps, without_shared_gaps
+from hpcabc.fitting.gaps import Gaps, without_shared_gaps
 from hpcabc.fitting.hints import replicates_warning
 from hpcabc.fitting.reference import Reference
 from hpcabc.fitting.summarising import Summarised, in_summary
@@ -33,6 +33,7 @@ from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result
 from hpcabc.rows import Array
 from hpcabc.selection.records import Neighbourhood, Survey, rounded_like, smallest
+from hpcabc.selection.source import Source
 from hpcabc.selection.survey import survey
 from hpcabc.tasks import generator_for
 from hpcabc.threads import serial_libraries
@@ -142,65 +143,89 @@ def _add_curves(batches: Batches, summarised: Summarised, answered: list[tuple[T
         )
 
 
-def _with_one_training(
-    executor: Executor,
-    reference: Reference,
-    observations: Sequence[Observation],
-    options: InferenceOptions,
-    checkpoints: Checkpoints,
-) -> Result:
-    general = reference.record("infer", options)
-    reference, observations = without_shared_gaps(reference, observations)
-    names = reference.source.statistic_names
-    reference, summarised = in_summary(executor, reference, options)
-    source, batches = reference.source, Batches(executor, reference.source, options.scheduler)
-    limited = None if METHODS[options.method].multiplies else options.method
-    good, problems = targets_of(observations, summarised, source.dtype, limited, "Use --method auto.")
-    with batches.scanning() as scheduler:
-        log.info(f"Scanning {source.rows:,} rows with Dask, for the scales and the nearest rows")
-        found = survey(source, scheduler)
-    setup = set_up(reference, found, options, [one.values for one in good])
-    estimator = train(setup, batches, reference, found, checkpoints, summarised)
-    with serial_libraries():
-        raw = RawChecks(summarised.summary.layout, summarised.described) if summarised else None
-        maker = _PosteriorMaker(estimator, reference, found, names, raw)
+@dataclass
+class _Inference:
+    executor: Executor
+    options: InferenceOptions
+    checkpoints: Checkpoints
+    surveys: dict[str, Survey] = field(default_factory=dict)
 
-    def fit(what: str, some: list[Target], thorough: bool) -> list[_Fitted]:
-        observed, saved = [one.values for one in some], checkpoints.within(reference, options, good, what)
-        return batches.fit(
-            what, partial(maker, thorough=thorough), some, observed, [estimator.selection], saved
+    def survey(self, source: Source) -> Survey:
+        if source.identity not in self.surveys:
+            with Batches(self.executor, source, self.options.scheduler).scanning() as scheduler:
+                log.info(f"Scanning {source.rows:,} rows with Dask, for the scales and the nearest rows")
+                self.surveys[source.identity] = survey(source, scheduler)
+        return self.surveys[source.identity]
+
+    def _fitted(
+        self, reference: Reference, batches: Batches, maker: _PosteriorMaker, targets: list[Target]
+    ) -> list[_Fitted]:
+        """Of many observations, those that need it most are fitted again, thoroughly."""
+
+        def fit(what: str, some: list[Target], thorough: bool) -> list[_Fitted]:
+            saved, work = (
+                self.checkpoints.within(reference, self.options, targets, what),
+                partial(maker, thorough=thorough),
+            )
+            return batches.fit(
+                what, work, some, [one.values for one in some], [maker.estimator.selection], saved
+            )
+
+        most = maker.estimator.setup.method.thorough_fits
+        fitted = fit("Fitting observations", targets, thorough=len(targets) <= most)
+        if len(targets) > most:
+            doubtful = sorted(
+                (at for at, one in enumerate(fitted) if one.need), key=lambda at: -fitted[at].need
+            )
+            again = fit(
+                "Fitting doubtful observations anew",
+                [targets[at] for at in doubtful[: int(most)]],
+                thorough=True,
+            )
+            for at, one in zip(doubtful, again, strict=False):
+                fitted[at] = one
+        if all(one.posterior.error for one in fitted):
+            raise InputError(fitted[0].posterior.error)
+        return fitted
+
+    def with_one_training(
+        self, reference: Reference, observations: list[Observation]
+    ) -> tuple[Result, list[Posterior | str]]:
+        options, names = self.options, reference.source.statistic_names
+        general = reference.record("infer", options)
+        reference, summarised = in_summary(self.executor, reference, options)
+        source, batches = reference.source, Batches(self.executor, reference.source, options.scheduler)
+        limited = None if METHODS[options.method].multiplies else options.method
+        targets = targets_of(observations, summarised, source.dtype, limited, "Use --method auto.")
+        good, found = [one for one in targets if isinstance(one, Target)], self.survey(source)
+        setup = set_up(reference, found, options, [one.each_outcome for one in good])
+        estimator = train(setup, batches, reference, found, self.checkpoints, summarised)
+        with serial_libraries():
+            raw = RawChecks(summarised.summary.layout, summarised.described) if summarised else None
+            maker = _PosteriorMaker(estimator, reference, found, names, raw)
+        fitted = self._fitted(reference, batches, maker, good)
+
+        answered = [
+            (target, one) for target, one in zip(good, fitted, strict=True) if not one.posterior.error
+        ]
+        if (
+            (array := maker.assess.hint)
+            and array.is_sure
+            and all(one.posterior.settled for _, one in answered)
+        ):
+            log.info(str(array.caution))  # no warning, since nothing was seen to be lost
+        if summarised:
+            _add_curves(batches, summarised, answered[:_WITH_CURVES])
+        record = FitRecord(
+            **vars(general),
+            usable_rows=found.usable,
+            failed_rows=found.failed,
+            table_warnings=list(map(str, maker.table_warnings)),
+            fitted_statistics=names if raw else [names[place] for place in estimator.trained.metric.columns],
         )
-
-    fitted = fit("Fitting observations", good, thorough=len(good) <= setup.method.thorough_fits)
-    if len(good) > setup.method.thorough_fits:
-        doubtful = sorted((at for at, one in enumerate(fitted) if one.need), key=lambda at: -fitted[at].need)
-        doubtful = doubtful[: int(setup.method.thorough_fits)]
-        again = fit("Fitting doubtful observations anew", [good[at] for at in doubtful], thorough=True)
-        for at, one in zip(doubtful, again, strict=True):
-            fitted[at] = one
-    if all(one.posterior.error for one in fitted):
-        raise InputError(fitted[0].posterior.error)
-
-    answered = [(target, one) for target, one in zip(good, fitted, strict=True) if not one.posterior.error]
-    simulated = _simulated(found, names, summarised, raw, setup.columns.parameters)
-    if (array := maker.assess.hint) and array.is_sure and all(one.posterior.settled for _, one in answered):
-        log.info(str(array.caution))  # no warning, since nothing was seen to be lost
-    if summarised:
-        _add_curves(batches, summarised, answered[:_WITH_CURVES])
-
-    made, parameters = (one.posterior for one in fitted), setup.columns.space.shown
-    posteriors = [
-        Posterior.failed(one.name, options.method, parameters, problem) if problem else next(made)
-        for one, problem in zip(observations, problems, strict=True)
-    ]
-    record = FitRecord(
-        **vars(general),
-        usable_rows=found.usable,
-        failed_rows=found.failed,
-        table_warnings=list(map(str, maker.table_warnings)),
-        fitted_statistics=names if raw else [names[place] for place in estimator.trained.metric.columns],
-    )
-    return Result(posteriors, simulated, record)
+        simulated = _simulated(found, names, summarised, raw, setup.columns.parameters)
+        made = iter(result := Result([one.posterior for one in fitted], simulated, record))
+        return result, [one if isinstance(one, str) else next(made) for one in targets]
 
 
 def infer_posteriors(
@@ -210,36 +235,21 @@ def infer_posteriors(
     options: InferenceOptions,
     checkpoints: Checkpoints,
 ) -> Result:
-    """What is said of the table is from the training with the fewest gaps."""
-    problems = {place: one.problem for place, one in enumerate(observations) if one.problem}
-    usable = [at for at in range(len(observations)) if at not in problems]
-    results, made = list[Result](), dict[int, Posterior]()
-    may_share = METHODS[options.method].shares_gaps
-    for group in grouped_by_gaps([observations[at] for at in usable], may_share=may_share):
-        places = [usable[at] for at in group]
-        try:
-            results.append(
-                _with_one_training(
-                    executor, reference, [observations[at] for at in places], options, checkpoints
-                )
-            )
-            made.update(zip(places, results[-1], strict=True))
-        except InputError as error:
-            problems |= dict.fromkeys(places, str(error))
-    if not results:
-        raise InputError(problems[usable[0]])
-    first, names = results[0], reference.source.statistic_names
-    answered = [one for one in made.values() if not one.error]
-    hints, posteriors = replicates_warning(answered, first.simulated.parameters), []
-    for place, one in enumerate(observations):
-        posterior = made.get(place) or Posterior.failed(
-            one.name, options.method, first[0].parameter_names, problems[place]
-        )
-        posterior.details["missing"] = missing = [] if one.problem else one.missing(names)
+    names, inference = reference.source.statistic_names, _Inference(executor, options, checkpoints)
+    reference, kept = without_shared_gaps(reference, observations)
+    gaps = Gaps.of(executor, reference, options, cuts=not METHODS[options.method].multiplies)
+    first, answers = gaps.answer(kept, inference.with_one_training)
+    posteriors = [
+        Posterior.failed(one.name, options.method, first[0].parameter_names, own)
+        if isinstance(own, str)
+        else own
+        for one, own in zip(observations, answers, strict=True)
+    ]
+    result = Result(posteriors, first.simulated, replace(first.record, statistics=names))
+    hints = replicates_warning([one for one in result if not one.error], first.simulated.parameters)
+    for posterior, observation in zip(result, observations, strict=True):
+        posterior.details["missing"] = missing = gaps.missing(observation, names)
         if not posterior.error:
             posterior.warn(*[Caution("missing_values")] * bool(missing), *hints)
-        posteriors.append(posterior)
-    result = Result(posteriors, first.simulated, first.record)
-    for posterior in answered:
-        posterior.warn(*bound_warnings(posterior, knows_prior=reference.prior is not None))
+            posterior.warn(*bound_warnings(posterior, knows_prior=reference.prior is not None))
     return result

@@ -24,6 +24,7 @@ from hpcabc.regression.local_fit import LocalFit
 from hpcabc.results.record import Record
 from hpcabc.rows import Array, Rows
 from hpcabc.selection.source import Source, array_source, padded, table_source, with_rows_of
+from hpcabc.summaries.raw_gaps import RawGaps
 from hpcabc.table.header import now, software_versions
 from hpcabc.table.table import Table
 
@@ -48,6 +49,7 @@ class Reference:
     reweighting: Reweighting | None = None
     structure: dict[str, str] = field(default_factory=dict)
     stored_statistics: list[str] = field(default_factory=list)  # before any were left out
+    gaps: RawGaps | None = None  # that its sets and series are to be given
 
     @property
     def layout(self) -> Layout | None:

@@ -39,12 +39,14 @@ class FittedColumns:
                 f"--where '`{name}` == `{name}`'."
             )
         parameters = self.space.with_hidden(parameters, chunk.rows)
-        statistics = (
-            self.coding.for_training(chunk.rows, chunk.clipped().statistics)
-            if self.coding
-            else chunk.statistics
+        if not self.coding:
+            return replace(
+                chunk, parameters=parameters, statistics=chunk.statistics[:, self.statistics]
+            ).clipped()
+        coded = self.coding.as_fitted(
+            self.coding.gaps_of(chunk.rows), chunk.clipped().statistics, self.statistics
         )
-        return replace(chunk, parameters=parameters, statistics=statistics[:, self.statistics]).clipped()
+        return replace(chunk, parameters=parameters, statistics=coded)
 
 
 class _Lowest:

@@ -24,21 +24,25 @@ from hpcabc.selection.source import Source, held, mapped, thinned
 from hpcabc.selection.survey import all_rows, random_rows, random_rows_by_model
 from hpcabc.summaries.describing import describe
 from hpcabc.summaries.learned_summary import LearnedSummary
+from hpcabc.summaries.raw_gaps import RawGaps
 from hpcabc.table.header import software_versions
 from hpcabc.tasks import generator_for
 from hpcabc.threads import allowing_threads, serial_libraries
 
-_FITTED_ROWS, _FITTED_VALUES = 20_000, 10_000_000
+_FITTED, _CHECKED = (20_000, 10_000_000), (10_000, 3_000_000)  # rows and values, at most
 _DESCRIBED_ROWS = 3000
 _HELD_VALUES = 30_000_000  # the summary of a larger table is worked out again in each scan
 _MOST_CACHED = 4
 T = TypeVar("T")
 
 
-def with_lengths(source: Source, layout: Layout) -> Source:
+def with_lengths(source: Source, layout: Layout, gaps: RawGaps | None = None) -> Source:
     """Rows with absent records are then usable."""
     names = [*source.statistic_names, *(f"length of {array.name}" for array in layout.arrays)]
-    return mapped(source, lambda chunk: layout.with_lengths(chunk.statistics), names, identity_of(layout))
+    whole = mapped(source, lambda chunk: layout.with_lengths(chunk.statistics), names, identity_of(layout))
+    if not gaps:
+        return whole
+    return mapped(whole, lambda chunk: gaps.in_rows(chunk.statistics, chunk.rows), names, identity_of(gaps))
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ class Summarised:
     summary: LearnedSummary
     described: Chunk
     lengths: Array
+    gaps: RawGaps | None
 
     @property
     def identity(self) -> object:
@@ -73,21 +78,33 @@ class Summarised:
         return self.summary.layout.in_fixed_order(self.summary.layout(found.statistics))
 
 
-def _sample(batches: Batches, raw: Source, size: int, by_model: bool) -> Chunk:
+def _sample(batches: Batches, raw: Source, most_rows: int, most_values: int, by_model: bool) -> Chunk:
+    size = max(5 * LEAST_ROWS_TO_LEARN, min(most_rows, most_values // len(raw.statistic_names)))
     with batches.scanning() as scheduler:
-        if not by_model:
-            return random_rows(raw, scheduler, size).usable().clipped()
-        sample = Chunk.join(random_rows_by_model(raw, scheduler, size)).clipped()
-    return sample.take(np.random.default_rng(0).permutation(len(sample)))
-
-
-def _learn(batches: Batches, raw: Source, layout: Layout, seed: int, device: str, by_model: bool) -> _Learned:
-    size = max(5 * LEAST_ROWS_TO_LEARN, min(_FITTED_ROWS, _FITTED_VALUES // len(raw.statistic_names)))
-    if len(sample := _sample(batches, raw, size, by_model)) < LEAST_ROWS_TO_LEARN:
+        if by_model:
+            sample = Chunk.join(random_rows_by_model(raw, scheduler, size))
+            sample = sample.take(np.random.default_rng(0).permutation(len(sample)))
+        else:
+            sample = random_rows(raw, scheduler, size).usable()
+    if len(sample) < LEAST_ROWS_TO_LEARN:
         raise InputError(
             f"Sets and series need at least {LEAST_ROWS_TO_LEARN} usable rows to learn from, and there are "
             f"{len(sample)}. Simulate more. A row is not usable if it has a gap in a record or in a series."
         )
+    return sample.clipped()
+
+
+def raw_sample(executor: Executor, reference: Reference, options: FitOptions) -> Chunk:
+    """Random rows with their lengths, which are kept beside the table."""
+    assert reference.layout
+    raw, by_model = with_lengths(reference.source, reference.layout), isinstance(options, ChoiceOptions)
+    file = raw.cache_file and raw.cache_file.with_name(f"{identity_of(raw.identity, by_model)}.sample")
+    draw = partial(_sample, Batches(executor, raw, options.scheduler), raw, *_CHECKED, by_model)
+    return cached(file, draw, most=_MOST_CACHED)
+
+
+def _learn(batches: Batches, raw: Source, layout: Layout, seed: int, device: str, by_model: bool) -> _Learned:
+    sample = _sample(batches, raw, *_FITTED, by_model)
     log.info("Learning a summary of the raw data")
     data, rng = layout(sample.statistics), generator_for(seed)
     columns = np.eye(len(raw.model_names))[sample.models] if by_model else sample.parameters.astype(float)
@@ -115,9 +132,11 @@ def _summary_of(summary: LearnedSummary, chunk: Chunk) -> Array:
     return found.astype(chunk.statistics.dtype)
 
 
-def _summarise(batches: Batches, layout: Layout, seed: int, device: str, by_model: bool) -> Summarised:
+def _summarise(
+    batches: Batches, layout: Layout, gaps: RawGaps | None, seed: int, device: str, by_model: bool
+) -> Summarised:
     """What was learned is kept beside the table."""
-    raw = with_lengths(batches.source, layout)
+    raw = with_lengths(batches.source, layout, gaps)
     name = identity_of(raw.identity, seed, device, by_model, software_versions("torch"))
 
     def kept(suffix: str, compute: Callable[[], T]) -> T:
@@ -134,7 +153,7 @@ def _summarise(batches: Batches, layout: Layout, seed: int, device: str, by_mode
                 return all_rows(source, scheduler)
 
         source = held(source, kept("summaries", every_row))
-    return Summarised(raw, source, learned.summary, learned.described, learned.lengths)
+    return Summarised(raw, source, learned.summary, learned.described, learned.lengths, gaps)
 
 
 def in_summary(
@@ -147,5 +166,5 @@ def in_summary(
         Batches(executor, reference.source, options.scheduler),
         isinstance(options, ChoiceOptions),
     )
-    found = _summarise(batches, layout, reference.seed_for(options), options.device, by_model)
-    return replace(reference, source=found.source, structure={}), found
+    found = _summarise(batches, layout, reference.gaps, reference.seed_for(options), options.device, by_model)
+    return replace(reference, source=found.source, structure={}, gaps=None), found

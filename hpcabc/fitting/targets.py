@@ -19,10 +19,15 @@ class Target:
     values: Array  # by which the nearest rows are found
     outcomes: Outcomes | None = None
 
+    @property
+    def each_outcome(self) -> Array:
+        return self.outcomes.statistics if self.outcomes else self.values[None]
+
     @staticmethod
     def of(observation: Observation, summarised: Summarised | None, dtype: str) -> "Target":
         if (data := observation.data) is None:
             return Target(observation, observation.values)
+        data = summarised.gaps.as_fitted(data) if summarised and summarised.gaps else data
         statistics = rounded_like(summarised.summary(data) if summarised else data.plain, dtype)
         is_like_a_row = len(data) == 1 and (summarised is None or summarised.has_usual_lengths(data))
         middle = np.abs(statistics.argsort(axis=0).argsort(axis=0) - len(data) / 2).sum(axis=1).argmin()
@@ -49,20 +54,19 @@ def targets_of(
     dtype: str,
     limited: str | None,
     remedy: str,
-) -> tuple[list[Target], list[str | None]]:
-    """Those that can be fitted; and for each observation, any reason why it cannot.
+) -> list[Target | str]:
+    """For each observation, the reason if it cannot be fitted.
 
-    `limited` names the method, if it takes only as many records as were simulated.
+    `limited` names the method, if it takes no more records than were simulated.
     """
-    targets, problems = [], [one.problem for one in observations]
-    for place, observation in enumerate(observations):
-        if observation.problem:
-            continue
-        target = Target.of(observation, summarised, dtype)
-        if limited and (text := _other_length(target, summarised)):
-            problems[place] = f"{text} {limited} compares like with like, and cannot allow for that. {remedy}"
-        else:
-            targets.append(target)
-    if problems and not targets:
-        raise InputError(problems[0])
-    return targets, problems
+    found: list[Target | str] = []
+    for target in (Target.of(one, summarised, dtype) for one in observations):
+        text = _other_length(target, summarised) if limited else None
+        found.append(
+            f"{text} {limited} compares like with like, and cannot allow for that. {remedy}"
+            if text
+            else target
+        )
+    if found and all(isinstance(one, str) for one in found):
+        raise InputError(found[0])
+    return found

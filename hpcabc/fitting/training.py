@@ -80,6 +80,7 @@ def train(
         options.device,
         _raw_table(summarised, stream, batches) if summarised else None,
         options.together,
+        bool(setup.columns.coding and setup.columns.coding.with_flags),
     )
     # The stream stands for the rows. Every other field counts, so that a new one cannot be forgotten.
     inputs = vars(table) | {"few_rows": None, "sample": stream}

@@ -68,6 +68,7 @@ class TrainingTable:
     device: str
     raw: RawTable | None = None
     together: bool = False  # whether observations may be several outcomes
+    has_flags: bool = False  # whether the statistics are followed by a flag for each, which is 1 at a gap
 
     def summarised(self, raw_rows: Sample) -> Sample:
         assert self.raw
@@ -75,8 +76,9 @@ class TrainingTable:
         return raw_rows._replace(statistics=statistics[:, self.metric.columns])
 
     def only(self, columns: Array) -> "TrainingTable":
+        kept = np.r_[columns, columns + len(self.scale)] if self.has_flags else columns
         sample, few = (
-            one._replace(statistics=one.statistics[:, columns]) for one in (self.sample(), self.few_rows())
+            one._replace(statistics=one.statistics[:, kept]) for one in (self.sample(), self.few_rows())
         )
         scale, stream = self.scale[columns], self.stream and self.stream.only(columns)
         return replace(
@@ -105,7 +107,9 @@ class TrainingTable:
         if self.distance != "learned" and not unasked:
             return self
         self.require_rows("distance", "--distance mad")
-        metric = learn_metric(*self.sample()[1:], self.device, rng, only_to_reduce=unasked)
+        _, parameters, statistics = self.sample()
+        statistics = statistics[:, : len(self.scale)]
+        metric = learn_metric(parameters, statistics, self.device, rng, only_to_reduce=unasked)
         return replace(self.only(metric.columns), metric=metric)
 
 
@@ -159,7 +163,7 @@ class Method(LocalFit):
     probit: ClassVar[bool] = False  # for bounded parameters, in place of the logit
     uses_nearest: ClassVar[bool] = True  # False where the kept rows only give the sample its size
     multiplies: ClassVar[bool] = False  # a likelihood over any number of records or outcomes
-    shares_gaps: ClassVar[bool] = False  # one training serves any patterns of gaps
+    sees_gaps: ClassVar[bool] = False  # it learns from rows with different gaps, so it must be told of them
     most_accurate: ClassVar[bool] = False  # so that no other is advised when it has not settled
 
     @property

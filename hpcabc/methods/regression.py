@@ -17,7 +17,6 @@ from hpcabc.tasks import Runner
 
 class RegressionMethod(Method):
     one_shape: ClassVar[bool] = True  # it assumes so of the residuals of all kept rows, which is checked
-    shares_gaps = True
 
     def fit(self, parameters: Array, statistics: Array, weights: Array, rng: np.random.Generator) -> Adjuster:
         """To the kept rows, whose parameters are on their unbounded scale."""

@@ -14,7 +14,6 @@ class _KeptRows(Trained):
 
 class Rejection(Method):
     kept_per_root, default_kernel, adjusts = 2, "uniform", False
-    shares_gaps = True
     described = (
         "The parameters of the kept simulations were taken as the posterior, without adjustment "
         "{Pritchard1999}."

@@ -23,6 +23,7 @@ from hpcabc.simulators.maker import Recipe, RowMaker
 from hpcabc.simulators.records import ArraysFound
 from hpcabc.simulators.seeds import Call
 from hpcabc.summaries.describing import describe, described_names
+from hpcabc.summaries.raw_gaps import RawGaps
 
 _DEFAULT_SIMULATIONS = 200
 _DEFAULT_SHARE_OF_TABLE = 0.05  # the most that the checks of all observations may cost by default
@@ -99,6 +100,9 @@ def add_predictive_checks(
 
 def _record(posterior: Posterior, layout: Layout, observed: RawData, simulated: RawData) -> None:
     if layout.arrays:
+        gaps = RawGaps.of(layout, simulated, cuts=True).like([observed])
+        if gaps.patterns.any() and len(observed) == 1:
+            observed, simulated = gaps.aligned(observed), gaps.punched(simulated, np.arange(len(simulated)))
         posterior.details["curves"] = curves(layout, observed, simulated, "posterior")
     is_fixed = np.ptp(simulated.lengths, axis=0) == 0
     if (
@@ -108,14 +112,16 @@ def _record(posterior: Posterior, layout: Layout, observed: RawData, simulated: 
         return  # the statistics that describe them would not be comparable
     names = [name for group in described_names(layout) for name in group]
     own, others = describe(layout, observed), describe(layout, simulated)
-    if not (present := ~np.isnan(own).any(axis=0)).all():
+    if not (present := ~np.isnan(own).all(axis=0)).all():
         own, others, names = own[:, present], others[:, present], np.array(names)[present].tolist()
     if len(own) == 1:
         posterior.details["posterior_predictive"], warnings = predictive_check(others, own[0], names)
     else:
         posterior.details["posterior_predictive"] = {"simulations": len(others), "statistics": {}}
         unlike = [
-            name for name, *pair in zip(names, own.T, others.T, strict=True) if not weighted.look_alike(*pair)
+            name
+            for name, given, made in zip(names, own.T, others.T, strict=True)
+            if not weighted.look_alike(given[~np.isnan(given)], made)
         ]
         warnings = [Caution("predictive_misfit", names=unlike)] * bool(unlike)
     posterior.warn(*warnings)

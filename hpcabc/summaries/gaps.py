@@ -5,7 +5,7 @@ table's rows lose the same values and are coded alike, so the posterior is that 
 function would be right, and this one leaves a fit the least to learn anew for each pattern.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,8 +17,10 @@ _FITTED_ROWS = 5000
 
 def by_pattern(gaps: Array) -> list[tuple[Array, Array]]:
     """Each distinct row of a mask, with the rows that are like it."""
-    patterns, owners = np.unique(gaps, axis=0, return_inverse=True)
-    return [(one, np.flatnonzero(owners.ravel() == place)) for place, one in enumerate(patterns)]
+    owners: dict[bytes, list[int]] = {}
+    for row, packed in enumerate(np.packbits(gaps, axis=1)):
+        owners.setdefault(packed.tobytes(), []).append(row)
+    return [(gaps[own[0]], np.array(own)) for own in owners.values()]
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,10 @@ class GapCoding:
     mean: Array
     precision: Array
     extent: Array  # the lowest and highest of each scaled statistic
+    with_flags: bool  # whether a fit is also told, for each statistic, whether it is missing
 
     @staticmethod
-    def fit(statistics: Array, observed: Array) -> "GapCoding | None":
+    def fit(statistics: Array, observed: Array, *, with_flags: bool = False) -> "GapCoding | None":
         """From random rows, for observations that have NaN at their gaps. None if they have none."""
         if not (gaps := np.isnan(observed)).any():
             return None
@@ -39,7 +42,7 @@ class GapCoding:
         centred = scaled - scaled.mean(axis=0)
         precision = np.linalg.inv((centred.T @ centred + count * np.eye(count)) / rows)
         extent = np.array([scaled.min(axis=0), scaled.max(axis=0)])
-        return GapCoding(np.unique(gaps, axis=0), scaling, scaled.mean(axis=0), precision, extent)
+        return GapCoding(np.unique(gaps, axis=0), scaling, scaled.mean(axis=0), precision, extent, with_flags)
 
     def __call__(self, gaps: Array, statistics: Array) -> Array:
         """Whatever these rows have at the gaps is ignored."""
@@ -50,9 +53,16 @@ class GapCoding:
         coded = self.scaling.inverse((offsets + self.mean).clip(*self.extent).round(6))
         return np.where(gaps, coded, statistics)
 
-    def for_training(self, rows: Array, statistics: Array) -> Array:
-        """Each row has the gaps of one of the observations."""
-        owners, coded = scramble(rows ^ (0x3C3C << 48)) % len(self.patterns), statistics.astype(float)
-        for place in np.unique(owners):
-            coded[owners == place] = self(self.patterns[place], coded[owners == place])
-        return coded
+    def as_fitted(self, gaps: Array, statistics: Array, columns: Array) -> Array:
+        """These columns of rows that each have their own gaps; and then their flags, if those are wanted."""
+        coded = statistics.astype(float)
+        for pattern, own in by_pattern(gaps):
+            coded[own] = self(pattern, coded[own])
+        return np.hstack([coded[:, columns], gaps[:, columns]]) if self.with_flags else coded[:, columns]
+
+    def gaps_of(self, rows: Array) -> Array:
+        """Each row of the table gets those of one observation."""
+        return self.patterns[scramble(rows ^ (0x3C3C << 48)) % len(self.patterns)]
+
+    def like(self, observed: Array) -> "GapCoding":
+        return replace(self, patterns=np.isnan(observed)[None])

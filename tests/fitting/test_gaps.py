@@ -49,11 +49,15 @@ def test_a_gap_gives_what_leaving_the_statistic_out_gives(table, method):
     assert found.warning_kinds == [*without.warning_kinds, "missing_values"]
 
 
+@pytest.fixture
+def trainings(method, monkeypatch):
+    counted, train = [], METHODS[method].train
+    monkeypatch.setattr(METHODS[method], "train", lambda *given: counted.append(1) or train(*given))
+    return counted
+
+
 @pytest.mark.parametrize("method", ["loclinear", "ridge"])
-def test_many_patterns_share_one_training_and_each_gets_its_own_width(table, method, monkeypatch):
-    trainings, kind = [], METHODS[method]
-    train = kind.train
-    monkeypatch.setattr(kind, "train", lambda *given: trainings.append(1) or train(*given))
+def test_many_patterns_share_one_training_and_each_gets_its_own_width(table, method, trainings):
     observed = with_gaps(60, np.random.default_rng(1))
     result = hpcabc.infer(table, observed, method=method, cores=1)
     assert len(np.unique(np.isnan(observed), axis=0)) > 40 and len(trainings) == 1
@@ -66,12 +70,24 @@ def test_many_patterns_share_one_training_and_each_gets_its_own_width(table, met
     assert sum("unrelated" in text for text in result.all_warnings()) == 1
 
 
-def test_the_default_fits_each_of_many_patterns_as_it_would_alone():
-    rng = np.random.default_rng(1)
-    rows = {"m": (m := rng.normal(size=90))}, simulate({"m": m}, rng)  # too few to train on, and so quick
-    observed = np.where(np.eye(8)[:6], np.nan, 0.3)
-    result = hpcabc.infer(rows, observed)
-    np.testing.assert_array_equal(result[5].draws, hpcabc.infer(rows, observed[5])[0].draws)
+@pytest.mark.parametrize("method", ["auto", "likelihood"])
+def test_networks_that_are_told_the_gaps_serve_many_patterns_too(table, method, trainings):
+    observed = np.where(
+        np.tri(8, 8, -1)[1:7], np.nan, simulate({"m": np.full(6, 0.5)}, np.random.default_rng(1))["x"]
+    )
+    observed[0, [0, 7]] = 0.5, np.nan
+    result = hpcabc.infer(table, observed, method=method, cores=1, budget=0.3)
+    assert len(trainings) == 1
+    rows = ROWS / len(observed)  # with each pattern
+    for posterior, mean, sd in zip(result, *exact(observed), strict=True):  # whose sds are from 0.4 to 0.8
+        assert posterior.estimates()["m"]["mean"] == pytest.approx(mean, abs=3 * sd * (9 / rows) ** 0.5)
+        assert posterior.estimates()["m"]["sd"] == pytest.approx(sd, rel=4 / (2 * rows) ** 0.5)
+
+
+def test_few_patterns_are_each_fitted_as_they_would_be_alone(table):
+    observed = np.where(np.eye(8)[:4], np.nan, 0.3)
+    alone, among = (hpcabc.infer(table, own, method="ridge") for own in (observed[3], observed))
+    np.testing.assert_array_equal(among[3].draws, alone[0].draws)
 
 
 def test_the_coding_of_a_gap_ignores_what_was_there():
@@ -127,7 +143,15 @@ def test_a_choice_of_models_is_that_given_the_values_present(tmp_path):
     assert "Gaps in the data" in (tmp_path / "report.html").read_text()
 
 
-def test_what_cannot_take_gaps_says_so(table):
-    observed = with_gaps(12, np.random.default_rng(1))
-    with pytest.raises(InputError, match="--together needs whole outcomes"):
-        hpcabc.infer(table, observed, together=True)
+def test_outcomes_that_are_taken_together_may_each_have_their_own_gaps(table):
+    rng = np.random.default_rng(1)
+    observed = np.where(rng.random((6, 8)) < 0.4, np.nan, simulate({"m": np.full(6, 0.5)}, rng)["x"])
+    observed[:, 0] = np.nan
+    (posterior,) = hpcabc.infer(table, observed, together=True, method="likelihood", budget=0.3)
+    precision = 1 + (~np.isnan(observed) / NOISE**2).sum()
+    found, error = posterior.estimates()["m"], 4 * (20 * 6 / ROWS) ** 0.5  # for 20 weights, and six outcomes
+    assert found["mean"] == pytest.approx(
+        np.nansum(observed / NOISE**2) / precision, abs=error / precision**0.5
+    )
+    assert found["sd"] == pytest.approx(precision**-0.5, rel=4 * (5 / ROWS) ** 0.5)
+    assert len(posterior.details["missing"]) == np.isnan(observed).sum()

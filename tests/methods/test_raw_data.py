@@ -66,10 +66,12 @@ class TestOneSet:
             assert "lowest of x = -99" in posterior.warnings[0] and not posterior.settled
 
     @pytest.mark.parametrize("method", ["loclinear", "nch"])
-    def test_the_classical_methods_take_its_summary_at_the_simulated_length(self, normals, method):
-        result = hpcabc.infer(normals, {"x": [X[:30], X[:20]]}, method=method)
+    def test_the_classical_methods_take_its_summary_up_to_the_simulated_length(self, normals, method):
+        result = hpcabc.infer(normals, {"x": [X[:30], [*X[:12], np.nan], X[:40]]}, method=method)
         assert_close(result[0], *normal_posterior(30 / 4, X[:30].sum() / 4))
-        assert "has 20 records of 'x', and the simulations have 30" in result[1].error
+        assert_close(result[1], *normal_posterior(12 / 4, X[:12].sum() / 4))  # though the rows are sorted
+        assert "x[12]" in result[1].details["missing"]
+        assert "has 40 records of 'x', and the simulations have 30" in result[2].error
 
     def test_several_sets_may_be_taken_together(self, normals):
         (posterior,) = hpcabc.infer(normals, X.reshape(3, 30), together=True, budget=BUDGET)

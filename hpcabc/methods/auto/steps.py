@@ -19,7 +19,7 @@ from hpcabc.tasks import Runner
 @dataclass(frozen=True)
 class Auto(Method):
     budget: float
-    kept_per_root, most_kept_share, most_accurate, multiplies = 150, 1, True, True
+    kept_per_root, most_kept_share, most_accurate, multiplies, sees_gaps = 150, 1, True, True, True
     described = "Several fits were compared by their log score on held-out simulations near the observation."
 
     @property

@@ -16,7 +16,7 @@ from hpcabc.tasks import Runner
 class Likelihood(Method):
     budget: float
     kept_per_root, most_kept_share, most_kept, default_kernel, uses_nearest = 40, 1, 5000, "uniform", False
-    multiplies = True
+    multiplies = sees_gaps = True
     described = (
         "The density of the statistics given the parameters was learned by an ensemble of neural networks"
         " {Papamakarios2019}, and the posterior was sampled from it by sequential Monte Carlo."

@@ -51,12 +51,23 @@ class LikelihoodFit:
         space, sample, summary, projection = table.space, table.sample(), None, table.metric.projection
         if projection and table.metric.learned and len(table.scale) > _MOST_RAW_STATISTICS and not by_cell:
             summary = projection.leading(2 * len(space.names))
-        axes, smoothing = varying_axes(table), Smoothing.fit(sample.statistics, rng, summary)
+        axes, smoothing = (
+            varying_axes(table),
+            Smoothing.fit(sample.statistics[:, : len(table.scale)], rng, summary),
+        )
         if not len(smoothing.columns):
             raise InputError("No statistic varies, so there is no likelihood. Use rejection.")
         prior = prior_of_rows(space, axes, sample.parameters, table.support, table.whole, rng)
         start = LearnedLikelihood.start(
-            space, axes, smoothing, sample, members, table.device, rng, by_cell=by_cell
+            space,
+            axes,
+            smoothing,
+            sample,
+            members,
+            table.device,
+            rng,
+            by_cell=by_cell,
+            flags=len(table.scale) * table.has_flags,
         )
         likelihood = train(
             start, sample, start.schedule.scaled(table.rows, budget), rng, run, stream=table.stream

@@ -89,7 +89,7 @@ class ProductLikelihood:
                 fit.likelihood.axes,
                 fit.prior,
                 fit.likelihood,
-                np.arange(len(table.scale)),
+                np.arange(table.sample().statistics.shape[1]),
                 [],
                 table.rows,
                 np.zeros(0),
