@@ -1,86 +1,164 @@
-"""Whether the model can produce an observation at all."""
+"""Whether the model can produce an observation, and which of its values it cannot.
 
-from collections.abc import Sequence
-from typing import Any
+Each statistic is judged against what the others predict for it, and all are judged together. Both scores are
+ranked among those of held-out rows, so the rate of false alarms holds for any number of statistics.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
-from hpcabc.cautions import Caution
-from hpcabc.diagnostics.tails import tail_probabilities
+from hpcabc.diagnostics.prior_predictive import PriorPredictive
 from hpcabc.rows import Array
-from hpcabc.summaries.scaling import InputScaling
+from hpcabc.summaries.gaps import by_pattern
 
-_REFERENCE_ROWS = 2000
-_PSEUDO_OBSERVATIONS = 999
-_NEIGHBOURS = 5
-_TILE_ROWS = 50
-_SUSPICIOUS = 0.005
+LEAST_ROWS, MOST_ROWS = 30, 10_000
+FALSE_ALARMS = 0.01
+MOST_SET_ASIDE = 0.2  # of the values
+_HELD_OUT = 0.3
+_FOR_EACH = 0.85  # the share of the false alarms that goes to single statistics
+_TAIL, _NORMAL_EXCESS, _ITS_VARIANCE = 2.33, 0.0034, 0.0021  # where the last 1% begins, and what lies beyond
+_ORDINARY = 2.0  # a score
+_STARTS, _MOST_NAMED = 3, 8
 
 
-class GoodnessOfFit:
-    """Ranks an observation's distance from its nearest simulations among those of held-out simulations.
+def _excesses(scores: Array) -> Array:
+    """Above and below, by rows by statistics."""
+    return (np.array([scores, -scores]) - _TAIL).clip(0)
 
-    Distances are taken after whitening, so that breaking a relation between statistics counts even
-    where each statistic alone is ordinary. They are divided by the neighbours' own spacing, so that a
-    thinly sampled corner of the prior is not taken for a misfit.
+
+def _damped(scores: Array, tails: Array, rows: int) -> Array:
+    """A tail that is heavier than a normal's is shrunk, or its statistic would hide all the others.
+
+    `tails` are the sums of the excesses of so many other `rows`.
     """
+    heaviness = (tails / (_NORMAL_EXCESS * rows + 2 * (_ITS_VARIANCE * rows) ** 0.5)).clip(1)
+    above, below = _excesses(scores) / heaviness
+    return scores.clip(-_TAIL, _TAIL) + above - below
 
-    def __init__(self, simulated: Array, names: Sequence[str]) -> None:
-        """`simulated` is a random sample of usable rows, in random order."""
-        held_out = min(_PSEUDO_OBSERVATIONS, len(simulated) // 3)
-        self._names = np.array(names)
-        self._simulated = simulated[: held_out + _REFERENCE_ROWS].astype(float)
-        self._scaling = InputScaling.fit(self._simulated[held_out:])
-        self._scaled = self._scaling(self._simulated[held_out:])
-        # Whitening thousands of statistics would fit noise, so the ridge grows with their number.
-        ridge = 1e-3 + len(names) / len(self._scaled)
-        strengths, directions = np.linalg.svd(self._scaled - self._scaled.mean(axis=0), full_matrices=False)[
-            1:
-        ]
-        self._directions = directions.T
-        self._gain = np.sqrt(ridge / (strengths**2 / len(self._scaled) + ridge)) - 1
-        self._reference = self._whitened(self._scaled)
-        self._neighbours = min(_NEIGHBOURS, len(self._reference) - 1)
-        distances = self._nearest(self._reference, self._neighbours + 1)[0] * (1 + 1 / self._neighbours)
-        self._spacing = distances + 0.5 * distances.mean() + 1e-9  # the floor is for statistics with ties
-        self._null = self._isolation(self._scaling(self._simulated[:held_out]))[0]
 
-    def _whitened(self, scaled: Array) -> Array:
-        return scaled + ((scaled @ self._directions) * self._gain) @ self._directions.T
+def _without(observed: Array, places: Collection[int]) -> Array:
+    return np.where(np.isin(np.arange(len(observed)), [*places]), np.nan, observed)
 
-    def _nearest(self, points: Array, count: int) -> tuple[Array, Array]:
-        halved_norms, distances, nearest = (self._reference**2).sum(axis=1) / 2, [], []
-        for tile in np.array_split(points, -(-len(points) // _TILE_ROWS)):
-            nearest.append(
-                np.argpartition(halved_norms - tile @ self._reference.T, count - 1)[:, :count].copy()
-            )
-            distances.append(
-                np.linalg.norm(self._reference[nearest[-1]] - tile[:, None], axis=2).mean(axis=1)
-            )
-        return np.concatenate(distances), np.concatenate(nearest)
 
-    def _isolation(self, scaled: Array) -> tuple[Array, Array]:
-        distances, nearest = self._nearest(self._whitened(scaled), self._neighbours)
-        return distances / self._spacing[nearest].mean(axis=1), nearest
+def _worst(scores: Array, least: float, count: int) -> list[int]:
+    order = np.argsort(-scores, kind="stable")[:count]
+    return order[scores[order] >= least].tolist()
 
-    def __call__(self, observed: Array) -> dict[str, Any]:
-        if not (present := ~np.isnan(observed)).all():
-            return GoodnessOfFit(self._simulated[:, present], self._names[present].tolist())(
-                observed[present]
-            )
-        scaled = self._scaling(observed[None])
-        distance, nearest = self._isolation(scaled)
-        p_value = (1 + np.count_nonzero(self._null >= distance[0] - 1e-12)) / (1 + len(self._null))
-        extreme = tail_probabilities(self._simulated, observed) <= max(
-            0.02 / len(observed), 2.5 / len(self._simulated)
+
+def _others_as_large(scores: Array) -> Array:
+    return len(scores) - 1 - np.searchsorted(np.sort(scores), scores - 1e-9)
+
+
+def _allowance(scores: Array, tests: float) -> float:
+    """By how much the largest of several tests exceeds one, if the tail falls off exponentially."""
+    top = np.sort(scores)[-max(10, len(scores) // 100) :]
+    return float(top.mean() - top[0]) * math.log(tests)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Of one observation. Values go by their positions."""
+
+    p_value: float
+    culprits: list[int]
+    is_local: bool = False  # whether they are few, and the rest show no misfit
+
+
+@dataclass(frozen=True)
+class GoodnessOfFit:
+    predictive: PriorPredictive
+    extent: Array  # the lowest and highest of each statistic
+    tails: Array
+    largest: Array  # each held-out row's largest score
+    together: Array
+
+    @staticmethod
+    def fit(simulated: Array) -> "GoodnessOfFit":
+        """From usable rows in random order."""
+        held_out, fitted = np.split(
+            rows := simulated[:MOST_ROWS].astype(float), [round(_HELD_OUT * len(rows))]
         )
-        if p_value <= _SUSPICIOUS and not extreme.any():
-            gaps = np.abs(self._whitened(self._scaled[nearest[0]] - scaled).mean(axis=0))
-            extreme = gaps >= gaps.max() / 2
-        return {"p_value": p_value, "disagreeing_statistics": self._names[extreme].tolist()}
+        each, together, _ = (predictive := PriorPredictive.fit(fitted))(held_out)
+        tails = (own := _excesses(each)).sum(axis=1, keepdims=True)
+        largest = np.abs(_damped(each, tails - own, len(each))).max(axis=1)
+        return GoodnessOfFit(
+            predictive, np.array([rows.min(axis=0), rows.max(axis=0)]), tails, largest, together
+        )
 
+    def _judged(self, rows: Array, tests: float) -> tuple[list[float], Array]:
+        """The p-values of rows that have the same gaps, and the sizes of their statistics' scores."""
+        each, together, _ = self.predictive(rows)
+        scores, p_values = np.abs(_damped(each, self.tails, len(self.largest))), []
+        largest = scores.max(axis=1) - _allowance(self.largest, tests)
+        for single, joint in zip(largest, together - _allowance(self.together, tests), strict=True):
+            ranks = np.minimum(
+                _others_as_large(np.r_[single, self.largest]) / _FOR_EACH,
+                _others_as_large(np.r_[joint, self.together]) / (1 - _FOR_EACH),
+            )
+            p_values.append(float(np.mean(ranks <= ranks[0])))
+        return p_values, scores
 
-def misfit_warning(fit: dict[str, Any], model: str = "The model") -> list[Caution]:
-    if fit["p_value"] > _SUSPICIOUS:
-        return []
-    return [Caution("misfit", model=model, p_value=fit["p_value"], names=fit["disagreeing_statistics"])]
+    def __call__(self, observed: Array, tests: float = 1) -> list[Fit]:
+        """Of each row, which is one of so many `tests`. The culprits are only those with the worst scores."""
+        found = dict[int, Fit]()
+        for gaps, places in by_pattern(np.isnan(observed)):
+            p_values, scores = (
+                ([1.0] * len(places), observed[places])
+                if gaps.all()
+                else self._judged(observed[places], tests)
+            )
+            for place, p_value, own in zip(places, p_values, scores, strict=True):
+                worst = _worst(own, min(_TAIL, own.max()), _MOST_NAMED) if p_value <= FALSE_ALARMS else []
+                found[place] = Fit(p_value, worst)
+        return [found[place] for place in range(len(observed))]
+
+    def _scores(self, observed: Array, aside: Collection[int]) -> Array:
+        return np.abs(
+            _damped(self.predictive(_without(observed, aside)[None]).each, self.tails, len(self.largest))[0]
+        )
+
+    def predicted(self, observed: Array, places: list[int]) -> list[float]:
+        """What the other values predict for each of these."""
+        rows = (_without(observed, set(places) - {place}) for place in places)
+        return [
+            float(self.predictive(row[None]).predicted[0, at]) for row, at in zip(rows, places, strict=True)
+        ]
+
+    def _explanation(self, observed: Array, aside: set[int], limit: float, most: int) -> set[int] | None:
+        """The worst values go until none is improbable. Those that then prove ordinary come back."""
+        while len(aside) <= most and (scores := self._scores(observed, aside)).max() > limit:
+            aside = aside | set(_worst(scores, limit, 1 + len(aside) // 4))
+        if len(aside) > most:
+            return None
+        for place in sorted(aside):
+            if self._scores(observed, aside - {place})[place] <= limit:
+                aside = aside - {place}
+        return aside
+
+    def _culprits(self, observed: Array, limit: float, most: int) -> set[int]:
+        """Several bad values can make a good one look the worst, so the search has several starts."""
+        beyond = set(np.flatnonzero((observed < self.extent[0]) | (observed > self.extent[1])).tolist())
+        scores, found = self._scores(observed, []), list[set[int]]()
+        for start in [beyond] * bool(beyond) + [beyond | {place} for place in _worst(scores, limit, _STARTS)]:
+            own = self._explanation(observed, start, limit, most)
+            found += [own] if own else []
+            most = min(most, _MOST_NAMED)  # for the further starts, which a long search is not worth
+        best = min(found, key=len, default=set())
+        # Where two values only disagree with each other, either may be the wrong one.
+        rivals = (own for own in found if len(own) == len(best) and own != best)
+        return best.union(*(own for own in rivals if self._scores(observed, own)[[*best]].max() < _ORDINARY))
+
+    def explained(self, observed: Array, tests: float = 1) -> Fit:
+        """With the fewest values that account for a misfit, if there are such."""
+        if not (fit := self(observed[None], tests)[0]).culprits:
+            return fit
+        limit = float(np.quantile(self.largest, 1 - FALSE_ALARMS)) + _allowance(self.largest, tests)
+        most = min(math.ceil(MOST_SET_ASIDE * (count := int(np.sum(~np.isnan(observed))))), count - 1)
+        culprits = sorted(self._culprits(observed, limit, min(most + _STARTS, count - 1)))
+        is_local = (
+            0 < len(culprits) <= most and not self(_without(observed, culprits)[None], tests)[0].culprits
+        )
+        return Fit(fit.p_value, culprits or fit.culprits, is_local)

@@ -1,18 +1,12 @@
-"""Whether the model can produce observed sets and series, by the statistics that describe them."""
-
-from typing import Any
+"""Whether observed sets and series lie among the simulated ones, by the statistics that describe them."""
 
 import numpy as np
 
 from hpcabc.cautions import Caution
-from hpcabc.diagnostics.fit import GoodnessOfFit
 from hpcabc.diagnostics.tails import RangeCheck
 from hpcabc.raw_data import Layout, RawData
-from hpcabc.rows import Array
 from hpcabc.selection.records import Chunk, Survey
 from hpcabc.summaries.describing import describe, described_names, extreme_columns
-
-_LEAST_ROWS = 30
 
 
 class RawChecks:
@@ -27,7 +21,6 @@ class RawChecks:
                 count, count, extent[:, :0], extent, np.median(values, axis=0), values.std(axis=0), described
             ),
         )
-        self._goodness = GoodnessOfFit(values, self.names) if len(values) >= _LEAST_ROWS else None
         self._lengths = len(layout.plain) + np.arange(len(layout.arrays))
 
     def described(self, data: RawData) -> dict[str, float]:
@@ -54,7 +47,3 @@ class RawChecks:
             for array, own, most in lengths
             if array.kind == "series" and own > most
         ]
-
-    def goodness(self, data: RawData) -> dict[str, Any] | None:
-        observed: Array = self._range.extent.within_reach(describe(self._layout, data)[0])
-        return self._goodness(observed) if self._goodness else None

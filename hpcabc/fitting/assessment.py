@@ -7,7 +7,6 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.cautions import Caution
-from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.diagnostics.leftover import information_left
 from hpcabc.diagnostics.raw_checks import RawChecks
@@ -58,7 +57,6 @@ class Assessor:
         self._has_repeats, self._shares_noise = reference.has_repeats, reference.shares_noise
         self._range = RangeCheck(names, found)
         self._raw, self.hint = raw, StructureHint.of(names, setup.columns.parameters, sample)
-        self._goodness = GoodnessOfFit(sample.statistics, names) if len(sample) >= 30 and not raw else None
         parameters = sample.parameters[:_SAMPLE_ROWS, setup.columns.parameters]
         self._settling = SettlingCheck(
             parameters, found.usable, setup.method.most_accurate, setup.options.steered
@@ -90,21 +88,15 @@ class Assessor:
     def _of_data(
         self, observed: Array, outcomes: Outcomes | None, pool: Neighbourhood, was_adjusted: bool
     ) -> tuple[list[Caution], dict[str, Any]]:
-        """Warnings that the observation lies outside the simulations, and details of how it fits them."""
+        """Warnings that the observation lies outside the simulations, and details of it."""
         if outcomes and self._raw:
-            fit = outcomes.is_like_a_row and self._raw.goodness(outcomes.data)
-            details = {"described": self._raw.described(outcomes.data)} | (
-                {"goodness_of_fit": fit} if fit else {}
-            )
+            details = {"described": self._raw.described(outcomes.data)}
             return self._raw.outside(outcomes.data, outcomes.is_like_a_row, was_adjusted), details
         if outcomes:
             return self._range.of_outcomes(outcomes.statistics, len(outcomes.data), was_adjusted), {}
         outside = self._range(observed, pool.kept.statistics, was_adjusted)
-        # No simulation is ever like an observation at the edge of what they can give.
-        if distances := self._range.distance_names(observed):
-            return outside, {"distances": distances}
-        within = self._range.extent.within_reach(observed)
-        return outside, {"goodness_of_fit": self._goodness(within)} if self._goodness else {}
+        distances = self._range.distance_names(observed)
+        return outside, {"distances": distances} if distances else {}
 
     def __call__(
         self, observed: Array, outcomes: Outcomes | None, pool: Neighbourhood, estimate: Estimate
@@ -114,10 +106,7 @@ class Assessor:
         was_adjusted = bool(adjusted.redraw) or not np.isnan(adjusted.residuals).all()
         outside, details = self._of_data(observed, outcomes, pool, was_adjusted)
         distances, fitted = details.get("distances", []), self._estimator.as_fitted(observed)
-        misfit = (
-            misfit_warning(details["goodness_of_fit"]) if "goodness_of_fit" in details and not outside else []
-        )
-        unsuited = [] if outside or misfit or distances else self._estimator.trained.check(fitted, estimate)
+        unsuited = [] if outside or distances else self._estimator.trained.check(fitted, estimate)
         effective = weighted.effective_size(adjusted.weights)
         if self._has_repeats:
             _, copies = np.unique(
@@ -148,7 +137,6 @@ class Assessor:
             *outside,
             *distance_warning(distances),
             *(self._raw.longer_series(outcomes.data) if outcomes and self._raw else []),
-            *misfit,
             *unsuited,
             *adjusted.warnings,
             *few,

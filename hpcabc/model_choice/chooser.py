@@ -8,7 +8,6 @@ import numpy as np
 
 from hpcabc import stopping, weighted
 from hpcabc.cautions import Caution, as_stored
-from hpcabc.diagnostics.fit import GoodnessOfFit, misfit_warning
 from hpcabc.diagnostics.raw_checks import RawChecks
 from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, Verdict, rows_needed
 from hpcabc.diagnostics.table_checks import failure_warning
@@ -66,6 +65,15 @@ def _verdict(each_fit: Array, prior: Array, effective: Array, rows: int) -> Verd
     )
 
 
+def _rare_models(counts: dict[str, int]) -> list[Caution]:
+    effects = "is reported as 0, but may only be small", "and its Bayes factors are rough"
+    return [
+        Caution("rare_model", name=name, count=count or "no", effect=effects[count > 0])
+        for name, count in counts.items()
+        if count < 10
+    ]
+
+
 @dataclass(frozen=True)
 class Case:
     name: str
@@ -106,15 +114,7 @@ class Chooser:
         if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
             rates = [f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True)]
             self.warnings.append(Caution("unequal_failures", rates=rates))
-        self.goodness = {
-            name: GoodnessOfFit(own.statistics, setup.statistics)
-            for name, own in zip(models, samples, strict=True)
-            if len(own) >= 30
-        }
-        self.raw, self.raw_by_model = RawChecks(*raw) if raw else None, dict[str, RawChecks]()
-        for code, name in enumerate(models):
-            if raw and (own := raw[1].models == code).any():
-                self.raw_by_model[name] = RawChecks(raw[0], raw[1].take(own))
+        self.raw = RawChecks(*raw) if raw else None
         self.metric, self.separation = Metric(found.scale), None
         if min(map(len, samples)) >= LEAST_ROWS:
             self.separation = Separation([own.statistics for own in samples], setup.prior)
@@ -145,15 +145,10 @@ class Chooser:
             found["discriminant"] = self.separation.axes(observed[None])[0, :2].round(2).tolist()
         return found
 
-    def _checks(self, item: Case, given: Array, near: Neighbourhood) -> tuple[list[Caution], dict[str, Any]]:
-        """Whether it lies outside the simulations, and how it fits each model."""
-        adjusts = self.setup.classifier.adjusts
+    def _outside(self, item: Case, given: Array, near: Neighbourhood) -> list[Caution]:
         if self.raw and item.data:
-            fits = {name: fit for name, own in self.raw_by_model.items() if (fit := own.goodness(item.data))}
-            return self.raw.outside(item.data, True, adjusts), fits
-        within = self.range_check.extent.within_reach(given)
-        fits = {name: test(within) for name, test in self.goodness.items()}
-        return self.range_check(given, near.kept.statistics, adjusts), fits
+            return self.raw.outside(item.data, True, self.setup.classifier.adjusts)
+        return self.range_check(given, near.kept.statistics, self.setup.classifier.adjusts)
 
     def over_the_table(self) -> dict[str, Any]:
         found: dict[str, Any] = {"model_prior": self._by_model(self.setup.prior)}
@@ -184,7 +179,7 @@ class Chooser:
         entry = {"name": item.name, "method": self.setup.classifier.name, "kept": len(kept)}
         if item.row is not None:
             return entry | {"models": probabilities}
-        by_name, best = self._by_model(evidence), max(probabilities, key=lambda name: probabilities[name])
+        by_name = self._by_model(evidence)
         counts = self._by_model(
             np.bincount(kept.models, near.weights > 0, len(self.setup.models)).astype(int)
         )
@@ -192,7 +187,7 @@ class Chooser:
             np.bincount(kept.models, near.weights**power, len(self.setup.models)) for power in (1, 2)
         )
         verdict = _verdict(each_fit, self.setup.prior, sums**2 / (squares + 1e-300), int(self.rows.sum()))
-        outside, fits = self._checks(item, given, near)
+        outside = self._outside(item, given, near)
         distances = self.range_check.distance_names(given)
         verdict = DISTANCE if distances and self.setup.classifier.adjusts else verdict
         verdict = SHARED_NOISE if self.setup.shares_noise else OUTSIDE if outside else verdict
@@ -204,7 +199,7 @@ class Chooser:
                 [
                     *outside,
                     *distance_warning(distances),
-                    *self._warnings(counts, {} if distances else fits, best),
+                    *_rare_models(counts),
                     *verdict.warnings("choice"),
                     *self.warnings,
                 ]
@@ -215,20 +210,5 @@ class Chooser:
             },
             "kept_by_model": counts,
             **self._among_nearest(near, np.array([*probabilities.values()]), observed),
-            "goodness_of_fit": fits,
             "observed": item.observed,
         }
-
-    def _warnings(self, counts: dict[str, int], fits: dict[str, Any], best: str) -> list[Caution]:
-        warnings = (
-            misfit_warning(fits[best], f"Even the most probable model, {best},") if best in fits else []
-        )
-        for name, count in counts.items():
-            if count < 10:
-                effect = (
-                    "is reported as 0, but may only be small"
-                    if not count
-                    else "and its Bayes factors are rough"
-                )
-                warnings.append(Caution("rare_model", name=name, count=count or "no", effect=effect))
-        return warnings

@@ -12,7 +12,7 @@ def test_a_broken_relation_between_statistics_fails_the_goodness_of_fit():
     x = rng.normal(size=5000)
     data = ({"x": x}, {"a": rng.normal(x, 0.1), "b": rng.normal(x, 0.1), "c": rng.normal(size=5000)})
     misfit = hpcabc.infer(data, {"a": 1, "b": -1, "c": 0}, method="rejection", tolerance=0.9)[0]
-    assert misfit.details["goodness_of_fit"] == {"p_value": 0.001, "disagreeing_statistics": ["a", "b"]}
+    assert misfit.details["goodness_of_fit"] == {"p_value": 1 / 1501, "disagreeing_statistics": ["a", "b"]}
     assert "seldom produces" in misfit.warnings[0]
     y = rng.normal(size=300)
     fresh = hpcabc.infer(
