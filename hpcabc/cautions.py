@@ -19,7 +19,9 @@ SENTENCES = {
     "distance_statistic": "The observed {names} is 0, which the simulations only approach, as they do a "
     "distance to the data. A distance cannot be adjusted to 0, so the nearest rows say all that it can.",
     "misfit": "{model} seldom produces data like the observation (goodness of fit p = {p_value:.2g}); it "
-    "disagrees most in {names}. Check those values, the prior and the model.",
+    "disagrees most in {names}.{outlook}",
+    "set_aside": "These values were set aside, since the model cannot have made them: {names}. The result is "
+    "that given the others. Find out what went wrong with them, since it may have touched the others too.",
     "predictive_misfit": "Data simulated from the posterior do not reproduce the observed {names} (posterior "
     "predictive check). The model, or the posterior, misses something in the data.",
     "prior_bound": "The posterior presses on {bounds}, so the data may favour values that the prior rules "

@@ -35,6 +35,7 @@ OPTIONS = {
     "kernel": "uniform",
     "statistics": ["s"],
     "without": ["s"],
+    "robust": True,
     "where": ["x < 0.9"],
     "partial": True,
     "seed": 9,

@@ -105,7 +105,7 @@ def choose(api: Any, tables: tuple[str, ...], validate: bool, count: int | None,
 @options.prior
 @options.flags_of(
     InferenceOptions,
-    without=["rounds", "together", "predictive", "new_prior"],
+    without=["rounds", "robust", "together", "predictive", "new_prior"],
     compared=["method", "tolerance", "keep"],
 )
 @with_api

@@ -59,6 +59,10 @@ def candidate_options(
         raise InputError("validate tests a table under its own prior. Drop new_prior.")
     if options.together:
         raise InputError("validate tests one row at a time. Drop together.")
+    if options.robust:
+        raise InputError(
+            "validate tests rows that the model made, so it has nothing to set aside. Drop robust."
+        )
     return candidates
 
 

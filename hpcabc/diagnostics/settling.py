@@ -5,13 +5,14 @@ deviation, or a third too narrow, has about an eighth of a nat.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from hpcabc import weighted
-from hpcabc.cautions import Caution
+from hpcabc.cautions import Caution, as_stored, from_stored
 from hpcabc.diagnostics.fit_error import FitError
 from hpcabc.regression.adjustment import Adjusted
 from hpcabc.regression.sampling_variance import SamplingVariance
@@ -33,6 +34,14 @@ class Verdict:
     def stored(self) -> dict[str, Any]:
         settling = {"reason": self.reason, "remedy": self.remedy, "divergence": self.divergence}
         return {"settled": self.settled, "settling": settling}
+
+    def in_place_of(
+        self, entry: Mapping[str, Any], subject: str, first: Sequence[Caution] = ()
+    ) -> dict[str, Any]:
+        """The keys that change in an entry of summary.json, which has a verdict already."""
+        others = [one for one in from_stored(entry) if one.kind != "not_settled"]
+        own = replace(self, divergence=entry["settling"]["divergence"])
+        return own.stored() | as_stored([*first, *own.warnings(subject), *others])
 
     def warnings(self, subject: str = "posterior") -> list[Caution]:
         return [Caution("not_settled", subject=subject, reason=self.reason, remedy=self.remedy)] * (

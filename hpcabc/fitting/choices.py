@@ -1,19 +1,22 @@
 """The probabilities of models from their tables, for each observation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcabc import stopping
-from hpcabc.cautions import Caution, as_stored
+from hpcabc.cautions import Caution, as_stored, from_stored
 from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.settling import Verdict
+from hpcabc.diagnostics.tails import Extent
+from hpcabc.errors import listing
 from hpcabc.fitting.batches import Batches, Selection
 from hpcabc.fitting.gaps import Gaps, without_shared_gaps
+from hpcabc.fitting.misfits import Finding, FitCheck, lists_of_values, overruled, without_culprits
 from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.fitting.summarising import in_summary
 from hpcabc.fitting.targets import Target, targets_of
@@ -24,6 +27,7 @@ from hpcabc.model_choice.chooser import Case, ChoiceSetup, Chooser, prior_probab
 from hpcabc.model_choice.groups import groups_of
 from hpcabc.results.output import Checkpoints
 from hpcabc.results.result import Choice
+from hpcabc.results.tables import probability
 from hpcabc.selection.records import Chunk, Survey
 from hpcabc.selection.source import Source
 from hpcabc.selection.survey import random_rows_by_model, survey
@@ -95,6 +99,18 @@ class _Choosing:
                 self.surveys[source.identity] = found, random_rows_by_model(source, scheduler)
         return self.surveys[source.identity]
 
+    def checks(self, gaps: Gaps) -> dict[str, FitCheck]:
+        models = (source := gaps.reference.source).model_names
+        if sample := gaps.sample:
+            return {
+                name: FitCheck.of(gaps, sample.take(sample.models == code), None)
+                for code, name in enumerate(models)
+            }
+        found, samples = self.survey(source)
+        return {
+            name: FitCheck.of(gaps, own, Extent.of(found)) for name, own in zip(models, samples, strict=True)
+        }
+
     def _fit(
         self, reference: Reference, chooser: Chooser, selection: Selection, items: list[Case]
     ) -> list[Entry]:
@@ -149,6 +165,45 @@ class _Choosing:
         return trained, [one if isinstance(one, str) else next(made) for one in targets]
 
 
+def _findings(checks: dict[str, FitCheck], observations: list[Observation]) -> list[dict[str, Finding]]:
+    """For each observation, by model. Culprits are searched for only where no model fits."""
+    found: list[dict[str, Finding]] = [{} for _ in observations]
+    places = [*range(len(observations))]
+    for search in (False, True):
+        for name, check in checks.items():
+            for place, one in zip(
+                places, check([observations[at] for at in places], search=search), strict=True
+            ):
+                found[place] |= {name: one} if one else {}
+        places = [
+            at
+            for at in places
+            if len(found[at]) == len(checks) and all(one.names for one in found[at].values())
+        ]
+    return found
+
+
+def _of_best_model(findings: dict[str, Finding]) -> Finding | None:
+    """The fewest values without which some model fits, if none does with them."""
+    if not all(one.names for one in findings.values()):
+        return None
+    return min(
+        (one for one in findings.values() if one.places), key=lambda one: len(one.places), default=None
+    )
+
+
+def _with_misfit(
+    entry: Entry, best: str, found: Finding | None, findings: dict[str, Finding], mended: Entry | str | None
+) -> Entry:
+    effect = ""
+    if isinstance(mended, dict):
+        old, new = (probability(own["models"][best]) for own in (entry, mended))
+        effect = f" Without those values, its probability would move from {old} to {new}."
+    if found and (fitting := [name for name, own in findings.items() if not own.names]):
+        found, effect = replace(found, places=[]), f" No misfit was found in {listing(fitting)}."
+    return overruled(entry, found, f"Even the most probable model, {best},", effect, "choice")
+
+
 def choose_models(
     executor: Executor,
     reference: Reference,
@@ -161,16 +216,28 @@ def choose_models(
     record, choosing = reference.record("choose", options), _Choosing(executor, options, checkpoints)
     reference, kept = without_shared_gaps(reference, observations)
     gaps = Gaps.of(executor, reference, options, cuts=True)
+    checks, models = choosing.checks(gaps) if kept else {}, reference.source.model_names
+    findings = _findings(checks, kept)
+    culprits = [_of_best_model(own) for own in findings]
+    mended = without_culprits(kept, culprits)
+    if options.robust:
+        kept = [mended.get(place, one) for place, one in enumerate(kept)]
+        findings = _findings(checks, kept) if mended else findings
     first, answers = gaps.answer(kept, choosing.with_one_training)
-    entries = [
-        _failed(one.name, own, options) if isinstance(own, str) else own
-        for one, own in zip(observations, answers, strict=True)
-    ]
-    for entry, observation in zip(entries, observations, strict=True):
-        added = as_stored(
-            [Caution("missing_values")] * bool(names := gaps.missing(observation, record.statistics))
-        )
-        entry |= {"missing": names} | {key: entry[key] + added[key] for key in added}
+    others = {} if options.robust else gaps.answer_too(mended, choosing.with_one_training)
+
+    entries = []
+    for place, (observation, answer) in enumerate(zip(observations, answers, strict=True)):
+        entry = _failed(observation.name, answer, options) if isinstance(answer, str) else answer
+        best = max(entry["models"], key=entry["models"].get, default="")
+        set_aside = culprits[place] if options.robust and place in mended else None
+        left = culprits[place] if place in mended and not set_aside else findings[place].get(best)
+        keys, cautions = lists_of_values(gaps.missing(observation, record.statistics), left, set_aside)
+        entries.append(entry := entry | keys | as_stored([*from_stored(entry), *cautions]))
+        if best:
+            entry["observed"] = observation.named(record.statistics)
+            entry["goodness_of_fit"] = {name: own.stored() for name, own in findings[place].items()}
+            entry |= _with_misfit(entry, best, left, findings[place], others.get(place))
     pseudo = _pseudo_observations(first.samples, per_model, first.chooser.setup.seed)
-    confusion = _confusion(reference.source.model_names, pseudo, first.fit(pseudo)) if pseudo else None
+    confusion = _confusion(models, pseudo, first.fit(pseudo)) if pseudo else None
     return Choice(entries, record, confusion, first.chooser.over_the_table())

@@ -1,6 +1,7 @@
 """Observations with gaps. Each is compared with rows that lack just what it lacks."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -79,7 +80,7 @@ class Gaps:
 
     def _patterns(self, observation: Observation) -> Array:
         if self.raw and observation.data:
-            return self.raw.like([observation.data]).patterns
+            return self.raw.like([observation.data]).patterns & self.raw.can_match(observation.data)
         return np.unique(np.isnan(observation.given.plain), axis=0)
 
     def _groups(self, observations: Sequence[Observation], most: int) -> list[list[int]]:
@@ -97,7 +98,11 @@ class Gaps:
     def fitted_like(self, observations: Sequence[Observation]) -> tuple[Reference, list[Observation]]:
         """The table with their gaps."""
         reference, kept = without_shared_gaps(self.reference, observations)
-        if self.raw and (layout := reference.layout) and kept:
+        if (
+            self.raw
+            and (layout := reference.layout)
+            and any(self._patterns(one).any() for one in observations)
+        ):
             raw = replace(self.raw, layout=layout, codes=self.raw.codes[_plain_present(observations)])
             raw = raw.like([one.data for one in kept if one.data])
             reference = replace(reference, gaps=raw if raw.patterns.any() else None)
@@ -121,3 +126,12 @@ class Gaps:
         if not wholes:
             raise InputError(problems[0])
         return wholes[0], answers
+
+    def answer_too(
+        self, observations: dict[int, Observation], work: Work[Whole, Answer]
+    ) -> dict[int, Answer | str]:
+        """For a comparison, which is worth one training at most, and may fail."""
+        with suppress(InputError):
+            if observations:
+                return dict(zip(observations, self.answer([*observations.values()], work, 1)[1], strict=True))
+        return {}

@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcabc.cautions import Caution
+from hpcabc import weighted
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.curves import curves
 from hpcabc.diagnostics.raw_checks import RawChecks
 from hpcabc.diagnostics.table_checks import table_warnings
+from hpcabc.diagnostics.tails import Extent
 from hpcabc.errors import InputError, log
 from hpcabc.fitting.assessment import Assessor
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.estimator import Estimator, set_up
 from hpcabc.fitting.gaps import Gaps, without_shared_gaps
 from hpcabc.fitting.hints import replicates_warning
+from hpcabc.fitting.misfits import FitCheck, lists_of_values, overruled, without_culprits
 from hpcabc.fitting.reference import Reference
 from hpcabc.fitting.summarising import Summarised, in_summary
 from hpcabc.fitting.targets import Target, targets_of
@@ -31,6 +33,7 @@ from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.prior_bounds import bound_warnings
 from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result
+from hpcabc.results.rounding import number
 from hpcabc.rows import Array
 from hpcabc.selection.records import Neighbourhood, Survey, rounded_like, smallest
 from hpcabc.selection.source import Source
@@ -228,6 +231,22 @@ class _Inference:
         return result, [one if isinstance(one, str) else next(made) for one in targets]
 
 
+def _effect(posterior: Posterior, mended: Posterior | str | None) -> str:
+    """Of the culprits, on the parameter that they move most."""
+    if not isinstance(mended, Posterior) or mended.error:
+        return ""
+    before, (low, after, high) = (
+        weighted.quantiles(one.adjusted, one.weights, levels)
+        for one, levels in ((posterior, [0.5]), (mended, [0.025, 0.5, 0.975]))
+    )
+    at = int(np.argmax(np.abs(after - before[0]) / np.maximum(high - low, 1e-300)))
+    old, new, *ends = map(number, (before[0, at], after[at], low[at], high[at]))
+    return (
+        f" Without those values, the median of {posterior.parameter_names[at]} would move furthest: "
+        f"from {old} to {new}, with a 95% interval of {' to '.join(ends)}."
+    )
+
+
 def infer_posteriors(
     executor: Executor,
     reference: Reference,
@@ -235,10 +254,23 @@ def infer_posteriors(
     options: InferenceOptions,
     checkpoints: Checkpoints,
 ) -> Result:
+    """Check how each observation fits, and then fit it: as it is, or with --robust without its culprits."""
     names, inference = reference.source.statistic_names, _Inference(executor, options, checkpoints)
     reference, kept = without_shared_gaps(reference, observations)
     gaps = Gaps.of(executor, reference, options, cuts=not METHODS[options.method].multiplies)
-    first, answers = gaps.answer(kept, inference.with_one_training)
+    if gaps.sample:
+        findings = FitCheck.of(gaps, gaps.sample, None)(kept)
+    else:
+        found = inference.survey(reference.source)
+        findings = FitCheck.of(gaps, found.sample.usable(), Extent.of(found))(kept)
+    mended = without_culprits(kept, findings)
+    fitted = [mended.get(place, one) for place, one in enumerate(kept)] if options.robust else kept
+    first, answers = gaps.answer(fitted, inference.with_one_training)
+    # A later round's support was made for the observation as it is, and may exclude the other answer.
+    others = (
+        {} if options.robust or reference.round > 1 else gaps.answer_too(mended, inference.with_one_training)
+    )
+
     posteriors = [
         Posterior.failed(one.name, options.method, first[0].parameter_names, own)
         if isinstance(own, str)
@@ -247,9 +279,17 @@ def infer_posteriors(
     ]
     result = Result(posteriors, first.simulated, replace(first.record, statistics=names))
     hints = replicates_warning([one for one in result if not one.error], first.simulated.parameters)
-    for posterior, observation in zip(result, observations, strict=True):
-        posterior.details["missing"] = missing = gaps.missing(observation, names)
+    for place, (posterior, observation, finding) in enumerate(
+        zip(result, observations, findings, strict=True)
+    ):
+        left, set_aside = (None, finding) if options.robust and place in mended else (finding, None)
+        keys, cautions = lists_of_values(gaps.missing(observation, names), left, set_aside)
+        posterior.update(keys | ({"goodness_of_fit": finding.stored()} if finding else {}))
         if not posterior.error:
-            posterior.warn(*[Caution("missing_values")] * bool(missing), *hints)
-            posterior.warn(*bound_warnings(posterior, knows_prior=reference.prior is not None))
+            posterior.observed = observation.named(names)
+            posterior.warn(
+                *cautions, *hints, *bound_warnings(posterior, knows_prior=reference.prior is not None)
+            )
+            effect = _effect(posterior, others.get(place))
+            posterior.update(overruled(posterior.checks, left, "The model", effect, "posterior"))
     return result

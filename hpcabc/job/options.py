@@ -62,6 +62,9 @@ class _SelectionOptions:
     without: Annotated[list[str], Rule(_split_at_commas)] = option(
         list, "A,B", "Leave out these statistics, given in the same way."
     )
+    robust: bool = option(
+        False, "", "Set aside the values that the model cannot have made, and answer from the rest."
+    )
     structure: dict[str, Kind] = option(
         dict, "NAME=set", "Read an array as a set of records, or with series as equal steps of time or place."
     )

@@ -24,11 +24,7 @@ def entries_of(result: Result | Choice) -> list[dict[str, Any]]:
     """The checks of each observation that has a result."""
     if isinstance(result, Choice):
         return [entry for entry in result.observations if entry["models"]]
-    return [
-        one.details | {"name": one.name, "warning_kinds": one.warning_kinds}
-        for one in result
-        if not one.error
-    ]
+    return [one.checks for one in result if not one.error]
 
 
 def misfits(entry: dict[str, Any]) -> bool:
@@ -68,14 +64,27 @@ def _settled(entries: list[dict[str, Any]]) -> Answer:
 def _fits(entries: list[dict[str, Any]]) -> Answer:
     question = "Does the most probable model fit?" if "models" in entries[0] else "Does the model fit?"
     if bad := [entry["name"] for entry in entries if misfits(entry)]:
-        text = _some(bad, entries) if len(entries) > 1 else "No: it does not produce data like yours."
+        culprits = listing(entries[0].get("misfit", []), 6)
+        own = (
+            f"No: it does not reproduce {culprits}."
+            if culprits
+            else "No: it does not produce data like yours."
+        )
+        text = _some(bad, entries) if len(entries) > 1 else own
         by_chance = _misfit_by_chance(entries)
         return Answer(question, text + " So few can be chance." * by_chance, None if by_chance else False)
+    if mended := [entry for entry in entries if entry.get("set_aside")]:
+        own = (
+            listing(mended[0]["set_aside"], 6)
+            if len(entries) == 1
+            else f"some values of {len(mended):,} observations"
+        )
+        return Answer(
+            question,
+            f"It cannot have made {own}, which were set aside. No misfit was found in the rest. {_NO_PROOF}",
+        )
     if any("distances" in entry for entry in entries):
         return Answer(question, "A distance to the data cannot tell.")
-    if any(entry.get("unlike_a_row") for entry in entries):
-        text = "No value lies beyond the simulations. They have more or fewer data, so that is all we tested."
-        return Answer(question, "No misfit was found." if "posterior_predictive" in entries[0] else text)
     if not (fit := own_fit(entries[0])):
         return Answer(question, "There are too few simulations to tell.")
     if len(entries) > 1:
@@ -89,7 +98,12 @@ def _fits(entries: list[dict[str, Any]]) -> Answer:
 
 def _next_step(result: Result | Choice, entries: list[dict[str, Any]]) -> str:
     if any(map(misfits, entries)) and not _misfit_by_chance(entries):
-        return "Check the observed values, the prior and the model before you use this result."
+        remedy = (
+            entries[0].get("settling", {}).get("remedy")
+            if len(entries) == 1 and "misfit" in entries[0]["warning_kinds"]
+            else ""
+        )
+        return remedy or "Check the observed values, the prior and the model before you use this result."
     for entry in (entry for entry in entries if entry.get("settled") is False):
         return f"For observation {entry['name']}: " * (len(entries) > 1) + entry["settling"]["remedy"]
     if result.all_warnings():

@@ -100,6 +100,19 @@ class Posterior(Displayed):
         self.warning_kinds += [one.kind for one in cautions]
 
     @property
+    def checks(self) -> dict[str, Any]:
+        """Its entry in summary.json, without the estimates."""
+        return self.details | {
+            name: getattr(self, name) for name in ("name", "observed", "warnings", "warning_kinds")
+        }
+
+    def update(self, keys: dict[str, Any]) -> None:
+        """Of `checks`."""
+        self.details = self.details | keys
+        self.warnings = self.details.pop("warnings", self.warnings)
+        self.warning_kinds = self.details.pop("warning_kinds", self.warning_kinds)
+
+    @property
     def settled(self) -> bool | None:
         """Whether another table of this size would give much the same posterior; None if not judged."""
         return self.details.get("settled")

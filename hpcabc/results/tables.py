@@ -52,18 +52,30 @@ def verdict(entries: list[dict[str, Any]]) -> list[str]:
     return [f"{word}: {entries[0]['settling']['reason']}."]
 
 
-def missing_values(entries: list[dict[str, Any]]) -> list[str]:
-    """A line that names them, if there are any."""
-    if not (found := [one for one in entries if one.get("missing")]):
+def named_values(entries: list[dict[str, Any]], key: str) -> list[str]:
+    """A line that names those that are missing, set aside or a misfit, if there are any."""
+    if not (found := [one for one in entries if one.get(key)]):
         return []
-    each = [
-        f"{listing(one['missing'], 6)}" + f" (in {one['name']})" * (len(entries) > 1) for one in found[:4]
-    ]
-    return [
-        f"Missing: {'; '.join(each)}"
-        + f"; and values of {len(found) - 4:,} more observations" * (len(found) > 4)
-        + "."
-    ]
+    each = [f"{listing(one[key], 6)}" + f" (in {one['name']})" * (len(entries) > 1) for one in found[:4]]
+    more = f"; and values of {len(found) - 4:,} more observations" * (len(found) > 4)
+    return [f"{key.replace('_', ' ').capitalize()}: {'; '.join(each)}{more}."]
+
+
+def left_out(entries: list[dict[str, Any]]) -> list[str]:
+    return [*named_values(entries, "missing"), *named_values(entries, "set_aside")]
+
+
+def misfit_table(entries: list[dict[str, Any]], most: int) -> TextTable:
+    """Each culprit, beside what the other values predict for it."""
+    rows = [["observation", "statistic", "observed", "the others predict", "set aside"]]
+    for entry in entries:
+        fits, known = entry.get("goodness_of_fit", {}), entry.get("described", {}) | entry["observed"]
+        fits = fits.values() if "models" in entry else [fits]
+        predicted = {name: value for fit in fits for name, value in fit.get("predicted", {}).items()}
+        for name in entry.get("misfit", []):
+            is_aside = "yes" if name in entry["set_aside"] else "no"
+            rows.append([entry["name"], name, number(known.get(name)), number(predicted.get(name)), is_aside])
+    return [row[len(entries) == 1 :] for row in rows[: 1 + most]]
 
 
 def _spending(account: dict[str, Any]) -> str:
@@ -331,7 +343,7 @@ def predictions_table(prediction: Prediction, most: int | None = None) -> TextTa
 
 
 def choice_overview(choice: Choice, most: int | None = None) -> list[str | TextTable]:
-    parts: list[str | TextTable] = [*verdict(choice.observations), *missing_values(choice.observations)]
+    parts: list[str | TextTable] = [*verdict(choice.observations), *left_out(choice.observations)]
     if any(entry["models"] for entry in choice.observations):
         parts += ["Model probabilities:", probabilities_table(choice, most)]
     if has_groups(choice):
@@ -355,7 +367,7 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
         ]
         return [
             *verdict([result.details]),
-            *missing_values([result.details | {"name": result.name}]),
+            *left_out([result.checks]),
             f"Posterior: {headline(result)}",
             *([] if result.error else estimates),
         ]
@@ -372,8 +384,8 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
         )
         if len(result) == 1:
             return overview(result[0])
-        entries = [one.details | {"name": one.name} for one in result]
-        return [*verdict(entries), *missing_values(entries), title, overview_table(result, _MOST_SHOWN)]
+        entries = [one.checks for one in result]
+        return [*verdict(entries), *left_out(entries), title, overview_table(result, _MOST_SHOWN)]
     return choice_overview(result, _MOST_SHOWN)
 
 

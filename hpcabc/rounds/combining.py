@@ -7,7 +7,6 @@ import numpy as np
 
 from hpcabc import weighted
 from hpcabc.cautions import Caution, from_stored
-from hpcabc.diagnostics.fit import misfit_warning
 from hpcabc.diagnostics.settling import Verdict
 from hpcabc.methods import METHODS
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior
@@ -32,12 +31,6 @@ def _pool(posteriors: list[Posterior], seed: int) -> Posterior:
     return replace(last, **arrays, draws=draws, details=details)  # type: ignore[arg-type]
 
 
-def _unsettle(posterior: Posterior, reason: str, remedy: str) -> None:
-    verdict = Verdict(False, reason, remedy, posterior.details["settling"]["divergence"])
-    posterior.details |= verdict.stored() if posterior.settled else {}
-    posterior.warn(*verdict.warnings())
-
-
 def combine_rounds(finished: Sequence[Finished]) -> Result:
     """The last round's posterior. The paper's method pools it with the earlier ones that agree."""
     rounds = [one.result for one in finished]
@@ -54,15 +47,26 @@ def combine_rounds(finished: Sequence[Finished]) -> Result:
 
     # What the first round found of the table and of the model's fit holds for all.
     final.warnings, final.warning_kinds = [*last.warnings], [*last.warning_kinds]
-    of_table = [one for one in from_stored(vars(first)) if str(one) in rounds[0].record.table_warnings]
-    carried = [*of_table, *misfit_warning(first.details.get("goodness_of_fit", {"p_value": 1}))]
+    carried = (
+        one
+        for one in from_stored(first.checks)
+        if one.kind == "misfit" or str(one) in rounds[0].record.table_warnings
+    )
     final.warn(*(one.about("Round 1") for one in carried if str(one) not in last.warnings))
     remedy = "Add a round, or with --rounds auto raise simulations; the next support will be wider."
     if finished[-1].was_cut:
-        _unsettle(final, "it presses on the edge of the last round's support, which may have cut it", remedy)
+        reason = "it presses on the edge of the last round's support, which may have cut it"
+        final.update(Verdict(False, reason, remedy).in_place_of(final.checks, "posterior"))
     elif names := verdicts[-1].conflicting:
         final.warn(Caution("rounds_conflict", names=names))
-    final.details |= {key: first.details[key] for key in ("goodness_of_fit",) if key in first.details}
+    if not last.details["misfit"]:  # only the first round's rows are from the whole prior
+        final.update({key: first.details[key] for key in ("goodness_of_fit",) if key in first.details})
+    if "misfit" in first.warning_kinds and "misfit" not in last.warning_kinds:
+        settling = first.details["settling"]
+        final.update(
+            Verdict(False, settling["reason"], settling["remedy"]).in_place_of(final.checks, "posterior")
+        )
+        final.update({key: first.details[key] for key in ("goodness_of_fit", "misfit")})
     final.details["rounds"] = {
         "count": len(rounds),
         "agree": verdicts[-1].agree,

@@ -90,7 +90,9 @@ def add_predictive_checks(
     simulated, layout = iter(executor.map(predictor, tasks)), layout_of(structure, record.statistics)
     for posterior, observed in good:
         if parts := [part for part in itertools.islice(simulated, len(spans)) if part]:
-            data = observed.data or RawData(observed.values[None], [])
+            names, aside = observed.names or record.statistics, set(posterior.details["set_aside"])
+            left = observed.without([place for place, name in enumerate(names) if name in aside])
+            data = left.data or left.given
             _record(
                 posterior, layout or Layout([], np.zeros(0), record.statistics), data, RawData.join(parts)
             )
@@ -101,7 +103,7 @@ def add_predictive_checks(
 def _record(posterior: Posterior, layout: Layout, observed: RawData, simulated: RawData) -> None:
     if layout.arrays:
         gaps = RawGaps.of(layout, simulated, cuts=True).like([observed])
-        if gaps.patterns.any() and len(observed) == 1:
+        if gaps.patterns.any() and len(observed) == 1 and gaps.can_match(observed):
             observed, simulated = gaps.aligned(observed), gaps.punched(simulated, np.arange(len(simulated)))
         posterior.details["curves"] = curves(layout, observed, simulated, "posterior")
     is_fixed = np.ptp(simulated.lengths, axis=0) == 0
@@ -125,3 +127,5 @@ def _record(posterior: Posterior, layout: Layout, observed: RawData, simulated: 
         ]
         warnings = [Caution("predictive_misfit", names=unlike)] * bool(unlike)
     posterior.warn(*warnings)
+    failing = (name for caution in warnings for name in caution.facts["names"])
+    posterior.update({"misfit": list(dict.fromkeys([*posterior.details["misfit"], *failing]))})

@@ -52,10 +52,10 @@ class RawGaps:
     def _pattern(self, outcome: RawData, stretch: int) -> Array:
         parts = [np.isnan(outcome.plain[0])]
         for array, own, fixed in zip(self.layout.arrays, outcome.arrays, self.fixed, strict=True):
-            size = fixed or len(array.columns)
-            mask = np.isnan(own.values[0, : own.lengths[0]])[stretch * size :][:size]
-            mask = _filled_up(mask, size, array.kind, bool(self.cuts and fixed))
-            mask[-1] &= not (own.lengths[0] > size and mask[-1].all())  # or the rows would end early
+            size, length = fixed or len(array.columns), own.lengths[0]
+            mask = np.isnan(own.values[0, :length])[stretch * size * (stretch * size < length) :][:size]
+            mask = _filled_up(mask, size, array.kind, bool(self.cuts and length < fixed))
+            mask[-1] &= not (length > size and mask[-1].all())  # or the rows would end early
             parts.append(np.pad(mask, [(0, len(array.columns) - size), (0, 0)]).ravel())
         return np.concatenate(parts)
 
@@ -65,10 +65,13 @@ class RawGaps:
         for data in map(self.aligned, observed):
             for outcome in (data.take(slice(row, row + 1)) for row in range(len(data))):
                 patterns += [self._pattern(outcome, at) for at in range(int(np.ceil(self.growth(outcome))))]
-        # No row can be cut to more records than it has, or to none. Such an observation will be refused.
-        lengths = np.vstack([data.lengths for data in observed])
-        is_possible = not self.cuts or (((lengths <= self.fixed) & (lengths > 0)) | (self.fixed == 0)).all()
-        return replace(self, patterns=np.unique(np.array(patterns) & is_possible, axis=0))
+        return replace(self, patterns=np.unique(patterns, axis=0))
+
+    def can_match(self, data: RawData) -> bool:
+        """No row can be cut to more records than it has, and with none it would have nothing to summarise."""
+        return not self.cuts or bool(
+            (((data.lengths <= self.fixed) & (data.lengths > 0)) | (self.fixed == 0)).all()
+        )
 
     def punched(self, data: RawData, rows: Array) -> RawData:
         """Each of these rows of the table with one of the patterns, as NaN."""

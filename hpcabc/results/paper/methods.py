@@ -90,6 +90,11 @@ def _checks(entries: list[dict[str, Any]]) -> Iterator[str]:
             f"Observed values of {joined(missing, 12)} were missing. We conditioned on the values present, "
             "and took the gaps to be unrelated to the values."
         )
+    if aside := list(dict.fromkeys(name for entry in entries for name in entry.get("set_aside", ()))):
+        yield (
+            f"Observed values of {joined(aside, 12)} were improbable under the model, given the other "
+            "values, and were set aside."
+        )
     if len(entries) == 1 and (fit := answers.own_fit(entries[0])):
         yield (
             f"A test of whether the model can produce the observed statistics gave p = {fit['p_value']:.2g}."

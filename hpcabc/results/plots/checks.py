@@ -51,7 +51,10 @@ def observation(result: Result | Posterior, observation: int | str = 0, most: in
         return panels_for([])[0]
     simulated, names = simulated[:, present], np.array(names)[present].tolist()
     observed = np.array([known[name] for name in names]).clip(-_WIDEST_AXIS, _WIDEST_AXIS)
-    columns = sorted(np.argsort(tail_probabilities(simulated, observed), kind="stable")[:most])
+    fits = ~np.isin(names, posterior.details.get("misfit", []))
+    columns = sorted(
+        np.lexsort([tail_probabilities(simulated, observed), fits])[:most], key=lambda at: (fits[at], at)
+    )
     figure, panels = panels_for([label(names[column]) for column in columns], legend=True, y_axis=False)
     for panel, column in zip(panels, columns, strict=True):
         values = simulated[:, column].astype(float)

@@ -15,10 +15,7 @@ _MOST_CHECKED = 100
 
 def fit_text(fit: dict[str, Any]) -> str:
     odd = listing(fit["disagreeing_statistics"])
-    return (
-        f"The goodness of fit is p = {fit['p_value']:.2g}."
-        + f" The observation is extreme in {odd}." * bool(odd)
-    )
+    return f"The goodness of fit is p = {fit['p_value']:.2g}." + f" It disagrees most in {odd}." * bool(odd)
 
 
 def importance_block(result: Result | Choice, title: str, kind: str) -> Block:
@@ -124,7 +121,8 @@ def _check_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]
         _raw_block(posterior, prefix, suffix),
         Block(
             f"{prefix}The observation among the simulations",
-            f"These are the statistics in which it is least usual. {fit_text(fit) if fit else ''}",
+            "These are the statistics in which it is least usual, after any that the model does not "
+            f"reproduce. {fit_text(fit) if fit else ''}",
             figure=plots.observation(posterior),
             file=f"observation{suffix}",
         ),

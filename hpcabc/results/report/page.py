@@ -15,10 +15,10 @@ from hpcabc.results.paper.methods import methods
 from hpcabc.results.record import PredictionRecord, Record
 from hpcabc.results.report import of_others, pictures
 from hpcabc.results.report.blocks import Block, layout
-from hpcabc.results.report.of_posteriors import result_blocks
+from hpcabc.results.report.of_posteriors import OPEN_ROWS, result_blocks
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result
 from hpcabc.results.storage import FIGURE_PREFIX, PAPER, REPORT
-from hpcabc.results.tables import missing_values
+from hpcabc.results.tables import misfit_table, named_values
 
 _SHOWN_WARNINGS, _MOST_WARNINGS = 6, 1000
 
@@ -83,7 +83,11 @@ def render(result: AnyResult, figures: str = "svg") -> dict[str, bytes]:
     """Files by their path within the result's folder."""
     title, blocks = _title_and_blocks(result)
     if isinstance(result, Result | Choice):
-        blocks.insert(1, Block("Gaps in the data", lines=missing_values(answers.entries_of(result))))
+        entries = answers.entries_of(result)
+        blocks.insert(1, Block("Gaps in the data", lines=named_values(entries, "missing")))
+        blocks.insert(
+            0, Block("What the model does not reproduce", tables=[misfit_table(entries, OPEN_ROWS)])
+        )
     blocks, written = [block for block in blocks if not block.is_empty], methods(result)
     warnings = list(map(wording.without_folders, result.all_warnings()))
     page = _template().render(
