@@ -4,18 +4,18 @@ Programs rely on the kinds, so none is ever renamed. docs/warnings.md explains e
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hpcabc.advice import Step, advice
 from hpcabc.errors import listing
 
 SENTENCES = {
     # The model and the data
     "outside_table": "The observation is outside all simulations in {values}. The posterior {effect} and "
     "should not be trusted. Check the value and its units, or widen the prior.",
-    "outside_kept": "The observation is outside the kept simulations in {values}, so the posterior {effect}. "
-    "Simulate more, add a round, or check that the model fits.",
+    "outside_kept": "The observation is outside the kept simulations in {values}, so the posterior {effect}.",
     "distance_statistic": "The observed {names} is 0, which the simulations only approach, as they do a "
     "distance to the data. A distance cannot be adjusted to 0, so the nearest rows say all that it can.",
     "misfit": "{model} seldom produces data like the observation (goodness of fit p = {p_value:.2g}); it "
@@ -42,25 +42,24 @@ SENTENCES = {
     "no_result": "{problem}",
     # The fit
     "not_settled": "The {subject} has not settled: {reason}. {remedy}",
-    "few_rows": "The posterior rests on an effective {rows:.0f} rows, so its quantiles are noisy. Keep more "
-    "rows, or simulate more.",
+    "joint_shape": "Each parameter's interval can be trusted, but the joint shape of the posterior has not "
+    "settled. That matters for predictions, and for whatever combines parameters. {remedy}",
+    "few_rows": "The posterior rests on an effective {rows:.0f} rows, so its quantiles are noisy.",
     "unequal_residuals": "{method} assumes that its residuals look the same over all the kept rows, but for "
-    "{names} they differ near the observation, so the posterior may have the wrong shape. Use --method auto, "
-    "or keep fewer rows.",
+    "{names} they differ near the observation, so the posterior may have the wrong shape.",
     "useless_statistics": "{count} statistics show no relation to the parameters, and drown the others in "
-    "{method}'s distance, so the posterior of {names} is too wide. Use --method auto, add --distance "
-    "learned, or choose with --statistics.",
+    "{method}'s distance, so the posterior of {names} is too wide.",
     "overfitted": "loclinear fitted {statistics} statistics on an effective {rows:.0f} rows, so the "
-    "posterior is too narrow. Keep more rows, or use ridge or nch.",
+    "posterior is too narrow.",
     "unadjusted": "The adjustment led outside the prior, so the rows are unadjusted. The model may not fit.",
     "outside_prior": "{share:.0%} of the adjusted sample broke the prior's constraints or bounds and was "
-    "dropped, so the posterior is unreliable near that edge. Keep fewer rows, or state the rule as a bound.",
+    "dropped, so the posterior is unreliable near that edge.",
     "unknown_bounds": "Adjusted values leave the table's range of {names}, and no prior is known. Give "
     "--bounds or --transform, or import the table with --prior.",
     "sampler": "The learned likelihood's sampler is unreliable here: {cause}. The posterior may lack a mode, "
-    "or weigh one wrongly. Add a round (--rounds 2), or compare with --method flow.",
+    "or weigh one wrongly.",
     "dependent_parameters": "The parameters depend closely on each other in the table, and the likelihood "
-    "method can follow that only roughly. Give the prior, drop derived parameters, or use --method auto.",
+    "method can follow that only roughly.",
     "rounds_conflict": "The last two rounds conflict in {names}: the last posterior lies where the one "
     "before saw little. Add a round, or simulate more in the first.",
     "unlike_prior": "The table's values of {names} do not look like draws from its recorded prior, so this "
@@ -104,8 +103,7 @@ SENTENCES = {
     "formulas": "In {file}, the formulas in {cells} have no stored value, and count as missing. Open the "
     "workbook in a spreadsheet, and save it again.",
     # Model choice, validation and predictions
-    "rare_model": "The model {name} has {count} kept rows, so its probability {effect}. Keep more rows to "
-    "measure it.",
+    "rare_model": "The model {name} has {count} kept rows, so its probability {effect}.",
     "unequal_failures": "The models fail at different rates ({rates}). Each is judged on its successful rows "
     "alone.",
     "failed_fits": "{method} gave no posterior for {count} pseudo-observations: {problem}",
@@ -123,6 +121,19 @@ SENTENCES = {
     "check the launcher's binding, such as a SLURM_CPU_BIND that was inherited from another job.",
 }
 
+# What follows a sentence, less any step that the run has taken or cannot take.
+STEPS = {
+    "outside_kept": [Step.SIMULATE, Step.ROUND],
+    "few_rows": [Step.KEEP_MORE, Step.GROW],
+    "unequal_residuals": [Step.AUTO, Step.KEEP_FEWER],
+    "useless_statistics": [Step.AUTO, Step.LEARN_DISTANCE, Step.CHOOSE_STATISTICS],
+    "overfitted": [Step.KEEP_MORE, Step.RIDGE],
+    "outside_prior": [Step.STATE_BOUND],
+    "sampler": [Step.SIMULATE, Step.ROUND, Step.FLOW],
+    "dependent_parameters": [Step.GIVE_PRIOR, Step.DROP_DERIVED, Step.AUTO],
+    "rare_model": [Step.KEEP_MORE, Step.GROW],
+}
+
 
 @dataclass(frozen=True, init=False)
 class Caution:
@@ -136,9 +147,13 @@ class Caution:
     def about(self, subject: str) -> "Caution":
         return Caution(self.kind, **self.facts | {"about": subject})
 
+    def after(self, done: Collection[Step]) -> "Caution":
+        return Caution(self.kind, **self.facts | {"done": frozenset(done)})
+
     def __str__(self) -> str:
         facts = {key: listing(one) if isinstance(one, list) else one for key, one in self.facts.items()}
-        sentence = facts.get("sentence") or SENTENCES[self.kind].format_map(facts)
+        steps = advice(STEPS.get(self.kind, []), self.facts.get("done", ()))
+        sentence = facts.get("sentence") or f"{SENTENCES[self.kind].format_map(facts)} {steps}".strip()
         return f"{facts['about']}: {sentence}" if "about" in facts else sentence
 
 

@@ -100,6 +100,12 @@ class FitError:
         """Above 1, the posterior is likely to be off."""
         return max(self.disagreement / _MOST_DISAGREEMENT, self.misfit / _MOST_MISFIT)
 
+    def doubts(self, parameter: str) -> bool:
+        """Whether it is likely to be off in this parameter."""
+        return self.misfit > _MOST_MISFIT or (
+            parameter == self.parameter and self.disagreement > _MOST_DISAGREEMENT
+        )
+
     @property
     def cause(self) -> str | None:
         if self.disagreement > _MOST_DISAGREEMENT:

@@ -6,25 +6,36 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.advice import Step
 from hpcabc.cautions import Caution
+from hpcabc.diagnostics.described_fit import DescribedFit, Description
 from hpcabc.diagnostics.fit_error import FitError
-from hpcabc.diagnostics.leftover import information_left
+from hpcabc.diagnostics.hints import FEWEST_RECORDS
+from hpcabc.diagnostics.leftover import MOST_ROWS, information_left
 from hpcabc.diagnostics.raw_checks import RawChecks
-from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, SettlingCheck, Verdict
+from hpcabc.diagnostics.settling import (
+    DISTANCE,
+    FEWEST_EFFECTIVE_ROWS,
+    OUTSIDE,
+    SHARED_NOISE,
+    Intervals,
+    SettlingCheck,
+    Verdict,
+)
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
-from hpcabc.fitting.estimator import Estimator
+from hpcabc.fitting.estimator import Estimator, Setup
 from hpcabc.fitting.hints import StructureHint
 from hpcabc.fitting.reference import Reference
-from hpcabc.methods.method import Estimate, Outcomes
+from hpcabc.methods.method import LEAST_ROWS_TO_LEARN, Estimate, Outcomes
 from hpcabc.regression.adjustment import Adjusted
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.results.posterior import QUANTILES
 from hpcabc.rows import Array
 from hpcabc.selection.records import Neighbourhood, Survey
 
-_FEW_EFFECTIVE_ROWS = 50
 _HARMLESS_STRAYS = 0.005
 _SAMPLE_ROWS = 2000
+_FEWEST_STEPS = 4  # that the interval of a whole number counts as, since an end moves by a step or not at all
 _UNSUITED = Verdict(False, "the method does not suit this problem", "Use --method auto.")
 _NEGLECTED = Verdict(
     False,
@@ -35,19 +46,39 @@ _FEW = Verdict(False, "it rests on few rows")
 _TROUBLED = Verdict(False, "the fit had the trouble that another warning describes")
 
 
-def _left_over(estimate: Estimate, statistics: Array, observed: Array) -> float:
-    """Rows that were not adjusted are their own residuals."""
+def _left_over(estimate: Estimate, statistics: Array, observed: Array) -> Array:
+    """For each parameter. Rows that were not adjusted are their own residuals."""
     near, residuals = estimate.near, estimate.adjusted.residuals
     if np.isnan(residuals).all() and np.array_equal(estimate.adjusted.weights, near.weights):
         residuals = estimate.adjusted.values
-    residuals = residuals[:, np.ptp(residuals, axis=0) > 0]
-    return information_left(residuals, statistics, near.weights, near.distances, observed)
+    found, varying = np.zeros(residuals.shape[1]), np.ptp(residuals, axis=0) > 0
+    found[varying] = information_left(
+        residuals[:, varying], statistics, near.weights, near.distances, observed
+    )
+    return found
+
+
+def _done(setup: Setup, rows: int, reference: Reference, is_alone: bool) -> frozenset[Step]:
+    """What the run did already, or cannot do."""
+    options, method = setup.options, setup.method
+    is_done = {
+        Step.AUTO: method.most_accurate,
+        Step.FLOW: method.name == "flow" or options.together,
+        Step.KEEP_MORE: setup.size >= rows or (method.multiplies and not options.fixed_size),
+        Step.GROW: options.keep is not None and setup.size < rows,
+        Step.LEARN_DISTANCE: options.distance == "learned",
+        Step.ROUND: options.steered or not is_alone,
+        Step.STEER: options.steered or not is_alone,
+        Step.GIVE_PRIOR: reference.prior is not None,
+    }
+    return frozenset(step for step, done in is_done.items() if done)
 
 
 class Assessor:
     def __init__(
-        self, estimator: Estimator, found: Survey, reference: Reference, raw: RawChecks | None
+        self, estimator: Estimator, found: Survey, reference: Reference, raw: RawChecks | None, is_alone: bool
     ) -> None:
+        """`is_alone` says whether there is just one observation."""
         names = reference.source.statistic_names
         setup = estimator.setup
         sample = found.sample.usable().clipped()
@@ -57,23 +88,60 @@ class Assessor:
         self._has_repeats, self._shares_noise = reference.has_repeats, reference.shares_noise
         self._range = RangeCheck(names, found)
         self._raw, self.hint = raw, StructureHint.of(names, setup.columns.parameters, sample)
-        parameters = sample.parameters[:_SAMPLE_ROWS, setup.columns.parameters]
-        self._settling = SettlingCheck(
-            parameters, found.usable, setup.method.most_accurate, setup.options.steered
-        )
+        parameters, self._described = sample.parameters[:, setup.columns.parameters], None
+        if len(names) >= FEWEST_RECORDS and len(sample) >= LEAST_ROWS_TO_LEARN:
+            whole = Description(np.arange(len(names))[:, None], "series")
+            description = self.hint.description if self.hint else whole
+            self._described = DescribedFit.fit(description, parameters, sample.statistics)
+        self._done = _done(setup, found.usable, reference, is_alone)
+        self._settling = SettlingCheck(parameters[:_SAMPLE_ROWS], found.usable, self._done)
 
-    def _error(self, estimate: Estimate, observed: Array, pool: Neighbourhood) -> FitError:
-        """The method's own, or else what its residuals still hold. An undeclared array may show more."""
-        near, error = estimate.near, estimate.error
-        if not error:
-            fitted = self._estimator.as_fitted(observed)
-            error = FitError(leftover=_left_over(estimate, near.kept.statistics, fitted))
-        if self.hint and not np.isnan(observed).any():
-            rows = pool.kept.take(np.searchsorted(pool.kept.rows, near.kept.rows)).clipped().statistics
-            described = self.hint.described(np.vstack([self._range.extent.within_reach(observed), rows]))
-            found = _left_over(estimate, described[1:], described[0])
-            error = replace(error, leftover=max(error.leftover, found))
-        return error
+    def _unused(
+        self, estimate: Estimate, observed: Array, fitted: Array, pool: Neighbourhood
+    ) -> tuple[Array, Array]:
+        """For each parameter, the nats that its residuals still hold, and its width under another fit.
+
+        A method that measures its own error has looked at the statistics as they are.
+        """
+        near, widths = estimate.near, np.full(len(self._space.shown), np.inf)
+        left = (
+            np.zeros(len(self._space.names))
+            if estimate.error
+            else _left_over(estimate, near.kept.statistics, fitted)
+        )
+        if self._described and not np.isnan(observed).any():
+            within, nearest = (
+                self._range.extent.within_reach(observed),
+                np.argsort(near.distances, kind="stable")[:MOST_ROWS],
+            )
+            rows = (
+                pool.kept.take(np.searchsorted(pool.kept.rows, near.kept.rows[nearest])).clipped().statistics
+            )
+            own = self._described.description(np.vstack([within, rows]))
+            (described := np.zeros((len(near), own.shape[1])))[nearest] = own[1:]
+            left, widths = (
+                max(left, _left_over(estimate, described, own[0]), key=np.sum),
+                self._described.widths(within),
+            )
+        return left, widths
+
+    def _judged(
+        self, estimate: Estimate, errors: Array, left: Array, other_widths: Array, alarm: Verdict | None
+    ) -> Verdict:
+        """`errors` are those of the quantiles."""
+        adjusted, names, error = estimate.adjusted, self._space.shown, estimate.error or FitError()
+        values, is_ordered = adjusted.values[:, self._shown], ~np.isin(names, list(self._space.categorical))
+        widths = np.ptp(weighted.quantiles(values, adjusted.weights, [QUANTILES[0], QUANTILES[-1]]), axis=0)
+        least = np.where((values == np.rint(values)).all(axis=0), _FEWEST_STEPS, 1e-300)
+        intervals = Intervals(
+            names,
+            errors[:, [0, -1]].max(axis=1) / np.maximum(widths, least) * is_ordered,
+            left[self._shown],
+            widths / np.maximum(other_widths, least) * is_ordered,
+        )
+        return self._settling(
+            adjusted, replace(error, leftover=max(error.leftover, left.sum())), intervals, alarm
+        )
 
     def _strays(self, adjusted: Adjusted) -> list[Caution]:
         (low, high), values = self._parameter_range, adjusted.values[:, self._shown]
@@ -118,21 +186,26 @@ class Assessor:
             effective = weighted.effective_size(np.bincount(copies.ravel(), adjusted.weights))
             details |= {"distinct_kept": int(copies.max()) + 1, "effective_sample_size": effective}
             adjusted.sampling_variance += SamplingVariance.of_sample(effective) * (1 - effective / seeming)
-        few = [Caution("few_rows", rows=effective)] * (effective < _FEW_EFFECTIVE_ROWS)
+        few = [Caution("few_rows", rows=effective)] * (effective < FEWEST_EFFECTIVE_ROWS)
         alarms = (
             (outside, OUTSIDE),
             (distances, DISTANCE),
-            (unsuited, _UNSUITED),
+            (
+                unsuited,
+                replace(_UNSUITED, unsettled=[name for one in unsuited for name in one.facts["names"]]),
+            ),
             (estimate.neglected, _NEGLECTED),
             (adjusted.warnings, _TROUBLED),
             (few, _FEW),
         )
         alarm = next((verdict for raised, verdict in alarms if raised), None)
-        verdict = self._settling(adjusted, self._error(estimate, observed, pool), alarm)
+        errors = adjusted.sampling_variance.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)[
+            self._shown
+        ]
+        verdict = self._judged(estimate, errors, *self._unused(estimate, observed, fitted, pool), alarm)
         if self.hint and not (outside or distances):
             verdict = self.hint.applied_to(verdict)
         details |= {"unlike_a_row": True} if outcomes and not outcomes.is_like_a_row else {}
-        errors = adjusted.sampling_variance.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)
         warnings = [
             *outside,
             *distance_warning(distances),
@@ -144,6 +217,7 @@ class Assessor:
         ]
         if self._shares_noise:  # which makes the other checks meaningless
             warnings, verdict = [], SHARED_NOISE
+        warnings = [one.after(self._done) for one in warnings]
         return warnings + verdict.warnings(), details | verdict.stored() | {
-            "quantile_errors": errors[self._shown].tolist()
+            "quantile_errors": errors.tolist()
         }

@@ -222,7 +222,11 @@ def choose_models(
     mended = without_culprits(kept, culprits)
     if options.robust:
         kept = [mended.get(place, one) for place, one in enumerate(kept)]
-        findings = _findings(checks, kept) if mended else findings
+        if mended:  # once only
+            findings = [
+                {name: replace(one, places=[]) for name, one in own.items()}
+                for own in _findings(checks, kept)
+            ]
     first, answers = gaps.answer(kept, choosing.with_one_training)
     others = {} if options.robust else gaps.answer_too(mended, choosing.with_one_training)
 

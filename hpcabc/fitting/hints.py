@@ -4,27 +4,23 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from hpcabc import weighted
 from hpcabc.cautions import Caution
+from hpcabc.diagnostics.described_fit import Description
 from hpcabc.diagnostics.hints import FEWEST_RECORDS, apparent_structure, look_like_replicates
 from hpcabc.diagnostics.settling import Verdict
 from hpcabc.errors import InputError
 from hpcabc.formats.structure import array_names, layout_of
-from hpcabc.raw_data import Records
 from hpcabc.results.posterior import Posterior
 from hpcabc.rows import Array
 from hpcabc.selection.records import Chunk
-from hpcabc.summaries.describing import describe_records
 
 
 @dataclass(frozen=True)
 class StructureHint:
     caution: Caution
     is_sure: bool
-    kind: str
-    columns: Array  # records by values
+    description: Description
 
     @staticmethod
     def of(names: list[str], parameters: Array, sample: Chunk) -> "StructureHint | None":
@@ -38,15 +34,8 @@ class StructureHint:
                 kind, is_sure = apparent_structure(*rows)
                 if kind:
                     caution = Caution("undeclared_structure", name=name, structure=kind, records=len(columns))
-                    return StructureHint(caution, is_sure, kind, columns)
+                    return StructureHint(caution, is_sure, Description(columns, kind))
         return None
-
-    def described(self, statistics: Array) -> Array:
-        """A fit that has lost what the array tells leaves residuals which these can predict."""
-        records = Records(
-            statistics[:, self.columns].astype(float), np.full(len(statistics), len(self.columns))
-        )
-        return describe_records(records, self.kind)
 
     def applied_to(self, verdict: Verdict) -> Verdict:
         """It takes the place of the advice to simulate more."""

@@ -67,13 +67,17 @@ class _PosteriorMaker:
         found: Survey,
         names: list[str],
         raw: RawChecks | None,
+        is_alone: bool,
     ) -> None:
         """`names` are those of the table's own statistics."""
         source = reference.source
         self.estimator, self.dtype = estimator, source.dtype
         self.origins = replace(reference, source=replace(source, units=[])).origins  # light enough to send
         self.statistic_names, names = names, source.statistic_names
-        self.assess, self.reweighting = Assessor(estimator, found, reference, raw), reference.reweighting
+        self.assess, self.reweighting = (
+            Assessor(estimator, found, reference, raw, is_alone),
+            reference.reweighting,
+        )
         found_here = table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1)
         self.table_warnings = reference.warnings + found_here
 
@@ -151,6 +155,7 @@ class _Inference:
     executor: Executor
     options: InferenceOptions
     checkpoints: Checkpoints
+    is_alone: bool  # whether there is just one observation
     surveys: dict[str, Survey] = field(default_factory=dict)
 
     def survey(self, source: Source) -> Survey:
@@ -205,7 +210,7 @@ class _Inference:
         estimator = train(setup, batches, reference, found, self.checkpoints, summarised)
         with serial_libraries():
             raw = RawChecks(summarised.summary.layout, summarised.described) if summarised else None
-            maker = _PosteriorMaker(estimator, reference, found, names, raw)
+            maker = _PosteriorMaker(estimator, reference, found, names, raw, self.is_alone)
         fitted = self._fitted(reference, batches, maker, good)
 
         answered = [
@@ -255,7 +260,10 @@ def infer_posteriors(
     checkpoints: Checkpoints,
 ) -> Result:
     """Check how each observation fits, and then fit it: as it is, or with --robust without its culprits."""
-    names, inference = reference.source.statistic_names, _Inference(executor, options, checkpoints)
+    names, inference = (
+        reference.source.statistic_names,
+        _Inference(executor, options, checkpoints, len(observations) == 1),
+    )
     reference, kept = without_shared_gaps(reference, observations)
     gaps = Gaps.of(executor, reference, options, cuts=not METHODS[options.method].multiplies)
     if gaps.sample:

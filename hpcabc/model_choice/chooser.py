@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc import stopping, weighted
+from hpcabc.advice import Step
 from hpcabc.cautions import Caution, as_stored
 from hpcabc.diagnostics.raw_checks import RawChecks
 from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, Verdict, rows_needed
@@ -188,6 +189,9 @@ class Chooser:
         )
         verdict = _verdict(each_fit, self.setup.prior, sums**2 / (squares + 1e-300), int(self.rows.sum()))
         outside = self._outside(item, given, near)
+        done = [Step.ROUND] + (
+            [Step.KEEP_MORE] if len(kept) >= self.rows.sum() else [Step.GROW] * self.setup.fixed_size
+        )
         distances = self.range_check.distance_names(given)
         verdict = DISTANCE if distances and self.setup.classifier.adjusts else verdict
         verdict = SHARED_NOISE if self.setup.shares_noise else OUTSIDE if outside else verdict
@@ -197,9 +201,9 @@ class Chooser:
             "effective_sample_size": weighted.effective_size(near.weights),
             **as_stored(
                 [
-                    *outside,
+                    *(one.after(done) for one in outside),
                     *distance_warning(distances),
-                    *_rare_models(counts),
+                    *(one.after(done) for one in _rare_models(counts)),
                     *verdict.warnings("choice"),
                     *self.warnings,
                 ]

@@ -53,7 +53,8 @@ def combine_rounds(finished: Sequence[Finished]) -> Result:
         if one.kind == "misfit" or str(one) in rounds[0].record.table_warnings
     )
     final.warn(*(one.about("Round 1") for one in carried if str(one) not in last.warnings))
-    remedy = "Add a round, or with --rounds auto raise simulations; the next support will be wider."
+    step = "Raise simulations" if finished[-1].round.options.steered else "Add a round"
+    remedy = f"{step}; the next support will be wider."
     if finished[-1].was_cut:
         reason = "it presses on the edge of the last round's support, which may have cut it"
         final.update(Verdict(False, reason, remedy).in_place_of(final.checks, "posterior"))

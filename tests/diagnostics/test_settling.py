@@ -51,7 +51,7 @@ def test_a_bias_that_every_table_shares_is_seen_in_the_nearest_rows():
 def test_too_few_rows_get_a_number_that_is_enough():
     problem = GALLERY["labels that can swap"]
     posterior = problem.solve(300, 1)[0]
-    assert str(posterior).startswith("Not settled: ")
+    assert posterior.settled is False
     wanted = re.search(r"it would take about ([\d,]+) rows", " ".join(posterior.warnings))
     assert problem.solve(int(wanted[1].replace(",", "")), 1)[0].settled
 
@@ -85,3 +85,43 @@ def test_model_choice_is_judged(rows, settled):
 )
 def test_only_the_digits_that_the_error_supports_are_shown(value, error, text):
     assert rounded(value, error) == text
+
+
+def test_each_parameter_has_its_own_verdict_and_the_first_line_gives_them(tmp_path):
+    rng = np.random.default_rng(1)
+    sharp, vague = rng.normal(size=(2, 5000))
+    rows = {"sharp": sharp, "vague": vague}, rng.normal([sharp, vague], [[0.01], [3]]).T
+    result = hpcabc.infer(rows, [0, 0], tmp_path, method="rejection", tolerance=0.1)
+    (stored,) = summary(tmp_path)
+    widths = {name: np.ptp(list(own["quantiles"].values())) for name, own in stored["parameters"].items()}
+    assert widths["sharp"] > 10 * 3.92 * 0.01
+    assert widths["vague"] == pytest.approx(3.92 * 0.9**0.5, rel=0.15)
+    assert {name: own["settled"] for name, own in stored["parameters"].items()} == {
+        "sharp": False,
+        "vague": True,
+    }
+    assert stored["settled"] is False
+    assert str(result).startswith("Settled for vague. Not settled for sharp: ")
+    assert hpcabc.load_result(tmp_path)[0].estimates() == result[0].estimates()
+
+
+def test_doubt_about_the_joint_shape_alone_is_a_lesser_note():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(300, 12))
+    result = hpcabc.infer((x, rng.normal(x)), np.ones(12), method="ridge", tolerance=1)
+    assert (result[0].settled, result[0].warning_kinds) == (False, ["joint_shape"])
+    assert all(own["settled"] for own in result[0].estimates().values())
+    assert str(result).startswith("Settled for every parameter, though not in the joint shape.")
+
+
+def test_an_interval_that_a_fit_of_another_kind_narrows_is_not_settled():
+    """Only the correlation of neighbours tells of the parameter, and no line through the values sees it."""
+    rng = np.random.default_rng(1)
+    phi, series = np.r_[0.3, rng.uniform(-0.9, 0.9, 3000)], rng.normal(size=(3001, 100))
+    for step in range(1, 100):
+        series[:, step] = phi * series[:, step - 1] + (1 - phi**2) ** 0.5 * series[:, step]
+    (posterior,) = hpcabc.infer(({"phi": phi[1:]}, series[1:]), series[0], method="ridge", tolerance=1)
+    exact = 3.92 * ((1 - 0.3**2) / 100) ** 0.5
+    assert np.ptp(np.quantile(posterior.draws, [0.025, 0.975])) > 2 * exact
+    assert posterior.estimates()["phi"]["settled"] is False
+    assert "than this method has drawn from them" in posterior.details["settling"]["reason"]

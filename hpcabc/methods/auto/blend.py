@@ -58,7 +58,11 @@ class Corrected:
             *disagreement(mixture.axes, mixture.space, draws),
             local_misfit(self.scores, near.distances),
             members_divergence(mixture, draws, self._observed),
-            information_left(self.scores, near.kept.statistics, near.weights, near.distances, self._observed),
+            float(
+                information_left(
+                    self.scores, near.kept.statistics, near.weights, near.distances, self._observed
+                ).sum()
+            ),
         )
         fewer = max(0, 1 - (own := weighted.effective_size(near.weights)) / rows)
         # The members all start from one linear fit, so they do not show its error.
