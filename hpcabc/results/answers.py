@@ -5,6 +5,7 @@ from typing import Any
 
 from hpcabc.errors import listing
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
+from hpcabc.results.tables import has_settled_intervals, verdict_on_intervals
 
 _MISFITS = {"misfit", "outside_table", "predictive_misfit"}
 _FALSE_ALARMS = 0.01
@@ -57,7 +58,13 @@ def _settled(entries: list[dict[str, Any]]) -> Answer:
     if len(entries) > 1:
         text = _some(unsettled, entries) if unsettled else f"Yes, for all {len(entries):,} observations."
     else:
-        text = f"{'No' if unsettled else 'Yes'}: {entries[0]['settling']['reason']}."
+        text = (
+            verdict_on_intervals(entries[0])
+            or f"{'No' if unsettled else 'Yes'}: {entries[0]['settling']['reason']}."
+        )
+    if unsettled and all(map(has_settled_intervals, entries)):
+        every = "Every interval has, though not every joint shape."
+        return Answer(question, every if len(entries) > 1 else text)
     return Answer(question, text, not unsettled)
 
 
@@ -104,7 +111,7 @@ def _next_step(result: Result | Choice, entries: list[dict[str, Any]]) -> str:
             else ""
         )
         return remedy or "Check the observed values, the prior and the model before you use this result."
-    for entry in (entry for entry in entries if entry.get("settled") is False):
+    for entry in (one for one in entries if one.get("settled") is False and not has_settled_intervals(one)):
         return f"For observation {entry['name']}: " * (len(entries) > 1) + entry["settling"]["remedy"]
     if result.all_warnings():
         return "Read the warnings below. Each says what would help."

@@ -103,7 +103,8 @@ class Posterior(Displayed):
     def checks(self) -> dict[str, Any]:
         """Its entry in summary.json, without the estimates."""
         return self.details | {
-            name: getattr(self, name) for name in ("name", "observed", "warnings", "warning_kinds")
+            name: getattr(self, name)
+            for name in ("name", "parameter_names", "observed", "warnings", "warning_kinds")
         }
 
     def update(self, keys: dict[str, Any]) -> None:
@@ -168,7 +169,7 @@ class Posterior(Displayed):
         }
 
     def estimates(self) -> dict[str, dict[str, Any]]:
-        """By parameter: mean, sd, quantiles and their errors, mode, hpd, and how much was learned."""
+        """By parameter: mean, sd, quantiles and their errors, mode, hpd, learned and settled."""
         if self.error:
             return {}
         # A report asks several times for each of thousands of observations, and a user may change the sample.
@@ -178,6 +179,9 @@ class Posterior(Displayed):
         found = json.loads(self._remembered[1])
         for own, errors in zip(found.values(), self.details.get("quantile_errors", []), strict=False):
             own["quantile_errors"] = dict(zip(own["quantiles"], errors, strict=True))
+        unsettled = self.details.get("settling", {}).get("unsettled_parameters")
+        for name, own in found.items():
+            own["settled"] = self.settled if unsettled is None else name not in unsettled
         return found
 
     def summary(self) -> dict[str, Any]:

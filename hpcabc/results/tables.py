@@ -41,15 +41,36 @@ def median_and_ends(name: str, posterior: Posterior, found: dict[str, Any]) -> l
     return _rounder(name, posterior, found).quantiles(found, ("0.5", "0.025", "0.975"))
 
 
+def has_settled_intervals(entry: dict[str, Any]) -> bool:
+    return bool(entry.get("settled")) or entry.get("settling", {}).get("unsettled_parameters") == []
+
+
+def verdict_on_intervals(entry: dict[str, Any]) -> str:
+    """Where the posterior has not settled as a whole, but some of its intervals have."""
+    unsettled = entry["settling"].get("unsettled_parameters", entry.get("parameter_names"))
+    if entry["settled"] or not (
+        settled := [name for name in entry.get("parameter_names", ()) if name not in unsettled]
+    ):
+        return ""
+    if not unsettled:
+        return "Settled for every parameter, though not in the joint shape."
+    rest = f"Not settled for {listing(unsettled, 8)}: {entry['settling']['reason']}."
+    return f"Settled for {listing(settled, 8)}. {rest}"
+
+
 def verdict(entries: list[dict[str, Any]]) -> list[str]:
     """A line on whether these observations' results have settled, unless they were stored without one."""
     if not entries or "settled" not in entries[0]:
         return []
     if len(entries) > 1:
-        settled = sum(bool(one["settled"]) for one in entries)
-        return [f"Settled for {settled:,} of {len(entries):,} observations."]
+        settled, intervals = (
+            sum(bool(one["settled"]) for one in entries),
+            sum(map(has_settled_intervals, entries)),
+        )
+        more = f" So are all the intervals of {intervals - settled:,} more." * (intervals > settled)
+        return [f"Settled for {settled:,} of {len(entries):,} observations.{more}"]
     word = {True: "Settled", False: "Not settled", None: "Not judged"}[entries[0]["settled"]]
-    return [f"{word}: {entries[0]['settling']['reason']}."]
+    return [verdict_on_intervals(entries[0]) or f"{word}: {entries[0]['settling']['reason']}."]
 
 
 def named_values(entries: list[dict[str, Any]], key: str) -> list[str]:
@@ -192,14 +213,16 @@ def density_notes(posterior: Posterior) -> list[str]:
 
 
 def overview_table(result: Result, most: int | None = None) -> TextTable:
-    """Medians with 95% intervals, one row for each observation."""
+    """Medians with 95% intervals, one row for each observation. A question mark is for not settled."""
 
     def cell(posterior: Posterior, name: str, found: dict[str, Any] | None) -> str:
         if found is None:
             return "-"
         if shares := found.get("probabilities"):
             return "{} ({:.2f})".format(*max(shares.items(), key=lambda item: item[1]))
-        return "{} ({} to {})".format(*in_one_notation(median_and_ends(name, posterior, found)))
+        return "{} ({} to {})".format(*in_one_notation(median_and_ends(name, posterior, found))) + "?" * (
+            found["settled"] is False
+        )
 
     names = result[0].parameter_names
     rows = [
@@ -366,7 +389,7 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
             *density_notes(result),
         ]
         return [
-            *verdict([result.details]),
+            *verdict([result.checks]),
             *left_out([result.checks]),
             f"Posterior: {headline(result)}",
             *([] if result.error else estimates),
@@ -380,7 +403,10 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
         return [validation_table(result), result.recommendation]
     if isinstance(result, Result):
         title = (
-            f"Medians and 95% intervals for {min(len(result), _MOST_SHOWN)} of {len(result):,} observations:"
+            f"Medians and 95% intervals for {min(len(result), _MOST_SHOWN)} of {len(result):,} observations"
+            + ", with ? where one has not settled"
+            * (not all(map(has_settled_intervals, (one.checks for one in result))))
+            + ":"
         )
         if len(result) == 1:
             return overview(result[0])

@@ -23,7 +23,7 @@ def _moments(found: dict[str, Any]) -> Row:
 def _parameter_rows(posterior: Posterior) -> Iterator[Row]:
     for name, found in posterior.estimates().items():
         own = {"observation": posterior.name, "parameter": name}
-        rest = {"learned": found.get("learned", {}).get("amount"), "settled": posterior.settled}
+        rest = {"learned": found.get("learned", {}).get("amount"), "settled": found["settled"]}
         if shares := found.get("probabilities"):
             yield from (
                 own | {"value": value, "probability": share} | rest for value, share in shares.items()

@@ -104,8 +104,12 @@ def _checks(entries: list[dict[str, Any]]) -> Iterator[str]:
     among = f" for {{:,}} of the {len(entries):,} observations" * (len(entries) > 1)
     if misfits := sum(map(answers.misfits, entries)):
         yield f"The model did not fit the data{among.format(misfits)}."
-    if unsettled := sum(entry.get("settled") is False for entry in entries):
-        yield f"The result had not settled{among.format(unsettled)}, so other simulations could change it."
+    doubted = entries[0].get("settling", {}).get("unsettled_parameters") if len(entries) == 1 else None
+    if entries[0].get("settled") is False and doubted == []:
+        yield "Each parameter's interval had settled, but other simulations could change their joint shape."
+    elif unsettled := sum(entry.get("settled") is False for entry in entries):
+        where = f" for {joined(doubted, 12)}" if doubted else among.format(unsettled)
+        yield f"The result had not settled{where}, so other simulations could change it."
     elif all(entry.get("settled") for entry in entries):
         yield "The result had settled, which means that a new set of simulations should give much the same."
 

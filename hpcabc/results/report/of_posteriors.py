@@ -142,8 +142,8 @@ def _check_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]
 def _overview_blocks(result: Result) -> list[Block]:
     table = tables.overview_table(result, max(OPEN_ROWS, MOST_CELLS // (2 + len(result[0].parameter_names))))
     text = (
-        f"These are the medians and 95% intervals. for-paper/estimates.csv has all {len(result):,} "
-        "observations."
+        "These are the medians and 95% intervals, with ? where one has not settled. "
+        f"for-paper/estimates.csv has all {len(result):,} observations."
     )
     shown = max(3, min(OPEN_ROWS, 100 // len(table[0])))
     rest = [table[0], *table[1 + shown :]]
