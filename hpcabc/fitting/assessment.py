@@ -35,7 +35,8 @@ from hpcabc.selection.records import Neighbourhood, Survey
 
 _HARMLESS_STRAYS = 0.005
 _SAMPLE_ROWS = 2000
-_FEWEST_STEPS = 4  # that the interval of a whole number counts as, since an end moves by a step or not at all
+_FEWEST_STEPS = 4  # that an interval on a grid counts as, since an end moves by a step or not at all
+_MOST_GRID_VALUES = 40
 _UNSUITED = Verdict(False, "the method does not suit this problem", "Use --method auto.")
 _NEGLECTED = Verdict(
     False,
@@ -58,12 +59,20 @@ def _left_over(estimate: Estimate, statistics: Array, observed: Array) -> Array:
     return found
 
 
+def _grid_step(values: Array) -> float:
+    """The largest, for a parameter that takes few values; otherwise 0."""
+    distinct = np.unique(values)
+    return float(np.diff(distinct).max(initial=0)) * (
+        len(distinct) <= min(_MOST_GRID_VALUES, len(values) / 10)
+    )
+
+
 def _done(setup: Setup, rows: int, reference: Reference, is_alone: bool) -> frozenset[Step]:
     """What the run did already, or cannot do."""
     options, method = setup.options, setup.method
     is_done = {
         Step.AUTO: method.most_accurate,
-        Step.FLOW: method.name == "flow" or options.together,
+        Step.FLOW: options.together,
         Step.KEEP_MORE: setup.size >= rows or (method.multiplies and not options.fixed_size),
         Step.GROW: options.keep is not None and setup.size < rows,
         Step.LEARN_DISTANCE: options.distance == "learned",
@@ -93,6 +102,7 @@ class Assessor:
             whole = Description(np.arange(len(names))[:, None], "series")
             description = self.hint.description if self.hint else whole
             self._described = DescribedFit.fit(description, parameters, sample.statistics)
+        self._steps = np.array(list(map(_grid_step, parameters.T)))
         self._done = _done(setup, found.usable, reference, is_alone)
         self._settling = SettlingCheck(parameters[:_SAMPLE_ROWS], found.usable, self._done)
 
@@ -132,7 +142,7 @@ class Assessor:
         adjusted, names, error = estimate.adjusted, self._space.shown, estimate.error or FitError()
         values, is_ordered = adjusted.values[:, self._shown], ~np.isin(names, list(self._space.categorical))
         widths = np.ptp(weighted.quantiles(values, adjusted.weights, [QUANTILES[0], QUANTILES[-1]]), axis=0)
-        least = np.where((values == np.rint(values)).all(axis=0), _FEWEST_STEPS, 1e-300)
+        least = _FEWEST_STEPS * np.maximum((values == np.rint(values)).all(axis=0), self._steps) + 1e-300
         intervals = Intervals(
             names,
             errors[:, [0, -1]].max(axis=1) / np.maximum(widths, least) * is_ordered,
