@@ -67,7 +67,7 @@ def test_the_kinds_are_stored_and_a_result_without_them_gives_the_same_answers(t
     )
     kinds = [
         ["constant_statistics"],
-        ["outside_table", "unknown_bounds", "not_settled", "constant_statistics", "prior_bound"],
+        ["misfit", "not_settled", "outside_table", "unknown_bounds", "constant_statistics", "prior_bound"],
         ["no_result"],
     ]
     assert [entry["warning_kinds"] for entry in summary(tmp_path)] == kinds

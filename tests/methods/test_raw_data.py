@@ -63,7 +63,8 @@ class TestOneSet:
 
     def test_a_value_that_no_simulation_has_is_named(self, normals):
         for posterior in hpcabc.infer(normals, {"x": [[*X[:29], -99], [*X[:5], -99]]}, budget=BUDGET):
-            assert "lowest of x = -99" in posterior.warnings[0] and not posterior.settled
+            assert posterior.details["misfit"] in (["x[29]"], ["x[5]"]) and not posterior.settled
+            assert "lowest of x = -99" in posterior.warnings[posterior.warning_kinds.index("outside_table")]
 
     @pytest.mark.parametrize("method", ["loclinear", "nch"])
     def test_the_classical_methods_take_its_summary_up_to_the_simulated_length(self, normals, method):

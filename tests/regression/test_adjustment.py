@@ -147,7 +147,9 @@ def test_a_far_observation_is_named_and_stays_inside_the_prior(tmp_path, method)
         tmp_path / "t",
     )
     posterior = hpcabc.infer(table, {"a": 0.5, "b": -500}, method=method)[0]
-    assert "outside all simulations in b = -500" in posterior.warnings[0]
+    assert posterior.details["misfit"] == ["b"]
+    warnings = dict(zip(posterior.warning_kinds, posterior.warnings, strict=True))
+    assert "outside all simulations in b = -500" in warnings["outside_table"]
     for values in (posterior.adjusted, posterior.draws):
         assert values.min() >= 0
         assert values[:, 0].max() <= 1

@@ -80,7 +80,7 @@ def test_a_two_round_report_with_hostile_names(tmp_path):
     order = [
         "Has it settled?\nNo",
         "Does the model fit?\nNo",
-        "What next?\nCheck the observed values",
+        "What next?\nCheck those values",
         "outside all simulations in b",
         "Estimates",
         "Prior and posterior",

@@ -195,6 +195,6 @@ def test_only_a_posterior_that_was_cut_presses_on_the_edge(draw):
 
 @pytest.mark.parametrize(("rounds", "advised"), [(1, True), ("auto", False)])
 def test_rounds_are_advised_only_where_they_are_not_in_use(tmp_path, rounds, advised):
-    posterior = hpcabc.run(narrow_job(400), tmp_path, rounds=rounds, keep=12, **QUICK)[0]
+    posterior = hpcabc.run(narrow_job(400), tmp_path, rounds=rounds, tolerance=0.03, **QUICK)[0]
     (warning,) = (text for text in posterior.warnings if "Simulate more: " in text)
     assert ("--rounds auto" in warning) is advised
