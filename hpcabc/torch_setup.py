@@ -38,3 +38,9 @@ def one_thread() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextmanager
+def evaluating() -> Iterator[None]:
+    with one_thread(), torch.inference_mode():
+        yield

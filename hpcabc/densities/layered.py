@@ -10,11 +10,11 @@ from torch.nn.functional import silu
 
 from hpcabc.densities.inputs import AnyInputs
 from hpcabc.rows import Array, split
-from hpcabc.torch_setup import checked_device, one_thread
+from hpcabc.torch_setup import checked_device, evaluating
 
 _ROWS_AT_ONCE = 8000  # of all members together
 _RECORDS_AT_ONCE = 12_000
-_UNITS_PER_AXIS = 12
+_UNITS_PER_AXIS, _MOST_UNITS = 12, 128  # with no limit, the weights would grow as the square of the axes
 
 
 def dense(inputs: int, outputs: int) -> Tensor:
@@ -29,11 +29,15 @@ def trunk(features: int, width: int, blocks: int) -> dict[str, Tensor]:
     }
 
 
+def degrees(width: int, axes: int) -> Tensor:
+    """Of the units, in rising order. One of degree k sees the axes before k, and serves the rest."""
+    units = max(width, min(_MOST_UNITS, _UNITS_PER_AXIS * axes)) * (axes > 1)
+    return 1 + torch.arange(units) * (axes - 1) // max(1, units)
+
+
 def autoregressive(name: str, width: int, of_input: Tensor, of_output: Tensor) -> dict[str, Tensor]:
     """The layers of `Layers.autoregressive`, from the axis that each input and each output belongs to."""
-    axes = int(of_output.max()) + 1
-    # A unit of degree k sees the axes before k, and serves the axes from k on.
-    degree = 1 + torch.arange(max(width, _UNITS_PER_AXIS * axes) * (axes > 1)) % max(1, axes - 1)
+    degree = degrees(width, int(of_output.max()) + 1)
     return {
         f"{name} joining": torch.cat([dense(width, len(degree)), of_input[:, None] < degree]),
         f"{name} joined": (degree[:, None] <= degree).repeat(1, 2),
@@ -129,8 +133,7 @@ class Layered:
         """Members by axes by rows."""
         raise NotImplementedError
 
-    @one_thread()
-    @torch.no_grad()
+    @evaluating()
     def evaluate(
         self,
         function: Callable[[Tensor, Any, Array], Tensor],
@@ -151,8 +154,7 @@ class Layered:
             lambda own, rows, _: self.log_density(own, rows).sum(1), weights, members, inputs
         )
 
-    @one_thread()
-    @torch.inference_mode()
+    @evaluating()
     def by_all(self, function: Callable[[Tensor, Any], Tensor], weights: Array, inputs: AnyInputs) -> Array:
         """Members by rows. Any of the inputs but the features may be one row, for all."""
         tensor, whole, parts = self.tensor(weights), list(map(self.tensor, inputs)), []

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from hpcabc.densities.likelihood_network import LikelihoodNetworks
 
 FOLDS = 8
-_LINEAR_ROWS, _PAIRS_AT_ONCE = 20_000, 50_000
+_LINEAR_ROWS, _PAIRS_AT_ONCE, _VALUES_AT_ONCE = 20_000, 50_000, 500_000
 SCHEDULE = Schedule(steps=1265, batch=256, rate=0.012, tasks=FOLDS)
 CELL_SCHEDULE = replace(SCHEDULE, steps=1400, rate=0.01, decay=0.07, largest_batch=512)
 
@@ -78,11 +78,11 @@ class LearnedLikelihood(Density):
     def schedule(self) -> Schedule:
         return CELL_SCHEDULE if self.by_cell else SCHEDULE
 
-    def inputs(self, sample: Sample) -> Inputs:
-        """The statistics may be one row for all."""
+    def inputs(self, sample: Sample, each: int = 1) -> Inputs:
+        """The statistics may be one row for all, or one for `each` of so many."""
         features = as_inputs(self.axes, self.space.columns(sample.parameters))
         statistics, flags = np.split(sample.statistics, [sample.statistics.shape[1] - self.flags], axis=1)
-        values, *reaches = self.smoothing(statistics)
+        flags, values, *reaches = (part.repeat(each, axis=0) for part in (flags, *self.smoothing(statistics)))
         residuals = ((values - (fitted := self.line(features))) / self.errors).clip(-1e6, 1e6)
         cells = [np.broadcast_to(reach / self.errors, residuals.shape) for reach in reaches]
         others = dict(zip(("low", "high"), cells, strict=False)) | (
@@ -92,6 +92,15 @@ class LearnedLikelihood(Density):
         if self.flags and not self.smoothing.summary:  # a missing value has no density, and tells of no other
             others["present"] = 1 - flags[:, self.smoothing.columns]
         return Inputs.of(features if self.by_cell else np.hstack([features, flags]), residuals, **others)
+
+    def log_prob_of_each(self, rows: Sample, parameters: Array) -> Array:
+        """Of each row's statistics, by the member that never saw it. `parameters` has several for each."""
+        each, parts = parameters.shape[1], []
+        for span in split((0, len(parameters)), 1 + _VALUES_AT_ONCE // each // rows.statistics.shape[1]):
+            own = rows.take(slice(*span))
+            inputs = self.inputs(own._replace(parameters=np.concatenate(parameters[slice(*span)])), each)
+            parts.append(self.networks.log_prob(self.weights, self.folds_of(own.rows).repeat(each), inputs))
+        return np.nan_to_num(np.concatenate(parts), nan=-1e3, neginf=-1e3)
 
     def log_prob_by_all(self, parameters: Array, observed: Array) -> Array:
         """Members by rows."""

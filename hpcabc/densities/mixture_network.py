@@ -6,7 +6,6 @@ component in which every value has a probability of its own.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,9 @@ import torch
 from torch import Tensor
 
 from hpcabc.densities.axes import Axis
+from hpcabc.densities.axis_distribution import AxisDistribution
 from hpcabc.densities.inputs import Inputs
-from hpcabc.densities.layered import Layered, autoregressive, trunk
+from hpcabc.densities.layered import Layered, Layers, autoregressive, trunk
 from hpcabc.densities.normal import log_cell_mass, mass_between
 from hpcabc.rows import Array
 
@@ -23,7 +23,6 @@ COMPONENTS = 6
 WIDTH = 32
 BLOCKS = 3
 _LOG_SCALE_LIMIT = 9.0
-_BISECTIONS = 24
 _NEVER = -1e4  # the logit of what cannot happen
 
 
@@ -34,6 +33,23 @@ class Components(NamedTuple):
     centres: Tensor
     log_scales: Tensor
     free: list[Tensor]
+
+    @staticmethod
+    def of(mixtures: Tensor, *free: Tensor) -> "Components":
+        logits, centres, log_scales = mixtures.unflatten(1, (3, -1, COMPONENTS)).unbind(1)
+        log_scales = log_scales.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT / 2)
+        return Components(logits.log_softmax(2), centres, log_scales, list(free))
+
+
+def _free_part(axis: Axis, logits: Tensor) -> tuple[Tensor, Tensor]:
+    """The logit of the share that the free component has, and its log probabilities."""
+    share = logits[:, 0] - 2 if axis.whole else torch.full_like(logits[:, 0], -_NEVER)
+    return share, logits[:, 1:].log_softmax(1)
+
+
+def _by_points(values: Tensor) -> Tensor:
+    """From members by something by rows, to something by points."""
+    return values.transpose(0, 1).flatten(1)
 
 
 class MixtureNetworks(Layered):
@@ -47,7 +63,7 @@ class MixtureNetworks(Layered):
             [place for place, axis in enumerate(axes) for _ in range(axis.input_count)] + [*range(count)]
         )
         of_output = torch.arange(count).repeat_interleave(COMPONENTS).repeat(3)
-        of_output = torch.cat(
+        self.of_output = of_output = torch.cat(
             [
                 of_output,
                 *(torch.full((size,), at) for at, size in zip(self.few, self._sizes[1:], strict=True)),
@@ -65,25 +81,16 @@ class MixtureNetworks(Layered):
         mixtures[:, 1], mixtures[:, 2] = torch.linspace(-0.7, 0.7, COMPONENTS), -0.13
         return weights.numpy()
 
-    def components(self, weights: Tensor, features: Tensor, earlier: Tensor) -> Components:
-        layers = self.layers(weights)
-        mixtures, *free = layers.autoregressive("last", layers.state(features), earlier).split(
-            self._sizes, dim=1
-        )
-        logits, centres, log_scales = mixtures.unflatten(1, (3, -1, COMPONENTS)).unbind(1)
-        return Components(
-            logits.log_softmax(2), centres, log_scales.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT / 2), free
-        )
-
-    def _free_part(self, components: Components, place: int) -> tuple[Tensor, Tensor]:
-        """The logit of the share that the free component has, and its log probabilities."""
-        logits = components.free[self.few.index(place)]
-        share = logits[:, 0] - 2 if self.axes[place].whole else torch.full_like(logits[:, 0], -_NEVER)
-        return share, logits[:, 1:].log_softmax(1)
+    def _components(self, layers: Layers, state: Tensor, earlier: Tensor) -> Components:
+        return Components.of(*layers.autoregressive("last", state, earlier).split(self._sizes, dim=1))
 
     def log_density(self, weights: Tensor, inputs: Inputs) -> Tensor:
-        """Members by axes by rows."""
-        components = self.components(weights, inputs.features, inputs.earlier)
+        layers = self.layers(weights)
+        return self.log_density_at(layers, layers.state(inputs.features), inputs)
+
+    def log_density_at(self, layers: Layers, state: Tensor, inputs: Inputs) -> Tensor:
+        """Members by axes by rows. The `state` is what the networks have made of the statistics."""
+        components = self._components(layers, state, inputs.earlier)
         sharpness = (-components.log_scales).exp()
         z = (inputs.values[:, :, None] - components.centres) * sharpness
         logs = -z.square() / 2 - components.log_scales - math.log(2 * math.pi) / 2
@@ -99,71 +106,43 @@ class MixtureNetworks(Layered):
         if not self.few:
             return found
         columns = list(found.unbind(1))
-        for place in self.few:
-            share, own = self._free_part(components, place)
+        for place, logits in zip(self.few, components.free, strict=True):
+            share, own = _free_part(self.axes[place], logits)
             own = own.gather(1, inputs.levels[:, place, None].long())[:, 0]
             logsigmoid = torch.nn.functional.logsigmoid
             columns[place] = torch.logaddexp(columns[place] + logsigmoid(-share), own + logsigmoid(share))
         return torch.stack(columns, 1)
 
-    def _distribution(
-        self, components: Components, rows: Inputs, place: int, origins: Array
-    ) -> Callable[[Tensor], Tensor]:
-        """Of one axis. A value with a probability of its own fills its unit cell evenly."""
-        axis, shares = self.axes[place], components.log_shares[:, place].exp()
-        centres, sharpness = components.centres[:, place], (-components.log_scales[:, place]).exp()
-        start = (rows.low[:, place, None] - centres) * sharpness
-
-        def mass(values: Tensor) -> Tensor:
-            return (mass_between(start, (values[:, None] - centres) * sharpness) * shares).sum(1)
-
-        whole = mass(rows.high[:, place]).clamp_min(1e-30)
+    def distribution(
+        self, place: int, components: Components, bounds: Tensor, origins: Array
+    ) -> AxisDistribution:
+        """Of one axis, from just its own components. `origins` are what each point is measured from."""
+        axis, unit = self.axes[place], self.units[place]
+        log_shares, centres, log_scales = (_by_points(part[:, 0]) for part in components[:3])
+        found = AxisDistribution.of(log_shares, centres, log_scales, bounds)
         if axis.levels is None:
-            return lambda values: mass(values) / whole
-        share, own = self._free_part(components, place)
-        free = share.sigmoid()[:, None] * own.exp()
-        cells = self.tensor(axis.warp(axis.levels) - 0.5)[:, None] - self.tensor(origins)[:, None]
-
-        def distribution(values: Tensor) -> Tensor:
-            filled = (values[:, None] * self.units[place] - cells).clamp(0, 1)
-            return (free * filled).sum(1) + (1 - free.sum(1)) * (mass(values) / whole)
-
-        return distribution
+            return found
+        share, own = _free_part(axis, components.free[0])
+        starts = self.tensor((axis.warp(axis.levels)[:, None] - 0.5 - origins) / unit)
+        return found.with_values(_by_points(share.sigmoid()[:, None] * own.exp()), starts, 1 / unit)
 
     def levels(self, weights: Array, members: Array, inputs: Inputs, origins: Array, within: Array) -> Array:
         """Where each value lies in its distribution. A discrete one lies so far `within` its probability."""
 
         def find(weights: Tensor, rows: Inputs, index: Array) -> Tensor:
-            components, found = self.components(weights, rows.features, rows.earlier), []
+            layers, found = self.layers(weights), []
+            *normals, free = self._components(layers, layers.state(rows.features), rows.earlier)
             for place, axis in enumerate(self.axes):
-                below = self._distribution(components, rows, place, origins[index, place])
-                values, half = rows.values[:, place], axis.discrete / self.units[place] / 2
-                found.append(
-                    below(values - half).lerp(below(values + half), self.tensor(within[index, place]))
-                )
+                log_shares, centres, log_scales = (part[:, place, None] for part in normals)
+                its = [free[self.few.index(place)]] if place in self.few else []
+                own = Components(log_shares, centres, log_scales, its)
+                bounds = torch.stack([rows.low[:, place].flatten(), rows.high[:, place].flatten()])
+                distribution = self.distribution(place, own, bounds, origins[index.ravel(), place])
+                values, half = rows.values[:, place].flatten(), axis.discrete / self.units[place] / 2
+                level = distribution.at(values - half)[0]
+                if half:
+                    level.lerp_(distribution.at(values + half)[0], self.tensor(within[index.ravel(), place]))
+                found.append(level.view(index.shape))
             return torch.stack(found, 2)
 
         return self.evaluate(find, weights, members, inputs)
-
-    def quantiles(
-        self, weights: Array, members: Array, inputs: Inputs, origins: Array, place: int, levels: Array
-    ) -> Array:
-        """Of one axis, given the axes before it."""
-
-        def bisect(weights: Tensor, rows: Inputs, index: Array) -> Tensor:
-            components = self.components(weights, rows.features, rows.earlier)
-            wanted = self.tensor(levels[index])
-            below = self._distribution(components, rows, place, origins[index, place])
-            low, high = rows.low[:, place], rows.high[:, place]
-            if self.axes[place].levels is None:
-                centres = components.centres[:, place].clamp(low[:, None], high[:, None])
-                reach = 6 * components.log_scales[:, place].exp()
-                low, high = low.maximum((centres - reach).amin(1)), high.minimum((centres + reach).amax(1))
-            for _ in range(_BISECTIONS):
-                short = below(middle := (low + high) / 2) < wanted
-                low, high = middle.where(short, low), high.where(short, middle)
-            return torch.stack([low, high], 2)
-
-        # The level's last digits place it within the last bracket, or some of many draws would be equal.
-        low, high = self.evaluate(bisect, weights, members, inputs).T
-        return origins[:, place] + self.units[place] * (low + (high - low) * (levels * 2**_BISECTIONS % 1))

@@ -8,14 +8,14 @@ from torch import Tensor
 _NARROW = 0.04
 
 
-def _below(z: Tensor) -> Tensor:
+def below(z: Tensor) -> Tensor:
     return torch.special.erfc(z * -math.sqrt(0.5)) / 2
 
 
 def mass_between(low: Tensor, high: Tensor) -> Tensor:
     """Taken in the tail where that loses no digits."""
     side = torch.where(low + high > 0, -1.0, 1.0)
-    return (_below(high * side) - _below(low * side)).abs()
+    return (below(high * side) - below(low * side)).abs()
 
 
 def log_cell_mass(low: Tensor, high: Tensor, by_density: Tensor) -> Tensor:

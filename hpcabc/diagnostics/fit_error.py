@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcabc.densities.axes import Axis
-from hpcabc.densities.mixture import Mixture
+from hpcabc.densities.mixture import Given, Mixture
 from hpcabc.priors.transforms import ParameterSpace
-from hpcabc.rows import Array, Sample
+from hpcabc.rows import Array
 
 _DRAWS, _JOINT_DRAWS = 200, 60
 _LARGEST_RATIO = 8  # nats
@@ -18,7 +18,7 @@ _NEAREST = (30, 100, 300)
 
 
 def members_draws(
-    mixture: Mixture, observed: Array, pinned: Mapping[str, Array], rng: np.random.Generator
+    mixture: Mixture, observed: Given, pinned: Mapping[str, Array], rng: np.random.Generator
 ) -> Array:
     """Members by draws by parameters. All use the same random numbers, so only the fits differ."""
     members = len(mixture.weights)
@@ -29,12 +29,12 @@ def members_draws(
     return values.reshape(members, _DRAWS, -1)
 
 
-def members_divergence(mixture: Mixture, draws: Array, observed: Array) -> float:
+def members_divergence(mixture: Mixture, draws: Array, observed: Given) -> float:
     """The nats by which a member's joint posterior differs from that of the others together."""
     members, own = len(draws), np.arange(len(draws))
     values = np.tile(draws[:, :_JOINT_DRAWS].reshape(-1, draws.shape[2]), (members, 1))
-    sample = Sample.at(values, observed)
-    logs = mixture.log_prob(sample, own.repeat(len(values) // members)).reshape(members, members, -1)
+    logs = mixture.log_prob_given(values, own.repeat(len(values) // members), observed)
+    logs = logs.reshape(members, members, -1)
     logs -= logs[own, own]
     logs[own, own] = -np.inf
     ratios = (np.logaddexp.reduce(logs, axis=0) - np.log(members - 1)).clip(-_LARGEST_RATIO, 1)

@@ -5,6 +5,7 @@ from scipy import stats
 
 from hpcabc.densities.axes import axes_for
 from hpcabc.densities.mixture import Mixture
+from hpcabc.densities.mixture_network import COMPONENTS
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.rows import Sample
@@ -40,15 +41,35 @@ def test_the_density_sums_to_one_and_the_quantiles_follow_it(prior, grid):
     mass = density if mixture.axes[0].discrete else density * np.gradient(grid)
     assert mass.sum() == pytest.approx(1, abs=0.002)
     levels = (np.arange(2000) + 0.5) / 2000
-    placed = mixture.place(levels[:, None], mixture.folds_of(np.full(2000, 5000)), observed, {})
+    placed = mixture.place(
+        levels[:, None], mixture.folds_of(np.full(2000, 5000)), mixture.given(observed), {}
+    )
     assert np.abs((placed <= grid).mean(axis=0) - mass.cumsum()).max() < 0.003
+    members = mixture.folds_of(np.full(2000, 5000))
+    drawn = mixture.place(levels[:, None], members, mixture.given(observed), {}, in_order=False)
+    assert np.abs((drawn <= grid).mean(axis=0) - mass.cumsum()).max() < 0.003 + COMPONENTS / 2000
+
+
+@pytest.mark.parametrize("axes", [4, 40])
+def test_points_that_share_their_statistics_are_treated_as_rows_are(axes):
+    priors = [prior for prior, _ in PRIORS.values()][::-1]
+    mixture, sample = arbitrary_mixture({f"x{at}": priors[at % len(priors)] for at in range(axes)})
+    rng, rows, owners = np.random.default_rng(2), sample.take(slice(7)), np.arange(700) % 7
+    given, members = mixture.given(rows.statistics, rows.rows), mixture.folds_of(rows.rows)[owners]
+    values = mixture.place(levels := rng.uniform(0.001, 0.999, (700, axes)), members, given, {}, owners)
+    points = rows.take(owners)._replace(parameters=values)
+    assert mixture.log_prob_given(values, members, given, owners) == pytest.approx(
+        mixture.log_prob(points), 1e-4
+    )
+    smooth = [not axis.discrete for axis in mixture.axes]
+    np.testing.assert_allclose(mixture.residuals(points, rng)[:, smooth], levels[:, smooth], atol=1e-3)
 
 
 def test_placing_undoes_the_residuals_within_bounds_that_depend_on_another_parameter():
     mixture, sample = arbitrary_mixture({"a": uniform(0, 5), "b": uniform("a", "a + 3"), "c": STANDARD})
     rng, rows, observed = np.random.default_rng(2), np.arange(5000, 5500), sample.statistics[0]
     levels = rng.uniform(0.001, 0.999, (500, 3))
-    values = mixture.place(levels, mixture.folds_of(rows), observed, {})
+    values = mixture.place(levels, mixture.folds_of(rows), mixture.given(observed), {})
     assert mixture.space.allows(values).all()
     found = mixture.residuals(Sample(rows, values, np.tile(observed, (500, 1))), rng)
     np.testing.assert_allclose(found, levels, atol=1e-3)

@@ -78,7 +78,11 @@ def test_the_edge_of_a_support_does_not_count_against_the_likelihood():
     table = TrainingTable(space, 4000, scale, Metric(scale), rows, rows, None, support, True, "mad", "cpu")
     mixture, fit = Auto(0.1).train(table, rng, run).mixture, LikelihoodFit.train(table, 0.02, rng, run, 1)
     found = gains_over(
-        mixture, fit.likelihood.log_prob, fit.prior, sample.take(fit.likelihood.holds_out(sample.rows)), rng
+        mixture,
+        fit.likelihood.log_prob_of_each,
+        fit.prior,
+        sample.take(fit.likelihood.holds_out(sample.rows)),
+        rng,
     )
     assert found.mean() > -3 * stats.sem(found)
 

@@ -141,10 +141,9 @@ def test_a_row_is_left_out_of_the_linear_fit_too():
 def test_the_residuals_correct_a_mixture_that_is_off_centre_and_too_narrow():
     table, rng, observed = table_of(NORMAL, 4000), generator_for(1), np.ones(1)
     mixture = mixtures.Stages.start(table, 1, rng).mixture
-    (line,) = mixture.lines
-    wrong = replace(line, fit=replace(line.fit, intercept=line.fit.intercept + 0.3), error=0.8 * line.error)
+    wrong = replace(mixture, intercepts=mixture.intercepts + 0.3, units=0.8 * mixture.units)
     near = all_rows_near(table, observed)
-    corrected = Corrected(replace(mixture, lines=[wrong]), near, observed, {}, rng)
+    corrected = Corrected(wrong, near, observed, {}, rng)
     for values in (corrected.adjust(near.weights, rng), corrected.draw(4000, rng)):
         assert values.mean() == pytest.approx(0.5, abs=4 / 4000**0.5)
         assert values.std() == pytest.approx(0.5**0.5, rel=4 / 4000**0.5)

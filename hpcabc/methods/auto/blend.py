@@ -37,6 +37,7 @@ class Corrected:
         from scipy.special import ndtri
 
         self._mixture, self._observed, self._pinned, self.near = mixture, observed, pinned, near
+        self._given = mixture.given(observed)
         self.scores = ndtri(mixture.residuals(near.kept.as_sample(), rng))
         self._centre = weighted.mean(self.scores, near.weights)
         self._spread = weighted.sd(self.scores, near.weights)
@@ -48,16 +49,16 @@ class Corrected:
         # A discrete parameter's residuals are mostly chance, so it gets the fit's own probabilities.
         for place in np.flatnonzero([axis.discrete for axis in self._mixture.axes]):
             levels[:, place] = weighted.even_levels(weights, rng)
-        return self._mixture.place(levels, self._mixture.folds_of(rows), self._observed, self._pinned)
+        return self._mixture.place(levels, self._mixture.folds_of(rows), self._given, self._pinned)
 
     def error(self, rows: float, rng: np.random.Generator) -> tuple[FitError, SamplingVariance]:
         """How its members differ. `rows` is the effective size of the sample that it goes into."""
         mixture, near = self._mixture, self.near
-        draws = members_draws(mixture, self._observed, self._pinned, rng)
+        draws = members_draws(mixture, self._given, self._pinned, rng)
         error = FitError(
             *disagreement(mixture.axes, mixture.space, draws),
             local_misfit(self.scores, near.distances),
-            members_divergence(mixture, draws, self._observed),
+            members_divergence(mixture, draws, self._given),
             float(
                 information_left(
                     self.scores, near.kept.statistics, near.weights, near.distances, self._observed

@@ -10,7 +10,7 @@ from hpcabc.densities.rows_prior import RowsPrior
 from hpcabc.methods.auto.gain import Gain
 from hpcabc.methods.auto.mixtures import Stages
 from hpcabc.methods.auto.policy import POLICY
-from hpcabc.methods.likelihood.fit import FEWEST_CELLS, MOST_CELLS, LikelihoodFit
+from hpcabc.methods.likelihood.fit import LikelihoodFit, kinds_for
 from hpcabc.methods.likelihood.posterior import LikelihoodPosterior
 from hpcabc.methods.method import Nearby, TrainingTable
 from hpcabc.rows import Array, Sample
@@ -21,7 +21,7 @@ DRAWS_PER_ROW = 100
 
 def gains_over(
     mixture: Mixture,
-    log_likelihood: Callable[[Sample], Array],
+    log_likelihood: Callable[[Sample, Array], Array],
     prior: RowsPrior,
     rows: Sample,
     rng: np.random.Generator,
@@ -29,12 +29,15 @@ def gains_over(
     """By how much each row's log posterior density under the likelihood exceeds that under the mixture.
 
     The posterior is normalised by importance sampling from the mixture. The row counts among the draws, so
-    that too few of them understate a gain.
+    that too few of them understate a gain. `log_likelihood` gets the rows, and several parameters for each.
     """
-    points = Sample(*(part.repeat(DRAWS_PER_ROW, axis=0) for part in rows))
-    points = points._replace(parameters=(values := mixture.sample(points, rng)))
+    given, owners = mixture.given(rows.statistics, rows.rows), np.arange(len(rows.rows)).repeat(DRAWS_PER_ROW)
+    members = mixture.folds_of(rows.rows)[owners]
+    values = mixture.sample(rows.parameters[owners], members, given, owners, rng)
     values[::DRAWS_PER_ROW] = rows.parameters
-    logs = log_likelihood(points) + prior.log_density(values).clip(-1e6) - mixture.log_prob(points)
+    logs = prior.log_density(values).clip(-1e6)
+    logs -= mixture.log_prob_given(values, members, given, owners)
+    logs += log_likelihood(rows, values.reshape(len(rows.rows), DRAWS_PER_ROW, -1)).ravel()
     # In a later round the mixture has learned the support's edge, so both are held to the support.
     logs, inside = (one.reshape(-1, DRAWS_PER_ROW) for one in (logs, prior.in_support(values)))
     inside[:, 0] = True
@@ -44,9 +47,10 @@ def gains_over(
 
 def _untested(values: Array, mixture: Mixture, observed: Array, rng: np.random.Generator) -> float:
     """The share of these draws that lie beyond the mixture's own, where its draws could not test them."""
-    points = Sample.at(values, observed)
-    own = mixture.log_prob(points._replace(parameters=mixture.sample(points, rng)))
-    return float(np.mean(mixture.log_prob(points) < np.quantile(own, 0.01)))
+    given, members = mixture.given(observed), np.arange(len(values)) % len(mixture.weights)
+    own = mixture.sample(values, members, given, 0, rng)
+    tested, usual = (mixture.log_prob_given(one, members, given) for one in (values, own))
+    return float(np.mean(tested < np.quantile(usual, 0.01)))
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,7 @@ class LikelihoodCandidate:
             table.sample().take(fit.likelihood.holds_out(table.sample().rows)).take(slice(POLICY.trial_rows))
         )
         return LikelihoodCandidate(
-            fit, Gain.of(gains_over(mixture, fit.likelihood.log_prob, fit.prior, rows, rng)).nats
+            fit, Gain.of(gains_over(mixture, fit.likelihood.log_prob_of_each, fit.prior, rows, rng)).nats
         )
 
     @staticmethod
@@ -94,12 +98,13 @@ class LikelihoodCandidate:
             or any(axis.has_moving_edge for axis in axes)
         ):
             return None
-        fit = LikelihoodFit.train(table, budget * POLICY.trial_effort, rng, run, members=1)
-        if fit.prior.tight or not fit.prior.is_density_on(axes):
-            return None
-        trials = [LikelihoodCandidate.against(stage.mixture, fit, table, rng)]
-        if FEWEST_CELLS <= len(table.scale) <= MOST_CELLS:
-            fit = LikelihoodFit.train(table, budget * POLICY.trial_effort, rng, run, members=1, by_cell=True)
+        trials = []
+        for by_cell in kinds_for(table):
+            fit = LikelihoodFit.train(
+                table, budget * POLICY.trial_effort, rng, run, members=1, by_cell=by_cell
+            )
+            if fit.prior.tight or not fit.prior.is_density_on(axes):
+                return None
             trials.append(LikelihoodCandidate.against(stage.mixture, fit, table, rng))
         return max(trials, key=lambda one: one.gain)
 
@@ -114,11 +119,13 @@ class LikelihoodCandidate:
     ) -> ScoredLikelihood:
         held_out = self.fit.likelihood.holds_out(nearby.rows.kept.rows)
         rows = nearby.rows.narrowed(POLICY.likelihood_held_out, "uniform", among=held_out).kept.as_sample()
-        gain = Gain.of(gains_over(mixture, self.fit.likelihood.log_prob, self.fit.prior, rows, rng))
+        gain = Gain.of(gains_over(mixture, self.fit.likelihood.log_prob_of_each, self.fit.prior, rows, rng))
         if not gain.share(same_rows=True) and not self.fit.focus:
             return ScoredLikelihood(gain, None)
         posterior = self.fit.posterior(observed, nearby, rng)
         if posterior.likelihood is not self.fit.likelihood:  # it was trained on, near this posterior
-            gain = Gain.of(gains_over(mixture, posterior.likelihood.log_prob, self.fit.prior, rows, rng))
+            gain = Gain.of(
+                gains_over(mixture, posterior.likelihood.log_prob_of_each, self.fit.prior, rows, rng)
+            )
         is_tested = _untested(posterior.values, mixture, observed, rng) <= POLICY.untested
         return ScoredLikelihood(gain, posterior if is_tested else None)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcabc.densities.mixture import Mixture
 from hpcabc.methods.auto.gain import Gain
-from hpcabc.methods.auto.likelihoods import DRAWS_PER_ROW, ScoredLikelihood, gains_over
+from hpcabc.methods.auto.likelihoods import ScoredLikelihood, gains_over
 from hpcabc.methods.auto.policy import POLICY
 from hpcabc.methods.likelihood.product import ProductLikelihood
 from hpcabc.methods.likelihood.product_posterior import ProductPosterior
@@ -23,9 +23,9 @@ def _gain(
     data = table.raw.layout.in_fixed_order(table.raw.layout(rows.statistics))
     summarised, members = table.summarised(rows), likelihood.first.folds_of(rows.rows)
 
-    def log_likelihood(points: Sample) -> Array:
+    def log_likelihood(_: Sample, points: Array) -> Array:
         logs = []
-        for row, values in enumerate(points.parameters.reshape(len(data), DRAWS_PER_ROW, -1)):
+        for row, values in enumerate(points):
             own = Outcomes(
                 data.take(slice(row, row + 1)), summarised.statistics[row, None], is_like_a_row=True
             )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcabc.methods.likelihood.fit import LikelihoodFit
+from hpcabc.methods.likelihood.fit import LikelihoodFit, kinds_for
 from hpcabc.methods.likelihood.product import ProductLikelihood
 from hpcabc.methods.likelihood.product_posterior import ProductPosterior
 from hpcabc.methods.method import Estimate, Method, Nearby, Trained, TrainingTable
@@ -30,7 +30,8 @@ class Likelihood(Method):
         table = table.with_learned_distance(rng, by_default=True)
         if table.raw or table.together:
             return _TrainedProduct(table.metric, ProductLikelihood.train(table, self.budget, rng, run))
-        return _TrainedLikelihood(table.metric, LikelihoodFit.train(table, self.budget, rng, run))
+        fit = LikelihoodFit.train(table, self.budget, rng, run, by_cell=kinds_for(table)[0])
+        return _TrainedLikelihood(table.metric, fit)
 
 
 @dataclass(frozen=True)

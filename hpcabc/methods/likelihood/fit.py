@@ -13,15 +13,31 @@ from hpcabc.methods.likelihood.focus import Focus
 from hpcabc.methods.likelihood.posterior import SampledPosterior
 from hpcabc.methods.method import Nearby, TrainingTable
 from hpcabc.rows import Array
+from hpcabc.summaries.distance import Projection
 from hpcabc.summaries.smoothing import Smoothing
 from hpcabc.tasks import Runner
 
 MEMBERS = 4
 _MOST_RAW_STATISTICS = 24  # with more, the likelihood is that of their learned summary, or else is by cell
-FEWEST_CELLS, MOST_CELLS = (
-    12,
-    500,
-)  # below, a whole covariance has few weights too; above, even slopes are many
+_MOST_JOINT_VALUES = 32  # whose whole covariance depends on the parameters; its weights grow as their square
+FEWEST_CELLS = 12  # below, a whole covariance has few weights too
+MOST_CELLS = 500  # above, even fixed slopes are many
+
+
+def _summary_for(table: TrainingTable) -> Projection | None:
+    projection, is_wide = table.metric.projection, len(table.scale) > _MOST_RAW_STATISTICS
+    return (
+        projection.leading(2 * len(table.space.names))
+        if projection and table.metric.learned and is_wide
+        else None
+    )
+
+
+def kinds_for(table: TrainingTable) -> list[bool]:
+    """The values of `by_cell` that suit it, with the one to take unless they are compared first."""
+    summary, count = _summary_for(table), len(table.scale)
+    is_joint = (summary.linear.shape[1] if summary else count) <= _MOST_JOINT_VALUES
+    return [False] * is_joint + [True] * (FEWEST_CELLS <= count <= MOST_CELLS) or [False]
 
 
 def varying_axes(table: TrainingTable) -> list[Axis]:
@@ -48,9 +64,7 @@ class LikelihoodFit:
         *,
         by_cell: bool = False,
     ) -> "LikelihoodFit":
-        space, sample, summary, projection = table.space, table.sample(), None, table.metric.projection
-        if projection and table.metric.learned and len(table.scale) > _MOST_RAW_STATISTICS and not by_cell:
-            summary = projection.leading(2 * len(space.names))
+        space, sample, summary = table.space, table.sample(), None if by_cell else _summary_for(table)
         axes, smoothing = (
             varying_axes(table),
             Smoothing.fit(sample.statistics[:, : len(table.scale)], rng, summary),
