@@ -13,6 +13,7 @@ from hpcabc.densities.axes import Axis, standardised
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
 from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.priors.variables import Numeric
 from hpcabc.regression.ensemble import Ensemble, train_ensemble
 from hpcabc.regression.network_options import NetworkOptions
 from hpcabc.rows import Array
@@ -108,6 +109,19 @@ class RowsPrior:
             self.space.columns(values)[name][:] = marginal(scores)
         self.space.work_out_formulas(values)
         return values
+
+    def points_like(self, values: Array, rng: np.random.Generator) -> Array:
+        """The inverse of `values`, but at random for a parameter that takes few."""
+        from scipy.special import ndtri
+
+        points, columns = rng.standard_normal((len(values), len(self.names))), self.space.columns(values)
+        for place, name in enumerate(self.names):
+            variable = self.space.prior.variables.get(name) if self.space.prior else None
+            if self.marginals and (scores := self.marginals[place].scores) is not None:
+                points[:, place] = np.interp(columns[name], self.marginals[place].ordered, scores)
+            elif not self.marginals and isinstance(variable, Numeric) and not variable.discrete:
+                points[:, place] = ndtri(variable.to_unit(columns[name], columns).clip(0, 1))
+        return np.nan_to_num(points).clip(-_FARTHEST, _FARTHEST)
 
     def log_factor(self, points: Array, values: Array) -> Array:
         """What multiplies the normal's density. It is minus infinity outside the prior."""

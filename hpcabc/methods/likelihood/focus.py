@@ -33,12 +33,10 @@ def _remoteness(
     cells = np.array([axis.discrete / axis.spread for axis in axes])
     centre, spread = own.mean(axis=0), own.std(axis=0) + 1e-12 + cells
     fit = rough_normals((own + 0.3 * cells * rng.standard_normal(own.shape) - centre) / spread, _PATCHES, rng)
-    patches = list(zip(fit.means_, fit.precisions_cholesky_, strict=True))
 
     def remoteness(values: Array) -> Array:
         points = (standardised(axes, space.columns(values)) - centre) / spread
-        offsets = ((points - mean) @ root for mean, root in patches)
-        return np.min([np.einsum("ij,ij->i", one, one) for one in offsets], axis=0).round(6)
+        return fit.squared_distances(points).min(axis=0).round(6)
 
     return remoteness
 
