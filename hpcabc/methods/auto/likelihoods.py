@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcabc.densities.likelihood import LearnedLikelihood
 from hpcabc.densities.mixture import Mixture
 from hpcabc.densities.rows_prior import RowsPrior
 from hpcabc.methods.auto.gain import Gain
@@ -16,7 +17,7 @@ from hpcabc.methods.method import Nearby, TrainingTable
 from hpcabc.rows import Array, Sample
 from hpcabc.tasks import Runner
 
-DRAWS_PER_ROW = 100
+DRAWS_PER_ROW, _GUESSES = 100, 2000
 
 
 def gains_over(
@@ -45,12 +46,17 @@ def gains_over(
     return logs[:, 0] - total + np.log(inside.sum(axis=1))
 
 
-def _untested(values: Array, mixture: Mixture, observed: Array, rng: np.random.Generator) -> float:
-    """The share of these draws that lie beyond the mixture's own, where its draws could not test them."""
-    given, members = mixture.given(observed), np.arange(len(values)) % len(mixture.weights)
-    own = mixture.sample(values, members, given, 0, rng)
-    tested, usual = (mixture.log_prob_given(one, members, given) for one in (values, own))
-    return float(np.mean(tested < np.quantile(usual, 0.01)))
+def _gain_over(
+    mixture: Mixture, likelihood: LearnedLikelihood, prior: RowsPrior, rows: Sample, rng: np.random.Generator
+) -> Gain:
+    """A few of the rows are enough where they leave no doubt."""
+    gaps = np.zeros(0)
+    for part in np.split(rng.permutation(len(rows.rows)), [POLICY.fewest_held_out]):
+        if len(part):
+            gaps = np.r_[gaps, gains_over(mixture, likelihood.log_prob_of_each, prior, rows.take(part), rng)]
+        if abs((gain := Gain.of(gaps)).nats) > POLICY.clearly_better + POLICY.beyond_doubt * gain.error:
+            break
+    return gain
 
 
 @dataclass(frozen=True)
@@ -77,9 +83,7 @@ class LikelihoodCandidate:
         rows = (
             table.sample().take(fit.likelihood.holds_out(table.sample().rows)).take(slice(POLICY.trial_rows))
         )
-        return LikelihoodCandidate(
-            fit, Gain.of(gains_over(mixture, fit.likelihood.log_prob_of_each, fit.prior, rows, rng)).nats
-        )
+        return LikelihoodCandidate(fit, _gain_over(mixture, fit.likelihood, fit.prior, rows, rng).nats)
 
     @staticmethod
     def trial(
@@ -119,13 +123,18 @@ class LikelihoodCandidate:
     ) -> ScoredLikelihood:
         held_out = self.fit.likelihood.holds_out(nearby.rows.kept.rows)
         rows = nearby.rows.narrowed(POLICY.likelihood_held_out, "uniform", among=held_out).kept.as_sample()
-        gain = Gain.of(gains_over(mixture, self.fit.likelihood.log_prob_of_each, self.fit.prior, rows, rng))
+        gain = _gain_over(mixture, self.fit.likelihood, self.fit.prior, rows, rng)
         if not gain.share(same_rows=True) and not self.fit.focus:
             return ScoredLikelihood(gain, None)
-        posterior = self.fit.posterior(observed, nearby, rng)
+        given, members = mixture.given(observed), np.arange(_GUESSES) % len(mixture.weights)
+        guess = mixture.sample(rows.parameters[:1].repeat(_GUESSES, axis=0), members, given, 0, rng)
+        posterior = self.fit.posterior(observed, nearby, rng, guess)
         if posterior.likelihood is not self.fit.likelihood:  # it was trained on, near this posterior
-            gain = Gain.of(
-                gains_over(mixture, posterior.likelihood.log_prob_of_each, self.fit.prior, rows, rng)
-            )
-        is_tested = _untested(posterior.values, mixture, observed, rng) <= POLICY.untested
+            gain = _gain_over(mixture, posterior.likelihood, self.fit.prior, rows, rng)
+        # Beyond the mixture's own draws, nothing has tested the likelihood.
+        own, usual = (
+            mixture.log_prob_given(one, members[: len(one)], given)
+            for one in (posterior.values[:_GUESSES], guess)
+        )
+        is_tested = np.mean(own < np.quantile(usual, 0.01)) <= POLICY.untested
         return ScoredLikelihood(gain, posterior if is_tested else None)

@@ -33,6 +33,7 @@ class Policy:
     # How candidates are scored
     fewest_held_out: int = 40  # with fewer, the standard error of a gain is itself unsteady
     likelihood_held_out: int = 200  # each takes a hundred draws to normalise its posterior
+    beyond_doubt: float = 3.0  # standard errors past a clear gain or loss, which spare scoring the rest
     flat: float = 0.3  # explained variance below which the posterior hardly moves across a local fit's rows
     luck: float = 2.0  # standard errors that such a fit forfeits, since a wider one then seldom errs
     largest_gap: float = 4.0  # so that one wild row does not decide

@@ -95,9 +95,11 @@ class LikelihoodFit:
         """For a factor of a product, where no summary of them would do."""
         return LikelihoodFit.train(table, budget, rng, run, by_cell=len(table.scale) > _MOST_RAW_STATISTICS)
 
-    def posterior(self, observed: Array, nearby: Nearby, rng: np.random.Generator) -> SampledPosterior:
+    def posterior(
+        self, observed: Array, nearby: Nearby, rng: np.random.Generator, guess: Array | None = None
+    ) -> SampledPosterior:
         """In a large table, a first posterior says which rows to learn more from."""
-        first = SampledPosterior(self.likelihood, self.prior, observed, rng, nearby.run)
+        first = SampledPosterior(self.likelihood, self.prior, observed, rng, nearby.run, guess)
         if self.focus and (focused := self.focus(self.likelihood, first.values, nearby, rng)):
-            return SampledPosterior(focused, self.prior, observed, rng, nearby.run)
+            return SampledPosterior(focused, self.prior, observed, rng, nearby.run, first.values)
         return first

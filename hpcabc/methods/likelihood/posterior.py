@@ -21,8 +21,9 @@ from hpcabc.rows import Array
 from hpcabc.selection.records import Neighbourhood
 from hpcabc.tasks import Runner
 
-_PRIOR_DRAWS, _PARTICLES = 50_000, 2000  # for each of two runs
+_PRIOR_DRAWS, _GUIDED_DRAWS, _PARTICLES = 50_000, 10_000, 2000  # for each of two runs
 _HARMLESS_GAP, _HARMLESS_EVIDENCE_GAP, HARMLESS_STUCK = 0.1, 0.7, 0.5
+_LEAST_ALLOWED = 0.2
 _IMPOSSIBLE = -1e4  # finite, so that data which the model cannot produce still get an answer
 
 
@@ -52,6 +53,15 @@ def target_for(
         return logs, factors
 
     return target
+
+
+def _guide(prior: RowsPrior, guess: Array, rng: np.random.Generator) -> sampling.Proposal | None:
+    """None if constraints rule out too many of its draws."""
+    guide = sampling.Proposal(prior.points_like(guess, rng), rng).with_prior()
+    points = guide.draw(len(guess), rng)
+    return (
+        guide if np.isfinite(prior.log_factor(points, prior.values(points))).mean() > _LEAST_ALLOWED else None
+    )
 
 
 class LikelihoodPosterior:
@@ -94,19 +104,32 @@ class SampledPosterior(LikelihoodPosterior):
         observed: Array,
         rng: np.random.Generator,
         run: Runner,
+        guess: Array | None = None,
     ) -> None:
+        """`guess` is draws from something like the posterior."""
         self.likelihood, self._prior, axes = likelihood, prior, likelihood.axes
         target = target_for(
             lambda values: likelihood.log_prob_by_all(values, observed).mean(axis=0), axes, prior, observed
         )
+        guide = None if guess is None else _guide(prior, guess, rng)
+        target = guide.in_place_of_prior(target) if guide else target
 
         def sample(own: np.random.Generator) -> sampling.Particles:
-            return sampling.sample(target, prior.draw(_PRIOR_DRAWS, own), _PARTICLES, own)
+            start = guide.draw(_GUIDED_DRAWS, own) if guide else prior.draw(_PRIOR_DRAWS, own)
+            return sampling.sample(target, start, _PARTICLES, own, guide)
 
         runs = run.map(sample, rng.spawn(2))
         self._particles, self.warnings = sampling.joined(runs, rng), _sampler_warnings(*runs)
-        self._target, self.values = target, prior.values(self._particles.points)
+        self._target, self.values, self._used = target, prior.values(self._particles.points), 0
         self.judge(axes, prior.space, likelihood.log_prob_by_all(self.values, observed), _PARTICLES, rng)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        return self._prior.values(self._particles.more(self._target, count, rng))
+        """The particles themselves, for as long as they last. Only the copies among them need moving."""
+        particles, start, self._used = self._particles, self._used, self._used + count
+        if self._used > len(particles.points):
+            return self._prior.values(particles.more(self._target, count, rng))
+        places, points = np.arange(start, self._used), particles.points[start : self._used].copy()
+        is_copy = ~np.isin(places, np.unique(particles.points[:, 0], return_index=True)[1])
+        if is_copy.any():
+            points[is_copy] = particles.moved(places[is_copy], self._target, rng)
+        return self._prior.values(points)
