@@ -7,11 +7,11 @@ from typing import Any
 from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches
-from hpcabc.fitting.estimator import parameter_space
 from hpcabc.fitting.posteriors import infer_posteriors
 from hpcabc.fitting.reference import Reference, observations_for, open_reference
 from hpcabc.fitting.reweighting import reweighting_for
 from hpcabc.fitting.summarising import with_lengths
+from hpcabc.fitting.table_fit import parameter_space
 from hpcabc.formats.arrays import shapes_in
 from hpcabc.formats.observations import observation_identity
 from hpcabc.job.loading import Job

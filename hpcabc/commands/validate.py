@@ -14,10 +14,10 @@ from hpcabc.diagnostics.calibration import CALIBRATED, assess, recommend, score_
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches
-from hpcabc.fitting.estimator import Estimator, Setup, set_up
 from hpcabc.fitting.gaps import Gaps
 from hpcabc.fitting.reference import observations_for, open_reference
 from hpcabc.fitting.summarising import in_summary
+from hpcabc.fitting.table_fit import Setup, TableFit, set_up
 from hpcabc.fitting.targets import Target
 from hpcabc.fitting.training import train
 from hpcabc.formats.observations import observation_identity
@@ -67,16 +67,16 @@ def candidate_options(
 
 
 def _score(
-    estimators: list[Estimator], item: tuple[Chunk, Outcomes | None], *pools: Neighbourhood
+    fits: list[TableFit], item: tuple[Chunk, Outcomes | None], *pools: Neighbourhood
 ) -> list[Array | str]:
     """For each candidate, `score_posterior`'s table; or the reason why there was no posterior."""
     case, outcomes = item
     observed, scores = case.statistics[0].astype(float), list[Array | str]()
-    for estimator, pool in zip(estimators, pools, strict=True):
-        setup = estimator.setup
-        others = pool.narrowed(setup.size, estimator.selection.kernel, among=pool.kept.rows != case.rows[0])
+    for fit, pool in zip(fits, pools, strict=True):
+        setup = fit.setup
+        others = pool.narrowed(setup.size, fit.selection.kernel, among=pool.kept.rows != case.rows[0])
         try:
-            adjusted = estimator(observed, others, outcomes).adjusted
+            adjusted = fit(observed, others, outcomes).adjusted
         except InputError as error:
             scores.append(str(error))
             continue
@@ -172,10 +172,10 @@ def validate(
         count = min(200, found.usable // 2) if count is None else count
         rows = _pick_cases(source, found, scheduler, count, centres, reference.seed_for(options))
     setups = [set_up(reference, found, one, spare=1) for one in candidates]
-    estimators = [
+    fits = [
         train(one, batches, reference, found, output.checkpoints, summarised, rows.rows) for one in setups
     ]
-    selections = [replace(one.selection, size=one.setup.size + 1) for one in estimators]
+    selections = [replace(one.selection, size=one.setup.size + 1) for one in fits]
     data, each = (
         summarised and summarised.data_of(batches, rows.rows),
         [slice(at, at + 1) for at in range(len(rows))],
@@ -185,9 +185,7 @@ def validate(
         for at in each
     ]
     saved = output.checkpoints.within(reference, candidates, rows)
-    scores = batches.fit(
-        "Validating", partial(_score, estimators), cases, list(rows.statistics), selections, saved
-    )
+    scores = batches.fit("Validating", partial(_score, fits), cases, list(rows.statistics), selections, saved)
 
     summaries = [_summarise(one, [row[at] for row in scores], found) for at, one in enumerate(setups)]
     warnings = reference.warnings + table_warnings(found, source.parameter_names, source.statistic_names)

@@ -23,9 +23,9 @@ from hpcabc.diagnostics.settling import (
     Verdict,
 )
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
-from hpcabc.fitting.estimator import Estimator, Setup
 from hpcabc.fitting.hints import StructureHint
 from hpcabc.fitting.reference import Reference
+from hpcabc.fitting.table_fit import Setup, TableFit
 from hpcabc.methods.method import LEAST_ROWS_TO_LEARN, Estimate, Outcomes
 from hpcabc.regression.adjustment import Adjusted
 from hpcabc.regression.sampling_variance import SamplingVariance
@@ -85,13 +85,13 @@ def _done(setup: Setup, rows: int, reference: Reference, is_alone: bool) -> froz
 
 class Assessor:
     def __init__(
-        self, estimator: Estimator, found: Survey, reference: Reference, raw: RawChecks | None, is_alone: bool
+        self, fit: TableFit, found: Survey, reference: Reference, raw: RawChecks | None, is_alone: bool
     ) -> None:
         """`is_alone` says whether there is just one observation."""
         names = reference.source.statistic_names
-        setup = estimator.setup
+        setup = fit.setup
         sample = found.sample.usable().clipped()
-        self._estimator, self._space = estimator, setup.columns.space
+        self._fit, self._space = fit, setup.columns.space
         self._shown = slice(len(self._space.shown))
         self._parameter_range = found.parameter_range[:, setup.columns.parameters]
         self._has_repeats, self._shares_noise = reference.has_repeats, reference.shares_noise
@@ -183,8 +183,8 @@ class Assessor:
         adjusted, near = estimate.adjusted, estimate.near
         was_adjusted = bool(adjusted.redraw) or not np.isnan(adjusted.residuals).all()
         outside, details = self._of_data(observed, outcomes, pool, was_adjusted)
-        distances, fitted = details.get("distances", []), self._estimator.as_fitted(observed)
-        unsuited = [] if outside or distances else self._estimator.trained.check(fitted, estimate)
+        distances, fitted = details.get("distances", []), self._fit.as_fitted(observed)
+        unsuited = [] if outside or distances else self._fit.trained.check(fitted, estimate)
         effective = weighted.effective_size(adjusted.weights)
         if self._has_repeats:
             _, copies = np.unique(

@@ -16,12 +16,12 @@ from hpcabc.diagnostics.tails import Extent
 from hpcabc.errors import InputError, log
 from hpcabc.fitting.assessment import Assessor
 from hpcabc.fitting.batches import Batches
-from hpcabc.fitting.estimator import Estimator, set_up
 from hpcabc.fitting.gaps import Gaps, without_shared_gaps
 from hpcabc.fitting.hints import replicates_warning
 from hpcabc.fitting.misfits import FitCheck, lists_of_values, overruled, without_culprits
 from hpcabc.fitting.reference import Reference
 from hpcabc.fitting.summarising import Summarised, in_summary
+from hpcabc.fitting.table_fit import TableFit, set_up
 from hpcabc.fitting.targets import Target, targets_of
 from hpcabc.fitting.training import train
 from hpcabc.formats.observations import Observation
@@ -62,7 +62,7 @@ class _PosteriorMaker:
 
     def __init__(
         self,
-        estimator: Estimator,
+        fit: TableFit,
         reference: Reference,
         found: Survey,
         names: list[str],
@@ -71,11 +71,11 @@ class _PosteriorMaker:
     ) -> None:
         """`names` are those of the table's own statistics."""
         source = reference.source
-        self.estimator, self.dtype = estimator, source.dtype
+        self.fit, self.dtype = fit, source.dtype
         self.origins = replace(reference, source=replace(source, units=[])).origins  # light enough to send
         self.statistic_names, names = names, source.statistic_names
         self.assess, self.reweighting = (
-            Assessor(estimator, found, reference, raw, is_alone),
+            Assessor(fit, found, reference, raw, is_alone),
             reference.reweighting,
         )
         found_here = table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1)
@@ -83,13 +83,13 @@ class _PosteriorMaker:
 
     def __call__(self, target: Target, pool: Neighbourhood, *, thorough: bool) -> _Fitted:
         setup, observation, observed = (
-            self.estimator.setup,
+            self.fit.setup,
             target.observation,
             rounded_like(target.values, self.dtype),
         )
         method, space = setup.method.name, setup.columns.space
         try:
-            estimate = self.estimator(observed, pool, target.outcomes, thorough=thorough)
+            estimate = self.fit(observed, pool, target.outcomes, thorough=thorough)
             if self.reweighting:
                 estimate = replace(estimate, adjusted=self.reweighting(estimate.adjusted, space.names))
         except InputError as error:
@@ -170,22 +170,20 @@ class _Inference:
     ) -> list[_Fitted]:
         """Of many observations, those that need it most are fitted again, thoroughly."""
 
-        def fit(what: str, some: list[Target], thorough: bool) -> list[_Fitted]:
+        def each(what: str, some: list[Target], thorough: bool) -> list[_Fitted]:
             saved, work = (
                 self.checkpoints.within(reference, self.options, targets, what),
                 partial(maker, thorough=thorough),
             )
-            return batches.fit(
-                what, work, some, [one.values for one in some], [maker.estimator.selection], saved
-            )
+            return batches.fit(what, work, some, [one.values for one in some], [maker.fit.selection], saved)
 
-        most = maker.estimator.setup.method.thorough_fits
-        fitted = fit("Fitting observations", targets, thorough=len(targets) <= most)
+        most = maker.fit.setup.method.thorough_fits
+        fitted = each("Fitting observations", targets, thorough=len(targets) <= most)
         if len(targets) > most:
             doubtful = sorted(
                 (at for at, one in enumerate(fitted) if one.need), key=lambda at: -fitted[at].need
             )
-            again = fit(
+            again = each(
                 "Fitting doubtful observations anew",
                 [targets[at] for at in doubtful[: int(most)]],
                 thorough=True,
@@ -207,10 +205,10 @@ class _Inference:
         targets = targets_of(observations, summarised, source.dtype, limited, "Use --method auto.")
         good, found = [one for one in targets if isinstance(one, Target)], self.survey(source)
         setup = set_up(reference, found, options, [one.each_outcome for one in good])
-        estimator = train(setup, batches, reference, found, self.checkpoints, summarised)
+        fit = train(setup, batches, reference, found, self.checkpoints, summarised)
         with serial_libraries():
             raw = RawChecks(summarised.summary.layout, summarised.described) if summarised else None
-            maker = _PosteriorMaker(estimator, reference, found, names, raw, self.is_alone)
+            maker = _PosteriorMaker(fit, reference, found, names, raw, self.is_alone)
         fitted = self._fitted(reference, batches, maker, good)
 
         answered = [
@@ -229,7 +227,7 @@ class _Inference:
             usable_rows=found.usable,
             failed_rows=found.failed,
             table_warnings=list(map(str, maker.table_warnings)),
-            fitted_statistics=names if raw else [names[place] for place in estimator.trained.metric.columns],
+            fitted_statistics=names if raw else [names[place] for place in fit.trained.metric.columns],
         )
         simulated = _simulated(found, names, summarised, raw, setup.columns.parameters)
         made = iter(result := Result([one.posterior for one in fitted], simulated, record))

@@ -5,8 +5,8 @@ import numpy as np
 from hpcabc.cluster.scheduling import check_scheduler
 from hpcabc.errors import InputError
 from hpcabc.expressions import Expression
-from hpcabc.fitting.estimator import parameter_space, require_visible
 from hpcabc.fitting.reference import chosen_statistics, declared_structure, kept_count, observations_for
+from hpcabc.fitting.table_fit import parameter_space, require_visible
 from hpcabc.formats.observations import Observation
 from hpcabc.formats.structure import layout_of
 from hpcabc.job.loading import Job

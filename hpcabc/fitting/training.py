@@ -9,10 +9,10 @@ from hpcabc.caching import cached
 from hpcabc.cluster.allotment import usable_cores
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.dealing import TaskRunner
-from hpcabc.fitting.estimator import Estimator, Setup
 from hpcabc.fitting.reference import Reference
 from hpcabc.fitting.streaming import TableStream
 from hpcabc.fitting.summarising import Summarised
+from hpcabc.fitting.table_fit import Setup, TableFit
 from hpcabc.identity import identity_of
 from hpcabc.methods.method import RawTable, TrainingTable
 from hpcabc.results.output import Checkpoints
@@ -53,7 +53,7 @@ def train(
     checkpoints: Checkpoints,
     summarised: Summarised | None,
     left_out: Array | None = None,
-) -> Estimator:
+) -> TableFit:
     """Rows in `left_out` serve as pseudo-observations, so nothing is learned from them."""
     source, options, left_out = reference.source, setup.options, np.zeros(0) if left_out is None else left_out
     held, rows = min(_HELD_ROWS, _HELD_VALUES // len(found.scale)), found.usable - len(left_out)
@@ -96,4 +96,4 @@ def train(
             shared=[table.space],
             was_costly=lambda: sample.cache_info().misses,
         )
-    return Estimator(setup, trained, table.stream and table.stream.only(trained.metric.columns), run)
+    return TableFit(setup, trained, table.stream and table.stream.only(trained.metric.columns), run)

@@ -64,7 +64,7 @@ class Setup:
 
 
 @dataclass(frozen=True)
-class Estimator:
+class TableFit:
     setup: Setup
     trained: Trained
     stream: Stream | None
