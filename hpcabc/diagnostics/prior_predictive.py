@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcabc.rows import Array, split
-from hpcabc.summaries.scaling import InputScaling
+from hpcabc.summaries.scaling import InputScaling, are_counts
 
 _REGION_ROWS, _ROWS_PER_STATISTIC, _MOST_CUTS = 100, 3, 5
 _OVERLAP = 0.6  # the share of a region's rows that each of its two parts gets
@@ -126,9 +126,7 @@ class PriorPredictive:
     @staticmethod
     def fit(statistics: Array) -> "PriorPredictive":
         """From random rows in random order."""
-        is_count = ((statistics == np.rint(statistics)) & (statistics >= 0) & (statistics < 2**24)).all(
-            axis=0
-        )
+        is_count = are_counts(statistics)
         start = PriorPredictive(InputScaling.fit(statistics), is_count, [], 0)
         found = _regions(start._scaled(statistics), is_count, None, _MOST_CUTS, np.random.default_rng(0))
         usual = np.array([region.usual_shares.sum() for region, _ in found]).clip(1)

@@ -50,6 +50,7 @@ class Reference:
     structure: dict[str, str] = field(default_factory=dict)
     stored_statistics: list[str] = field(default_factory=list)  # before any were left out
     gaps: RawGaps | None = None  # that its sets and series are to be given
+    gap_columns: int = 0  # of its statistics, the last, which say how much of a row is missing
 
     @property
     def layout(self) -> Layout | None:

@@ -98,9 +98,8 @@ def raw_sample(executor: Executor, reference: Reference, options: FitOptions) ->
     """Random rows with their lengths, which are kept beside the table."""
     assert reference.layout
     raw, by_model = with_lengths(reference.source, reference.layout), isinstance(options, ChoiceOptions)
-    file = raw.cache_file and raw.cache_file.with_name(f"{identity_of(raw.identity, by_model)}.sample")
     draw = partial(_sample, Batches(executor, raw, options.scheduler), raw, *_CHECKED, by_model)
-    return cached(file, draw, most=_MOST_CACHED)
+    return kept_beside(raw, f"{identity_of(raw.identity, by_model)}.sample", draw)
 
 
 def _learn(batches: Batches, raw: Source, layout: Layout, seed: int, device: str, by_model: bool) -> _Learned:
@@ -132,6 +131,23 @@ def _summary_of(summary: LearnedSummary, chunk: Chunk) -> Array:
     return found.astype(chunk.statistics.dtype)
 
 
+def kept_beside(source: Source, name: str, compute: Callable[[], T]) -> T:
+    return cached(source.cache_file and source.cache_file.with_name(name), compute, most=_MOST_CACHED)
+
+
+def held_if_small(batches: Batches) -> Source:
+    """For a source whose statistics are costly to work out."""
+    source = batches.source
+    if source.rows * (len(source.parameter_names) + len(source.statistic_names)) > _HELD_VALUES:
+        return source
+
+    def every_row() -> list[Chunk]:
+        with batches.scanning() as scheduler:
+            return all_rows(source, scheduler)
+
+    return held(source, kept_beside(source, f"{source.identity}.summaries", every_row))
+
+
 def _summarise(
     batches: Batches, layout: Layout, gaps: RawGaps | None, seed: int, device: str, by_model: bool
 ) -> Summarised:
@@ -139,20 +155,11 @@ def _summarise(
     raw = with_lengths(batches.source, layout, gaps)
     name = identity_of(raw.identity, seed, device, by_model, software_versions("torch"))
 
-    def kept(suffix: str, compute: Callable[[], T]) -> T:
-        return cached(
-            raw.cache_file and raw.cache_file.with_name(f"{name}.{suffix}"), compute, most=_MOST_CACHED
-        )
-
-    learned = kept("summary", partial(_learn, batches, raw, layout, seed, device, by_model))
+    learned = kept_beside(
+        raw, f"{name}.summary", partial(_learn, batches, raw, layout, seed, device, by_model)
+    )
     source = mapped(raw, partial(_summary_of, learned.summary), learned.summary.statistic_names, name)
-    if source.rows * (len(source.parameter_names) + len(source.statistic_names)) <= _HELD_VALUES:
-
-        def every_row() -> list[Chunk]:
-            with batches.scanning() as scheduler:
-                return all_rows(source, scheduler)
-
-        source = held(source, kept("summaries", every_row))
+    source = held_if_small(replace(batches, source=source))
     return Summarised(raw, source, learned.summary, learned.described, learned.lengths, gaps)
 
 

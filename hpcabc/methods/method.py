@@ -69,6 +69,7 @@ class TrainingTable:
     raw: RawTable | None = None
     together: bool = False  # whether observations may be several outcomes
     has_flags: bool = False  # whether the statistics are followed by a flag for each, which is 1 at a gap
+    gap_columns: int = 0  # statistics, the last, which say how much is missing and so always count
 
     def summarised(self, raw_rows: Sample) -> Sample:
         assert self.raw
@@ -109,7 +110,9 @@ class TrainingTable:
         self.require_rows("distance", "--distance mad")
         _, parameters, statistics = self.sample()
         statistics = statistics[:, : len(self.scale)]
-        metric = learn_metric(parameters, statistics, self.device, rng, only_to_reduce=unasked)
+        metric = learn_metric(
+            parameters, statistics, self.device, rng, only_to_reduce=unasked, always=self.gap_columns
+        )
         return replace(self.only(metric.columns), metric=metric)
 
 

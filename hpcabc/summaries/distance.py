@@ -98,14 +98,16 @@ def learn_metric(
     rng: np.random.Generator,
     *,
     only_to_reduce: bool = False,
+    always: int = 0,
 ) -> Metric:
     """From a random sample of the table.
 
     With `only_to_reduce`, informative statistics that are few are only scaled. Networks could then only
-    distort them, and they do where rows are sparse.
+    distort them, and they do where rows are sparse. The last so many statistics are `always` kept.
     """
     all_targets = rank_features(parameters)
     related = related_statistics(all_targets, statistics, _FALSE_ALARMS)
+    related[len(related) - always :] = True
     rows = slice(min(_MOST_ROWS, _MOST_VALUES // statistics.shape[1]))
     targets, statistics = all_targets[rows], statistics[rows].astype(float)
     options = NetworkOptions(networks=2, hidden_units=24, weight_decay=0.3, iterations=120, device=device)

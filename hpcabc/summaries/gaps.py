@@ -23,6 +23,11 @@ def by_pattern(gaps: Array) -> list[tuple[Array, Array]]:
     return [(gaps[own[0]], np.array(own)) for own in owners.values()]
 
 
+def gaps_of_rows(patterns: Array, rows: Array) -> Array:
+    """Each row of the table gets those of one observation."""
+    return patterns[scramble(rows ^ (0x3C3C << 48)) % len(patterns)]
+
+
 @dataclass(frozen=True)
 class GapCoding:
     patterns: Array  # of the observations, by statistics
@@ -61,8 +66,7 @@ class GapCoding:
         return np.hstack([coded[:, columns], gaps[:, columns]]) if self.with_flags else coded[:, columns]
 
     def gaps_of(self, rows: Array) -> Array:
-        """Each row of the table gets those of one observation."""
-        return self.patterns[scramble(rows ^ (0x3C3C << 48)) % len(self.patterns)]
+        return gaps_of_rows(self.patterns, rows)
 
     def like(self, observed: Array) -> "GapCoding":
         return replace(self, patterns=np.isnan(observed)[None])

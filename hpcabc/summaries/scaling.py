@@ -20,6 +20,12 @@ def skewness(values: Array) -> Array:
     return (squares * centred).mean(axis=0) / np.maximum(squares.mean(axis=0) ** 1.5, 1e-300)
 
 
+def are_counts(statistics: Array) -> Array:
+    return np.array(
+        [((own == np.rint(own)) & (own >= 0) & (own < 2**24)).all() for own in statistics.T], bool
+    )
+
+
 def bend(values: Array, origin: Array, knee: Array) -> Array:
     """Linear within `knee` of the origin and logarithmic beyond; an infinite knee changes nothing."""
     bent = values - origin

@@ -6,10 +6,11 @@ from statistics import NormalDist
 
 import numpy as np
 
-from hpcabc.rows import Array
+from hpcabc.rows import Array, split
 from hpcabc.weighted import mid_levels
 
 _MOST_CROSSED_COLUMNS = 6
+_VALUES_AT_ONCE = 500_000
 _PAIR_WORK, _LEAST_PAIR_ROWS, _LEAST_BLOCK = 1e10, 2000, 10  # the first is in multiplications
 _PAIR_FALSE_ALARMS = 2e-4
 _MOST_PAIRS = 100  # for each target, in each block of columns
@@ -45,7 +46,7 @@ def telling_pairs(targets: Array, inputs: Array) -> list[tuple[int, ...]]:
     columns = max(1, inputs.shape[1])
     affordable = _PAIR_WORK / columns / max(1, targets.shape[1])  # rows times the partners of an input
     rows = slice(max(_LEAST_PAIR_ROWS, int(affordable / columns)))
-    targets, inputs = targets[rows].astype(np.float32), inputs[rows].astype(np.float32)
+    targets, inputs = (one[rows].astype(np.float32, copy=False) for one in (targets, inputs))
     size = min(columns, max(_LEAST_BLOCK, int(affordable / len(inputs))))
     limit = critical_value(targets.shape[1] * columns * size // 2, _PAIR_FALSE_ALARMS)
     found: list[tuple[float, int, int]] = []
@@ -60,14 +61,22 @@ def telling_pairs(targets: Array, inputs: Array) -> list[tuple[int, ...]]:
     return list(dict.fromkeys(tuple(pair) for score, *pair in sorted(found, reverse=True) if score > limit))
 
 
-def related_statistics(parameter_features: Array, statistics: Array, level: float) -> Array:
-    """Which statistics go with some feature of the parameters, alone or in a pair.
+def relations(parameter_features: Array, statistics: Array, level: float) -> tuple[Array, Array]:
+    """Which statistics go with some feature of the parameters: by their ranks alone, and in any way.
 
-    `level` is the chance of any false alarm.
+    The other ways are by their spread, or in a pair. `level` is the chance of any false alarm.
     """
-    features = rank_features(statistics, crossed=False)
-    scores = np.abs(parameter_features.T @ features) / math.sqrt(len(statistics))
-    related = scores.max(axis=0).reshape(2, -1).max(axis=0) > critical_value(scores.size, level)
-    if not related.all():
-        related[np.array(telling_pairs(parameter_features, features[:, : len(related)]), int)] = True
-    return related
+    (rows, count), scores = statistics.shape, []
+    ranks = np.empty((rows, count), np.float32)
+    for start, stop in split((0, count), 1 + _VALUES_AT_ONCE // rows):
+        features = rank_features(statistics[:, start:stop], crossed=False)
+        scores.append(np.abs(parameter_features.T @ features).max(axis=0).reshape(2, -1) / math.sqrt(rows))
+        ranks[:, start:stop] = features[:, : stop - start]
+    by_rank, by_spread = np.hstack(scores) > critical_value(2 * count * parameter_features.shape[1], level)
+    if not (related := by_rank | by_spread).all():
+        related[np.array(telling_pairs(parameter_features, ranks), int)] = True
+    return by_rank, related
+
+
+def related_statistics(parameter_features: Array, statistics: Array, level: float) -> Array:
+    return relations(parameter_features, statistics, level)[1]
