@@ -13,10 +13,10 @@ from hpcabc.cluster.scheduling import Scheduler
 from hpcabc.diagnostics.calibration import CALIBRATED, assess, recommend, score_posterior
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.errors import InputError
-from hpcabc.fitting.batches import Batches
+from hpcabc.fitting.compressing import is_compressed
 from hpcabc.fitting.gaps import Gaps
+from hpcabc.fitting.preparing import Prepared, Preparer
 from hpcabc.fitting.reference import observations_for, open_reference
-from hpcabc.fitting.summarising import in_summary
 from hpcabc.fitting.table_fit import Setup, TableFit, set_up
 from hpcabc.fitting.targets import Target
 from hpcabc.fitting.training import train
@@ -31,7 +31,7 @@ from hpcabc.rows import Array
 from hpcabc.selection.nearest import select_nearest
 from hpcabc.selection.records import Chunk, Neighbourhood, Survey
 from hpcabc.selection.source import Source
-from hpcabc.selection.survey import random_rows, survey
+from hpcabc.selection.survey import random_rows
 from hpcabc.summaries.distance import Metric
 from hpcabc.tasks import generator_for
 
@@ -135,6 +135,28 @@ def _summarise(setup: Setup, scores: list[Any], found: Survey) -> tuple[dict[str
     ] if errors else []
 
 
+def _tested(
+    prepared: Prepared, candidates: list[InferenceOptions], rows: Chunk, output: Output
+) -> list[tuple[dict[str, Any], list[Caution]]]:
+    table, summarised = prepared.fitted, prepared.summarised
+    if prepared.compression:
+        components = prepared.compression(rows.clipped().statistics, rows.rows)
+        rows = replace(rows, statistics=components.astype(rows.statistics.dtype))
+    setups = [set_up(table.reference, table.found, one, spare=1) for one in candidates]
+    fits = [train(one, prepared, output.checkpoints, rows.rows) for one in setups]
+    selections = [replace(one.selection, size=one.setup.size + 1) for one in fits]
+    data = summarised and summarised.data_of(table.batches, rows.rows)
+    cases = [
+        (rows.take(at), data and Outcomes(data.take(at), rows.statistics[at].astype(float), True))
+        for at in (slice(at, at + 1) for at in range(len(rows)))
+    ]
+    saved = output.checkpoints.within(table.reference, candidates, rows)
+    scores = table.batches.fit(
+        "Validating", partial(_score, fits), cases, [*rows.statistics], selections, saved
+    )
+    return [_summarise(one, [row[at] for row in scores], table.found) for at, one in enumerate(setups)]
+
+
 def validate(
     executor: Executor,
     data: Any,
@@ -164,30 +186,20 @@ def validate(
     general = reference.record("validate", options)
     reference, near = Gaps.of(executor, reference, options, cuts=True).fitted_like(near)
     names = reference.source.statistic_names
-    reference, summarised = in_summary(executor, reference, options)
-    batches = Batches(executor, source := reference.source, options.scheduler)
-    centres = [Target.of(one, summarised, source.dtype) for one in near]
+    preparer = Preparer(executor, options.scheduler)
+    start = preparer.summarised(reference, options)
+    reference, batches, found = start.fitted.reference, start.fitted.batches, start.fitted.found
+    source = reference.source
+    centres = [Target.of(one, start.summarised, source.dtype) for one in near]
     with batches.scanning() as scheduler:
-        found = survey(source, scheduler)
         count = min(200, found.usable // 2) if count is None else count
         rows = _pick_cases(source, found, scheduler, count, centres, reference.seed_for(options))
-    setups = [set_up(reference, found, one, spare=1) for one in candidates]
-    fits = [
-        train(one, batches, reference, found, output.checkpoints, summarised, rows.rows) for one in setups
-    ]
-    selections = [replace(one.selection, size=one.setup.size + 1) for one in fits]
-    data, each = (
-        summarised and summarised.data_of(batches, rows.rows),
-        [slice(at, at + 1) for at in range(len(rows))],
-    )
-    cases = [
-        (rows.take(at), data and Outcomes(data.take(at), rows.statistics[at].astype(float), True))
-        for at in each
-    ]
-    saved = output.checkpoints.within(reference, candidates, rows)
-    scores = batches.fit("Validating", partial(_score, fits), cases, list(rows.statistics), selections, saved)
-
-    summaries = [_summarise(one, [row[at] for row in scores], found) for at, one in enumerate(setups)]
+    by_place: dict[int, tuple[dict[str, Any], list[Caution]]] = {}
+    for is_wide in {is_compressed(one, found) for one in candidates}:
+        alike = {at: one for at, one in enumerate(candidates) if is_compressed(one, found) == is_wide}
+        prepared = preparer.compressed(start, alike[min(alike)])
+        by_place.update(zip(alike, _tested(prepared, [*alike.values()], rows, output), strict=True))
+    summaries = [by_place[place] for place in range(len(candidates))]
     warnings = reference.warnings + table_warnings(found, source.parameter_names, source.statistic_names)
     warnings += [text for _, texts in summaries for text in texts]
     place = near[0].named(names) if near else None

@@ -3,24 +3,18 @@
 import numpy as np
 
 from hpcabc.cautions import Caution
-from hpcabc.diagnostics.tails import RangeCheck
+from hpcabc.diagnostics.tails import Extent, RangeCheck
 from hpcabc.raw_data import Layout, RawData
-from hpcabc.selection.records import Chunk, Survey
+from hpcabc.rows import Array
 from hpcabc.summaries.describing import describe, described_names, extreme_columns
 
 
 class RawChecks:
-    def __init__(self, layout: Layout, described: Chunk) -> None:
+    def __init__(self, layout: Layout, described: Array) -> None:
         """`described` is of random rows."""
-        self._layout, values = layout, described.statistics
-        self.names = [name for group in described_names(layout) for name in group]
-        count, extent = np.array([len(values)]), np.array([values.min(axis=0), values.max(axis=0)])
-        self._range = RangeCheck(
-            self.names,
-            Survey(
-                count, count, extent[:, :0], extent, np.median(values, axis=0), values.std(axis=0), described
-            ),
-        )
+        self._layout, self.names = layout, [name for group in described_names(layout) for name in group]
+        extent = Extent(described.min(axis=0), np.median(described, axis=0), described.max(axis=0))
+        self._range = RangeCheck(self.names, extent, len(described), described)
         self._lengths = len(layout.plain) + np.arange(len(layout.arrays))
 
     def described(self, data: RawData) -> dict[str, float]:

@@ -21,6 +21,7 @@ from hpcabc.summaries.scaling import InputScaling
 _LEVELS = np.array([0, 0.05, 0.25, 0.5, 0.75, 0.95, 1])
 _SPACINGS = ("lowest", "5% point", "25% point", "75% point", "95% point", "highest")
 _SIDES = (-1, -1, 0, 0, 1, 1)  # on which wild values would widen each
+_MOST_CHECKS = 200  # that are held, each for a pattern of gaps
 _NEIGHBOURS = 2  # steps on each side
 
 
@@ -59,7 +60,7 @@ class RawGoodness:
     sample: RawData
     scalings: list[InputScaling]
     covariates: list[dict[int, Array]]  # each with its usual lowest and highest
-    _checks: dict[bytes, GoodnessOfFit] = field(default_factory=dict)
+    checks: dict[str, GoodnessOfFit] = field(default_factory=dict)  # by the gaps that their rows have
 
     @staticmethod
     def fit(gaps: RawGaps, sample: RawData, parameters: Array) -> "RawGoodness":
@@ -74,7 +75,8 @@ class RawGoodness:
             covariates.append(
                 {at: np.median(_quantiles(values[:, :, at]), axis=0)[[0, -1]] for at in unrelated}
             )
-        return RawGoodness(gaps, sample, scalings, covariates)
+        (found := RawGoodness(gaps, sample, scalings, covariates))._check_like(sample.take(slice(1)))
+        return found
 
     def _of_array(self, place: int, records: Records) -> list[_Feature]:
         """A covariate may differ from the simulated ones by design, so only its excess over them counts."""
@@ -125,14 +127,16 @@ class RawGoodness:
         gaps = self.gaps.like(
             [RawData(self.sample.plain[:1], self.gaps.layout.without_blanks(outcome).arrays)]
         )
-        if (key := gaps.patterns.tobytes()) not in self._checks:
+        if (key := np.packbits(gaps.patterns).tobytes().hex()) not in self.checks:
+            if len(self.checks) >= _MOST_CHECKS:
+                self.checks.popitem()
             rows = (
                 gaps.punched(self.sample, np.arange(len(self.sample))) if gaps.patterns.any() else self.sample
             )
-            self._checks[key] = GoodnessOfFit.fit(
+            self.checks[key] = GoodnessOfFit.fit(
                 np.column_stack([one.values for one in self._features(rows)])
             )
-        return self._checks[key]
+        return self.checks[key]
 
     def __call__(self, outcome: RawData, outcomes: int) -> RawFit:
         """Of one of so many outcomes. A tail that is too long loses its farthest values until it is not."""

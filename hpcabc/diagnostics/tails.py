@@ -79,13 +79,20 @@ def distance_warning(names: Sequence[str]) -> list[Caution]:
     return [Caution("distance_statistic", names=[*names])] * bool(len(names))
 
 
+@dataclass(frozen=True)
 class RangeCheck:
-    def __init__(self, names: Sequence[str], found: Survey) -> None:
-        self.names, self.extent, self.table_rows = names, Extent.of(found), found.usable
-        self.sample = found.sample.usable().statistics[:_SAMPLE_ROWS].copy()
+    names: Sequence[str]
+    extent: Extent
+    table_rows: int
+    sample: Array
+
+    @staticmethod
+    def of(names: Sequence[str], found: Survey) -> "RangeCheck":
+        sample = found.sample.usable().statistics[:_SAMPLE_ROWS].copy()
+        return RangeCheck(names, Extent.of(found), found.usable, sample)
 
     def distance_names(self, observed: Array) -> list[str]:
-        return np.array(self.names)[self.extent.distances(observed)].tolist()
+        return [self.names[place] for place in np.flatnonzero(self.extent.distances(observed)).tolist()]
 
     def of_outcomes(self, outcomes: Array, rows: float, adjusting: bool) -> list[Caution]:
         """By the farthest value of each statistic, among outcomes that are worth so many rows."""

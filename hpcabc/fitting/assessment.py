@@ -8,9 +8,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.advice import Step
 from hpcabc.cautions import Caution
-from hpcabc.diagnostics.described_fit import DescribedFit, Description
 from hpcabc.diagnostics.fit_error import FitError
-from hpcabc.diagnostics.hints import FEWEST_RECORDS
 from hpcabc.diagnostics.leftover import MOST_ROWS, information_left
 from hpcabc.diagnostics.raw_checks import RawChecks
 from hpcabc.diagnostics.settling import (
@@ -23,15 +21,17 @@ from hpcabc.diagnostics.settling import (
     Verdict,
 )
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
-from hpcabc.fitting.hints import StructureHint
+from hpcabc.fitting.preparing import Prepared
 from hpcabc.fitting.reference import Reference
+from hpcabc.fitting.table_facts import TableFacts
 from hpcabc.fitting.table_fit import Setup, TableFit
-from hpcabc.methods.method import LEAST_ROWS_TO_LEARN, Estimate, Outcomes
+from hpcabc.fitting.targets import Target
+from hpcabc.methods.method import Estimate, Outcomes
 from hpcabc.regression.adjustment import Adjusted
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.results.posterior import QUANTILES
 from hpcabc.rows import Array
-from hpcabc.selection.records import Neighbourhood, Survey
+from hpcabc.selection.records import Neighbourhood
 
 _HARMLESS_STRAYS = 0.005
 _SAMPLE_ROWS = 2000
@@ -85,23 +85,17 @@ def _done(setup: Setup, rows: int, reference: Reference, is_alone: bool) -> froz
 
 class Assessor:
     def __init__(
-        self, fit: TableFit, found: Survey, reference: Reference, raw: RawChecks | None, is_alone: bool
+        self, fit: TableFit, prepared: Prepared, facts: TableFacts, raw: RawChecks | None, is_alone: bool
     ) -> None:
         """`is_alone` says whether there is just one observation."""
-        names = reference.source.statistic_names
-        setup = fit.setup
-        sample = found.sample.usable().clipped()
-        self._fit, self._space = fit, setup.columns.space
-        self._shown = slice(len(self._space.shown))
+        reference, found, setup = prepared.uncompressed.reference, prepared.uncompressed.found, fit.setup
+        self._fit, self._space, self._raw = fit, setup.columns.space, raw
+        self._shown, self._is_compressed = slice(len(self._space.shown)), bool(prepared.compression)
         self._parameter_range = found.parameter_range[:, setup.columns.parameters]
         self._has_repeats, self._shares_noise = reference.has_repeats, reference.shares_noise
-        self._range = RangeCheck(names, found)
-        self._raw, self.hint = raw, StructureHint.of(names, setup.columns.parameters, sample)
-        parameters, self._described = sample.parameters[:, setup.columns.parameters], None
-        if len(names) >= FEWEST_RECORDS and len(sample) >= LEAST_ROWS_TO_LEARN:
-            whole = Description(np.arange(len(names))[:, None], "series")
-            description = self.hint.description if self.hint else whole
-            self._described = DescribedFit.fit(description, parameters, sample.statistics)
+        self._range = RangeCheck.of(reference.source.statistic_names, found)
+        self.hint, self._described = facts.hint, facts.described
+        parameters = found.sample.usable().parameters[:, setup.columns.parameters]
         self._steps = np.array(list(map(_grid_step, parameters.T)))
         self._done = _done(setup, found.usable, reference, is_alone)
         self._settling = SettlingCheck(parameters[:_SAMPLE_ROWS], found.usable, self._done)
@@ -119,20 +113,15 @@ class Assessor:
             if estimate.error
             else _left_over(estimate, near.kept.statistics, fitted)
         )
-        if self._described and not np.isnan(observed).any():
-            within, nearest = (
-                self._range.extent.within_reach(observed),
-                np.argsort(near.distances, kind="stable")[:MOST_ROWS],
-            )
-            rows = (
-                pool.kept.take(np.searchsorted(pool.kept.rows, near.kept.rows[nearest])).clipped().statistics
-            )
-            own = self._described.description(np.vstack([within, rows]))
+        if not self._described or np.isnan(observed).any():
+            return left, widths
+        widths = self._described.widths(within := self._range.extent.within_reach(observed))
+        if not self._is_compressed:  # or the kept rows no longer have the statistics
+            nearest = np.argsort(near.distances, kind="stable")[:MOST_ROWS]
+            rows = pool.kept.take(np.searchsorted(pool.kept.rows, near.kept.rows[nearest])).clipped()
+            own = self._described.description(np.vstack([within, rows.statistics]))
             (described := np.zeros((len(near), own.shape[1])))[nearest] = own[1:]
-            left, widths = (
-                max(left, _left_over(estimate, described, own[0]), key=np.sum),
-                self._described.widths(within),
-            )
+            left = max(left, _left_over(estimate, described, own[0]), key=np.sum)
         return left, widths
 
     def _judged(
@@ -172,18 +161,20 @@ class Assessor:
             return self._raw.outside(outcomes.data, outcomes.is_like_a_row, was_adjusted), details
         if outcomes:
             return self._range.of_outcomes(outcomes.statistics, len(outcomes.data), was_adjusted), {}
-        outside = self._range(observed, pool.kept.statistics, was_adjusted)
+        kept = self._range.sample[:0] if self._is_compressed else pool.kept.statistics
+        outside = self._range(observed, kept, was_adjusted)
         distances = self._range.distance_names(observed)
         return outside, {"distances": distances} if distances else {}
 
     def __call__(
-        self, observed: Array, outcomes: Outcomes | None, pool: Neighbourhood, estimate: Estimate
+        self, target: Target, pool: Neighbourhood, estimate: Estimate
     ) -> tuple[list[Caution], dict[str, Any]]:
         """Warnings, and details to store."""
-        adjusted, near = estimate.adjusted, estimate.near
+        adjusted, near, given = estimate.adjusted, estimate.near, target.uncompressed or target
+        observed, outcomes = given.values, given.outcomes
         was_adjusted = bool(adjusted.redraw) or not np.isnan(adjusted.residuals).all()
         outside, details = self._of_data(observed, outcomes, pool, was_adjusted)
-        distances, fitted = details.get("distances", []), self._fit.as_fitted(observed)
+        distances, fitted = details.get("distances", []), self._fit.as_fitted(target.values)
         unsuited = [] if outside or distances else self._fit.trained.check(fitted, estimate)
         effective = weighted.effective_size(adjusted.weights)
         if self._has_repeats:

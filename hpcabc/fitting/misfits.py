@@ -20,7 +20,6 @@ from hpcabc.identity import identity_of
 from hpcabc.selection.records import Chunk, rounded_like
 from hpcabc.threads import serial_libraries
 
-_WORTH_KEEPING = 30  # statistics, from which the check is kept beside the table
 _MOST_CACHED = 16
 _WRONG = "Check the model, its prior and the units of the data."
 _LOCAL = "Check those values. If they are errors, --robust answers from the rest."
@@ -75,15 +74,17 @@ def _of_outcomes(
 
 
 @dataclass(frozen=True)
-class _PlainCheck:
+class PlainCheck:
     goodness: GoodnessOfFit
     names: list[str]
     extent: Extent
     dtype: str
 
     def _of_one(self, observation: Observation, quick: Fit, search: bool) -> Finding:
+        if not quick.culprits:
+            return Finding(quick.p_value, [])
         values = rounded_like(observation.values, self.dtype)
-        fit = self.goodness.explained(values) if quick.culprits and search else quick
+        fit = self.goodness.explained(values) if search else quick
         names, places = [self.names[place] for place in fit.culprits], fit.culprits if fit.is_local else []
         return Finding(
             fit.p_value,
@@ -116,7 +117,7 @@ class _PlainCheck:
 
 
 @dataclass(frozen=True)
-class _RawCheck:
+class RawCheck:
     goodness: RawGoodness
 
     def _of_one(self, observation: Observation) -> Finding:
@@ -138,7 +139,7 @@ class _RawCheck:
 
 @dataclass(frozen=True)
 class FitCheck:
-    _check: _PlainCheck | _RawCheck | None  # None where the rows are too few, or of no use
+    check: PlainCheck | RawCheck | None  # None where the rows are too few, or of no use
 
     @staticmethod
     @serial_libraries()
@@ -147,25 +148,23 @@ class FitCheck:
         source = gaps.reference.source
         if len(sample) < LEAST_ROWS or gaps.reference.shares_noise:
             return FitCheck(None)
+        name = identity_of(source.identity, sample.rows)
+        file = source.cache_file and source.cache_file.with_name(f"{name}.check")
         if gaps.raw or not extent:
             assert gaps.raw
             parameters = sample.parameters[:, np.isfinite(sample.parameters).all(axis=0)]
-            data = gaps.raw.layout(sample.statistics)
-            return FitCheck(_RawCheck(RawGoodness.fit(replace(gaps.raw, cuts=True), data, parameters)))
-        name = identity_of(source.identity, sample.rows)
-        goodness = cached(
-            source.cache_file and source.cache_file.with_name(f"{name}.check"),
-            partial(GoodnessOfFit.fit, sample.clipped().statistics),
-            most=_MOST_CACHED,
-            was_costly=lambda: len(source.statistic_names) >= _WORTH_KEEPING,
-        )
-        return FitCheck(_PlainCheck(goodness, source.statistic_names, extent, source.dtype))
+            data, cutting = gaps.raw.layout(sample.statistics), replace(gaps.raw, cuts=True)
+            fit = partial(RawGoodness.fit, cutting, data, parameters)
+            file = file and file.with_stem(identity_of(name, cutting))
+            return FitCheck(RawCheck(cached(file, fit, most=_MOST_CACHED, shared=[data])))
+        goodness = cached(file, partial(GoodnessOfFit.fit, sample.clipped().statistics), most=_MOST_CACHED)
+        return FitCheck(PlainCheck(goodness, source.statistic_names, extent, source.dtype))
 
     @serial_libraries()
     def __call__(self, observations: Sequence[Observation], *, search: bool = True) -> list[Finding | None]:
         """None where there is no telling. Without a `search`, the culprits may be only the worst scores."""
         good = [one for one in observations if not one.problem]
-        found = iter(self._check(good, search) if self._check and good else [None] * len(good))
+        found = iter(self.check(good, search) if self.check and good else [None] * len(good))
         return [None if one.problem else next(found) for one in observations]
 
 

@@ -1,7 +1,7 @@
 """Posteriors from a reference table, one for each observation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +11,6 @@ from hpcabc import weighted
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.curves import curves
 from hpcabc.diagnostics.raw_checks import RawChecks
-from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.diagnostics.tails import Extent
 from hpcabc.errors import InputError, log
 from hpcabc.fitting.assessment import Assessor
@@ -19,8 +18,10 @@ from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.gaps import Gaps, without_shared_gaps
 from hpcabc.fitting.hints import replicates_warning
 from hpcabc.fitting.misfits import FitCheck, lists_of_values, overruled, without_culprits
+from hpcabc.fitting.preparing import Prepared, Preparer
 from hpcabc.fitting.reference import Reference
-from hpcabc.fitting.summarising import Summarised, in_summary
+from hpcabc.fitting.summarising import Summarised
+from hpcabc.fitting.table_facts import facts_of, plotted_rows, raw_checks_of
 from hpcabc.fitting.table_fit import TableFit, set_up
 from hpcabc.fitting.targets import Target, targets_of
 from hpcabc.fitting.training import train
@@ -29,21 +30,17 @@ from hpcabc.job.options import InferenceOptions
 from hpcabc.methods import METHODS
 from hpcabc.regression.draws import equal_draws
 from hpcabc.results.output import Checkpoints
-from hpcabc.results.posterior import Posterior, Simulated
+from hpcabc.results.posterior import Posterior
 from hpcabc.results.prior_bounds import bound_warnings
 from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result
 from hpcabc.results.rounding import number
 from hpcabc.rows import Array
-from hpcabc.selection.records import Neighbourhood, Survey, rounded_like, smallest
-from hpcabc.selection.source import Source
-from hpcabc.selection.survey import survey
+from hpcabc.selection.records import Neighbourhood, smallest
 from hpcabc.tasks import generator_for
 from hpcabc.threads import serial_libraries
 
-_PLOTTED_ROWS = 2000
 _WITH_CURVES, _CURVE_ROWS = 3, 50  # observations, and the rows that each is shown among
-_PLOTTED_VALUES = 500_000
 
 
 def _compact(residuals: Array) -> Array:
@@ -60,33 +57,16 @@ class _Fitted(NamedTuple):
 class _PosteriorMaker:
     """An estimate with its draws and all that must be said of it."""
 
-    def __init__(
-        self,
-        fit: TableFit,
-        reference: Reference,
-        found: Survey,
-        names: list[str],
-        raw: RawChecks | None,
-        is_alone: bool,
-    ) -> None:
-        """`names` are those of the table's own statistics."""
-        source = reference.source
-        self.fit, self.dtype = fit, source.dtype
-        self.origins = replace(reference, source=replace(source, units=[])).origins  # light enough to send
-        self.statistic_names, names = names, source.statistic_names
-        self.assess, self.reweighting = (
-            Assessor(fit, found, reference, raw, is_alone),
-            reference.reweighting,
-        )
-        found_here = table_warnings(found, source.parameter_names, names, whole_prior=reference.round == 1)
-        self.table_warnings = reference.warnings + found_here
+    def __init__(self, fit: TableFit, prepared: Prepared, raw: RawChecks | None, is_alone: bool) -> None:
+        reference = prepared.uncompressed.reference
+        facts = facts_of(prepared.uncompressed, fit.setup.columns.parameters)
+        self.fit, self.reweighting = fit, reference.reweighting
+        self.origins = replace(reference, source=replace(reference.source, units=[])).origins  # light to send
+        self.assess = Assessor(fit, prepared, facts, raw, is_alone)
+        self.table_warnings = reference.warnings + facts.warnings
 
     def __call__(self, target: Target, pool: Neighbourhood, *, thorough: bool) -> _Fitted:
-        setup, observation, observed = (
-            self.fit.setup,
-            target.observation,
-            rounded_like(target.values, self.dtype),
-        )
+        setup, observation, observed = self.fit.setup, target.observation, target.values
         method, space = setup.method.name, setup.columns.space
         try:
             estimate = self.fit(observed, pool, target.outcomes, thorough=thorough)
@@ -99,7 +79,7 @@ class _PosteriorMaker:
         with serial_libraries():
             rng = generator_for(setup.seed, observed, 1)
             draws = equal_draws(adjusted.values, weights, setup.options.draws, space, rng, adjusted.redraw)
-            warnings, details = self.assess(observed, target.outcomes, pool, estimate)
+            warnings, details = self.assess(target, pool, estimate)
         details["radius"] = float(near.distances.max())
         if self.reweighting:
             details["new_prior"] = self.reweighting.stored()
@@ -108,7 +88,7 @@ class _PosteriorMaker:
             observation.name,
             method,
             space.shown,
-            observation.named(self.statistic_names),
+            {},
             space.rounded_off(adjusted.values),
             near.kept.parameters[:, shown].astype(float),
             _compact(adjusted.residuals[:, shown]),
@@ -129,16 +109,6 @@ class _PosteriorMaker:
         return _Fitted(posterior, estimate.error.need if estimate.error else 0, nearest)
 
 
-def _simulated(
-    found: Survey, names: list[str], summarised: Summarised | None, raw: RawChecks | None, columns: Array
-) -> Simulated:
-    sample, names = (
-        (summarised.described, raw.names) if summarised and raw else (found.sample.usable(), names)
-    )
-    shown = sample.take(slice(max(100, min(_PLOTTED_ROWS, _PLOTTED_VALUES // len(names)))))
-    return Simulated(names, shown.parameters[:, columns], shown.statistics)
-
-
 def _add_curves(batches: Batches, summarised: Summarised, answered: list[tuple[Target, _Fitted]]) -> None:
     """Against the nearest rows, which serve as predictions unless the simulator is at hand."""
     data = summarised.data_of(batches, np.concatenate([one.nearest for _, one in answered]))
@@ -152,18 +122,10 @@ def _add_curves(batches: Batches, summarised: Summarised, answered: list[tuple[T
 
 @dataclass
 class _Inference:
-    executor: Executor
     options: InferenceOptions
     checkpoints: Checkpoints
     is_alone: bool  # whether there is just one observation
-    surveys: dict[str, Survey] = field(default_factory=dict)
-
-    def survey(self, source: Source) -> Survey:
-        if source.identity not in self.surveys:
-            with Batches(self.executor, source, self.options.scheduler).scanning() as scheduler:
-                log.info(f"Scanning {source.rows:,} rows with Dask, for the scales and the nearest rows")
-                self.surveys[source.identity] = survey(source, scheduler)
-        return self.surveys[source.identity]
+    preparer: Preparer
 
     def _fitted(
         self, reference: Reference, batches: Batches, maker: _PosteriorMaker, targets: list[Target]
@@ -199,17 +161,20 @@ class _Inference:
     ) -> tuple[Result, list[Posterior | str]]:
         options, names = self.options, reference.source.statistic_names
         general = reference.record("infer", options)
-        reference, summarised = in_summary(self.executor, reference, options)
-        source, batches = reference.source, Batches(self.executor, reference.source, options.scheduler)
+        prepared, dtype = self.preparer.summarised(reference, options), reference.source.dtype
+        summarised, found = prepared.summarised, prepared.uncompressed.found
         limited = None if METHODS[options.method].multiplies else options.method
-        targets = targets_of(observations, summarised, source.dtype, limited, "Use --method auto.")
-        good, found = [one for one in targets if isinstance(one, Target)], self.survey(source)
-        setup = set_up(reference, found, options, [one.each_outcome for one in good])
-        fit = train(setup, batches, reference, found, self.checkpoints, summarised)
-        with serial_libraries():
-            raw = RawChecks(summarised.summary.layout, summarised.described) if summarised else None
-            maker = _PosteriorMaker(fit, reference, found, names, raw, self.is_alone)
-        fitted = self._fitted(reference, batches, maker, good)
+        targets = targets_of(observations, summarised, dtype, limited, "Use --method auto.")
+        good = [one for one in targets if isinstance(one, Target)]
+        prepared = self.preparer.compressed(prepared, options, [one.each_outcome for one in good])
+        if prepared.compression:
+            with serial_libraries():
+                good = [one.compressed(prepared.compression, Extent.of(found), dtype) for one in good]
+        table, batches = prepared.fitted, prepared.fitted.batches
+        setup = set_up(table.reference, table.found, options, [one.each_outcome for one in good])
+        fit, raw = train(setup, prepared, self.checkpoints), raw_checks_of(prepared)
+        maker = _PosteriorMaker(fit, prepared, raw, self.is_alone)
+        fitted = self._fitted(table.reference, batches, maker, good)
 
         answered = [
             (target, one) for target, one in zip(good, fitted, strict=True) if not one.posterior.error
@@ -227,9 +192,11 @@ class _Inference:
             usable_rows=found.usable,
             failed_rows=found.failed,
             table_warnings=list(map(str, maker.table_warnings)),
-            fitted_statistics=names if raw else [names[place] for place in fit.trained.metric.columns],
+            fitted_statistics=names
+            if raw or prepared.compression
+            else [names[place] for place in fit.trained.metric.columns],
         )
-        simulated = _simulated(found, names, summarised, raw, setup.columns.parameters)
+        simulated = plotted_rows(prepared, raw, setup.columns.parameters)
         made = iter(result := Result([one.posterior for one in fitted], simulated, record))
         return result, [one if isinstance(one, str) else next(made) for one in targets]
 
@@ -260,14 +227,14 @@ def infer_posteriors(
     """Check how each observation fits, and then fit it: as it is, or with --robust without its culprits."""
     names, inference = (
         reference.source.statistic_names,
-        _Inference(executor, options, checkpoints, len(observations) == 1),
+        _Inference(options, checkpoints, len(observations) == 1, Preparer(executor, options.scheduler)),
     )
     reference, kept = without_shared_gaps(reference, observations)
     gaps = Gaps.of(executor, reference, options, cuts=not METHODS[options.method].multiplies)
     if gaps.sample:
         findings = FitCheck.of(gaps, gaps.sample, None)(kept)
     else:
-        found = inference.survey(reference.source)
+        found = inference.preparer.survey(reference.source)
         findings = FitCheck.of(gaps, found.sample.usable(), Extent.of(found))(kept)
     mended = without_culprits(kept, findings)
     fitted = [mended.get(place, one) for place, one in enumerate(kept)] if options.robust else kept

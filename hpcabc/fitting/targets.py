@@ -1,16 +1,18 @@
 """An observation as a fit takes it: by its statistics, or by the learned summary of its raw data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcabc.diagnostics.tails import Extent
 from hpcabc.errors import InputError
 from hpcabc.fitting.summarising import Summarised
 from hpcabc.formats.observations import Observation
 from hpcabc.methods.method import Outcomes
 from hpcabc.rows import Array
 from hpcabc.selection.records import rounded_like
+from hpcabc.summaries.compression import Compression
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Target:
     observation: Observation
     values: Array  # by which the nearest rows are found
     outcomes: Outcomes | None = None
+    uncompressed: "Target | None" = None
 
     @property
     def each_outcome(self) -> Array:
@@ -26,12 +29,19 @@ class Target:
     @staticmethod
     def of(observation: Observation, summarised: Summarised | None, dtype: str) -> "Target":
         if (data := observation.data) is None:
-            return Target(observation, observation.values)
+            return Target(observation, rounded_like(observation.values, dtype))
         data = summarised.gaps.as_fitted(data) if summarised and summarised.gaps else data
         statistics = rounded_like(summarised.summary(data) if summarised else data.plain, dtype)
         is_like_a_row = len(data) == 1 and (summarised is None or summarised.has_usual_lengths(data))
         middle = np.abs(statistics.argsort(axis=0).argsort(axis=0) - len(data) / 2).sum(axis=1).argmin()
         return Target(observation, statistics[middle], Outcomes(data, statistics, is_like_a_row))
+
+    def compressed(self, compression: Compression, extent: Extent, dtype: str) -> "Target":
+        def components(values: Array) -> Array:
+            return rounded_like(compression(extent.within_reach(values)), dtype)
+
+        outcomes = self.outcomes and replace(self.outcomes, statistics=components(self.outcomes.statistics))
+        return Target(self.observation, components(self.values[None])[0], outcomes, self)
 
 
 def _other_length(target: Target, summarised: Summarised | None) -> str | None:

@@ -1,7 +1,9 @@
 """Training a method on a table, once: what it learned is kept beside the table."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from hpcabc.caching import cached
 from hpcabc.cluster.allotment import usable_cores
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.dealing import TaskRunner
-from hpcabc.fitting.reference import Reference
+from hpcabc.fitting.preparing import Prepared
 from hpcabc.fitting.streaming import TableStream
 from hpcabc.fitting.summarising import Summarised
 from hpcabc.fitting.table_fit import Setup, TableFit
@@ -17,7 +19,6 @@ from hpcabc.identity import identity_of
 from hpcabc.methods.method import RawTable, TrainingTable
 from hpcabc.results.output import Checkpoints
 from hpcabc.rows import Array, Sample
-from hpcabc.selection.records import Survey
 from hpcabc.selection.survey import random_rows
 from hpcabc.summaries.distance import Metric
 from hpcabc.table.header import software_versions
@@ -29,6 +30,7 @@ _FEW_ROWS = 3000
 _RAW_ROWS, _RAW_VALUES = (1000, 5000), 3_000_000  # of the sample of raw data
 _RAW_PORTION_VALUES = 10_000_000
 _MOST_CACHED = 16
+T = TypeVar("T")
 
 
 def _raw_table(summarised: Summarised, like: TableStream, batches: Batches) -> RawTable:
@@ -45,17 +47,10 @@ def _raw_table(summarised: Summarised, like: TableStream, batches: Batches) -> R
     return RawTable(summarised.summary, sample, stream)
 
 
-def train(
-    setup: Setup,
-    batches: Batches,
-    reference: Reference,
-    found: Survey,
-    checkpoints: Checkpoints,
-    summarised: Summarised | None,
-    left_out: Array | None = None,
-) -> TableFit:
+def training_table(setup: Setup, prepared: Prepared, left_out: Array) -> tuple[TrainingTable, TableStream]:
     """Rows in `left_out` serve as pseudo-observations, so nothing is learned from them."""
-    source, options, left_out = reference.source, setup.options, np.zeros(0) if left_out is None else left_out
+    reference, batches, found = prepared.fitted.reference, prepared.fitted.batches, prepared.fitted.found
+    source, options, summarised = reference.source, setup.options, prepared.summarised
     held, rows = min(_HELD_ROWS, _HELD_VALUES // len(found.scale)), found.usable - len(left_out)
     stream = TableStream(source, batches.scheduler, setup.columns, left_out, rows, held)
 
@@ -81,19 +76,41 @@ def train(
         _raw_table(summarised, stream, batches) if summarised else None,
         options.together,
         bool(setup.columns.coding and setup.columns.coding.with_flags),
+        reference.gap_columns,
     )
+    return table, stream
+
+
+def learned_once(
+    learn: Callable[[TrainingTable, np.random.Generator, TaskRunner], T],
+    what: object,
+    setup: Setup,
+    prepared: Prepared,
+    checkpoints: Checkpoints,
+    left_out: Array | None = None,
+) -> tuple[T, TrainingTable, TaskRunner]:
+    """`what` tells `learn` from any other."""
+    table, stream = training_table(setup, prepared, np.zeros(0) if left_out is None else left_out)
     # The stream stands for the rows. Every other field counts, so that a new one cannot be forgotten.
-    inputs = vars(table) | {"few_rows": None, "sample": stream}
-    name = identity_of(setup.method.name, setup.method, inputs, setup.seed, software_versions("torch"))
-    file = source.cache_file and source.cache_file.with_name(f"{name}.learned")
+    inputs, beside = vars(table) | {"few_rows": None, "sample": stream}, stream.source.cache_file
+    name = identity_of(what, inputs, setup.seed, software_versions("torch"))
     run = TaskRunner(checkpoints.within(name))
     with serial_libraries(), allowing_threads(usable_cores()):
-        learn = partial(setup.method.train, table, generator_for(setup.seed), run)
-        trained = cached(
-            file,
-            learn,
+        learned = cached(
+            beside and beside.with_name(f"{name}.learned"),
+            partial(learn, table, generator_for(setup.seed), run),
             most=_MOST_CACHED,
             shared=[table.space],
-            was_costly=lambda: sample.cache_info().misses,
+            was_costly=lambda: table.sample.cache_info().misses,  # type: ignore[attr-defined]
         )
+    return learned, table, run
+
+
+def train(
+    setup: Setup, prepared: Prepared, checkpoints: Checkpoints, left_out: Array | None = None
+) -> TableFit:
+    method = setup.method
+    trained, table, run = learned_once(
+        method.train, [method.name, method], setup, prepared, checkpoints, left_out
+    )
     return TableFit(setup, trained, table.stream and table.stream.only(trained.metric.columns), run)

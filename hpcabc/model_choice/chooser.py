@@ -110,12 +110,12 @@ class Chooser:
     ) -> None:
         """`samples` has random rows of each model. `raw` has those of all, as described sets and series."""
         self.setup, self.rows, samples = setup, found.succeeded, [own.clipped() for own in samples]
-        self.range_check, models = RangeCheck(setup.statistics, found), setup.models
+        self.range_check, models = RangeCheck.of(setup.statistics, found), setup.models
         self.warnings = [*setup.warnings, *failure_warning(found, [])]
         if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
             rates = [f"{name} {rate:.0%}" for name, rate in zip(models, failing, strict=True)]
             self.warnings.append(Caution("unequal_failures", rates=rates))
-        self.raw = RawChecks(*raw) if raw else None
+        self.raw = RawChecks(raw[0], raw[1].statistics) if raw else None
         self.metric, self.separation = Metric(found.scale), None
         if min(map(len, samples)) >= LEAST_ROWS:
             self.separation = Separation([own.statistics for own in samples], setup.prior)

@@ -3,6 +3,7 @@
 import json
 import zlib
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,6 +41,7 @@ class Simulated:
     statistic_names: list[str]
     parameters: Array
     statistics: Array
+    cache: Path | None = field(default=None, compare=False)  # a folder beside the table
 
 
 @dataclass(repr=False)

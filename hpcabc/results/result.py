@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+from hpcabc.caching import cached
 from hpcabc.display import Displayed
 from hpcabc.errors import InputError, listing, suggestion
+from hpcabc.identity import identity_of
 from hpcabc.results.marginal_priors import marginal_priors
 from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord, PredictionRecord, Record, ValidationRecord
@@ -88,8 +90,10 @@ class Result(_Answer):
         """By parameter: the statistics that tell of it in the last round's table, and how many nats."""
         sample, names = (self.rounds or [self])[-1].simulated, self[0].parameter_names
         categories = {names.index(name) for posterior in self for name in posterior.categories}
+        inputs = sample.statistics, sample.parameters, sorted(categories)
         with serial_libraries():
-            found = importance(sample.statistics, sample.parameters, categories)
+            file = sample.cache and sample.cache / f"{identity_of(inputs)}.importance"
+            found = cached(file, partial(importance, *inputs), most=4)
         return {name: found.ranked(place, sample.statistic_names) for place, name in enumerate(names)}
 
     def summary(self) -> dict[str, Any]:
