@@ -34,8 +34,16 @@ def mean_and_error(values: Array, weights: Array) -> tuple[float, float]:
 
 
 def quantiles(values: Array, weights: Array, levels: Sequence[float] | Array) -> Array:
-    """The inverse of the weighted distribution function, so always values that occur."""
-    return np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
+    """The inverse of the weighted distribution function, so always values that occur.
+
+    These are NumPy's quantiles by "inverted_cdf", which take several times as long on a small sample.
+    """
+    columns = values.reshape(len(values), -1).T
+    found = np.empty((len(levels), len(columns)), values.dtype)
+    for place, (column, order) in enumerate(zip(columns, columns.argsort(axis=1), strict=True)):
+        below = weights[order].cumsum(dtype=float)
+        found[:, place] = column[order[(below / below[-1]).searchsorted(np.maximum(levels, 1e-300))]]
+    return found.reshape(len(levels), *values.shape[1:])
 
 
 def distribution_gap(first: Array, first_weights: Array, second: Array, second_weights: Array) -> float:

@@ -7,6 +7,7 @@ ranked among those of held-out rows, so the rate of false alarms holds for any n
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -48,10 +49,6 @@ def _worst(scores: Array, least: float, count: int) -> list[int]:
     return order[scores[order] >= least].tolist()
 
 
-def _others_as_large(scores: Array) -> Array:
-    return len(scores) - 1 - np.searchsorted(np.sort(scores), scores - 1e-9)
-
-
 def _allowance(scores: Array, tests: float) -> float:
     """By how much the largest of several tests exceeds one, if the tail falls off exponentially."""
     top = np.sort(scores)[-max(10, len(scores) // 100) :]
@@ -88,18 +85,30 @@ class GoodnessOfFit:
             predictive, np.array([rows.min(axis=0), rows.max(axis=0)]), tails, largest, together
         )
 
+    @cached_property
+    def _ranks(self) -> tuple[Array, list[Array]]:
+        """Both scores of the held-out rows in order; and for each row, how many others have one as large."""
+        ordered = np.sort(scores := [self.largest, self.together], axis=1)
+        return ordered, [
+            len(own) - 1 - one.searchsorted(own - 1e-9) for one, own in zip(ordered, scores, strict=True)
+        ]
+
     def _judged(self, rows: Array, tests: float) -> tuple[list[float], Array]:
         """The p-values of rows that have the same gaps, and the sizes of their statistics' scores."""
         each, together, _ = self.predictive(rows)
-        scores, p_values = np.abs(_damped(each, self.tails, len(self.largest))), []
-        largest = scores.max(axis=1) - _allowance(self.largest, tests)
-        for single, joint in zip(largest, together - _allowance(self.together, tests), strict=True):
-            ranks = np.minimum(
-                _others_as_large(np.r_[single, self.largest]) / _FOR_EACH,
-                _others_as_large(np.r_[joint, self.together]) / (1 - _FOR_EACH),
-            )
-            p_values.append(float(np.mean(ranks <= ranks[0])))
-        return p_values, scores
+        scores = np.abs(_damped(each, self.tails, len(self.largest)))
+        single, joint = scores.max(axis=1), together
+        if tests != 1:
+            single, joint = single - _allowance(self.largest, tests), joint - _allowance(self.together, tests)
+        # Each row is ranked together with the held-out ones, and so it counts in their ranks too.
+        shares, (ordered, ranks) = (_FOR_EACH, 1 - _FOR_EACH), self._ranks
+        own, theirs = np.full(2, np.inf)
+        for found, held_out, in_order, its, share in zip(
+            (single, joint), (self.largest, self.together), ordered, ranks, shares, strict=True
+        ):
+            own = np.minimum(own, (len(held_out) - in_order.searchsorted(found - 1e-9)) / share)
+            theirs = np.minimum(theirs, (its + (found[:, None] >= held_out - 1e-9)) / share)
+        return ((1 + (theirs <= np.c_[own]).sum(axis=1)) / (1 + len(self.largest))).tolist(), scores
 
     def __call__(self, observed: Array, tests: float = 1) -> list[Fit]:
         """Of each row, which is one of so many `tests`. The culprits are only those with the worst scores."""

@@ -19,6 +19,8 @@ _STANDS_OUT = 5  # times the rows of the next commonest value
 
 def shared_values(distinct: Array, counts: Array, least_share: float = 0) -> Array:
     """Those that far more rows have than any other. Values that are merely rounded have no such gap."""
+    if counts.max(initial=0) < _LEAST_ROWS:
+        return distinct[:0]
     order = np.argsort(-counts, kind="stable")[: _MOST_MASSES + 1]
     commonest = np.r_[counts[order], 0][: _MOST_MASSES + 1]
     enough = commonest[:-1] >= max(least_share * counts.sum(), _LEAST_ROWS)

@@ -19,6 +19,7 @@ LEVEL = 0.95
 _CELLS, _COARSE = 2000, 5  # of equal mass; so many together serve to find the valleys
 _LEAST_MASS, _MASS_OF_MODE = 0.02, 0.25  # a point mass with less is not named; is not called the mode
 _FEW_VALUES = 30
+_GRID = np.linspace(0, 1, _CELLS + 1)
 _HOLE_SCORE, _VALLEY_SCORE = 3.0, 3.7  # standard errors; a valley has many more places to turn up by chance
 _LEAST_ROWS_IN_WINDOW = 3
 
@@ -57,15 +58,21 @@ def _windows(cells: int, narrowest: int) -> tuple[Array, Array]:
     return np.concatenate([np.zeros(0, int), *starts]), np.repeat(sizes, list(map(len, starts))).astype(int)
 
 
+@functools.lru_cache(maxsize=64)
+def _chance_factors(cells: int, rows_in_cell: float) -> list[Array]:
+    """Of each window's density. Its length has a gamma distribution, whose cube root is normal."""
+    ninth = 1 / (9 * _windows(cells, math.ceil(_LEAST_ROWS_IN_WINDOW / rows_in_cell))[1] * rows_in_cell)
+    return [(1 - ninth + sign * _VALLEY_SCORE * np.sqrt(ninth)) ** 3 for sign in (-1, 1)]
+
+
 def _valleys(edges: Array, rows_in_cell: float) -> list[int]:
     """The cells at which the density is clearly lower than somewhere on each side."""
     starts, sizes = _windows(len(edges) - 1, math.ceil(_LEAST_ROWS_IN_WINDOW / rows_in_cell))
     if not len(starts):
         return []
-    stops, ninth = starts + sizes, 1 / (9 * sizes * rows_in_cell)
+    stops = starts + sizes
     density = sizes / (edges[stops] - edges[starts])
-    # A window's length has a gamma distribution, whose cube root is normal.
-    least, most = (density * (1 - ninth + sign * _VALLEY_SCORE * np.sqrt(ninth)) ** 3 for sign in (-1, 1))
+    least, most = (density * factor for factor in _chance_factors(len(edges) - 1, rows_in_cell))
     before, after = np.zeros((2, len(edges)))
     np.maximum.at(before, stops, least)
     np.maximum.at(after, starts, least)
@@ -106,15 +113,14 @@ def _pieces(hills: list[Array], spare: int) -> list[list[float]]:
 def _of_line(points: Array, levels: Array, rows: float, level: float) -> Array:
     """The mode and then the pieces' ends, from the corners of a distribution function."""
     origin, span = points[0], points[-1] - points[0]
-    grid = np.linspace(0, 1, _CELLS + 1)
-    edges = np.interp(grid, levels, (points - origin) / span) + 1e-12 * grid  # no cell may be empty
+    edges = np.interp(_GRID, levels, (points - origin) / span) + 1e-12 * _GRID  # no cell may be empty
     valleys = _COARSE * np.array(_valleys(edges[::_COARSE], _COARSE * rows / _CELLS), int)
     cuts = [0, *(cell + np.diff(edges[cell : cell + _COARSE + 1]).argmax() for cell in valleys), _CELLS]
     hills = [edges[start : stop + 1] for start, stop in itertools.pairwise(cuts)]
     # Each valley's own cell begins the next hill, and is no part of its peak.
     tops = [peak(hill[bool(place) :], rows / _CELLS) for place, hill in enumerate(hills) if len(hill) > 2]
     pieces = np.array(_pieces(hills, min(_CELLS - 1, round(_CELLS * (1 - level)))))
-    return origin + span * np.r_[max(tops)[1], pieces.ravel()]
+    return origin + span * np.append(max(tops)[1], pieces)
 
 
 @dataclass(frozen=True)
@@ -147,7 +153,7 @@ def _of_many_values(distinct: Array, shares: Array, rows: float, scale: _Scale, 
         if abs(limit - end) <= abs(near - end):
             found[np.abs(found - end) <= 1e-6 * abs(near - end)] = limit
     pieces = found[1:].reshape(-1, 2)
-    inside = np.clip(found[0], *pieces.T)
+    inside = np.minimum(np.maximum(found[0], pieces[:, 0]), pieces[:, 1])
     return Densest(float(inside[np.abs(inside - found[0]).argmin()]), pieces.tolist(), scale.name)
 
 
@@ -203,7 +209,7 @@ def densest(
         5 * len(distinct) < len(values) or np.ptp(distinct) < _FEW_VALUES * scale.step
     )
     masses = shared_values(distinct, counts, _LEAST_MASS)
-    others = counts[~np.isin(distinct, masses)]
+    others = counts[~np.isin(distinct, masses)] if len(masses) else counts
     mostly_single = not scale.step and 2 * len(others) > others.sum()
     if ordered and len(masses) and len(others) > 1 and (mostly_single or not few):
         return _with_masses(distinct, shares, rows, scale, masses)

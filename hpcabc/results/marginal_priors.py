@@ -50,13 +50,14 @@ class MarginalPrior:
 
     def learned(self, values: Array, weights: Array, rows: float) -> dict[str, Any]:
         """The area that the two densities share, over bins that are few enough for `rows` to fill."""
-        levels = np.linspace(0.02, 0.98, round(min(20, max(3, math.sqrt(rows) / 5))))
+        count = round(min(20, max(3, math.sqrt(rows) / 5)))
+        levels = 0.02 + 0.96 / (count - 1) * np.arange(count)
         order = np.argsort(values)
         places = np.searchsorted(np.cumsum(weights[order]), levels * weights.sum())
         both = np.concatenate([self.sample[(levels * len(self.sample)).astype(int)], values[order[places]]])
         # A value that many rows share gets a bin of its own.
         edges = np.unique([both, np.nextafter(both, np.inf)])
-        before = np.diff(np.searchsorted(self.sample, edges), prepend=0, append=len(self.sample))
+        before = np.diff([0, *self.sample.searchsorted(edges).tolist(), len(self.sample)])
         after = np.bincount(np.searchsorted(edges, values, side="right"), weights, len(edges) + 1)
         overlap = round(float(np.minimum(before / before.sum(), after / after.sum()).sum()), 3)
         word = next(word for most, word in _WORDS if overlap <= most)
