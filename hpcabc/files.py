@@ -76,9 +76,19 @@ def remove(path: Path) -> None:
             path.unlink()
 
 
+def _as_json(content: object) -> bytes:
+    return json.dumps(content, sort_keys=True, default=str).encode()
+
+
 def digest(content: object) -> str:
-    """A short fingerprint of anything that JSON can hold."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:24]
+    """A short fingerprint of anything that JSON can hold. An iterator has that of a list of its items."""
+    if not isinstance(content, Iterator):
+        return hashlib.sha256(_as_json(content)).hexdigest()[:24]
+    found = hashlib.sha256(b"[")
+    for place, item in enumerate(content):
+        found.update(b", " * bool(place) + _as_json(item))
+    found.update(b"]")
+    return found.hexdigest()[:24]
 
 
 def tail(path: Path, size: int = 1 << 20) -> str:

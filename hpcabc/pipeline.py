@@ -1,5 +1,6 @@
 """The method of Blum & François (2010): simulate, select and adjust; estimate the support; go round again."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hpcabc.cluster.executor import Executor
@@ -23,7 +24,7 @@ from hpcabc.table.table import Table
 class Pipeline:
     executor: Executor
     job: Job
-    observations: list[Observation]
+    observations: Sequence[Observation]
     checkpoints: Checkpoints
     allow_change: bool = False
 

@@ -1,5 +1,7 @@
 """What can be found wrong with an inference before its first simulation."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hpcabc.cluster.scheduling import check_scheduler
@@ -17,7 +19,7 @@ from hpcabc.table.header import Header
 
 def check_inference(
     job: Job, header: Header, options: InferenceOptions, rows: int, *, runs_here: bool = True
-) -> list[Observation]:
+) -> Sequence[Observation]:
     """The job's observations, once the options are known to suit a table of `rows` rows."""
     statistics = chosen_statistics(options, header.statistic_names)
     structure = declared_structure(header.structure, options, header.statistic_names)

@@ -113,10 +113,10 @@ def declared_structure(recorded: Structure, options: FitOptions, names: Sequence
 
 
 def observations_for(
-    observed: Any, whole: list[str], structure: Structure, options: FitOptions
-) -> list[Observation]:
-    """`whole` are all the table's statistics. Those that are not chosen may be given too."""
-    if layout := layout_of(structure, names := chosen_statistics(options, whole)):
+    observed: Any, whole: list[str], structure: Structure, options: FitOptions, names: list[str] | None = None
+) -> Sequence[Observation]:
+    """`whole` are all the table's statistics. Others than the chosen `names` may be given too."""
+    if layout := layout_of(structure, names := names or chosen_statistics(options, whole)):
         found = read_raw_observations(observed, layout, names, options.encoding, whole)
     else:
         found = read_observations(observed, names, options.encoding, whole)

@@ -1,19 +1,20 @@
 """Observed values as cells under names, from any kind of file or from Python."""
 
 import io
+import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from hpcabc.errors import InputError, ShapeError, listing
 from hpcabc.formats import frames
 from hpcabc.formats.arrays import Shapes, element_names, shapes_in
-from hpcabc.formats.decoding import read_text
+from hpcabc.formats.decoding import open_text, read_text
 from hpcabc.formats.delimited import not_a_number
 from hpcabc.formats.layout import Layout as TextLayout
 from hpcabc.formats.layout import Line, detect_layout, is_blank, is_comment, numbered_lines
@@ -26,6 +27,7 @@ from hpcabc.formats.workbooks import workbook_text
 from hpcabc.raw_data import Layout
 from hpcabc.rows import Array
 
+_LONG_TEXT_BYTES, _CELLS_AT_ONCE = 1_000_000, 100_000
 _PAIR = re.compile(r'\s*"?([^"\t=:,;]+?)"?(?:\s*[\t=:,;]\s*|\s+)"?([^\s"=:;]+?)"?[\s,;]*')
 
 
@@ -35,16 +37,16 @@ class Grid:
 
     origin: str
     names: list[str]
-    rows: list[Sequence[Any]]
+    rows: Sequence[Sequence[Any]]
     places: list[str]  # of each row, for messages
     decimal_comma: bool = False
     grouped: bool = False
 
     def numbers(self, row: int, columns: Sequence[int]) -> Array:
         """NaN for those that are missing."""
-        values = np.empty(len(columns))
+        values, cells = np.empty(len(columns)), self.rows[row]
         for place, column in enumerate(columns):
-            value = cell = self.rows[row][column]
+            value = cell = cells[column]
             if not isinstance(cell, float | np.floating):
                 value = parse_number(str(cell), decimal_comma=self.decimal_comma, grouped=self.grouped)
             if value is None:
@@ -104,9 +106,43 @@ def _require_every_line(text: str, path: Path, layout: TextLayout, rows: list[Li
             )
 
 
-def _from_text(text: str, path: Path, wanted: Sequence[str], raw: Layout | None) -> Grid:
+def _require_text(text: str, path: Path) -> None:
     if "\0" in text:
         raise InputError(f"{path} holds zero bytes, so it was cut or is not text. Save it again.")
+
+
+def _data_lines(file: IO[str], layout: TextLayout, path: Path) -> Iterator[Line]:
+    lines = numbered_lines(file, path)
+    return (line for line in lines if line[0] >= layout.first_data_line and not layout.skips(line[1]))
+
+
+def _of_lines(lines: list[Line], layout: TextLayout, path: Path) -> Grid:
+    rows, places = (
+        [layout.cells(line, path) for line in lines],
+        [f"{path}, line {number}" for number, _ in lines],
+    )
+    return Grid(str(path), layout.names, rows, places, layout.decimal_comma, layout.grouped)
+
+
+def grids_of_long_text(location: Any, wanted: Sequence[str]) -> Iterator[Grid]:
+    """A few thousand rows at a time. There are none for a short file, or one without these names above it."""
+    path, _ = split_member(location)
+    if format_of(path) is not None or not path.is_file() or path.stat().st_size < _LONG_TEXT_BYTES:
+        return
+    with open_text(path) as file:
+        layout = detect_layout(file, path)
+    index = NameIndex(layout.names)
+    if not layout.named or any(index.find(name) is None for name in wanted):
+        return
+    with open_text(path) as file:
+        lines = _data_lines(file, layout, path)
+        while some := list(itertools.islice(lines, 1 + _CELLS_AT_ONCE // len(layout.names))):
+            _require_text("".join(text for _, text in some), path)
+            yield _of_lines(some, layout, path)
+
+
+def _from_text(text: str, path: Path, wanted: Sequence[str], raw: Layout | None) -> Grid:
+    _require_text(text, path)
     try:
         layout = detect_layout(io.StringIO(text), path)
         index = NameIndex(layout.names)
@@ -118,23 +154,31 @@ def _from_text(text: str, path: Path, wanted: Sequence[str], raw: Layout | None)
             pairs := _as_pairs(text, str(path), wanted, raw)
         ):
             return pairs
-        lines = [
-            line for line in numbered_lines(io.StringIO(text), path) if line[0] >= layout.first_data_line
-        ]
-        lines = [line for line in lines if not layout.skips(line[1])]
+        lines = list(_data_lines(io.StringIO(text), layout, path))
         if raw and len(layout.names) == 1:
             _require_every_line(text, path, layout, lines, raw)
-        rows: list[Sequence[Any]] = [layout.cells(line, path) for line in lines]
+        grid = _of_lines(lines, layout, path)
     except InputError:
         if pairs := _as_pairs(text, str(path), wanted, raw):
             return pairs
         raise
-    places = [f"{path}, line {number}" for number, _ in lines]
-    grid = Grid(str(path), layout.names, rows, places, layout.decimal_comma, layout.grouped)
     if layout.named:
         return grid
-    values = np.array([grid.numbers(row, range(len(grid.names))) for row in range(len(rows))])
+    values = np.array([grid.numbers(row, range(len(grid.names))) for row in range(len(lines))])
     return grid_of_object(values, wanted, raw, str(path))
+
+
+@dataclass(frozen=True)
+class _Rows(Sequence[Sequence[Any]]):
+    """Made as they are asked for, since each cell would take several times its room in a column."""
+
+    columns: list[Any]
+
+    def __len__(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def __getitem__(self, row: Any) -> Any:
+        return [column[row] for column in self.columns or [()]]
 
 
 def _from_columns(origin: str, columns: Sequence[tuple[str, Any]]) -> Grid:
@@ -142,7 +186,7 @@ def _from_columns(origin: str, columns: Sequence[tuple[str, Any]]) -> Grid:
         raise ShapeError(f"In {origin}, the statistics have different numbers of values. Give each the same.")
     names = [clean(name) for name, _ in columns]
     require_distinct(names, origin)
-    rows: list[Sequence[Any]] = list(zip(*(values for _, values in columns), strict=True))
+    rows = _Rows([np.asarray(values) if hasattr(values, "iloc") else values for _, values in columns])
     return Grid(
         origin,
         names,
@@ -157,7 +201,7 @@ def _columns_of(name: str, value: Any, shapes: Shapes, origin: str) -> list[tupl
         return [
             (name, np.atleast_1d(value if isinstance(value, np.ndarray) else np.array(value, dtype=object)))
         ]
-    array, shape = np.asarray(value, dtype=object), shapes[name]
+    array, shape = np.asarray(value, dtype=float if _is_doubles(value) else object), shapes[name]
     if shape not in (array.shape, array.shape[1:]):
         raise ShapeError(
             f"In {origin}, '{name}' has shape {array.shape}, but the statistics in use have {shape}. "
@@ -186,6 +230,10 @@ def _record_columns(name: str, value: Any, width: int, origin: str) -> list[tupl
         ) from None
     shaped = [one.reshape(-1, width) if one.size else np.full((1, width), np.nan) for one in records]
     return list(array_columns(name, shaped).items())
+
+
+def _is_doubles(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == float
 
 
 def _is_bare_array(observed: Any, wanted: Sequence[str], name: str) -> bool:
@@ -227,7 +275,7 @@ def grid_of_object(
         return grid_of_object(
             {name: [row.get(name) for row in observed] for name in observed[0]}, wanted, raw, origin
         )
-    array = np.atleast_2d(np.asarray(observed, dtype=object))
+    array = np.atleast_2d(np.asarray(observed, dtype=float if _is_doubles(observed) else object))
     if array.ndim != 2 or array.shape[1] != len(wanted):
         raise ShapeError(
             f"The values in {origin} have shape {array.shape}, but there are {len(wanted)} statistics "

@@ -1,18 +1,19 @@
 """Observed statistics, from a file or from Python, matched to a table's by name."""
 
+import itertools
 import math
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
 from hpcabc.errors import InputError, ShapeError, listing
 from hpcabc.formats.arrays import element_names, split_element
-from hpcabc.formats.grid import Grid, grid_of_file, grid_of_object
+from hpcabc.formats.grid import Grid, grid_of_file, grid_of_object, grids_of_long_text
 from hpcabc.formats.names import NameIndex, clean, require_distinct
 from hpcabc.formats.numbers import parse_number
 from hpcabc.formats.reading import Reading, reading_as
@@ -69,6 +70,28 @@ class Observation:
         return [(self.names or statistics)[place] for place in np.flatnonzero(np.isnan(self.values)).tolist()]
 
 
+@dataclass(frozen=True, eq=False)
+class Observations(Sequence[Observation]):
+    """Of plain statistics, in far less room than a list of them."""
+
+    names: list[str]
+    values: Array
+    problems: list[str | None]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @overload
+    def __getitem__(self, key: int) -> Observation: ...
+
+    @overload
+    def __getitem__(self, key: slice) -> "Observations": ...
+
+    def __getitem__(self, key: int | slice) -> "Observation | Observations":
+        kind: Any = Observations if isinstance(key, slice) else Observation
+        return kind(self.names[key], self.values[key], self.problems[key])
+
+
 def matched_columns(grid: Grid, wanted: Sequence[str]) -> list[int]:
     index = NameIndex(grid.names)
     exact = set(grid.names) & set(wanted)
@@ -90,18 +113,23 @@ def matched_columns(grid: Grid, wanted: Sequence[str]) -> list[int]:
     return list(matched.values())
 
 
-def row_names(grid: Grid, used: Collection[int]) -> list[str]:
+def _name_column(grid: Grid, used: Collection[int]) -> int | None:
     def holds_names(place: int) -> bool:
         cells = [str(row[place]) for row in grid.rows]
         is_text = all(parse_number(cell.replace(",", ".")) is None for cell in cells)
         return any(cells) and (grid.names[place].lower() in _NAME_COLUMNS or is_text)
 
-    column = next(
-        (place for place in range(len(grid.names)) if place not in used and holds_names(place)), None
-    )
-    given = ["" if column is None else clean(str(row[column])) for row in grid.rows]
-    names = [name or str(number) for number, name in enumerate(given, 1)]
-    require_distinct(names, grid.origin, "observation")
+    return next((place for place in range(len(grid.names)) if place not in used and holds_names(place)), None)
+
+
+def _names_in(grid: Grid, column: int | None, first: int) -> list[str]:
+    """A row with no name gets its number."""
+    given = ("" if column is None else clean(str(row[column])) for row in grid.rows)
+    return [name or str(number) for number, name in enumerate(given, first)]
+
+
+def row_names(grid: Grid, used: Collection[int]) -> list[str]:
+    require_distinct(names := _names_in(grid, _name_column(grid, used), 1), grid.origin, "observation")
     return names
 
 
@@ -122,7 +150,7 @@ def _observation(name: str, grid: Grid, row: int, columns: list[int], wanted: Se
     return Observation(name, values, next(iter(problems), None))
 
 
-def unless_all_bad(observations: list[Observation], grid: Grid) -> list[Observation]:
+def unless_all_bad(observations: Sequence[Observation], grid: Grid) -> Sequence[Observation]:
     if all(observation.problem for observation in observations):
         raise InputError(observations[0].problem if observations else f"{grid.origin} has no rows.")
     return observations
@@ -141,13 +169,23 @@ def _grid(observed: Any, wanted: Sequence[str], whole: Sequence[str]) -> Grid:
 
 def read_observations(
     observed: Any, wanted: Sequence[str], encoding: str | None = None, whole: Sequence[str] = ()
-) -> list[Observation]:
+) -> Sequence[Observation]:
     """One for each row. A bad row is marked, not raised, unless no row is good."""
+    names, values, problems = list[str](), bytearray(), list[str | None]()
     with reading_as(Reading(encoding), logged=True):
-        columns = matched_columns(grid := _grid(observed, wanted, whole), wanted)
-    names = row_names(grid, set(columns))
+        grids = grids_of_long_text(observed, wanted) if isinstance(observed, str | os.PathLike) else iter(())
+        first = next(grids, None) or _grid(observed, wanted, whole)
+        columns = matched_columns(first, wanted)
+        name_column = _name_column(first, set(columns))
+        for grid in itertools.chain([first], grids):
+            names += _names_in(grid, name_column, len(names) + 1)
+            for row in range(len(grid.rows)):
+                one = _observation("", grid, row, columns, wanted)
+                values += one.values.tobytes()
+                problems.append(one.problem)
+    require_distinct(names, first.origin, "observation")
     return unless_all_bad(
-        [_observation(name, grid, row, columns, wanted) for row, name in enumerate(names)], grid
+        Observations(names, np.frombuffer(values).reshape(-1, len(wanted)), problems), first
     )
 
 
@@ -178,6 +216,7 @@ def names_elements(location: str | Path, arrays: Sequence[str], encoding: str | 
     return any(index.find(name) is not None for name in firsts)
 
 
-def observation_identity(observations: Sequence[Observation]) -> list[Any]:
-    values = ([None if math.isnan(value) else value for value in one.values.tolist()] for one in observations)
-    return [(one.name, next(values), *([one.names] if one.names else [])) for one in observations]
+def observation_identity(observations: Sequence[Observation]) -> Iterator[Any]:
+    for one in observations:
+        values = [None if math.isnan(value) else value for value in one.values.tolist()]
+        yield one.name, values, *([one.names] if one.names else [])

@@ -133,7 +133,7 @@ def read_raw_observations(
     table: Sequence[str],
     encoding: str | None = None,
     whole: Sequence[str] = (),
-) -> list[Observation]:
+) -> Sequence[Observation]:
     """`table` has the names that the layout is of. Its arrays are given in full, as they are in `whole`."""
     structure, whole = {array.name: array.kind for array in layout.arrays}, whole or table
     needed = {*table, *(whole[place] for name in structure for place in elements_of(name, whole).values())}
