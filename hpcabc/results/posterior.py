@@ -97,6 +97,28 @@ class Posterior(Displayed):
         posterior.warn(Caution("no_result", problem=error))
         return posterior
 
+    @staticmethod
+    def from_summary(
+        entry: dict[str, Any],
+        parameter_names: list[str],
+        categories: dict[str, Any],
+        arrays: dict[str, Any],
+    ) -> "Posterior":
+        """The inverse of `summary`."""
+        own = {name: entry[name] for name in _TEXT_FIELDS if name in entry}
+        details = {key: value for key, value in entry.items() if key not in (*own, "kept", "parameters")}
+        if "distinct_kept" not in details:
+            del details["effective_sample_size"]
+        if estimates := entry["parameters"]:
+            details["quantile_errors"] = [[*one["quantile_errors"].values()] for one in estimates.values()]
+        own |= {"parameter_names": parameter_names, "categories": categories if estimates else {}}
+        posterior = Posterior(**own | arrays, details=details)
+        posterior._remembered = posterior._checksum(), json.dumps(estimates)
+        return posterior
+
+    def _checksum(self) -> int:
+        return zlib.crc32(self.adjusted.tobytes() + self.weights.tobytes())
+
     def warn(self, *cautions: Caution) -> None:
         self.warnings += map(str, cautions)
         self.warning_kinds += [one.kind for one in cautions]
@@ -104,10 +126,8 @@ class Posterior(Displayed):
     @property
     def checks(self) -> dict[str, Any]:
         """Its entry in summary.json, without the estimates."""
-        return self.details | {
-            name: getattr(self, name)
-            for name in ("name", "parameter_names", "observed", "warnings", "warning_kinds")
-        }
+        names = "name", "parameter_names", "observed", "warnings", "warning_kinds", "error"
+        return self.details | {name: getattr(self, name) for name in names} | {"kept": len(self.weights)}
 
     def update(self, keys: dict[str, Any]) -> None:
         """Of `checks`."""
@@ -175,8 +195,7 @@ class Posterior(Displayed):
         if self.error:
             return {}
         # A report asks several times for each of thousands of observations, and a user may change the sample.
-        sample = zlib.crc32(self.adjusted.tobytes() + self.weights.tobytes())
-        if self._remembered[0] != sample:
+        if self._remembered[0] != (sample := self._checksum()):
             self._remembered = sample, json.dumps(self._of_sample())
         found = json.loads(self._remembered[1])
         for own, errors in zip(found.values(), self.details.get("quantile_errors", []), strict=False):

@@ -1,6 +1,8 @@
 """What `run`, `infer`, `choose`, `validate` and `predict` return."""
 
-from collections.abc import Iterator
+import itertools
+import json
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -10,8 +12,10 @@ from hpcabc.display import Displayed
 from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.identity import identity_of
 from hpcabc.results.marginal_priors import marginal_priors
+from hpcabc.results.parts import Categories, PosteriorsOnDisk
 from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord, PredictionRecord, Record, ValidationRecord
+from hpcabc.results.spreadsheets import observation_columns, observation_row
 from hpcabc.rows import Array
 from hpcabc.summaries.importance import importance
 from hpcabc.threads import serial_libraries
@@ -20,18 +24,27 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
+Entry = Mapping[str, Any]  # of an observation, with keys as in summary.json
 
 
-def _distinct_warnings(entries: list[tuple[str, list[str]]]) -> list[str]:
+def _distinct_warnings(entries: Sequence[Entry]) -> list[str]:
     """Each once, the commonest first, with the observations that it concerns unless that is all of them."""
     concerned: dict[str, list[str]] = {}
-    for name, warnings in entries:
-        for warning in warnings:
-            concerned.setdefault(warning, []).append(name)
+    for entry in entries:
+        for warning in entry["warnings"]:
+            concerned.setdefault(warning, []).append(entry["name"])
     return [
         text if len(names) == len(entries) else f"{listing(names, 4)}: {text}"
         for text, names in sorted(concerned.items(), key=lambda item: -len(item[1]))
     ]
+
+
+@serial_libraries()
+def ranked_importance(sample: Simulated, names: list[str], categories: Collection[str]) -> dict[str, Any]:
+    inputs = sample.statistics, sample.parameters, sorted(map(names.index, categories))
+    file = sample.cache and sample.cache / f"{identity_of(inputs)}.importance"
+    found = cached(file, partial(importance, *inputs), most=4)
+    return {name: found.ranked(place, sample.statistic_names) for place, name in enumerate(names)}
 
 
 class _Answer(Displayed):
@@ -57,13 +70,16 @@ class Result(_Answer):
     (2, -1)
     """
 
-    observations: list[Posterior]
+    observations: Sequence[Posterior]  # a list, unless they are very many
     simulated: Simulated
     record: FitRecord
     rounds: list["Result"] = field(default_factory=list)  # each round alone, if there were several
 
     def __post_init__(self) -> None:
-        priors = marginal_priors(self.record, self[0].parameter_names, self.simulated.parameters)
+        priors = marginal_priors(self.record, self.parameter_names, self.simulated.parameters)
+        if isinstance(self.observations, PosteriorsOnDisk):
+            self.observations.attributes = {"priors": priors, "simulated": self.simulated, "rounds": []}
+            return
         for place, posterior in enumerate(self):
             posterior.priors = priors
             posterior.simulated, posterior.rounds = self.simulated, [one[place] for one in self.rounds]
@@ -77,33 +93,68 @@ class Result(_Answer):
     def __getitem__(self, key: int | str) -> Posterior:
         if not isinstance(key, str):
             return self.observations[key]
-        by_name = {posterior.name: posterior for posterior in self}
-        if key not in by_name:
-            raise InputError(f"There is no observation '{key}'. {suggestion(key, by_name)}")
-        return by_name[key]
+        places = {entry["name"]: place for place, entry in enumerate(self.checks)}
+        if key not in places:
+            raise InputError(f"There is no observation '{key}'. {suggestion(key, places)}")
+        return self.observations[places[key]]
+
+    @property
+    def on_disk(self) -> PosteriorsOnDisk | None:
+        """Its posteriors, if they are so many that they are read only as they are needed."""
+        return self.observations if isinstance(self.observations, PosteriorsOnDisk) else None
+
+    def read_all(self) -> None:
+        """Into memory, so that they can be changed, and outlast their files."""
+        self.observations = list(self)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return (self.on_disk or self[0]).parameter_names
+
+    @property
+    def categories(self) -> Categories:
+        return (self.on_disk or next((one for one in self if not one.error), self[0])).categories
+
+    @property
+    def checks(self) -> Sequence[Entry]:
+        """Each observation's verdict and warnings."""
+        return self._brief_checks if self.on_disk else [one.checks for one in self]
+
+    @cached_property
+    def _brief_checks(self) -> Sequence[Entry]:
+        return self.on_disk.checks() if self.on_disk else []
+
+    def entries(self, step: int = 1) -> Iterator[dict[str, Any]]:
+        """Those of summary.json, for one observation in `step`."""
+        if self.on_disk:
+            return map(json.loads, itertools.islice(self.on_disk.lines(), 0, None, step))
+        return (one.summary() for one in self.observations[::step])
 
     def all_warnings(self) -> list[str]:
-        return _distinct_warnings([(posterior.name, posterior.warnings) for posterior in self])
+        return _distinct_warnings(self.checks)
 
     @cached_property
     def importance(self) -> dict[str, list[dict[str, Any]]]:
         """By parameter: the statistics that tell of it in the last round's table, and how many nats."""
-        sample, names = (self.rounds or [self])[-1].simulated, self[0].parameter_names
-        categories = {names.index(name) for posterior in self for name in posterior.categories}
-        inputs = sample.statistics, sample.parameters, sorted(categories)
-        with serial_libraries():
-            file = sample.cache and sample.cache / f"{identity_of(inputs)}.importance"
-            found = cached(file, partial(importance, *inputs), most=4)
-        return {name: found.ranked(place, sample.statistic_names) for place, name in enumerate(names)}
+        return ranked_importance((self.rounds or [self])[-1].simulated, self.parameter_names, self.categories)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self, *, observations: bool = True) -> dict[str, Any]:
         """The content of summary.json."""
         return {
             "format_version": FORMAT_VERSION,
-            "observations": [posterior.summary() for posterior in self],
+            "observations": list(self.entries()) if observations else [],
             "importance": self.importance,
             "settings": self.settings,
         }
+
+    def table(self) -> "pd.DataFrame":
+        """The content of observations.csv: a row for each observation, with its estimates and its verdict."""
+        import pandas as pd
+
+        columns = observation_columns(self.parameter_names, self.categories)
+        return pd.DataFrame(
+            [observation_row(entry, len(columns)) for entry in self.entries()], columns=columns
+        )
 
     def to_pandas(self) -> "pd.DataFrame":
         """The content of draws.csv."""
@@ -145,7 +196,7 @@ class Choice(_Answer):
         return self.separation.get("importance", {})
 
     def all_warnings(self) -> list[str]:
-        return _distinct_warnings([(entry["name"], entry["warnings"]) for entry in self.observations])
+        return _distinct_warnings(self.observations)
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -240,7 +291,7 @@ class Prediction(_Answer):
         return [entry["name"] for entry in self.observations for _ in range(entry["draws"])]
 
     def all_warnings(self) -> list[str]:
-        return _distinct_warnings([(entry["name"], entry["warnings"]) for entry in self.observations])
+        return _distinct_warnings(self.observations)
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
