@@ -7,19 +7,20 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hpcabc import version
 from hpcabc.cluster.launch import slurm_job
 from hpcabc.errors import InputError, listing, log
-from hpcabc.files import digest, remove, write_atomically
+from hpcabc.files import digest, read_shared, remove, write_atomically
 from hpcabc.identity import identity_of
 from hpcabc.packing import pack, unpack
 from hpcabc.patience import Patience
 from hpcabc.results import storage
 from hpcabc.results.reporting import begin_report
-from hpcabc.results.result import AnyResult
+from hpcabc.results.result import AnyResult, Result
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
 
@@ -42,6 +43,11 @@ class Checkpoints:
     def put(self, key: object, value: object) -> None:
         if self.folder:
             Patience(self.folder).write(self.folder / str(key), pack(value))
+
+    def get_known(self, key: object) -> Any:
+        """An item that is known to have been put, perhaps on another node."""
+        assert self.folder
+        return unpack(Patience(self.folder).retry(partial(read_shared, self.folder / str(key))))
 
     def count(self) -> int:
         return sum(1 for _ in self.folder.glob("*/[0-9]*")) if self.folder else 0
@@ -168,4 +174,6 @@ class Output:
         if self.folder is None:
             return
         storage.save(result, self.folder, begin_report(result) if report else None)
+        if isinstance(result, Result):
+            storage.read_from(self.folder, result)
         remove(self.folder / _WORK)

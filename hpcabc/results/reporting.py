@@ -57,7 +57,10 @@ def begin_report(result: "AnyResult") -> Callable[[], Files]:
     from hpcabc.results.result import Result
 
     child = _renderer.get()
-    if not child or (isinstance(result, Result) and sum(one.nbytes for one in result) > _MOST_SENT_BYTES):
+    is_large = isinstance(result, Result) and (
+        result.on_disk or sum(one.nbytes for one in result) > _MOST_SENT_BYTES
+    )
+    if not child or is_large:
         return partial(_render, result)
     child.send(result)
 

@@ -1,80 +1,104 @@
-"""Result files: summary.json, posterior.zarr, draws.csv and predictions.csv."""
+"""Result files: summary.json, posterior.zarr, draws.csv, observations.csv and predictions.csv."""
 
 import csv
 import json
-import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcabc.cautions import kind_in_old_file
 from hpcabc.errors import InputError
-from hpcabc.files import make_folder, publishing, remove, write_atomically
-from hpcabc.formats.names import clean, spreadsheet_safe
-from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior, Simulated
-from hpcabc.results.record import FitRecord, PredictionRecord, Record, ValidationRecord
+from hpcabc.files import flush_to_disk, make_folder, publishing, remove, write_atomically
+from hpcabc.formats.names import clean
+from hpcabc.results import spreadsheets
+from hpcabc.results.parts import Part
+from hpcabc.results.record import PredictionRecord, Record, ValidationRecord
 from hpcabc.results.result import FORMAT_VERSION, AnyResult, Choice, Prediction, Result, Validation
-from hpcabc.rows import Array
-from hpcabc.table.chunks import create_array
+from hpcabc.results.samples import (
+    ZarrParts,
+    damage_reported,
+    read_samples,
+    upgraded,
+    write_samples,
+)
+from hpcabc.rows import Array, split
 from hpcabc.table.header import check_version
 
 SUMMARY, SAMPLES, DRAWS, REPORT = "summary.json", "posterior.zarr", "draws.csv", "report.html"
-PREDICTIONS = "predictions.csv"
+OBSERVATIONS, PREDICTIONS = "observations.csv", "predictions.csv"
 PAPER, FIGURE_PREFIX = "for-paper", "figure-"
 _PAPER_FILES = ("methods.txt", "references.bib", "estimates.csv", "estimates.tex")
-RESULT_FILES = (SUMMARY, SAMPLES, DRAWS, PREDICTIONS, REPORT)
-_CHUNK_VALUES = 1_000_000
+RESULT_FILES = (SUMMARY, SAMPLES, DRAWS, OBSERVATIONS, PREDICTIONS, REPORT)
+_HELD_IN_A_PART = 100  # observations
 
 
-def _add_array(group: Any, name: str, values: Array, *dimensions: str) -> None:
-    chunk_rows = max(1, min(len(values), _CHUNK_VALUES // max(1, math.prod(values.shape[1:]))))
-    array = create_array(group, name, values.shape, chunk_rows, dimensions, dtype=values.dtype)
-    if values.size:
-        array[...] = values
+def _header(names: Iterable[str]) -> bytes:
+    return spreadsheets.as_text([spreadsheets.safe(names)]).encode(errors="replace")
 
 
-def _write_group(path: Path, result: Result) -> None:
-    import zarr  # not at the top: only rank 0 needs it, and not before the end
-
-    attributes = {
-        "format_version": FORMAT_VERSION,
-        "parameter_names": result[0].parameter_names,
-        "statistic_names": result.simulated.statistic_names,
-        "observations": [posterior.description() for posterior in result],
-        "settings": result.settings,
-        "rounds": len(result.rounds),
-    }
-    group = zarr.create_group(path, attributes=attributes, zarr_format=3)
-    for name in SAMPLE_ARRAYS:
-        _add_array(group, name, np.concatenate([getattr(p, name) for p in result]), "sample", "parameter")
-    numbers = np.arange(len(result))
-    _add_array(group, "observation", np.repeat(numbers, [len(p.weights) for p in result]), "sample")
-    _add_array(group, "draws", np.concatenate([p.draws for p in result]), "draw", "parameter")
-    _add_array(group, "draw_observation", np.repeat(numbers, [len(p.draws) for p in result]), "draw")
-    _add_array(group, "table_parameters", result.simulated.parameters, "table_row", "parameter")
-    _add_array(group, "table_statistics", result.simulated.statistics, "table_row", "statistic")
-    for number, earlier in enumerate(result.rounds, 1):
-        _write_group(path / f"round-{number}", earlier)
+def _parts_of(result: Result) -> tuple[Array, Iterable[Part]]:
+    if stored := result.on_disk:
+        return stored.sizes, map(stored.reader.part, range(len(stored.sizes)))
+    spans = split((0, len(result)), _HELD_IN_A_PART)
+    parts = [Part.of(result.observations[start:stop], result.categories) for start, stop in spans]
+    return np.array([part.totals for part in parts]), parts
 
 
-def _cells(column: Array) -> list[Any]:
-    if column.dtype.kind in "OUb":
-        return [spreadsheet_safe(value) if isinstance(value, str) else value for value in column.tolist()]
-    if (column == np.rint(column.clip(-1e15, 1e15))).all():
-        return column.astype(np.int64).tolist()
-    return np.where(np.isnan(column), "", column.astype(object)).tolist()
+def _write_posteriors(result: Result, folder: Path) -> None:
+    """In one pass over its parts."""
+    (sizes, parts), names = _parts_of(result), result.parameter_names
+    with (
+        publishing(folder / DRAWS) as draws_path,
+        publishing(folder / OBSERVATIONS) as observations_path,
+        draws_path.open("wb") as draws,
+        observations_path.open("wb") as observations,
+        publishing(folder / SAMPLES) as samples,
+    ):
+
+        def written(part: Part) -> Part:
+            draws.write(part.draws_csv.data)
+            observations.write(part.observations_csv.data)
+            return part
+
+        draws.write(_header(["observation", *names]))
+        observations.write(_header(spreadsheets.observation_columns(names, result.categories)))
+        write_samples(samples, result, sizes, map(written, parts))
+        for number, earlier in enumerate(result.rounds, 1):
+            write_samples(samples / f"round-{number}", earlier, *_parts_of(earlier))
+        remove(folder / SAMPLES)
 
 
-def _write_rows(path: Path, names: list[str], parts: Iterable[tuple[list[str], Iterable[Array]]]) -> None:
-    """Each part is some rows' observations, and their columns."""
-    with publishing(path) as private, private.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["observation", *map(spreadsheet_safe, names)])
-        for owners, columns in parts:
-            writer.writerows(zip(map(spreadsheet_safe, owners), *map(_cells, columns), strict=True))
+def _write_predictions(prediction: Prediction, path: Path) -> None:
+    ends = np.cumsum([entry["draws"] for entry in prediction.observations]).tolist()
+    rows = (
+        spreadsheets.rows_of(
+            entry["name"], (own[end - entry["draws"] : end] for own in prediction.columns.values())
+        )
+        for entry, end in zip(prediction.observations, ends, strict=True)
+    )
+    write_atomically(path, _header(["observation", *prediction.columns]), *rows)
+
+
+def _as_json(content: Any, indent: int | None = None) -> bytes:
+    # Infinity is not JSON; it can only come from an extrapolation that has its own warning.
+    finite = json.loads(
+        content if isinstance(content, bytes) else json.dumps(content), parse_constant=lambda _: None
+    )
+    return json.dumps(finite, indent=indent, ensure_ascii=False).encode()
+
+
+def _summary_text(result: AnyResult) -> Iterator[bytes]:
+    """Of very many observations, each has one line."""
+    if not isinstance(result, Result) or not result.on_disk:
+        yield _as_json(result.summary(), 1) + b"\n"
+        return
+    before, opening, after = _as_json(result.summary(observations=False), 1).partition(b'"observations": [')
+    yield before + opening
+    for place, line in enumerate(result.on_disk.lines()):
+        yield b",\n  "[not place :] + (_as_json(line) if b"NaN" in line or b"Infinity" in line else line)
+    yield b"\n " + after + b"\n"
 
 
 def _parsed(cells: tuple[str, ...]) -> Array:
@@ -108,61 +132,22 @@ def save(result: AnyResult, folder: Path, report: Callable[[], dict[str, bytes]]
     """summary.json comes last, so a folder that has one is whole."""
     remove(folder / SUMMARY)
     if isinstance(result, Result):
-        with publishing(folder / SAMPLES) as private:
-            _write_group(private, result)
-            remove(folder / SAMPLES)
-        parts = (([one.name] * len(one.draws), one.labelled(one.draws).values()) for one in result)
-        _write_rows(folder / DRAWS, result[0].parameter_names, parts)
+        _write_posteriors(result, folder)
     if isinstance(result, Prediction):
-        _write_rows(folder / PREDICTIONS, list(result.columns), [(result.owners, result.columns.values())])
+        _write_predictions(result, folder / PREDICTIONS)
     remove_paper_files(folder)
     if report:
         write_report(folder, report())
-    # Infinity is not JSON; it can only come from an extrapolation that has its own warning.
-    summary = json.loads(json.dumps(result.summary()), parse_constant=lambda _: None)
-    write_atomically(folder / SUMMARY, json.dumps(summary, indent=1, ensure_ascii=False) + "\n", durable=True)
+    with publishing(folder / SUMMARY) as private:
+        with private.open("wb") as file:
+            file.writelines(_summary_text(result))
+        flush_to_disk(private)
 
 
-def _upgraded(entry: dict[str, Any]) -> dict[str, Any]:
-    """Releases before 0.3 stored warnings, and the remedy for an unsettled result, only as sentences."""
-    if "warning_kinds" in entry:
-        return entry
-    if settling := entry.get("details", entry).get("settling"):
-        reason = f"not settled: {settling['reason']}. "
-        settling["remedy"] = next(
-            (text.partition(reason)[2] for text in entry["warnings"] if reason in text), ""
-        )
-    return entry | {"warning_kinds": list(map(kind_in_old_file, entry["warnings"]))}
-
-
-def _read_group(path: Path) -> Result:
-    import zarr
-
-    group: Any = zarr.open_group(path, mode="r")
-    attributes = group.attrs.asdict()
-    check_version(attributes["format_version"], FORMAT_VERSION, path)
-    arrays = {}
-    for name, array in group.arrays():
-        if array.size and sum(1 for file in (path / name / "c").rglob("*") if file.is_file()) < array.nchunks:
-            raise ValueError(f"part of '{name}' is missing")
-        arrays[name] = array[...] if array.size else np.zeros(array.shape, array.dtype)
-
-    def by_observation(name: str, owner: str) -> list[Any]:
-        return np.split(
-            arrays[name], np.searchsorted(arrays[owner], range(1, len(attributes["observations"])))
-        )
-
-    parts = {name: by_observation(name, "observation") for name in SAMPLE_ARRAYS}
-    parts["draws"] = by_observation("draws", "draw_observation")
-    posteriors = [
-        Posterior(**_upgraded(description), **{name: pieces[place] for name, pieces in parts.items()})
-        for place, description in enumerate(attributes["observations"])
-    ]
-    simulated = Simulated(
-        attributes["statistic_names"], arrays["table_parameters"], arrays["table_statistics"]
-    )
-    rounds = [_read_group(path / f"round-{number + 1}") for number in range(attributes["rounds"])]
-    return Result(posteriors, simulated, FitRecord.from_settings(attributes["settings"]), rounds)
+def read_from(folder: Path, result: Result) -> None:
+    """From now on, a result that was saved there and lies on disk reads those files, and not its parts."""
+    if stored := result.on_disk:
+        stored.reader = ZarrParts(folder / SAMPLES, stored.sizes)
 
 
 def load(folder: str | os.PathLike[str]) -> AnyResult:
@@ -171,23 +156,21 @@ def load(folder: str | os.PathLike[str]) -> AnyResult:
         raise InputError(
             f"{path} holds no finished result ({SUMMARY}). Check the path, or let the job finish."
         )
-    try:
+    with damage_reported(path):
+        if (path / SAMPLES / "entries").is_dir():  # so summary.json may be too large to read
+            return read_samples(path / SAMPLES)
         summary = json.loads((path / SUMMARY).read_bytes())
         check_version(summary["format_version"], FORMAT_VERSION, path)
-        settings, entries = summary["settings"], list(map(_upgraded, summary["observations"]))
+        settings, entries = summary["settings"], list(map(upgraded, summary["observations"]))
         if settings["command"] == "choose":
             extra = summary.get("confusion"), summary.get("separation", {})
             return Choice(entries, Record.from_settings(settings), *extra)
         if settings["command"] == "validate":
             own = summary["candidates"], summary["recommendation"], summary["warnings"]
             return Validation(
-                *own, ValidationRecord.from_settings(settings), _upgraded(summary)["warning_kinds"]
+                *own, ValidationRecord.from_settings(settings), upgraded(summary)["warning_kinds"]
             )
         if settings["command"] == "predict":
             record = PredictionRecord.from_settings(settings)
             return Prediction(entries, record, _read_predictions(path / PREDICTIONS, record))
-        return _read_group(path / SAMPLES)
-    except InputError:
-        raise
-    except (ValueError, KeyError, RuntimeError, FileNotFoundError) as error:
-        raise InputError(f"The result in {path} is damaged ({error}). Run its command again.") from None
+        return read_samples(path / SAMPLES)
