@@ -1,10 +1,11 @@
 """The three answers that a report opens on: has it settled, does the model fit, and what comes next."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from hpcabc.errors import listing
-from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
+from hpcabc.results.result import AnyResult, Choice, Entry, Prediction, Result, Validation
 from hpcabc.results.tables import has_settled_intervals, verdict_on_intervals
 
 _MISFITS = {"misfit", "outside_table", "predictive_misfit"}
@@ -21,34 +22,34 @@ class Answer:
     good: bool | None = None
 
 
-def entries_of(result: Result | Choice) -> list[dict[str, Any]]:
+def entries_of(result: Result | Choice) -> Sequence[Entry]:
     """The checks of each observation that has a result."""
     if isinstance(result, Choice):
         return [entry for entry in result.observations if entry["models"]]
-    return [one.checks for one in result if not one.error]
+    return [entry for entry in result.checks if not entry["error"]]
 
 
-def misfits(entry: dict[str, Any]) -> bool:
+def misfits(entry: Entry) -> bool:
     return not _MISFITS.isdisjoint(entry["warning_kinds"])
 
 
-def own_fit(entry: dict[str, Any]) -> dict[str, Any] | None:
+def own_fit(entry: Entry) -> dict[str, Any] | None:
     """The test of fit; in a choice, that of the most probable model."""
     fit, models = entry.get("goodness_of_fit"), entry.get("models")
     return fit.get(max(models, key=models.get)) if fit and models else fit
 
 
-def _misfit_by_chance(entries: list[dict[str, Any]]) -> bool:
+def _misfit_by_chance(entries: Sequence[Entry]) -> bool:
     return sum(map(misfits, entries)) <= _FALSE_ALARMS * len(entries)
 
 
-def _some(names: list[str], entries: list[dict[str, Any]]) -> str:
+def _some(names: list[str], entries: Sequence[Entry]) -> str:
     if len(names) == len(entries):
         return f"Not for any of the {len(entries):,} observations."
     return f"Not for {len(names):,} of the {len(entries):,} observations: {listing(names, 8)}."
 
 
-def _settled(entries: list[dict[str, Any]]) -> Answer:
+def _settled(entries: Sequence[Entry]) -> Answer:
     question, unsettled = "Has it settled?", [entry["name"] for entry in entries if not entry.get("settled")]
     if "settled" not in entries[0]:
         return Answer(
@@ -68,7 +69,7 @@ def _settled(entries: list[dict[str, Any]]) -> Answer:
     return Answer(question, text, not unsettled)
 
 
-def _fits(entries: list[dict[str, Any]]) -> Answer:
+def _fits(entries: Sequence[Entry]) -> Answer:
     question = "Does the most probable model fit?" if "models" in entries[0] else "Does the model fit?"
     if bad := [entry["name"] for entry in entries if misfits(entry)]:
         culprits = listing(entries[0].get("misfit", []), 6)
@@ -103,7 +104,7 @@ def _fits(entries: list[dict[str, Any]]) -> Answer:
     return Answer(question, f"No misfit was found (p = {fit['p_value']:.2g}){also}.{unusual} {_NO_PROOF}")
 
 
-def _next_step(result: Result | Choice, entries: list[dict[str, Any]]) -> str:
+def _next_step(result: Result | Choice, entries: Sequence[Entry]) -> str:
     if any(map(misfits, entries)) and not _misfit_by_chance(entries):
         remedy = (
             entries[0].get("settling", {}).get("remedy")

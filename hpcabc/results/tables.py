@@ -13,7 +13,7 @@ from hpcabc.errors import listing
 from hpcabc.results.highest_density import LEVEL
 from hpcabc.results.marginal_priors import NEXT_TO_NOTHING
 from hpcabc.results.posterior import Posterior
-from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
+from hpcabc.results.result import AnyResult, Choice, Entry, Prediction, Result, Validation
 from hpcabc.results.rounding import Rounded, Rounder, in_one_notation, number, rounded
 
 _MOST_MODELS_ACROSS, _LARGEST_FACTOR = 8, 1000
@@ -41,11 +41,11 @@ def median_and_ends(name: str, posterior: Posterior, found: dict[str, Any]) -> l
     return _rounder(name, posterior, found).quantiles(found, ("0.5", "0.025", "0.975"))
 
 
-def has_settled_intervals(entry: dict[str, Any]) -> bool:
+def has_settled_intervals(entry: Entry) -> bool:
     return bool(entry.get("settled")) or entry.get("settling", {}).get("unsettled_parameters") == []
 
 
-def verdict_on_intervals(entry: dict[str, Any]) -> str:
+def verdict_on_intervals(entry: Entry) -> str:
     """Where the posterior has not settled as a whole, but some of its intervals have."""
     unsettled = entry["settling"].get("unsettled_parameters", entry.get("parameter_names"))
     if entry["settled"] or not (
@@ -58,7 +58,7 @@ def verdict_on_intervals(entry: dict[str, Any]) -> str:
     return f"Settled for {listing(settled, 8)}. {rest}"
 
 
-def verdict(entries: list[dict[str, Any]]) -> list[str]:
+def verdict(entries: Sequence[Entry]) -> list[str]:
     """A line on whether these observations' results have settled, unless they were stored without one."""
     if not entries or "settled" not in entries[0]:
         return []
@@ -73,7 +73,7 @@ def verdict(entries: list[dict[str, Any]]) -> list[str]:
     return [verdict_on_intervals(entries[0]) or f"{word}: {entries[0]['settling']['reason']}."]
 
 
-def named_values(entries: list[dict[str, Any]], key: str) -> list[str]:
+def named_values(entries: Sequence[Entry], key: str) -> list[str]:
     """A line that names those that are missing, set aside or a misfit, if there are any."""
     if not (found := [one for one in entries if one.get(key)]):
         return []
@@ -82,11 +82,11 @@ def named_values(entries: list[dict[str, Any]], key: str) -> list[str]:
     return [f"{key.replace('_', ' ').capitalize()}: {'; '.join(each)}{more}."]
 
 
-def left_out(entries: list[dict[str, Any]]) -> list[str]:
+def left_out(entries: Sequence[Entry]) -> list[str]:
     return [*named_values(entries, "missing"), *named_values(entries, "set_aside")]
 
 
-def misfit_table(entries: list[dict[str, Any]], most: int) -> TextTable:
+def misfit_table(entries: Sequence[Entry], most: int) -> TextTable:
     """Each culprit, beside what the other values predict for it."""
     rows = [["observation", "statistic", "observed", "the others predict", "set aside"]]
     for entry in entries:
@@ -109,6 +109,8 @@ def _spending(account: dict[str, Any]) -> str:
 def headline(posterior: Posterior) -> str:
     if posterior.error:
         return "No posterior."
+    if "estimator" in posterior.details:
+        return f"{len(posterior.weights):,} draws from an estimator, which fits no rows near the observation."
     method = posterior.method
     if choice := posterior.details.get("auto"):
         method = f"auto chose {choice['method']} with the {choice['distance']} distance"
@@ -224,7 +226,7 @@ def overview_table(result: Result, most: int | None = None) -> TextTable:
             found["settled"] is False
         )
 
-    names = result[0].parameter_names
+    names = result.parameter_names
     rows = [
         [one.name, str(len(one.warnings)), *map(partial(cell, one), names, map(one.estimates().get, names))]
         for one in result.observations[:most]
@@ -304,7 +306,7 @@ def _bayes_factor(factor: float | None) -> str:
     return f"over {_LARGEST_FACTOR:,}" if factor > 1 else f"under {1 / _LARGEST_FACTOR:g}"
 
 
-def bayes_factor_table(entry: dict[str, Any]) -> TextTable:
+def bayes_factor_table(entry: Entry) -> TextTable:
     """Among the most probable models."""
     factors, names = entry["bayes_factors"], most_probable(entry["models"])[:_MOST_MODELS_ACROSS]
     return [["for \\ against", *names], *([a, *(_bayes_factor(factors[a][b]) for b in names)] for a in names)]
@@ -402,15 +404,14 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
     if isinstance(result, Validation):
         return [validation_table(result), result.recommendation]
     if isinstance(result, Result):
-        title = (
-            f"Medians and 95% intervals for {min(len(result), _MOST_SHOWN)} of {len(result):,} observations"
-            + ", with ? where one has not settled"
-            * (not all(map(has_settled_intervals, (one.checks for one in result))))
-            + ":"
-        )
         if len(result) == 1:
             return overview(result[0])
-        entries = [one.checks for one in result]
+        entries = result.checks
+        title = (
+            f"Medians and 95% intervals for {min(len(result), _MOST_SHOWN)} of {len(result):,} observations"
+            + ", with ? where one has not settled" * (not all(map(has_settled_intervals, entries)))
+            + ":"
+        )
         return [*verdict(entries), *left_out(entries), title, overview_table(result, _MOST_SHOWN)]
     return choice_overview(result, _MOST_SHOWN)
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,10 +10,10 @@ from hpcabc.display import TextTable
 from hpcabc.formats.names import spreadsheet_safe
 from hpcabc.results import tables
 from hpcabc.results.highest_density import LEVEL
-from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
 
 Row = dict[str, Any]
+MOST_OBSERVATIONS = 2000  # observations.csv has all
 
 
 def _moments(found: dict[str, Any]) -> Row:
@@ -20,9 +21,9 @@ def _moments(found: dict[str, Any]) -> Row:
     return {"mean": found["mean"], "sd": found["sd"], **quantiles}
 
 
-def _parameter_rows(posterior: Posterior) -> Iterator[Row]:
-    for name, found in posterior.estimates().items():
-        own = {"observation": posterior.name, "parameter": name}
+def _parameter_rows(entry: dict[str, Any]) -> Iterator[Row]:
+    for name, found in entry["parameters"].items():
+        own = {"observation": entry["name"], "parameter": name}
         rest = {"learned": found.get("learned", {}).get("amount"), "settled": found["settled"]}
         if shares := found.get("probabilities"):
             yield from (
@@ -42,7 +43,11 @@ def _parameter_rows(posterior: Posterior) -> Iterator[Row]:
 
 def _rows(result: AnyResult) -> list[Row]:
     if isinstance(result, Result):
-        return [row for posterior in result for row in _parameter_rows(posterior)]
+        return [
+            row
+            for entry in itertools.islice(result.entries(), MOST_OBSERVATIONS)
+            for row in _parameter_rows(entry)
+        ]
     if isinstance(result, Validation):
         return result.rows()
     if isinstance(result, Prediction):
@@ -80,7 +85,7 @@ def as_csv(result: AnyResult) -> str:
 
 def _posteriors_table(result: Result) -> TextTable:
     rows = [["Observation", "Parameter", "Median", "95% interval", "Mode", "95% HPD"]]
-    for posterior in result:
+    for posterior in result.observations[:MOST_OBSERVATIONS]:
         for name, found in posterior.estimates().items():
             if shares := found.get("probabilities"):
                 own = [

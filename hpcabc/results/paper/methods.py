@@ -1,6 +1,6 @@
 """The methods paragraph, written from a result's own record."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -12,11 +12,15 @@ from hpcabc.results.paper import wording
 from hpcabc.results.paper.references import Citations, Work
 from hpcabc.results.paper.wording import counted, joined
 from hpcabc.results.record import Record
-from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
+from hpcabc.results.result import AnyResult, Choice, Entry, Prediction, Result, Validation
 
 _MIXTURE = (
     "The best was an ensemble of mixture density networks {Papamakarios2016}, which was corrected by the "
     "residuals of the kept simulations {Blum2010}."
+)
+_ESTIMATOR = (
+    "The posterior was learned for all observations at once, by an ensemble of mixture density networks "
+    "{Papamakarios2016}."
 )
 _ROUNDS = (
     "Each later round drew from the prior within the support of the last posterior {Blum2010}, which for "
@@ -83,7 +87,7 @@ def _kept(record: Record, default_kernel: str, sizes: list[int]) -> str:
     return f"{'The' if min(sizes) == most else 'Up to'} {most:,} nearest simulations were kept, {weights}."
 
 
-def _checks(entries: list[dict[str, Any]]) -> Iterator[str]:
+def _checks(entries: Sequence[Entry]) -> Iterator[str]:
     """It says what failed as plainly as what passed."""
     if missing := list(dict.fromkeys(name for entry in entries for name in entry.get("missing", ()))):
         yield (
@@ -135,20 +139,23 @@ def _simulations(result: Result, cite: Citations) -> Iterator[str]:
 
 
 def _fit(result: Result, cite: Citations) -> Iterator[str]:
-    good, options = [one for one in result if not one.error], result.record.options
-    method, choices = METHODS[good[0].method], [one.details.get("auto", {}) for one in good]
-    if all(one.details.get("unlike_a_row") for one in good):  # so auto had nothing to compare
+    good, options = answers.entries_of(result), result.record.options
+    method, choices = METHODS[options["method"]], [one.get("auto", {}) for one in good]
+    if all(one.get("unlike_a_row") for one in good):  # so auto had nothing to compare
         method, choices = METHODS["likelihood"], [{}]
-    fewest_missing = min(len(one.details.get("missing", ())) for one in good)
+    fewest_missing = min(len(one.get("missing", ())) for one in good)
     if len(fitted := result.record.fitted_statistics) < len(result.record.statistics) - fewest_missing:
         yield (
             f"Of these statistics, {len(fitted):,} were found to be informative, and the others were dropped."
         )
+    if "estimator" in result.record.tables[0]:
+        yield cite(_ESTIMATOR)
+        return
     if method.uses_nearest:
         yield cite(_DISTANCES["learned" in (options.get("distance"), choices[0].get("distance"))])
         weighing = METHODS["rejection"] if choices[0].get("method") == "rejection" else method
         kernel = choices[0].get("kernel", weighing.default_kernel)
-        yield _kept(result.record, kernel, [len(one.weights) for one in good])
+        yield _kept(result.record, kernel, [one["kept"] for one in good])
     winners = [choice["method"] for choice in choices if choice]
     if compared := set(winners) != {"rejection"}:  # which auto takes without a contest
         yield cite(method.described)
@@ -164,7 +171,7 @@ def _fit(result: Result, cite: Citations) -> Iterator[str]:
     ):
         yield cite("Their variance was adjusted too {Blum2010}.")
     if len(good) == 1:
-        yield f"The effective sample size was {good[0].effective_sample_size:,.0f}."
+        yield f"The effective sample size was {result[good[0]['name']].effective_sample_size:,.0f}."
 
 
 def _of_result(result: Result, cite: Citations) -> Iterator[str]:

@@ -30,7 +30,7 @@ from hpcabc.results.result import Result
 from hpcabc.rows import Array
 
 _EARLIER_ROUNDS = ("#e08a1e", "#3a9d6b", "#8e5bb5")
-_POINTS = 600
+_POINTS, _MOST_INTERVALS = 600, 2000
 _WHOLE_PRIOR_SHARE = 0.25  # a posterior that takes up so much of the prior's range is drawn within all of it
 
 
@@ -161,7 +161,7 @@ def pairs(
 
 
 def intervals(result: Result | Posterior, parameters: Sequence[str] | None = None) -> Figure:
-    """Each observation's median and 95% interval, sorted by the median.
+    """Each observation's median and 95% interval, sorted by the median. Of very many, it shows an even share.
 
     >>> import hpcabc
     >>> import numpy as np
@@ -171,13 +171,20 @@ def intervals(result: Result | Posterior, parameters: Sequence[str] | None = Non
     >>> result = hpcabc.infer(rows, {"s": [-1.0, 0.0, 2.0]}, method="ridge")
     >>> hpcabc.plots.intervals(result).savefig("intervals.png")
     """
-    good = (
-        [one for one in result if not one.error] if isinstance(result, Result) else [posterior_of(result, 0)]
+    entries = (
+        result.entries(-(-len(result) // _MOST_INTERVALS))
+        if isinstance(result, Result)
+        else [result.summary()]
     )
-    shown = shown_parameters(good[0], parameters, MOST_PANELS)
+    good = [entry for entry in entries if entry["parameters"]]
+    first = posterior_of(result, good[0]["name"] if good else 0)
+    shown = shown_parameters(first, parameters, MOST_PANELS)
     if parameters is None:  # a category has no median
-        shown = {name: column for name, column in shown.items() if name not in good[0].categories}
-    levels = np.array([weighted.quantiles(one.adjusted, one.weights, [0.025, 0.5, 0.975]) for one in good])
+        shown = {name: column for name, column in shown.items() if name not in first.categories}
+    quantiles = ([found["quantiles"] for found in entry["parameters"].values()] for entry in good)
+    levels = np.array(
+        [[[one[level] for one in own] for level in ("0.025", "0.5", "0.975")] for own in quantiles]
+    )
     figure, panels = panels_for([label(name) for name in shown])
     for panel, (name, column) in zip(panels, shown.items(), strict=True):
         low, middle, high = levels[np.argsort(levels[:, 1, column]), :, column].T
@@ -186,6 +193,9 @@ def intervals(result: Result | Posterior, parameters: Sequence[str] | None = Non
         panel.plot(places.repeat(3), strokes, color=GREY, linewidth=min(2, 100 / len(good)))
         panel.plot(places, middle, ".", color=BLUE, markersize=min(7, 1.5 + 60 / len(good)))
         panel.locator_params(axis="x", integer=True)
-        _scale_axis(panel, "y", good[0], name, levels[:, :, column])
-        panel.set_xlabel("observations, by median")
+        _scale_axis(panel, "y", first, name, levels[:, :, column])
+        among = isinstance(result, Result) and len(result) > _MOST_INTERVALS
+        panel.set_xlabel(
+            f"{len(good):,} of the observations, by median" if among else "observations, by median"
+        )
     return figure

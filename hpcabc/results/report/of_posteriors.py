@@ -140,10 +140,10 @@ def _check_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]
 
 
 def _overview_blocks(result: Result) -> list[Block]:
-    table = tables.overview_table(result, max(OPEN_ROWS, MOST_CELLS // (2 + len(result[0].parameter_names))))
+    table = tables.overview_table(result, max(OPEN_ROWS, MOST_CELLS // (2 + len(result.parameter_names))))
     text = (
         "These are the medians and 95% intervals, with ? where one has not settled. "
-        f"for-paper/estimates.csv has all {len(result):,} observations."
+        f"observations.csv has all {len(result):,} observations."
     )
     shown = max(3, min(OPEN_ROWS, 100 // len(table[0])))
     rest = [table[0], *table[1 + shown :]]
@@ -163,12 +163,12 @@ def result_blocks(result: Result) -> list[Block]:
     telling = importance_block(result, "Which statistics tell of which parameter", "parameter")
     if len(result) == 1:
         return [*_estimate_blocks(result[0], "", ""), telling, *_check_blocks(result[0], "", "")]
-    good = [(place, one) for place, one in enumerate(result, 1) if not one.error]
+    good = [place for place, entry in enumerate(result.checks) if not entry["error"]]
     blocks = [*_overview_blocks(result), telling]
     if len(good) > DETAILED_OBSERVATIONS:
         good = good[:1]
         blocks.append(Block("One observation in detail", lines=["In Python, hpcabc.plots draws any other."]))
-    for place, one in good:
-        own = one, f"Observation {one.name}: ", f"-{place}"
+    for place in good:
+        own = result[place], f"Observation {result[place].name}: ", f"-{place + 1}"
         blocks += [*_estimate_blocks(*own), *_check_blocks(*own)]
     return blocks
