@@ -29,7 +29,9 @@ def with_api(body: Body) -> Body:
     def command(walltime: str | None, **given: Any) -> None:
         from hpcabc import api  # in all processes at once, so that none has to catch up when work comes
         from hpcabc.cluster.executor import lead
+        from hpcabc.results.samples import MOST_READ
 
+        MOST_READ.set(0)  # since little of it is shown
         lead(lambda _: body(api, **given), walltime)
 
     return command

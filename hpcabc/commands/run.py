@@ -1,5 +1,6 @@
 """All rounds of a job, after every check that can be made before the first simulation."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,7 +44,7 @@ def _planned(output: Output, given: Path | None) -> Planned:
 
 def _plan(
     job: Job, options: InferenceOptions, output: Output, given: Table | None, *, allow_change: bool
-) -> tuple[list[Observation], Plan]:
+) -> tuple[Sequence[Observation], Plan]:
     """The observations and the rounds. Ends by claiming the output folder."""
     header, simulations = header_for(job), job.file.table.simulations or (0 if given is None else len(given))
     if not simulations:
@@ -127,6 +128,7 @@ def run(
     result = pipeline.run(plan)
     result.record = replace(result.record, command="run")
     if isinstance(plan, Steering):
+        result.read_all()
         for posterior in result:
             posterior.details["simulations"] = plan.account
     add_predictive_checks(executor, job, result, observations, options.predictive)

@@ -27,7 +27,7 @@ from hpcabc.fitting.table_facts import TableFacts
 from hpcabc.fitting.table_fit import Setup, TableFit
 from hpcabc.fitting.targets import Target
 from hpcabc.methods.method import Estimate, Outcomes
-from hpcabc.regression.adjustment import Adjusted
+from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.results.posterior import QUANTILES
 from hpcabc.rows import Array
@@ -44,7 +44,7 @@ _NEGLECTED = Verdict(
     "Infer this observation with fewer others, or raise --budget.",
 )
 _FEW = Verdict(False, "it rests on few rows")
-_TROUBLED = Verdict(False, "the fit had the trouble that another warning describes")
+TROUBLED = Verdict(False, "the fit had the trouble that another warning describes")
 
 
 def _left_over(estimate: Estimate, statistics: Array, observed: Array) -> Array:
@@ -59,12 +59,28 @@ def _left_over(estimate: Estimate, statistics: Array, observed: Array) -> Array:
     return found
 
 
-def _grid_step(values: Array) -> float:
+def grid_step(values: Array) -> float:
     """The largest, for a parameter that takes few values; otherwise 0."""
     distinct = np.unique(values)
     return float(np.diff(distinct).max(initial=0)) * (
         len(distinct) <= min(_MOST_GRID_VALUES, len(values) / 10)
     )
+
+
+def least_widths(values: Array, steps: Array) -> Array:
+    """That each parameter's interval counts as."""
+    return _FEWEST_STEPS * np.maximum((values == np.rint(values)).all(axis=0), steps) + 1e-300
+
+
+def stray_warnings(space: ParameterSpace, ranges: Array, values: Array, weights: Array) -> list[Caution]:
+    """Of values beyond the table's `ranges`, where no bound is known."""
+    beyond = weights @ ((values < ranges[0]) | (values > ranges[1])) / weights.sum()
+    strays = [
+        f"{name} ({share:.1%})"
+        for name, share in zip(space.shown, beyond, strict=True)
+        if share > _HARMLESS_STRAYS and not space.is_bounded(name)
+    ]
+    return [Caution("unknown_bounds", names=strays)] * bool(strays)
 
 
 def _done(setup: Setup, rows: int, reference: Reference, is_alone: bool) -> frozenset[Step]:
@@ -96,7 +112,7 @@ class Assessor:
         self._range = RangeCheck.of(reference.source.statistic_names, found)
         self.hint, self._described = facts.hint, facts.described
         parameters = found.sample.usable().parameters[:, setup.columns.parameters]
-        self._steps = np.array(list(map(_grid_step, parameters.T)))
+        self._steps = np.array(list(map(grid_step, parameters.T)))
         self._done = _done(setup, found.usable, reference, is_alone)
         self._settling = SettlingCheck(parameters[:_SAMPLE_ROWS], found.usable, self._done)
 
@@ -131,7 +147,7 @@ class Assessor:
         adjusted, names, error = estimate.adjusted, self._space.shown, estimate.error or FitError()
         values, is_ordered = adjusted.values[:, self._shown], ~np.isin(names, list(self._space.categorical))
         widths = np.ptp(weighted.quantiles(values, adjusted.weights, [QUANTILES[0], QUANTILES[-1]]), axis=0)
-        least = _FEWEST_STEPS * np.maximum((values == np.rint(values)).all(axis=0), self._steps) + 1e-300
+        least = least_widths(values, self._steps)
         intervals = Intervals(
             names,
             errors[:, [0, -1]].max(axis=1) / np.maximum(widths, least) * is_ordered,
@@ -141,16 +157,6 @@ class Assessor:
         return self._settling(
             adjusted, replace(error, leftover=max(error.leftover, left.sum())), intervals, alarm
         )
-
-    def _strays(self, adjusted: Adjusted) -> list[Caution]:
-        (low, high), values = self._parameter_range, adjusted.values[:, self._shown]
-        beyond = np.average((values < low) | (values > high), axis=0, weights=adjusted.weights)
-        strays = [
-            f"{name} ({share:.1%})"
-            for name, share in zip(self._space.shown, beyond, strict=True)
-            if share > _HARMLESS_STRAYS and not self._space.is_bounded(name)
-        ]
-        return [Caution("unknown_bounds", names=strays)] * bool(strays)
 
     def _of_data(
         self, observed: Array, outcomes: Outcomes | None, pool: Neighbourhood, was_adjusted: bool
@@ -196,7 +202,7 @@ class Assessor:
                 replace(_UNSUITED, unsettled=[name for one in unsuited for name in one.facts["names"]]),
             ),
             (estimate.neglected, _NEGLECTED),
-            (adjusted.warnings, _TROUBLED),
+            (adjusted.warnings, TROUBLED),
             (few, _FEW),
         )
         alarm = next((verdict for raised, verdict in alarms if raised), None)
@@ -214,7 +220,9 @@ class Assessor:
             *unsuited,
             *adjusted.warnings,
             *few,
-            *self._strays(adjusted),
+            *stray_warnings(
+                self._space, self._parameter_range, adjusted.values[:, self._shown], adjusted.weights
+            ),
         ]
         if self._shares_noise:  # which makes the other checks meaningless
             warnings, verdict = [], SHARED_NOISE

@@ -42,12 +42,19 @@ class Selection:
         return select_nearest(source, scheduler, self.metric, values, self.size, self.kernel, self.coding)
 
 
+def _whole(result: Any, _key: int) -> Any:
+    return result
+
+
 def _fit_and_save(
-    fit: Callable[..., T], checkpoints: Checkpoints, task: tuple[int, Any, Sequence[Neighbourhood]]
-) -> T:
+    fit: Callable[..., T],
+    checkpoints: Checkpoints,
+    brief: Callable[[T, int], Any],
+    task: tuple[int, Any, Sequence[Neighbourhood]],
+) -> Any:
     key, item, nearest = task
     checkpoints.put(key, result := fit(item, *nearest))
-    return result
+    return brief(result, key)
 
 
 @dataclass(frozen=True)
@@ -83,13 +90,18 @@ class Batches:
         observed: Sequence[Array],
         selections: Sequence[Selection],
         checkpoints: Checkpoints,
-    ) -> list[T]:
-        """`fit` gets an item, and for each selection at least the rows that it wants near `observed`."""
-        results = {key: checkpoints.get(key) for key in range(len(items))}
+        brief: Callable[[T, int], Any] = _whole,
+    ) -> list[Any]:
+        """`fit` gets an item, and for each selection at least the rows that it wants near `observed`.
+
+        Of each result, only what `brief` makes of it and its key among the `checkpoints` is held.
+        """
+        saved = map(checkpoints.get, range(len(items)))
+        results = {key: None if one is None else brief(one, key) for key, one in enumerate(saved)}
         todo = [key for key, result in results.items() if result is None]
         per_scan = observations_per_scan(self.source, sum(one.size for one in selections))
         threads = usable_cores() if len(todo) == 1 or self.executor.size == 1 else 1
-        work = partial(_fit_and_save, fit, checkpoints)
+        work = partial(_fit_and_save, fit, checkpoints, brief)
         with closing(Progress(what, len(todo), unit="fits", shown=len(todo) > 1)) as progress:
             for keys in (todo[start : start + per_scan] for start in range(0, len(todo), per_scan)):
                 nearest = self._select(selections, [observed[key] for key in keys])

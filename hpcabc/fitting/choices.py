@@ -15,7 +15,7 @@ from hpcabc.diagnostics.settling import Verdict
 from hpcabc.diagnostics.tails import Extent
 from hpcabc.errors import listing
 from hpcabc.fitting.batches import Batches, Selection
-from hpcabc.fitting.gaps import Gaps, without_shared_gaps
+from hpcabc.fitting.gaps import Gaps, missing_values, without_shared_gaps
 from hpcabc.fitting.misfits import Finding, FitCheck, lists_of_values, overruled, without_culprits
 from hpcabc.fitting.reference import Reference, kept_count
 from hpcabc.fitting.summarising import in_summary
@@ -236,7 +236,9 @@ def choose_models(
         best = max(entry["models"], key=entry["models"].get, default="")
         set_aside = culprits[place] if options.robust and place in mended else None
         left = culprits[place] if place in mended and not set_aside else findings[place].get(best)
-        keys, cautions = lists_of_values(gaps.missing(observation, record.statistics), left, set_aside)
+        keys, cautions = lists_of_values(
+            missing_values(observation, record.statistics, gaps.raw), left, set_aside
+        )
         entries.append(entry := entry | keys | as_stored([*from_stored(entry), *cautions]))
         if best:
             entry["observed"] = observation.named(record.statistics)

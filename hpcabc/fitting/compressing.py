@@ -25,13 +25,13 @@ from hpcabc.threads import serial_libraries
 _FITTED_ROWS, _FITTED_VALUES = (1000, 20_000), 16_000_000
 
 
-def is_compressed(options: InferenceOptions, found: Survey) -> bool:
+def is_compressed(options: InferenceOptions, found: Survey, most: int = MOST_UNCOMPRESSED) -> bool:
     """Wherever a distance would be learned from so many."""
     is_learned = options.distance == "learned" or (
         not options.distance and METHODS[options.method].multiplies
     )
     varies = bool((np.ptp(found.parameter_range, axis=0) > 0).any())
-    is_wide = int(np.count_nonzero(found.scale)) > MOST_UNCOMPRESSED
+    is_wide = int(np.count_nonzero(found.scale)) > most
     return is_learned and is_wide and varies and found.usable >= LEAST_ROWS_TO_LEARN
 
 

@@ -48,6 +48,21 @@ def without_shared_gaps(
     return replace(reference, source=source), kept
 
 
+def missing_values(observation: Observation, statistics: list[str], raw: RawGaps | None) -> list[str]:
+    """Where an array's length is data, it ends at its last value."""
+    if observation.problem:
+        return []
+    padding = []
+    if raw and observation.places:
+        for places, own, fixed in zip(
+            observation.places.arrays, observation.given.arrays, raw.fixed, strict=True
+        ):
+            after = places.present & ~places._replace(lengths=own.without_blanks("series").lengths).present
+            padding += [] if fixed else places.values[after].ravel().tolist()
+    unmeant = {(observation.names or statistics)[place] for place in padding}
+    return [name for name in observation.missing(statistics) if name not in unmeant]
+
+
 @dataclass(frozen=True)
 class Gaps:
     reference: Reference
@@ -61,22 +76,6 @@ class Gaps:
             return Gaps(reference, None, None)
         sample = raw_sample(executor, reference, options)
         return Gaps(reference, sample, RawGaps.of(layout, layout(sample.statistics), cuts=cuts))
-
-    def missing(self, observation: Observation, statistics: list[str]) -> list[str]:
-        """Where an array's length is data, it ends at its last value."""
-        if observation.problem:
-            return []
-        padding = []
-        if self.raw and observation.places:
-            for places, own, fixed in zip(
-                observation.places.arrays, observation.given.arrays, self.raw.fixed, strict=True
-            ):
-                after = (
-                    places.present & ~places._replace(lengths=own.without_blanks("series").lengths).present
-                )
-                padding += [] if fixed else places.values[after].ravel().tolist()
-        unmeant = {(observation.names or statistics)[place] for place in padding}
-        return [name for name in observation.missing(statistics) if name not in unmeant]
 
     def _patterns(self, observation: Observation) -> Array:
         if self.raw and observation.data:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from hpcabc import weighted
 from hpcabc.cautions import Caution
 from hpcabc.diagnostics.described_fit import Description
@@ -42,10 +44,13 @@ class StructureHint:
         return verdict if verdict.settled else replace(verdict, remedy=str(self.caution))
 
 
-def replicates_warning(posteriors: Sequence[Posterior], prior_draws: Array) -> list[Caution]:
-    means, sds = (
-        [of(one.adjusted, one.weights) for one in posteriors] for of in (weighted.mean, weighted.sd)
-    )
+def replicates_warning(moments: Sequence[Array], prior_draws: Array) -> list[Caution]:
+    """From the means and the standard deviations of each posterior."""
+    means, sds = ([one[row] for one in moments] for row in (0, 1))
     return [Caution("replicates", count=len(means))] * look_like_replicates(
         means, sds, prior_draws.std(axis=0)
     )
+
+
+def moments_of(posterior: Posterior) -> Array:
+    return np.array([of(posterior.adjusted, posterior.weights) for of in (weighted.mean, weighted.sd)])

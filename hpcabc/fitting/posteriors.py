@@ -1,13 +1,12 @@
 """Posteriors from a reference table, one for each observation."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcabc import weighted
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.curves import curves
 from hpcabc.diagnostics.raw_checks import RawChecks
@@ -15,31 +14,35 @@ from hpcabc.diagnostics.tails import Extent
 from hpcabc.errors import InputError, log
 from hpcabc.fitting.assessment import Assessor
 from hpcabc.fitting.batches import Batches
+from hpcabc.fitting.finishing import Case, Finisher, categories_in
 from hpcabc.fitting.gaps import Gaps, without_shared_gaps
-from hpcabc.fitting.hints import replicates_warning
-from hpcabc.fitting.misfits import FitCheck, lists_of_values, overruled, without_culprits
-from hpcabc.fitting.preparing import Prepared, Preparer
+from hpcabc.fitting.gathering import Gatherer, are_held
+from hpcabc.fitting.hints import moments_of, replicates_warning
+from hpcabc.fitting.misfits import FitCheck, without_culprits
+from hpcabc.fitting.preparing import Prepared, Preparer, Surveyed
 from hpcabc.fitting.reference import Reference
 from hpcabc.fitting.summarising import Summarised
-from hpcabc.fitting.table_facts import facts_of, plotted_rows, raw_checks_of
+from hpcabc.fitting.table_facts import facts_of, fit_record, plotted_rows, raw_checks_of
 from hpcabc.fitting.table_fit import TableFit, set_up
 from hpcabc.fitting.targets import Target, targets_of
 from hpcabc.fitting.training import train
 from hpcabc.formats.observations import Observation
+from hpcabc.identity import identity_of
 from hpcabc.job.options import InferenceOptions
 from hpcabc.methods import METHODS
+from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.draws import equal_draws
+from hpcabc.results.marginal_priors import marginal_priors
 from hpcabc.results.output import Checkpoints
-from hpcabc.results.posterior import Posterior
-from hpcabc.results.prior_bounds import bound_warnings
+from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result
-from hpcabc.results.rounding import number
-from hpcabc.rows import Array
+from hpcabc.rows import Array, split
 from hpcabc.selection.records import Neighbourhood, smallest
 from hpcabc.tasks import generator_for
 from hpcabc.threads import serial_libraries
 
+_BLOCK = 50  # observations that a rank checks, or sums up, at a time
 _WITH_CURVES, _CURVE_ROWS = 3, 50  # observations, and the rows that each is shown among
 
 
@@ -52,6 +55,33 @@ class _Fitted(NamedTuple):
     posterior: Posterior
     need: float = 0  # of a thorough fit
     nearest: Array = np.zeros(0, int)  # some rows, by their numbers in the source
+
+
+@dataclass
+class _Brief:
+    """What is held of a fit until all are done. A call gives its posterior."""
+
+    need: float
+    error: str | None
+    settled: bool | None
+    moments: Array | None
+    get: Callable[[], _Fitted]
+    details: dict[str, Any] = field(default_factory=dict)  # to be added
+
+    @staticmethod
+    def of(saved: Checkpoints | None, fitted: _Fitted, key: int) -> "_Brief":
+        one, get = fitted.posterior, partial(saved.get_known, key) if saved else lambda: fitted
+        return _Brief(fitted.need, one.error, one.settled, None if one.error else moments_of(one), get)
+
+    def __call__(self) -> Posterior:
+        (posterior := self.get().posterior).details |= self.details
+        return posterior
+
+
+class _Shared(NamedTuple):
+    simulated: Simulated
+    record: FitRecord
+    space: ParameterSpace
 
 
 class _PosteriorMaker:
@@ -99,68 +129,58 @@ class _PosteriorMaker:
             space.rounded_off(draws),
             [],
             details | estimate.details,
-            {
-                name: [[*pair] for pair in zip(v.codes.tolist(), v.values, strict=True)]
-                for name, v in space.categorical.items()
-            },
+            categories_in(space),
         )
         posterior.warn(*warnings, *self.table_warnings)
         nearest = pool.kept.rows[smallest(pool.distances, pool.kept.rows, _CURVE_ROWS)]
         return _Fitted(posterior, estimate.error.need if estimate.error else 0, nearest)
 
 
-def _add_curves(batches: Batches, summarised: Summarised, answered: list[tuple[Target, _Fitted]]) -> None:
+def _add_curves(batches: Batches, summarised: Summarised, answered: list[tuple[Target, _Brief]]) -> None:
     """Against the nearest rows, which serve as predictions unless the simulator is at hand."""
-    data = summarised.data_of(batches, np.concatenate([one.nearest for _, one in answered]))
-    for target, one in answered:
+    nearest = [one.get().nearest for _, one in answered]
+    data = summarised.data_of(batches, np.concatenate(nearest))
+    for (target, one), rows in zip(answered, nearest, strict=True):
         assert target.outcomes
-        own, data = data.take(slice(len(one.nearest))), data.take(slice(len(one.nearest), None))
-        one.posterior.details["curves"] = curves(
-            summarised.summary.layout, target.outcomes.data, own, "table"
-        )
+        own, data = data.take(slice(len(rows))), data.take(slice(len(rows), None))
+        one.details["curves"] = curves(summarised.summary.layout, target.outcomes.data, own, "table")
 
 
 @dataclass
 class _Inference:
     options: InferenceOptions
     checkpoints: Checkpoints
-    is_alone: bool  # whether there is just one observation
+    count: int  # of all the observations
     preparer: Preparer
 
-    def _fitted(
-        self, reference: Reference, batches: Batches, maker: _PosteriorMaker, targets: list[Target]
-    ) -> list[_Fitted]:
+    def _fitted(self, table: Surveyed, maker: _PosteriorMaker, targets: list[Target]) -> list[_Brief]:
         """Of many observations, those that need it most are fitted again, thoroughly."""
 
-        def each(what: str, some: list[Target], thorough: bool) -> list[_Fitted]:
-            saved, work = (
-                self.checkpoints.within(reference, self.options, targets, what),
-                partial(maker, thorough=thorough),
-            )
-            return batches.fit(what, work, some, [one.values for one in some], [maker.fit.selection], saved)
+        def each(what: str, some: list[Target], thorough: bool) -> list[_Brief]:
+            saved = self.checkpoints.within(table.reference, self.options, names, what)
+            brief = partial(_Brief.of, None if are_held(self.count, saved) else saved)
+            work, values = partial(maker, thorough=thorough), [one.values for one in some]
+            return table.batches.fit(what, work, some, values, [maker.fit.selection], saved, brief)
 
-        most = maker.fit.setup.method.thorough_fits
+        names, most = list(map(identity_of, targets)), maker.fit.setup.method.thorough_fits
         fitted = each("Fitting observations", targets, thorough=len(targets) <= most)
         if len(targets) > most:
             doubtful = sorted(
                 (at for at, one in enumerate(fitted) if one.need), key=lambda at: -fitted[at].need
             )
             again = each(
-                "Fitting doubtful observations anew",
-                [targets[at] for at in doubtful[: int(most)]],
-                thorough=True,
+                "Fitting doubtful observations anew", [targets[at] for at in doubtful[: int(most)]], True
             )
             for at, one in zip(doubtful, again, strict=False):
                 fitted[at] = one
-        if all(one.posterior.error for one in fitted):
-            raise InputError(fitted[0].posterior.error)
+        if all(one.error for one in fitted):
+            raise InputError(fitted[0].error)
         return fitted
 
     def with_one_training(
         self, reference: Reference, observations: list[Observation]
-    ) -> tuple[Result, list[Posterior | str]]:
-        options, names = self.options, reference.source.statistic_names
-        general = reference.record("infer", options)
+    ) -> tuple[_Shared, list[_Brief | str]]:
+        options = self.options
         prepared, dtype = self.preparer.summarised(reference, options), reference.source.dtype
         summarised, found = prepared.summarised, prepared.uncompressed.found
         limited = None if METHODS[options.method].multiplies else options.method
@@ -170,51 +190,25 @@ class _Inference:
         if prepared.compression:
             with serial_libraries():
                 good = [one.compressed(prepared.compression, Extent.of(found), dtype) for one in good]
-        table, batches = prepared.fitted, prepared.fitted.batches
+        table = prepared.fitted
         setup = set_up(table.reference, table.found, options, [one.each_outcome for one in good])
         fit, raw = train(setup, prepared, self.checkpoints), raw_checks_of(prepared)
-        maker = _PosteriorMaker(fit, prepared, raw, self.is_alone)
-        fitted = self._fitted(table.reference, batches, maker, good)
+        maker = _PosteriorMaker(fit, prepared, raw, self.count == 1)
+        fitted = self._fitted(table, maker, good)
 
-        answered = [
-            (target, one) for target, one in zip(good, fitted, strict=True) if not one.posterior.error
-        ]
-        if (
-            (array := maker.assess.hint)
-            and array.is_sure
-            and all(one.posterior.settled for _, one in answered)
-        ):
+        answered = [(target, one) for target, one in zip(good, fitted, strict=True) if not one.error]
+        if (array := maker.assess.hint) and array.is_sure and all(one.settled for _, one in answered):
             log.info(str(array.caution))  # no warning, since nothing was seen to be lost
         if summarised:
-            _add_curves(batches, summarised, answered[:_WITH_CURVES])
-        record = FitRecord(
-            **vars(general),
-            usable_rows=found.usable,
-            failed_rows=found.failed,
-            table_warnings=list(map(str, maker.table_warnings)),
-            fitted_statistics=names
-            if raw or prepared.compression
-            else [names[place] for place in fit.trained.metric.columns],
+            _add_curves(table.batches, summarised, answered[:_WITH_CURVES])
+        record = fit_record(
+            reference.record("infer", options), prepared, maker.table_warnings, fit.trained.metric
         )
-        simulated = plotted_rows(prepared, raw, setup.columns.parameters)
-        made = iter(result := Result([one.posterior for one in fitted], simulated, record))
-        return result, [one if isinstance(one, str) else next(made) for one in targets]
-
-
-def _effect(posterior: Posterior, mended: Posterior | str | None) -> str:
-    """Of the culprits, on the parameter that they move most."""
-    if not isinstance(mended, Posterior) or mended.error:
-        return ""
-    before, (low, after, high) = (
-        weighted.quantiles(one.adjusted, one.weights, levels)
-        for one, levels in ((posterior, [0.5]), (mended, [0.025, 0.5, 0.975]))
-    )
-    at = int(np.argmax(np.abs(after - before[0]) / np.maximum(high - low, 1e-300)))
-    old, new, *ends = map(number, (before[0, at], after[at], low[at], high[at]))
-    return (
-        f" Without those values, the median of {posterior.parameter_names[at]} would move furthest: "
-        f"from {old} to {new}, with a 95% interval of {' to '.join(ends)}."
-    )
+        shared, made = (
+            _Shared(plotted_rows(prepared, raw, setup.columns.parameters), record, setup.columns.space),
+            iter(fitted),
+        )
+        return shared, [one if isinstance(one, str) else next(made) for one in targets]
 
 
 def infer_posteriors(
@@ -225,44 +219,33 @@ def infer_posteriors(
     checkpoints: Checkpoints,
 ) -> Result:
     """Check how each observation fits, and then fit it: as it is, or with --robust without its culprits."""
-    names, inference = (
-        reference.source.statistic_names,
-        _Inference(options, checkpoints, len(observations) == 1, Preparer(executor, options.scheduler)),
-    )
-    reference, kept = without_shared_gaps(reference, observations)
+    names, observations = reference.source.statistic_names, list(observations)
+    inference = _Inference(options, checkpoints, len(observations), Preparer(executor, options.scheduler))
+    whole, (reference, kept) = reference, without_shared_gaps(reference, observations)
     gaps = Gaps.of(executor, reference, options, cuts=not METHODS[options.method].multiplies)
     if gaps.sample:
-        findings = FitCheck.of(gaps, gaps.sample, None)(kept)
+        check = FitCheck.of(gaps, gaps.sample, None)
     else:
         found = inference.preparer.survey(reference.source)
-        findings = FitCheck.of(gaps, found.sample.usable(), Extent.of(found))(kept)
+        check = FitCheck.of(gaps, found.sample.usable(), Extent.of(found))
+    blocks = [kept[start:stop] for start, stop in split((0, len(kept)), _BLOCK)]
+    findings = [finding for block in executor.map(check, blocks) for finding in block]
     mended = without_culprits(kept, findings)
     fitted = [mended.get(place, one) for place, one in enumerate(kept)] if options.robust else kept
-    first, answers = gaps.answer(fitted, inference.with_one_training)
+    shared, answers = gaps.answer(fitted, inference.with_one_training)
+    simulated, record, space = shared
     # A later round's support was made for the observation as it is, and may exclude the other answer.
     others = (
         {} if options.robust or reference.round > 1 else gaps.answer_too(mended, inference.with_one_training)
     )
 
-    posteriors = [
-        Posterior.failed(one.name, options.method, first[0].parameter_names, own)
-        if isinstance(own, str)
-        else own
-        for one, own in zip(observations, answers, strict=True)
-    ]
-    result = Result(posteriors, first.simulated, replace(first.record, statistics=names))
-    hints = replicates_warning([one for one in result if not one.error], first.simulated.parameters)
-    for place, (posterior, observation, finding) in enumerate(
-        zip(result, observations, findings, strict=True)
-    ):
-        left, set_aside = (None, finding) if options.robust and place in mended else (finding, None)
-        keys, cautions = lists_of_values(gaps.missing(observation, names), left, set_aside)
-        posterior.update(keys | ({"goodness_of_fit": finding.stored()} if finding else {}))
-        if not posterior.error:
-            posterior.observed = observation.named(names)
-            posterior.warn(
-                *cautions, *hints, *bound_warnings(posterior, knows_prior=reference.prior is not None)
-            )
-            effect = _effect(posterior, others.get(place))
-            posterior.update(overruled(posterior.checks, left, "The model", effect, "posterior"))
-    return result
+    record = replace(record, statistics=names)
+    moments = [one.moments for one in answers if not isinstance(one, str) and one.moments is not None]
+    priors = marginal_priors(record, space.shown, simulated.parameters)
+    finish = Finisher(record, priors, gaps.raw, replicates_warning(moments, simulated.parameters))
+    cases = list(map(Case, observations, findings, answers, map(others.get, range(len(answers)))))
+    if are_held(len(cases), checkpoints):
+        return Result(finish(cases), simulated, record)
+    saved = checkpoints.within(whole, options, list(map(identity_of, observations)))
+    gather = Gatherer(finish, space.shown, categories_in(space), saved)
+    return Result(gather(executor, "Summing up", cases, _BLOCK), simulated, record)

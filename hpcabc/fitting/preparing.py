@@ -16,7 +16,7 @@ from hpcabc.rows import Array
 from hpcabc.selection.records import Survey
 from hpcabc.selection.source import Source
 from hpcabc.selection.survey import survey
-from hpcabc.summaries.compression import Compression
+from hpcabc.summaries.compression import MOST_UNCOMPRESSED, Compression
 
 
 @dataclass(frozen=True)
@@ -59,11 +59,15 @@ class Preparer:
         return Prepared(table := self._surveyed(reference), table, summarised)
 
     def compressed(
-        self, start: Prepared, options: InferenceOptions, observed: Sequence[Array] = ()
+        self,
+        start: Prepared,
+        options: InferenceOptions,
+        observed: Sequence[Array] = (),
+        most: int = MOST_UNCOMPRESSED,
     ) -> Prepared:
         """If its statistics are too many. `observed` has the outcomes of each observation, for their gaps."""
         table = start.uncompressed
-        if start.summarised or not is_compressed(options, table.found):
+        if start.summarised or not is_compressed(options, table.found, most):
             return start
         patterns = np.unique(np.isnan(np.vstack(observed or [table.found.median])), axis=0)
         seed = table.reference.seed_for(options)

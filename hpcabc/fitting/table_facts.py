@@ -16,7 +16,9 @@ from hpcabc.fitting.summarising import kept_beside
 from hpcabc.identity import identity_of
 from hpcabc.methods.method import LEAST_ROWS_TO_LEARN
 from hpcabc.results.posterior import Simulated
+from hpcabc.results.record import FitRecord, Record
 from hpcabc.rows import Array
+from hpcabc.summaries.distance import Metric
 from hpcabc.threads import serial_libraries
 
 _PLOTTED_ROWS, _PLOTTED_VALUES = 2000, 500_000
@@ -63,3 +65,16 @@ def plotted_rows(prepared: Prepared, raw: RawChecks | None, parameters: Array) -
     shown = sample.take(slice(max(100, min(_PLOTTED_ROWS, _PLOTTED_VALUES // len(names)))))
     folder = source.cache_file and source.cache_file.parent
     return Simulated(names, shown.parameters[:, parameters], shown.statistics, folder)
+
+
+def fit_record(general: Record, prepared: Prepared, warnings: list[Caution], metric: Metric) -> FitRecord:
+    found, is_whole = prepared.uncompressed.found, prepared.summarised or prepared.compression
+    return FitRecord(
+        **vars(general),
+        usable_rows=found.usable,
+        failed_rows=found.failed,
+        table_warnings=list(map(str, warnings)),
+        fitted_statistics=general.statistics
+        if is_whole
+        else [general.statistics[at] for at in metric.columns],
+    )

@@ -51,6 +51,15 @@ def rounded_columns(names: Sequence[str], found: Survey) -> dict[str, tuple[floa
     }
 
 
+def as_fitted(observed: Array, extent: Extent, coding: GapCoding | None, columns: Array) -> Array:
+    """Of one outcome, or of a row for each of several."""
+    within = extent.within_reach(observed)
+    if not coding:
+        return within[..., columns]
+    rows = np.atleast_2d(within)
+    return coding.as_fitted(np.isnan(rows), rows, columns).reshape(*observed.shape[:-1], -1)
+
+
 @dataclass(frozen=True)
 class Setup:
     """What is settled before anything is trained."""
@@ -78,12 +87,8 @@ class TableFit:
         )
 
     def as_fitted(self, observed: Array) -> Array:
-        """Of one outcome, or of a row for each of several."""
-        within, columns = self.setup.extent.within_reach(observed), self.trained.metric.columns
-        if not (coding := self.setup.columns.coding):
-            return within[..., columns]
-        rows = np.atleast_2d(within)
-        return coding.as_fitted(np.isnan(rows), rows, columns).reshape(*observed.shape[:-1], -1)
+        setup = self.setup
+        return as_fitted(observed, setup.extent, setup.columns.coding, self.trained.metric.columns)
 
     def __call__(
         self, observed: Array, near: Neighbourhood, outcomes: Outcomes | None = None, *, thorough: bool = True

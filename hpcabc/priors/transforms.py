@@ -73,6 +73,12 @@ class ParameterSpace:
 
         With a `sample` of the table's rows, hidden parameters for their point masses follow the `shown` ones.
         """
+        self._given: dict[str, Any] = {
+            "transform": dict(transform or {}),
+            "bounds": dict(bounds or {}),
+            "probit": probit,
+        }
+        self._given |= {"rounded": dict(rounded or {})}
         self._probit = probit  # makes a flat prior normal, which suits a flow
         self.names, self.shown = list(names), list(names)
         self.prior = prior
@@ -103,7 +109,7 @@ class ParameterSpace:
                     self._bounds.setdefault(name, (low, high))
         for name in set(self.whole) & set(self._bounds):
             self._bounds[name] = np.ceil(self._bounds[name][0]), np.floor(self._bounds[name][1])
-        self._masses: list[PointMasses] = []
+        self.masses: list[PointMasses] = []
         if sample is not None:
             self.check_range(sample)
             for name in [name for name in self.free if name not in self.whole]:
@@ -116,6 +122,19 @@ class ParameterSpace:
         return {
             name: value for name, value in vars(self).items() if name not in ("_variables", "categorical")
         }
+
+    def stored(self) -> dict[str, Any]:
+        section = self.prior and self.prior.section
+        return {"names": self.shown, "prior": section, "options": self._given, "masses": self.masses}
+
+    @staticmethod
+    def from_stored(stored: Mapping[str, Any]) -> "ParameterSpace":
+        space = ParameterSpace(
+            stored["names"], stored["prior"] and Prior(stored["prior"]), **stored["options"]
+        )
+        for masses in stored["masses"]:
+            space._hide(masses)
+        return space
 
     def _hide(self, masses: PointMasses | None) -> None:
         """Make a parameter a formula of its hidden ones, and hand on to them what is known of it."""
@@ -131,12 +150,12 @@ class ParameterSpace:
         self.names += masses.hidden
         self.free = [one for one in self.names if one in (*self.free, *masses.hidden) and one != name]
         self.whole.append(masses.which)
-        self._masses.append(masses)
+        self.masses.append(masses)
 
     def with_hidden(self, values: Array, rows: Array) -> Array:
         """From the shown parameters of the table's rows with these numbers."""
         hidden = [
-            part for one in self._masses for part in one.split(values[:, self.shown.index(one.name)], rows)
+            part for one in self.masses for part in one.split(values[:, self.shown.index(one.name)], rows)
         ]
         return np.column_stack([values, *hidden]) if hidden else values
 
@@ -144,6 +163,10 @@ class ParameterSpace:
         """The shown parameters, as a result has them."""
         values = values[:, : len(self.shown)]
         return np.where([name in self._rounded for name in self.shown], np.rint(values) + 0.0, values)
+
+    @property
+    def formulas(self) -> list[str]:
+        return [name for name, variable in self._variables.items() if isinstance(variable, Computed)]
 
     def columns(self, values: Array) -> dict[str, Array]:
         return dict(zip(self.names, values.T, strict=True))

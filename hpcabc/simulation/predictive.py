@@ -71,12 +71,15 @@ def add_predictive_checks(
     executor: Executor, job: Job, result: Result, observations: Sequence[Observation], size: int | None
 ) -> None:
     """Add to each posterior's details and warnings, from `size` simulations or the default number."""
-    record, pairs = result.record, zip(result, observations, strict=True)
-    good = [(one, observed) for one, observed in pairs if not one.error and "distances" not in one.details]
+    record = result.record
     if size is None:
         affordable = record.usable_rows * _DEFAULT_SHARE_OF_TABLE / len(result) >= _DEFAULT_SIMULATIONS
         size = _DEFAULT_SIMULATIONS * affordable
-    if not size or not good:
+    if not size:
+        return
+    result.read_all()
+    pairs = zip(result, observations, strict=True)
+    if not (good := [(one, own) for one, own in pairs if not one.error and "distances" not in one.details]):
         return
     spans, tasks = list(split((0, size), _ROWS_A_TASK)), []
     for posterior, _ in good:
