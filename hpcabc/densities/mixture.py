@@ -102,6 +102,11 @@ class Mixture(Density):
         """The largest share of an axis's variance that its linear fit explains."""
         return float(np.max(1 - (self.units / [axis.spread for axis in self.axes]) ** 2))
 
+    @property
+    def without_axes(self) -> list[str]:
+        """The adjustable parameters that it does not fit."""
+        return [name for name in self.space.free if name not in {axis.name for axis in self.axes}]
+
     def _origins(self, features: Array, rows: Array | None) -> Array:
         origins = self.intercepts + features @ self.slopes[: features.shape[1]]
         if rows is None or not len(self.fitted_rows):
@@ -219,5 +224,5 @@ class Mixture(Density):
     ) -> Array:
         """A draw for each point. The parameters that have no axis are as in `like`."""
         levels, columns = rng.uniform(1e-6, 1 - 1e-6, (len(like), len(self.axes))), self.space.columns(like)
-        pinned = {name: columns[name] for name in set(self.space.free) - {axis.name for axis in self.axes}}
+        pinned = {name: columns[name] for name in self.without_axes}
         return self.place(levels, members, given, pinned, owners, in_order=False)

@@ -18,51 +18,54 @@ _NEAREST = (30, 100, 300)
 
 
 def members_draws(
-    mixture: Mixture, observed: Given, pinned: Mapping[str, Array], rng: np.random.Generator
+    mixture: Mixture,
+    observed: Given,
+    pinned: Mapping[str, Array],
+    rng: np.random.Generator,
+    count: int = _DRAWS,
 ) -> Array:
-    """Members by draws by parameters. All use the same random numbers, so only the fits differ."""
-    members = len(mixture.weights)
-    levels = (rng.permuted(np.tile(np.arange(_DRAWS)[:, None], len(mixture.axes)), axis=0) + 0.5) / _DRAWS
-    values = mixture.place(
-        np.tile(levels, (members, 1)), np.repeat(np.arange(members), _DRAWS), observed, pinned
-    )
-    return values.reshape(members, _DRAWS, -1)
+    """Observations by members by draws by parameters. All use the same levels, so only the fits differ.
+
+    A pinned parameter has one value, or one for each observation.
+    """
+    shape = len(observed.origins), len(mixture.weights), count
+    owners, members, draws = np.indices(shape).reshape(3, -1)
+    levels = (rng.permuted(np.tile(np.arange(count)[:, None], len(mixture.axes)), axis=0) + 0.5) / count
+    pinned = {name: np.broadcast_to(value, shape[0])[owners] for name, value in pinned.items()}
+    return mixture.place(levels[draws], members, observed, pinned, owners).reshape(*shape, -1)
 
 
-def members_divergence(mixture: Mixture, draws: Array, observed: Given) -> float:
-    """The nats by which a member's joint posterior differs from that of the others together."""
-    members, own = len(draws), np.arange(len(draws))
-    values = np.tile(draws[:, :_JOINT_DRAWS].reshape(-1, draws.shape[2]), (members, 1))
-    logs = mixture.log_prob_given(values, own.repeat(len(values) // members), observed)
-    logs = logs.reshape(members, members, -1)
+def members_divergence(mixture: Mixture, draws: Array, observed: Given, count: int = _JOINT_DRAWS) -> Array:
+    """For each observation, the nats by which a member's joint posterior differs from all the others'."""
+    own = np.arange(members := draws.shape[1])
+    scorers, owners, makers, places = np.indices((members, len(draws), members, count)).reshape(4, -1)
+    logs = mixture.log_prob_given(draws[owners, makers, places], scorers, observed, owners)
+    logs = logs.reshape(members, len(draws), members, count).swapaxes(1, 2)
     logs -= logs[own, own]
     logs[own, own] = -np.inf
-    ratios = (np.logaddexp.reduce(logs, axis=0) - np.log(members - 1)).clip(-_LARGEST_RATIO, 1)
-    return float(np.mean(np.expm1(ratios) - ratios))  # the first term has mean zero, and steadies it
+    ratios = np.log(np.exp(logs.clip(max=50)).sum(axis=0) / (members - 1) + 1e-300).clip(-_LARGEST_RATIO, 1)
+    return np.mean(np.expm1(ratios) - ratios, axis=(0, 2))  # the first term has mean zero, and steadies it
 
 
-def disagreement(axes: list[Axis], space: ParameterSpace, draws: Array) -> tuple[float, str]:
-    """How much `draws`, members by draws by parameters, vary between members; and for which parameter most.
+def _spread(axis: Axis, draws: Array) -> Array:
+    """`draws` are observations by members by draws."""
+    if axis.levels is not None:
+        return (draws[..., None] == axis.levels).mean(axis=2).std(axis=1, ddof=1).max(axis=1) / 0.05
+    ends = np.quantile(draws, [0.025, 0.975], axis=2)
+    width = np.median(ends[1] - ends[0], axis=1).clip(max(4 * axis.whole, 1e-300))
+    ordered = np.sort(draws.reshape(len(draws), -1), axis=1)[:, (cut := draws[0].size // 50) : -cut]
+    between_modes = np.take_along_axis(ordered, np.diff(ordered).argmax(axis=1)[:, None], axis=1)
+    shares = (draws <= between_modes[:, :, None]).mean(axis=2)
+    return np.maximum(ends.std(axis=2, ddof=1).max(axis=0) / width / 0.15, shares.std(axis=1, ddof=1) / 0.05)
+
+
+def disagreement(axes: list[Axis], space: ParameterSpace, draws: Array) -> list[tuple[float, str]]:
+    """For each observation, how much `members_draws` vary between members; and for which parameter most.
 
     The unit is 15% of the 95% interval's width for an end of it, and 0.05 for a probability.
     """
-    found = []
-    for axis in axes:
-        own = draws[:, :, space.names.index(axis.name)]
-        if axis.levels is not None:
-            spread = (own[:, :, None] == axis.levels).mean(axis=1).std(axis=0, ddof=1).max() / 0.05
-        else:
-            ends = np.quantile(own, [0.025, 0.975], axis=1)
-            spread = (
-                ends.std(axis=1, ddof=1).max()
-                / max(np.median(ends[1] - ends[0]), 4 * axis.whole, 1e-300)
-                / 0.15
-            )
-            ordered = np.sort(own, axis=None)[own.size // 50 : -own.size // 50]
-            between_modes = ordered[np.diff(ordered).argmax()]
-            spread = max(spread, (own <= between_modes).mean(axis=1).std(ddof=1) / 0.05)
-        found.append((float(spread), axis.name))
-    return max(found)
+    spreads = np.column_stack([_spread(axis, draws[..., space.names.index(axis.name)]) for axis in axes])
+    return [(float(own.max()), axes[own.argmax()].name) for own in spreads]
 
 
 def local_misfit(residuals: Array, distances: Array) -> float:

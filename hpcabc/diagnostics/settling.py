@@ -114,19 +114,29 @@ class SettlingCheck:
     def _more_rows(self, adjusted: Adjusted, divergence: float) -> str:
         factor = (min(divergence, 1e3) / _AIM) ** (1 / _LEARNING_RATE)
         text = f"Simulate more: it would take {rows_needed(self.rows, factor)} rows like these"
-        shown = adjusted.values[:, : self.parameters.shape[1]]
-        low, high = weighted.quantiles(shown, adjusted.weights, [0.001, 0.999])
-        within = np.mean(((self.parameters >= low) & (self.parameters <= high)).all(axis=1))
-        if within < _WORTH_ROUNDS and Step.STEER not in self.done:
-            text += ", or far fewer in further rounds (hpcabc run --rounds auto)"
+        if Step.STEER not in self.done:
+            shown = adjusted.values[:, : self.parameters.shape[1]]
+            low, high = weighted.quantiles(shown, adjusted.weights, [0.001, 0.999])
+            if np.mean(((self.parameters >= low) & (self.parameters <= high)).all(axis=1)) < _WORTH_ROUNDS:
+                text += ", or far fewer in further rounds (hpcabc run --rounds auto)"
         return f"{text}. {advice([Step.KEEP_MORE, Step.AUTO], self.done, 'Or ')}".strip()
 
     def __call__(
-        self, adjusted: Adjusted, error: FitError, intervals: Intervals, alarm: Verdict | None
+        self,
+        adjusted: Adjusted,
+        error: FitError,
+        intervals: Intervals,
+        alarm: Verdict | None,
+        effective: float | None = None,
     ) -> Verdict:
-        """`alarm` is from another check that has found fault: with all parameters, unless it names some."""
+        """`alarm` is from another check that has found fault: with all parameters, unless it names some.
+
+        `effective` is the number of rows that the answer rests on, if that is not the sample's.
+        """
         varying = np.ptp(adjusted.values, axis=0) > 0
-        sample = SamplingVariance.of_sample(effective := weighted.effective_size(adjusted.weights))
+        sample = SamplingVariance.of_sample(
+            effective := effective or weighted.effective_size(adjusted.weights)
+        )
         chance = sample.divergence(varying) + max(
             adjusted.sampling_variance.divergence(varying), error.chance
         )

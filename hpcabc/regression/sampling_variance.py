@@ -61,18 +61,31 @@ class SamplingVariance:
         """The nats by which it is expected to miss, in the marginals of the parameters that vary."""
         return float(np.sum((self.location / 2 + self.log_scale) * varying))
 
-    def quantile_errors(self, values: Array, weights: Array, levels: Sequence[float]) -> Array:
-        """Standard errors: parameters by levels."""
+    def errors_with_and_without_sample(
+        self, values: Array, weights: Array, levels: Sequence[float]
+    ) -> tuple[Array, Array]:
+        """Standard errors of quantiles, parameters by levels: in all, and without the sample's own chance."""
         scores = np.array([_NORMAL.inv_cdf(level) for level in levels])
-        own = [level * (1 - level) / _NORMAL.pdf(_NORMAL.inv_cdf(level)) ** 2 for level in levels]
-        variances = np.divide(own, weighted.effective_size(weights)) + np.zeros((values.shape[1], 1))
-        errors = np.sqrt(variances + np.c_[self.location] + np.c_[self.log_scale] * scores**2)
-        found = []
-        for column, error in zip(values.T, errors, strict=True):
-            steps = np.array([error, np.maximum(error, _LEAST_STEP)])
-            ends = [_NORMAL.cdf(end) for end in np.ravel([scores - steps, scores + steps])]
-            low, high = weighted.quantiles(column, weights, ends).reshape(2, *steps.shape)
-            # The longer step is the steadier, but it would smooth over a jump between modes.
-            short, long = (high - low) / 2 * error / steps
-            found.append(np.where(short > 2 * long, short, long))
-        return np.array(found)
+        own = [
+            level * (1 - level) / _NORMAL.pdf(score) ** 2
+            for level, score in zip(levels, scores.tolist(), strict=True)
+        ]
+        beyond = np.reshape(self.location, (-1, 1)) + np.reshape(self.log_scale, (-1, 1)) * scores**2
+        errors = np.sqrt(
+            np.divide(own, weighted.effective_size(weights)) + np.zeros((values.shape[1], 1)) + beyond
+        )
+        steps = np.stack([errors, np.maximum(errors, _LEAST_STEP)], axis=1)
+        ends = np.stack([scores - steps, scores + steps], axis=1).reshape(len(steps), -1).tolist()
+        found = [
+            weighted.quantiles(column, weights, [*map(_NORMAL.cdf, its)])
+            for column, its in zip(values.T, ends, strict=True)
+        ]
+        # The longer step is the steadier, but it would smooth over a jump between modes.
+        short, long = (np.diff(np.reshape(found, (len(steps), 2, 2, -1)), axis=1)[:, 0] / 2 / steps).swapaxes(
+            0, 1
+        )
+        slopes = np.where(short > 2 * long, short, long)
+        return slopes * errors, slopes * np.sqrt(beyond)
+
+    def quantile_errors(self, values: Array, weights: Array, levels: Sequence[float]) -> Array:
+        return self.errors_with_and_without_sample(values, weights, levels)[0]

@@ -17,7 +17,7 @@ MOST_UNCOMPRESSED = 500
 _FOLDS = 5
 _SPARE_COMPONENTS, _MOST_COMPONENTS, _ROWS_PER_COMPONENT = 16, 120, 10
 _MOST_SINGLES, _FALSE_ALARMS = 100, 0.05
-_WITH_SHARES = 6  # components, of each of which a fit is told how much is missing
+_WITH_SHARES = 4  # components, of which and of whose products a fit is told how much is missing
 _LEAST_NOISE, _LEAST_PRESENT = 1e-4, 0.02  # of a statistic's variance, and of a component's weight
 _VALUES_AT_ONCE, _SCALED_ROWS = 500_000, 500
 
@@ -51,18 +51,18 @@ class Compression:
         from sklearn.utils.extmath import randomized_svd
 
         features, count = rank_features(parameters), statistics.shape[1]
+        size = min(
+            _SPARE_COMPONENTS + 2 * parameters.shape[1], _MOST_COMPONENTS, len(rows) // _ROWS_PER_COMPONENT
+        )
         by_rank, related = relations(features, statistics, _FALSE_ALARMS)
         # Components would blur a few telling statistics, and miss any that tell by spread or in pairs.
-        singles = np.flatnonzero(related & ~by_rank if related.sum() > _MOST_SINGLES else related)
+        singles = np.flatnonzero(related & ~by_rank if related.sum() > size else related)
         scaling, none = InputScaling.fit(statistics[:_SCALED_ROWS]), np.zeros(0)
         start = Compression(
             scaling, are_counts(statistics), np.zeros(count), singles[:_MOST_SINGLES], none, none
         )
         values = start._scaled(statistics)
         values -= (centre := values.mean(axis=0, dtype=float))
-        size = min(
-            _SPARE_COMPONENTS + 2 * parameters.shape[1], _MOST_COMPONENTS, len(rows) // _ROWS_PER_COMPONENT
-        )
         folds, maps = _folds_of(rows), list[Array]()
         for fold in range(_FOLDS):
             own = values[folds != fold]
@@ -90,9 +90,13 @@ class Compression:
         return replace(self, flagged=self.singles[patterns[:, self.singles].any(axis=0)])
 
     @property
+    def _pairs(self) -> tuple[Array, ...]:
+        return np.triu_indices(min(_WITH_SHARES, self.maps.shape[2]))
+
+    @property
     def gap_columns(self) -> int:
         """How many of its statistics, the last, say what is missing."""
-        return 0 if self.flagged is None else min(_WITH_SHARES, self.maps.shape[2]) + len(self.flagged)
+        return 0 if self.flagged is None else len(self._pairs[0]) + len(self.flagged)
 
     def statistic_names(self, names: list[str]) -> list[str]:
         components = [f"component {number + 1}" for number in range(self.maps.shape[2])]
@@ -106,14 +110,14 @@ class Compression:
         folds = np.zeros(len(gaps), int) if rows is None else _folds_of(rows)
         for fold in np.unique(folds):
             components[folds == fold] = values[folds == fold].astype(float) @ self.maps[fold].astype(float)
-        shares = np.ones((len(gaps), size))
+        noise = np.zeros((len(gaps), len(self._pairs[0])))
         for pattern, own in by_pattern(gaps) if gaps.any() else ():
             lost = self.directions[pattern].astype(float)
-            present = np.eye(size) - (1 - _LEAST_PRESENT) * lost.T @ lost
-            components[own], shares[own] = np.linalg.solve(present, components[own].T).T, np.diag(present)
+            widening = np.linalg.inv(np.eye(size) - (1 - _LEAST_PRESENT) * lost.T @ lost)
+            components[own], noise[own] = components[own] @ widening, (widening - np.eye(size))[self._pairs]
         usual = self.scaling.inverse(np.zeros((1, gaps.shape[1])))[:, self.singles]
         # Rounded, because a matrix product's last digit depends on where in a chunk the row lies.
         parts = [components.round(4), np.where(gaps[:, self.singles], usual, statistics[:, self.singles])]
         if self.flagged is not None:
-            parts += [np.log(shares[:, :_WITH_SHARES]).round(4), gaps[:, self.flagged]]
+            parts += [np.arcsinh(noise).round(4), gaps[:, self.flagged]]
         return np.hstack(parts)

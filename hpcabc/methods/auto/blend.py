@@ -56,9 +56,9 @@ class Corrected:
         mixture, near = self._mixture, self.near
         draws = members_draws(mixture, self._given, self._pinned, rng)
         error = FitError(
-            *disagreement(mixture.axes, mixture.space, draws),
+            *disagreement(mixture.axes, mixture.space, draws)[0],
             local_misfit(self.scores, near.distances),
-            members_divergence(mixture, draws, self._given),
+            float(members_divergence(mixture, draws, self._given)[0]),
             float(
                 information_left(
                     self.scores, near.kept.statistics, near.weights, near.distances, self._observed
@@ -71,7 +71,7 @@ class Corrected:
             near.kept.statistics, near.weights, self._observed[None], scaled=False
         )
         slopes *= min(1, own / len(mixture.fitted_rows))
-        return error, SamplingVariance.of_members(draws) + SamplingVariance.of_sample(own) * fewer + slopes
+        return error, SamplingVariance.of_members(draws[0]) + SamplingVariance.of_sample(own) * fewer + slopes
 
     def adjust(self, weights: Array, rng: np.random.Generator) -> Array:
         """Its own nearest rows."""

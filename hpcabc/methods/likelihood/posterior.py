@@ -77,7 +77,7 @@ class LikelihoodPosterior:
         logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True) - math.log(logs.shape[1])
         draws = self.values[np.array([weighted.resample(np.exp(one), len(one), rng) for one in logs])]
         divergence = float(np.mean(np.exp(logs) * logs)) * len(logs) / (len(logs) - 1)
-        self.error = FitError(*disagreement(axes, space, draws), divergence=divergence)
+        self.error = FitError(*disagreement(axes, space, draws[None])[0], divergence=divergence)
         self.sampling_variance = SamplingVariance.of_members(draws) + SamplingVariance.of_sample(rows)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
