@@ -7,7 +7,7 @@ tuples or dicts of those. Reading one imports nothing and runs none of its class
 import io
 import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -20,9 +20,13 @@ def _is_record(kind: Any) -> bool:
     return isinstance(kind, type) and (is_dataclass(kind) or hasattr(kind, "_fields"))
 
 
-def pack(value: Any, shared: Sequence[object] = ()) -> bytes:
-    """The `shared` objects are only referred to, and whoever unpacks must have them too."""
+def pack(value: Any, shared: Sequence[object] = (), kinds: Mapping[str, type] | None = None) -> bytes:
+    """The `shared` objects are only referred to, and whoever unpacks must have them too.
+
+    With `kinds`, only those records may occur, and they go by those names, which outlast a move in the code.
+    """
     arrays: list[Array] = []
+    names_of = {kind: name for name, kind in (kinds or {}).items()}
 
     def described(value: Any) -> Any:
         kind = type(value)
@@ -38,7 +42,7 @@ def pack(value: Any, shared: Sequence[object] = ()) -> bytes:
                 kind._fields if isinstance(value, tuple) else [one.name for one in fields(kind) if one.init]
             )
             parts = {name: described(getattr(value, name)) for name in names}
-            return {"record": [kind.__module__, kind.__name__, parts]}
+            return {"record": [names_of[kind], parts] if kinds else [kind.__module__, kind.__name__, parts]}
         if kind is dict:
             return {"dict": [[key, described(item)] for key, item in value.items()]}
         if kind in (list, tuple):
@@ -50,17 +54,21 @@ def pack(value: Any, shared: Sequence[object] = ()) -> bytes:
     return content.getvalue()
 
 
-def _record(module: str, name: str, parts: dict[str, Any]) -> Any:
+def _kind_in(module: str, name: str) -> Any:
     kind = vars(sys.modules[module])[name]
     if not module.startswith(f"{__package__}.") or not _is_record(kind):
         raise ValueError(f"{name} is not one of our records")
+    return kind
+
+
+def _record(kind: Any, parts: dict[str, Any]) -> Any:
     if issubclass(kind, tuple):
         return tuple.__new__(kind, parts.values())
     vars(record := object.__new__(kind)).update(parts)
     return record
 
 
-def unpack(content: bytes, shared: Sequence[object] = ()) -> Any:
+def unpack(content: bytes, shared: Sequence[object] = (), kinds: Mapping[str, type] | None = None) -> Any:
     with np.load(io.BytesIO(content)) as arrays:
 
         def built(description: Any) -> Any:
@@ -69,8 +77,9 @@ def unpack(content: bytes, shared: Sequence[object] = ()) -> Any:
                     return shared[place]
                 case {"array": name}:
                     return arrays[name]
-                case {"record": [module, name, parts]}:
-                    return _record(module, name, {key: built(part) for key, part in parts.items()})
+                case {"record": [*name, parts]}:
+                    kind = kinds[name[0]] if kinds else _kind_in(*name)
+                    return _record(kind, {key: built(part) for key, part in parts.items()})
                 case {"dict": pairs}:
                     return {key: built(item) for key, item in pairs}
                 case {"list": items}:
