@@ -7,7 +7,20 @@ from hpcabc.errors import HpcabcError, InputError, Stopped
 from hpcabc.version import __version__
 
 if TYPE_CHECKING:
-    from hpcabc.api import choose, infer, load_result, open_table, predict, report, run, simulate, validate
+    from hpcabc.api import (
+        choose,
+        infer,
+        load_estimator,
+        load_result,
+        open_table,
+        predict,
+        report,
+        run,
+        simulate,
+        train,
+        validate,
+    )
+    from hpcabc.estimators.estimator import Estimator
     from hpcabc.results import plots
     from hpcabc.results.posterior import Posterior
     from hpcabc.results.result import Choice, Prediction, Result, Validation
@@ -15,6 +28,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Choice",
+    "Estimator",
     "HpcabcError",
     "InputError",
     "Posterior",
@@ -26,6 +40,7 @@ __all__ = [
     "__version__",
     "choose",
     "infer",
+    "load_estimator",
     "load_result",
     "open_table",
     "plots",
@@ -33,6 +48,7 @@ __all__ = [
     "report",
     "run",
     "simulate",
+    "train",
     "validate",
 ]
 
@@ -41,6 +57,8 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that `hpcabc --help` and simulating ranks start quickly."""
     if name == "plots":
         return importlib.import_module("hpcabc.results.plots")
+    if name == "Estimator":
+        return importlib.import_module("hpcabc.estimators.estimator").Estimator
     if name in __all__:
         return getattr(importlib.import_module("hpcabc.api"), name)
     raise AttributeError(f"module 'hpcabc' has no attribute {name!r}")

@@ -7,23 +7,28 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, ParamSpec, TypeVar
 
 from hpcabc.cluster.allotment import limiting_cores
 from hpcabc.cluster.executor import Executor, lead
 from hpcabc.cluster.launch import under_launcher
 from hpcabc.declaring import explain_option
 from hpcabc.errors import InputError, suggestion, warning_log
+from hpcabc.estimators import is_estimator
 from hpcabc.job.loading import Job, JobLike, load_job, load_prior, options_of, prior_section
-from hpcabc.job.options import ChoiceOptions, InferenceOptions, Kernel, Kind
+from hpcabc.job.options import TRAINING_OPTIONS, ChoiceOptions, InferenceOptions, Kernel, Kind
 from hpcabc.results import storage
 from hpcabc.results.output import Output
 from hpcabc.results.posterior import Posterior as Posterior
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
+from hpcabc.results.samples import MOST_READ
 from hpcabc.simulation.filling import Part, fill_table
 from hpcabc.simulation.shapes import learning_shapes
 from hpcabc.simulators.hosting import caller_left_as_it_was
 from hpcabc.table.table import Table
+
+if TYPE_CHECKING:
+    from hpcabc.estimators.estimator import Estimator
 
 PathLike = str | os.PathLike[str]
 R = TypeVar("R", bound=AnyResult)
@@ -96,14 +101,25 @@ def _carry_out(work: Callable[[Executor], T], resources: _Resources, job: JobLik
 
 def _answer(work: Callable[[Executor], R], resources: _Resources, job: JobLike | None = None) -> R:
     """The work imports its own command, so that only rank 0 loads what fitting needs."""
+    most_read = MOST_READ.get()
 
     def work_and_warn(executor: Executor) -> R:
         result = work(executor)
+        if isinstance(result, Result) and len(result) <= most_read:
+            result.read_all()
         for warning in result.all_warnings()[:10]:
             warning_log.warning(warning)
         return result
 
     return _carry_out(work_and_warn, resources, job)
+
+
+def _as_estimator(table: Any) -> "Estimator | None":
+    if isinstance(table, str | os.PathLike):
+        return load_estimator(table) if is_estimator(Path(table)) else None
+    from hpcabc.estimators.estimator import Estimator
+
+    return table if isinstance(table, Estimator) else None
 
 
 def simulate(
@@ -273,7 +289,8 @@ def infer(
 
     `table` is a table or its path; or a pair (parameters, statistics) of arrays or data frames; or
     one data frame, with `parameters` naming its parameter columns. The pair may also be passed as
-    `parameters=` and `statistics=`. `observed` is a file, a mapping, a data frame or an array.
+    `parameters=` and `statistics=`. An estimator, or its path, may stand in place of the table.
+    `observed` is a file, a mapping, a data frame or an array.
     `prior` gives the parameters' ranges, and `job` also gives the simulator for a predictive check.
 
     An option that is None takes its value from the job, or else its default:
@@ -297,6 +314,14 @@ def infer(
 
         loaded = None if job is None else load_job(job)
         chosen = (loaded.file.inference if loaded else InferenceOptions()).updated(options)
+        if estimator := _as_estimator(table):
+            from hpcabc.commands.infer_stored import infer_stored
+
+            if prior is not None or parameters is not None:
+                raise InputError("An estimator has its prior and its parameters already. Drop those options.")
+            return infer_stored(
+                executor, estimator, observed, chosen, Output(out, overwrite=overwrite), loaded
+            )
         if isinstance(wanted := chosen.new_prior, str) and loaded and new_prior is None:
             wanted = loaded.folder / wanted
         chosen = chosen.updated({"new_prior": None if wanted is None else prior_section(wanted)})
@@ -304,6 +329,73 @@ def infer(
         return infer(executor, table, observed, chosen, Output(out, overwrite=overwrite), *given)
 
     return _answer(work, _Resources(walltime, ranks, cores), job)
+
+
+def train(
+    table: Any,
+    out: PathLike | None = None,
+    *,
+    parameters: Sequence[str] | None = None,
+    prior: JobLike | None = None,
+    overwrite: bool = False,
+    walltime: str | float | None = None,
+    method: str | None = None,
+    statistics: str | Sequence[str] | None = None,
+    without: str | Sequence[str] | None = None,
+    structure: Mapping[str, Kind] | None = None,
+    where: str | Sequence[str] | None = None,
+    partial: bool | None = None,
+    seed: int | None = None,
+    device: str | None = None,
+    scheduler: str | None = None,
+    ranks: int | None = None,
+    cores: int | None = None,
+    transform: Mapping[str, Literal["none", "log", "logit"]] | None = None,
+    bounds: Mapping[str, tuple[float, float] | str] | None = None,
+    distance: Literal["mad", "learned"] | None = None,
+    budget: float | None = None,
+    model: str | None = None,
+) -> "Estimator":
+    """An estimator, which is also stored in the folder `out` if there is one.
+
+    `table` and the options are as for `infer`. The same call resumes a training that was stopped.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=3000)
+    >>> estimator = hpcabc.train(({"x": x}, {"s": rng.normal(x)}), "estimator", budget=0.1)
+    >>> round(hpcabc.infer("estimator", {"s": 2.0})[0].estimates()["x"]["mean"])
+    1
+    """
+    options = {name: value for name, value in locals().items() if name in TRAINING_OPTIONS}
+
+    def work(executor: Executor) -> "Estimator":
+        from hpcabc.commands.train import train
+
+        chosen, folder = InferenceOptions().updated(options), None if out is None else Path(out).absolute()
+        return train(
+            executor, table, chosen, folder, _several(parameters), load_prior(prior), overwrite=overwrite
+        )
+
+    return _carry_out(work, _Resources(walltime, ranks, cores))
+
+
+def load_estimator(path: PathLike, *, device: str = "cpu") -> "Estimator":
+    """What `train` stored in a folder. A damaged one is refused.
+
+    >>> import hpcabc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=3000)
+    >>> _ = hpcabc.train(({"x": x}, {"s": rng.normal(x)}), "estimator", budget=0.1)
+    >>> hpcabc.load_estimator("estimator").sample({"s": 2.0}, 100).shape
+    (100, 1)
+    """
+    from hpcabc.estimators import store
+    from hpcabc.estimators.estimator import Estimator, on_device
+
+    return Estimator(on_device(store.load(Path(path)), device), Path(path).absolute())
 
 
 @_taking(ChoiceOptions)

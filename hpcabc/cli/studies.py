@@ -1,6 +1,7 @@
-"""The commands that Python has too: simulate, run, infer, choose, validate, predict and report."""
+"""The commands that Python has too: simulate, run, infer, train, choose, validate, predict and report."""
 
 import tomllib
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from hpcabc.cli import options
 from hpcabc.cli.printing import show, show_table
 from hpcabc.cli.running import once, with_api
 from hpcabc.cluster.runtime import collect_garbage_rarely
-from hpcabc.job.options import ChoiceOptions, InferenceOptions
+from hpcabc.job.options import TRAINING_OPTIONS, ChoiceOptions, InferenceOptions
 
 
 @click.command()
@@ -59,7 +60,7 @@ def run(api: Any, **given: Any) -> None:
 @options.prior
 @options.flags_of(InferenceOptions)
 def infer(**given: Any) -> None:
-    """Estimate a posterior for each observation, from a table."""
+    """Estimate a posterior for each observation, from a table or an estimator."""
     from hpcabc.results.reporting import early_reporter
 
     collect_garbage_rarely()
@@ -70,6 +71,21 @@ def infer(**given: Any) -> None:
 @with_api
 def _infer(api: Any, **given: Any) -> None:
     show(api.infer(**given), given["out"])
+
+
+@click.command()
+@click.argument("table", type=options.PATH)
+@click.option("--out", type=options.PATH, required=True, help="The folder for the estimator.")
+@click.option("--overwrite", is_flag=True, help="Replace another estimator there.")
+@options.walltime
+@options.prior
+@options.flags_of(
+    InferenceOptions, without={one.name for one in fields(InferenceOptions)} - {*TRAINING_OPTIONS}
+)
+@with_api
+def train(api: Any, **given: Any) -> None:
+    """Store an estimator, which infer then takes in place of the table."""
+    click.echo(f"\n{api.train(**given)}\nThe estimator is in {given['out']}.")
 
 
 def _named(text: str) -> tuple[str | None, Path]:

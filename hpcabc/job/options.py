@@ -21,6 +21,11 @@ T = TypeVar("T")
 _MOST_ROUNDS = 100
 Kind = Literal["set", "series"]
 Kernel = Literal["epanechnikov", "uniform", "triangular", "biweight", "gaussian"]
+# Those of the inference that bear on an estimator.
+TRAINING_OPTIONS = (
+    *("method", "statistics", "without", "structure", "where", "partial", "seed", "device", "scheduler"),
+    *("ranks", "cores", "transform", "bounds", "distance", "budget", "model"),
+)
 
 
 def _one_or_many(value: object) -> object:
