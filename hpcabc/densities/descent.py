@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import torch
-
 from hpcabc.densities.inputs import AnyInputs
 from hpcabc.densities.layered import Layered, Packed
 from hpcabc.densities.soap import Soap
@@ -22,24 +20,21 @@ class Descent:
     ) -> None:
         """The average reaches back about `memory` steps."""
         self._networks, self._steps, self._rate, self._decay = networks, steps, rate, decay
-        self._current, self._average = networks.tensor(start).requires_grad_(), networks.tensor(start)
-        self._optimiser, self._done, self._memory = (
-            Soap(self._average, networks.matrices, networks.turned_sides),
-            0,
-            memory,
-        )
+        self._current, self._average = networks.tensor(start), networks.tensor(start)
+        self._gradient_of, self._done, self._memory = networks.gradient_at(self._current), 0, memory
+        self._optimiser = Soap(self._current, networks.matrices, networks.turned_sides)
 
     def _step(self, batch: AnyInputs) -> None:
         networks, current, self._done = self._networks, self._current, self._done + 1
         progress = self._done / self._steps
         rate = self._rate * min(1, progress / _WARM_UP) * (1 + math.cos(math.pi * progress)) / 2
-        loss = networks.log_density(current, batch).sum() / -batch.values.shape[2]
-        with torch.no_grad():
-            gradient = torch.autograd.grad(loss, current)[0].nan_to_num_(0, 0, 0).mul_(networks.mask)
-            gradient /= gradient.norm(dim=1, keepdim=True).clamp_min(1)
-            current.addcmul_(current, networks.decaying, value=-rate * self._decay)
-            current.addcmul_(self._optimiser.direction(gradient), networks.mask, value=-rate)
-            self._average.lerp_(current, min(1.0, 1 / self._memory))
+        gradient = self._gradient_of(batch).nan_to_num_(0, 0, 0).mul_(networks.mask)
+        # That of the mean over the rows, cut to a length of 1.
+        gradient *= gradient.norm(dim=1, keepdim=True).clamp_min_(batch.values.shape[2]).reciprocal_()
+        direction, length = self._optimiser.direction(gradient)
+        current.addcmul_(current, networks.decaying, value=-rate * self._decay)
+        current.addcmul_(direction, networks.mask, value=rate * length)
+        self._average.lerp_(current, min(1.0, 1 / self._memory))
 
     def through(self, inputs: AnyInputs, batches: list[Array]) -> Iterator[int]:
         """Each batch is members by rows. After each step, it yields how many have been taken in all."""

@@ -70,6 +70,11 @@ class Layers(dict[str, tuple[Tensor, Tensor]]):
         return self.through(name, state)
 
 
+def as_matrices(weights: Tensor, shapes: list[tuple[int, int]]) -> list[Tensor]:
+    parts = weights.split([rows * columns for rows, columns in shapes], dim=1)
+    return [part.view(len(weights), *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
 def by_member(members: Array, count: int) -> tuple[Array, Array]:
     """Members by places: the rows of each, filled up with row 0; and which places are real."""
     sizes = np.bincount(members, minlength=count)
@@ -113,6 +118,10 @@ class Layered:
         views = [part.view(len(weights), *shape) for part, shape in zip(parts, self._shapes, strict=True)]
         return Layers(zip(self._names, zip(views[::2], views[1::2], strict=True), strict=True))
 
+    def with_biases(self, weights: Tensor) -> dict[str, Tensor]:
+        """Each layer as one matrix."""
+        return dict(zip(self._names, as_matrices(weights, self.matrices), strict=True))
+
     def random_weights(self, members: int, rng: np.random.Generator, silent: Collection[str]) -> Tensor:
         """On the processor. The `silent` layers give zero."""
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
@@ -132,6 +141,11 @@ class Layered:
     def log_density(self, weights: Tensor, inputs: Any) -> Tensor:
         """Members by axes by rows."""
         raise NotImplementedError
+
+    def gradient_at(self, weights: Tensor) -> Callable[[Any], Tensor]:
+        """From a batch to the gradient of its summed log density. The weights may change in place."""
+        weights = weights.detach().requires_grad_()
+        return lambda batch: torch.autograd.grad(self.log_density(weights, batch).sum(), weights)[0]
 
     @evaluating()
     def evaluate(

@@ -6,6 +6,7 @@ component in which every value has a probability of its own.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from hpcabc.densities.axes import Axis
 from hpcabc.densities.axis_distribution import AxisDistribution
+from hpcabc.densities.backpropagation import Backpropagation
 from hpcabc.densities.inputs import Inputs
 from hpcabc.densities.layered import Layered, Layers, autoregressive, trunk
 from hpcabc.densities.normal import log_cell_mass, mass_between
@@ -23,6 +25,7 @@ COMPONENTS = 6
 WIDTH = 32
 BLOCKS = 3
 _LOG_SCALE_LIMIT = 9.0
+_FARTHEST = 12.0  # standard deviations. Beyond, a normal has no mass, and its functions are far slower.
 _NEVER = -1e4  # the logit of what cannot happen
 
 
@@ -90,7 +93,9 @@ class MixtureNetworks(Layered):
 
     def log_density_at(self, layers: Layers, state: Tensor, inputs: Inputs) -> Tensor:
         """Members by axes by rows. The `state` is what the networks have made of the statistics."""
-        components = self._components(layers, state, inputs.earlier)
+        return self._log_density_under(self._components(layers, state, inputs.earlier), inputs)
+
+    def _log_density_under(self, components: Components, inputs: Inputs) -> Tensor:
         sharpness = (-components.log_scales).exp()
         z = (inputs.values[:, :, None] - components.centres) * sharpness
         logs = -z.square() / 2 - components.log_scales - math.log(2 * math.pi) / 2
@@ -112,6 +117,43 @@ class MixtureNetworks(Layered):
             logsigmoid = torch.nn.functional.logsigmoid
             columns[place] = torch.logaddexp(columns[place] + logsigmoid(-share), own + logsigmoid(share))
         return torch.stack(columns, 1)
+
+    def _continuous_gradient(self, outputs: Tensor, inputs: Inputs) -> Tensor:
+        logits, centres, unlimited = outputs.unflatten(1, (3, -1, COMPONENTS)).unbind(1)
+        log_scales = unlimited.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT / 2)
+        sharpness, shares = log_scales.neg().exp_(), logits.softmax(2)
+        z = (inputs.values[:, :, None] - centres).mul_(sharpness)
+        # How far each component accounts for the value.
+        parts = (logits - log_scales).addcmul_(z, z, value=-0.5).softmax(2)
+        by_centres = parts * z
+        by_scales = (by_centres * z).sub_(parts)
+        if self._bounded:
+            edges = torch.stack([inputs.low, inputs.high])[:, :, :, None] - centres
+            edges.mul_(sharpness).clamp_(-_FARTHEST, _FARTHEST)
+            inside = mass_between(*edges).mul_(shares)
+            total = inside.sum(2, keepdim=True).clamp_min_(1e-20)
+            heights = (edges * edges).mul_(-0.5).exp_().mul_(shares.div_(total * math.sqrt(2 * math.pi)))
+            by_centres -= torch.sub(*heights)
+            by_scales -= torch.sub(*heights.mul_(edges))
+            shares = inside.div_(total)
+        by_scales *= log_scales == unlimited
+        return torch.cat([parts.sub_(shares), by_centres.mul_(sharpness), by_scales], dim=1).flatten(1, 2)
+
+    def _outputs_gradient(self, outputs: Tensor, inputs: Inputs) -> Tensor:
+        if not any(axis.discrete for axis in self.axes):
+            return self._continuous_gradient(outputs, inputs)
+        components = Components.of(*outputs.requires_grad_().split(self._sizes, dim=1))
+        return torch.autograd.grad(self._log_density_under(components, inputs).sum(), outputs)[0]
+
+    def gradient_at(self, weights: Tensor) -> Callable[[Inputs], Tensor]:
+        layers = Backpropagation(self.with_biases(weights))
+
+        def gradient(batch: Inputs) -> Tensor:
+            outputs = layers.autoregressive("last", layers.state(batch.features), batch.earlier)
+            layers.state_back(layers.autoregressive_back("last", self._outputs_gradient(outputs, batch)))
+            return layers.gradient
+
+        return gradient
 
     def distribution(
         self, place: int, components: Components, bounds: Tensor, origins: Array

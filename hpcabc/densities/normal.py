@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _NARROW = 0.04
+_HALF_ROOT = torch.tensor(math.sqrt(0.5), dtype=torch.float64)
 
 
 def below(z: Tensor) -> Tensor:
@@ -14,8 +15,8 @@ def below(z: Tensor) -> Tensor:
 
 def mass_between(low: Tensor, high: Tensor) -> Tensor:
     """Taken in the tail where that loses no digits."""
-    side = torch.where(low + high > 0, -1.0, 1.0)
-    return (below(high * side) - below(low * side)).abs()
+    side = _HALF_ROOT.to(low).copysign((low + high).detach())
+    return (torch.special.erfc(low * side) - torch.special.erfc(high * side)).abs() * 0.5
 
 
 def log_cell_mass(low: Tensor, high: Tensor, by_density: Tensor) -> Tensor:
