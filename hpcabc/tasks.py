@@ -36,6 +36,21 @@ class Runner(Protocol):
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """For work of a few seconds, whose results are not worth keeping."""
 
+    def expect(self, *works: "Work[object]") -> None:
+        """These will probably be wanted. Ranks that the next tasks leave idle make a start on them."""
+
+    def get_ready(self, rows: int) -> None:
+        """Networks are about to be trained on a table of so many rows."""
+
+
+# It asks for the same tasks each time, so they may be run before they are known to be needed.
+Work = Callable[[Runner], T]
+
+
+def seeded(function: Callable[[np.random.Generator, Runner], T], rng: np.random.Generator) -> Work[T]:
+    seed = int(rng.integers(2**63))
+    return lambda run: function(generator_for(seed), run)
+
 
 class Here:
     """A runner for work that is neither shared out nor kept."""
@@ -45,6 +60,12 @@ class Here:
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return list(map(function, items))
+
+    def expect(self, *works: Work[object]) -> None:
+        """No rank is idle."""
+
+    def get_ready(self, rows: int) -> None:
+        """There is no other process."""
 
 
 class Portions(Protocol):

@@ -13,6 +13,9 @@ T = TypeVar("T")
 
 
 class _Helper:
+    def __init__(self, prepare: Callable[[], object]) -> None:
+        prepare()
+
     def __call__(self, packed: bytes) -> list[Any]:
         function, items = cloudpickle.loads(packed)
         return [function(item) for item in items]
@@ -28,13 +31,16 @@ class Cores:
         self._children: list[Child] = []
 
     @property
-    def started(self) -> bool:
-        return bool(self._children)
+    def started(self) -> int:
+        return len(self._children)
+
+    def start(self, cores: int, prepare: Callable[[], object] = bool) -> None:
+        self._children += [Child(_Helper, prepare) for _ in range(cores - 1 - len(self._children))]
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any], cores: int) -> list[T]:
         """Deal the items in turn to this process and to its children, and return their results in order."""
         cores = max(1, min(cores, len(items)))
-        self._children += [Child(_Helper) for _ in range(cores - 1 - len(self._children))]
+        self.start(cores)
         busy = self._children[: cores - 1]
         try:
             for place, child in enumerate(busy, 1):

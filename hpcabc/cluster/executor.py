@@ -22,6 +22,7 @@ from hpcabc.errors import log
 
 T = TypeVar("T")
 _TASKS_PER_RANK = 16  # between two reports of progress
+_STARTED_EARLY = 4  # local processes. More start when there are tasks for them.
 _current: ContextVar["Executor | None"] = ContextVar("executor", default=None)
 
 
@@ -46,6 +47,11 @@ def _serve_map(world: World, packed: bytes) -> None:
         world.gather(outcome, large=True)
     if function.cache_info().currsize and hasattr(function(), "close"):
         function().close()
+
+
+def _serve_begin(world: World, function: Callable[[], object], ranks: int) -> None:
+    if world.rank < ranks:
+        Outcome.of(function)
 
 
 class Executor:
@@ -116,6 +122,18 @@ class Executor:
         """How many tasks `spread` runs at once. Only `long` work is worth starting processes for."""
         alone = self.size == 1 and not under_launcher()
         return usable_cores() if alone and (long or self.cores.started) else self.size
+
+    @property
+    def running(self) -> int:
+        """The processes that could take a task now."""
+        return self.size + self.cores.started
+
+    def begin(self, function: Callable[[], object], workers: int, *, long: bool) -> None:
+        """Have the others among so many workers prepare for tasks, without waiting to hear how it went."""
+        if self.size > 1:
+            with self.ordering(_serve_begin, function, workers):
+                return
+        self.cores.start(min(workers, self.workers(long), _STARTED_EARLY), function)
 
     def spread(self, function: Callable[[Any], T], items: Sequence[Any], *, long: bool) -> list[T]:
         """As `map`, but a job that has no launcher uses the cores of its machine."""

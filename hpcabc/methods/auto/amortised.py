@@ -12,6 +12,7 @@ from hpcabc.errors import InputError
 from hpcabc.methods.auto.likelihoods import LikelihoodCandidate
 from hpcabc.methods.auto.mixtures import Stages
 from hpcabc.methods.auto.products import ProductCandidate
+from hpcabc.methods.likelihood.product import ProductLikelihood
 from hpcabc.methods.method import TrainingTable
 from hpcabc.regression.linear import LinearFit, fit_linear
 from hpcabc.regression.sampling_variance import SamplingVariance
@@ -29,14 +30,14 @@ _WILD = 10  # nats below the median, so that no single row decides a score
 _MEAN_SIZE, _SD_OF_SIZE = (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5  # of a standard normal
 
 
-def _rival_gain(
-    table: TrainingTable, stage: Stages, budget: float, rng: np.random.Generator, run: Runner
-) -> float:
+def _rival_gain(stage: Stages, rng: np.random.Generator, run: Runner) -> float:
     """The nats by which a briefly trained likelihood does better. A fit beside the table would use one."""
-    if table.raw:
-        gain = ProductCandidate.train(table, stage.mixture, budget * _RIVAL_EFFORT, rng, run).gain
+    if (table := stage.table).raw:
+        likelihood = ProductLikelihood.train(table, stage.budget * _RIVAL_EFFORT, rng, run)
+        gain = ProductCandidate.against(stage.mixture, likelihood, table, rng, run).gain
         return max(0, gain.nats) if gain else 0
-    trial = LikelihoodCandidate.trial(table, stage, budget, rng, run)
+    trials = LikelihoodCandidate.trials(table, stage.mixture, stage.budget, rng)
+    trial = LikelihoodCandidate.best_of(trials, stage, rng, run)
     return max(0, trial.gain) if trial else 0
 
 
@@ -68,14 +69,15 @@ class Amortised:
     ) -> "Amortised":
         """With `rival`, a likelihood is trained too, but only to see what is lost without it."""
         table.require_rows("estimator", "hpcabc infer with the table")
+        run.get_ready(table.rows)
         table = table.with_learned_distance(rng, by_default=True)
         if not (stage := Stages.start(table, budget, rng)):
             raise InputError(
                 "No parameter is left to estimate from these statistics. Use infer with the table."
             )
         while stage.done < _LEAST_STAGES or stage.may_go_on:
-            stage = stage.next(rng, run)
-        outdone = _rival_gain(table, stage, budget, rng, run) if rival else 0
+            stage = stage.next(run)
+        outdone = _rival_gain(stage, rng, run) if rival else 0
         rows = table.sample().take(slice(min(_TESTED_ROWS, _TESTED_VALUES // len(stage.mixture.axes))))
         return Amortised._tested(table.metric, stage, rows, outdone, rng)
 

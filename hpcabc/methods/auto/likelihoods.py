@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from hpcabc.methods.auto.policy import POLICY
 from hpcabc.methods.likelihood.fit import LikelihoodFit, kinds_for
 from hpcabc.methods.likelihood.posterior import LikelihoodPosterior
 from hpcabc.methods.method import Nearby, TrainingTable
-from hpcabc.rows import Array, Sample
-from hpcabc.tasks import Runner
+from hpcabc.rows import Array, Sample, split
+from hpcabc.tasks import Runner, Work, seeded
 
 DRAWS_PER_ROW, _GUESSES = 100, 2000
 
@@ -46,17 +47,30 @@ def gains_over(
     return logs[:, 0] - total + np.log(inside.sum(axis=1))
 
 
+def in_parts(
+    gains: Callable[[Sample, np.random.Generator], Array], rows: Sample, rng: np.random.Generator, run: Runner
+) -> Array:
+    """Dealt to the ranks."""
+    parts = [rows.take(slice(*span)) for span in split((0, len(rows.rows)), POLICY.fewest_held_out)]
+    pairs = list(zip(parts, rng.spawn(len(parts)), strict=True))
+    return np.concatenate([[], *run.map(lambda pair: gains(*pair), pairs)])
+
+
 def _gain_over(
-    mixture: Mixture, likelihood: LearnedLikelihood, prior: RowsPrior, rows: Sample, rng: np.random.Generator
+    mixture: Mixture,
+    likelihood: LearnedLikelihood,
+    prior: RowsPrior,
+    rows: Sample,
+    rng: np.random.Generator,
+    run: Runner,
 ) -> Gain:
     """A few of the rows are enough where they leave no doubt."""
-    gaps = np.zeros(0)
-    for part in np.split(rng.permutation(len(rows.rows)), [POLICY.fewest_held_out]):
-        if len(part):
-            gaps = np.r_[gaps, gains_over(mixture, likelihood.log_prob_of_each, prior, rows.take(part), rng)]
-        if abs((gain := Gain.of(gaps)).nats) > POLICY.clearly_better + POLICY.beyond_doubt * gain.error:
-            break
-    return gain
+    gains = partial(gains_over, mixture, likelihood.log_prob_of_each, prior)
+    few, others = map(rows.take, np.split(rng.permutation(len(rows.rows)), [POLICY.fewest_held_out]))
+    gain = Gain.of(first := gains(few, rng))
+    if abs(gain.nats) > POLICY.clearly_better + POLICY.beyond_doubt * gain.error:
+        return gain
+    return Gain.of(np.r_[first, in_parts(gains, others, rng, run)])
 
 
 @dataclass(frozen=True)
@@ -78,59 +92,61 @@ class LikelihoodCandidate:
 
     @staticmethod
     def against(
-        mixture: Mixture, fit: LikelihoodFit, table: TrainingTable, rng: np.random.Generator
+        mixture: Mixture, fit: LikelihoodFit, table: TrainingTable, rng: np.random.Generator, run: Runner
     ) -> "LikelihoodCandidate":
         rows = (
             table.sample().take(fit.likelihood.holds_out(table.sample().rows)).take(slice(POLICY.trial_rows))
         )
-        return LikelihoodCandidate(fit, _gain_over(mixture, fit.likelihood, fit.prior, rows, rng).nats)
+        return LikelihoodCandidate(fit, _gain_over(mixture, fit.likelihood, fit.prior, rows, rng, run).nats)
 
     @staticmethod
-    def trial(
-        table: TrainingTable, stage: Stages, budget: float, rng: np.random.Generator, run: Runner
+    def trials(
+        table: TrainingTable, mixture: Mixture, budget: float, rng: np.random.Generator
+    ) -> list[Work[LikelihoodFit]]:
+        """One member of each kind, trained briefly. None can follow a statistic that bounds a parameter."""
+        is_bounded = any(axis.has_moving_edge for axis in mixture.axes)
+        if table.raw or table.together or is_bounded or len(table.sample().rows) < POLICY.rows_for_likelihood:
+            return []
+        train = partial(LikelihoodFit.train, table, budget * POLICY.trial_effort, members=1)
+        return [seeded(partial(train, by_cell=by_cell), rng) for by_cell in kinds_for(table)]
+
+    @staticmethod
+    def best_of(
+        trials: list[Work[LikelihoodFit]],
+        stage: Stages,
+        rng: np.random.Generator,
+        run: Runner,
+        *after: Work[object],
     ) -> "LikelihoodCandidate | None":
-        """One member of each kind, trained briefly; and the better of them.
-
-        It cannot follow a statistic that bounds a parameter.
-        """
+        """The work that may come `after` them can begin meanwhile."""
         # On a small table, a mixture that has stopped gaining may only have run out of rows.
-        wanted = stage.still_learning or table.rows < POLICY.large_table
-        axes = stage.mixture.axes
-        if (
-            not wanted
-            or len(table.sample().rows) < POLICY.rows_for_likelihood
-            or any(axis.has_moving_edge for axis in axes)
-        ):
+        if not (stage.still_learning or stage.table.rows < POLICY.large_table):
             return None
-        trials = []
-        for by_cell in kinds_for(table):
-            fit = LikelihoodFit.train(
-                table, budget * POLICY.trial_effort, rng, run, members=1, by_cell=by_cell
-            )
-            if fit.prior.tight or not fit.prior.is_density_on(axes):
+        found = []
+        for place, trial in enumerate(trials, 1):
+            run.expect(*trials[place:], *after)
+            fit = trial(run)
+            if fit.prior.tight or not fit.prior.is_density_on(stage.mixture.axes):
                 return None
-            trials.append(LikelihoodCandidate.against(stage.mixture, fit, table, rng))
-        return max(trials, key=lambda one: one.gain)
+            found.append(LikelihoodCandidate.against(stage.mixture, fit, stage.table, rng, run))
+        return max(found, key=lambda one: one.gain, default=None)
 
-    def in_full(
-        self, table: TrainingTable, mixture: Mixture, budget: float, rng: np.random.Generator, run: Runner
-    ) -> "LikelihoodCandidate":
-        fit = LikelihoodFit.train(table, budget, rng, run, by_cell=self.fit.likelihood.by_cell)
-        return LikelihoodCandidate.against(mixture, fit, table, rng)
+    def in_full(self, table: TrainingTable, budget: float, rng: np.random.Generator) -> Work[LikelihoodFit]:
+        return seeded(partial(LikelihoodFit.train, table, budget, by_cell=self.fit.likelihood.by_cell), rng)
 
     def at(
         self, observed: Array, nearby: Nearby, mixture: Mixture, rng: np.random.Generator
     ) -> ScoredLikelihood:
         held_out = self.fit.likelihood.holds_out(nearby.rows.kept.rows)
         rows = nearby.rows.narrowed(POLICY.likelihood_held_out, "uniform", among=held_out).kept.as_sample()
-        gain = _gain_over(mixture, self.fit.likelihood, self.fit.prior, rows, rng)
+        gain = _gain_over(mixture, self.fit.likelihood, self.fit.prior, rows, rng, nearby.run)
         if not gain.share(same_rows=True) and not self.fit.focus:
             return ScoredLikelihood(gain, None)
         given, members = mixture.given(observed), np.arange(_GUESSES) % len(mixture.weights)
         guess = mixture.sample(rows.parameters[:1].repeat(_GUESSES, axis=0), members, given, 0, rng)
         posterior = self.fit.posterior(observed, nearby, rng, guess)
         if posterior.likelihood is not self.fit.likelihood:  # it was trained on, near this posterior
-            gain = _gain_over(mixture, posterior.likelihood, self.fit.prior, rows, rng)
+            gain = _gain_over(mixture, posterior.likelihood, self.fit.prior, rows, rng, nearby.run)
         # Beyond the mixture's own draws, nothing has tested the likelihood.
         own, usual = (
             mixture.log_prob_given(one, members[: len(one)], given)

@@ -15,18 +15,25 @@ from hpcabc.methods.method import LEAST_ROWS_TO_LEARN, Nearby, TrainingTable
 from hpcabc.regression.adjustment import pinned_parameters
 from hpcabc.selection.records import Neighbourhood
 from hpcabc.summaries.features import Features, find_replicates
-from hpcabc.tasks import Runner
+from hpcabc.tasks import Runner, generator_for
 
 _SCHEDULE = Schedule(steps=700, batch=128, rate=0.015, growth=(0.4, 0.15))
-_IN_TWO_TASKS = replace(_SCHEDULE, steps=400, batch=512, largest_batch=512, tasks=2)
+# Two tasks of three members each take a quarter longer than one of five, and are a little more accurate.
+_IN_TWO_TASKS = replace(_SCHEDULE, batch=112, tasks=2)
+_IN_LARGE_BATCHES = replace(_IN_TWO_TASKS, steps=400, batch=512, largest_batch=512)
 _LONG = 5000  # steps, from which each member is a task
 
 
+def _for_size(rows: float) -> tuple[Schedule, int]:
+    """With the number of members."""
+    if rows >= POLICY.large_table:
+        return _IN_LARGE_BATCHES, 4
+    return (_IN_TWO_TASKS, 6) if rows >= POLICY.shared_table else (_SCHEDULE, 5)
+
+
 def _schedule(rows: float, effort: float, rate: float) -> Schedule:
-    schedule = replace(_SCHEDULE if rows < POLICY.large_table else _IN_TWO_TASKS, rate=rate).scaled(
-        rows, effort
-    )
-    if schedule.steps > _LONG and schedule.tasks > 1:
+    schedule = replace(_for_size(rows)[0], rate=rate).scaled(rows, effort)
+    if schedule.steps > _LONG and rows >= POLICY.large_table:
         return replace(schedule, steps=round(schedule.steps * 0.6), batch=2 * schedule.batch, tasks=4)
     return schedule
 
@@ -38,6 +45,7 @@ class Stages:
     mixture: Mixture
     table: TrainingTable
     budget: float
+    seed: int
     done: int = 0
     late_gain: float = math.inf  # over the second half of the last stage
 
@@ -47,7 +55,7 @@ class Stages:
         if table.rows < LEAST_ROWS_TO_LEARN:
             return None
         _, parameters, statistics = sample = table.sample()
-        weights, members = np.ones(len(statistics)), 5 if table.rows < POLICY.large_table else 4
+        weights, members = np.ones(len(statistics)), _for_size(table.rows)[1]
         pinned = pinned_parameters(table.space, parameters, statistics, weights, statistics[0])
         if not (axes := axes_for(table.space, sample, pinned)) or not np.ptp(statistics, axis=0).any():
             return None
@@ -56,6 +64,7 @@ class Stages:
             Mixture.start(table.space, axes, features, sample, weights, members, table.device, rng),
             table,
             budget,
+            int(rng.integers(2**63)),
         )
 
     @property
@@ -69,9 +78,10 @@ class Stages:
     def may_go_on(self) -> bool:
         """Two stages; or three for a million rows, and so on."""
         allowed = np.clip(round(math.log10(self.table.rows / 1000)), 2, POLICY.most_stages)
-        return self.still_learning and self.done < allowed
+        return self.still_learning and bool(self.done < allowed)
 
-    def next(self, rng: np.random.Generator, run: Runner) -> "Stages":
+    def next(self, run: Runner) -> "Stages":
+        rng = generator_for(self.seed, self.done)
         schedule = _schedule(
             self.table.rows, self.budget * 2**self.done, 0.01 if self.done else _SCHEDULE.rate
         )

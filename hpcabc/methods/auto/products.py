@@ -1,38 +1,40 @@
 """The likelihood of raw data as a candidate. It is costly, so it is scored once, over the whole table."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from hpcabc.densities.mixture import Mixture
 from hpcabc.methods.auto.gain import Gain
-from hpcabc.methods.auto.likelihoods import ScoredLikelihood, gains_over
+from hpcabc.methods.auto.likelihoods import ScoredLikelihood, gains_over, in_parts
 from hpcabc.methods.auto.policy import POLICY
 from hpcabc.methods.likelihood.product import ProductLikelihood
 from hpcabc.methods.likelihood.product_posterior import ProductPosterior
 from hpcabc.methods.method import Estimate, Nearby, Outcomes, TrainingTable
+from hpcabc.raw_data import RawData
 from hpcabc.rows import Array, Sample
 from hpcabc.tasks import Runner
 
 
-def _gain(
-    likelihood: ProductLikelihood, mixture: Mixture, table: TrainingTable, rng: np.random.Generator
-) -> Gain:
-    assert table.raw
-    rows = likelihood.held_out(table.raw).take(slice(POLICY.likelihood_held_out))
-    data = table.raw.layout.in_fixed_order(table.raw.layout(rows.statistics))
-    summarised, members = table.summarised(rows), likelihood.first.folds_of(rows.rows)
+def _gains(
+    likelihood: ProductLikelihood,
+    mixture: Mixture,
+    data: RawData,
+    rows: Sample,
+    part: Sample,
+    rng: np.random.Generator,
+) -> Array:
+    """Of a `part` of the summarised `rows`, whose `data` these are."""
 
     def log_likelihood(_: Sample, points: Array) -> Array:
-        logs = []
-        for row, values in enumerate(points):
-            own = Outcomes(
-                data.take(slice(row, row + 1)), summarised.statistics[row, None], is_like_a_row=True
-            )
-            logs.append(likelihood.at(own)(values, members[row, None])[0])
+        logs, places = [], np.flatnonzero(np.isin(rows.rows, part.rows))
+        for row, member, values in zip(places, likelihood.first.folds_of(part.rows), points, strict=True):
+            own = Outcomes(data.take(slice(row, row + 1)), rows.statistics[row, None], is_like_a_row=True)
+            logs.append(likelihood.at(own)(values, member[None])[0])
         return np.concatenate(logs)
 
-    return Gain.of(gains_over(mixture, log_likelihood, likelihood.prior, summarised, rng))
+    return gains_over(mixture, log_likelihood, likelihood.prior, part, rng)
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,22 @@ class ProductCandidate:
     gain: Gain | None  # on the mixture; None where they cannot be compared
 
     @staticmethod
-    def train(
-        table: TrainingTable, mixture: Mixture, budget: float, rng: np.random.Generator, run: Runner
+    def against(
+        mixture: Mixture,
+        likelihood: ProductLikelihood,
+        table: TrainingTable,
+        rng: np.random.Generator,
+        run: Runner,
     ) -> "ProductCandidate":
-        likelihood = ProductLikelihood.train(table, budget, rng, run)
-        comparable = table.raw and not likelihood.prior.tight and likelihood.prior.is_density_on(mixture.axes)
-        return ProductCandidate(likelihood, _gain(likelihood, mixture, table, rng) if comparable else None)
+        if not table.raw or likelihood.prior.tight or not likelihood.prior.is_density_on(mixture.axes):
+            return ProductCandidate(likelihood, None)
+        rows = likelihood.held_out(table.raw).take(slice(POLICY.likelihood_held_out))
+        data, rows = (
+            table.raw.layout.in_fixed_order(table.raw.layout(rows.statistics)),
+            table.summarised(rows),
+        )
+        gains = in_parts(partial(_gains, likelihood, mixture, data, rows), rows, rng, run)
+        return ProductCandidate(likelihood, Gain.of(gains))
 
     def at(self, outcomes: Outcomes, run: Runner, rng: np.random.Generator) -> ScoredLikelihood | None:
         if self.gain is None:

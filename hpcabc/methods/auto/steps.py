@@ -1,6 +1,7 @@
 """`auto`: train the candidates, score them on held-out rows, blend them, and judge the blend."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from hpcabc.methods.auto.contest import Contest
 from hpcabc.methods.auto.likelihoods import LikelihoodCandidate
 from hpcabc.methods.auto.policy import POLICY
 from hpcabc.methods.auto.products import ProductCandidate
+from hpcabc.methods.likelihood.product import ProductLikelihood
 from hpcabc.methods.method import Estimate, Method, Nearby, Trained, TrainingTable
 from hpcabc.rows import Array
-from hpcabc.tasks import Runner
+from hpcabc.tasks import Runner, seeded
 
 
 @dataclass(frozen=True)
@@ -31,24 +33,38 @@ class Auto(Method):
 
     def train(self, table: TrainingTable, rng: np.random.Generator, run: Runner) -> Trained:
         """A mixture density; and a likelihood if the data are raw, or a short trial of one shows promise."""
+        run.get_ready(table.rows)
         table = table.with_learned_distance(rng, by_default=True)
         if not (start := mixtures.Stages.start(table, self.budget, rng)):
             return unadjusted.NearestRows(table.metric)
-        stage = first = start.next(rng, run)
-        trial = (
-            None
-            if table.raw or table.together
-            else LikelihoodCandidate.trial(table, first, self.budget, rng, run)
-        )
-        while stage.may_go_on and not (trial and trial.gain > POLICY.clearly_better + stage.late_gain):
-            stage = stage.next(rng, run)
-            trial = trial and LikelihoodCandidate.against(stage.mixture, trial.fit, table, rng)
-        likelihood, product = None, None
-        if trial and trial.gain > (POLICY.promising if first.still_learning else POLICY.better):
-            likelihood = trial.in_full(table, stage.mixture, self.budget, rng, run)
         if table.raw or table.together:
-            product = ProductCandidate.train(table, stage.mixture, self.budget, rng, run)
-        return TrainedAuto(table.metric, stage.mixture, stage.late_gain, likelihood, product, self.budget)
+            return self._with_product(start, rng, run)
+        return self._with_likelihood(start, rng, run)
+
+    def _with_product(self, stage: mixtures.Stages, rng: np.random.Generator, run: Runner) -> Trained:
+        table = stage.table
+        run.expect(likelihood := seeded(partial(ProductLikelihood.train, table, self.budget), rng))
+        while stage.may_go_on:
+            stage = stage.next(run)
+        product = ProductCandidate.against(stage.mixture, likelihood(run), table, rng, run)
+        return TrainedAuto(table.metric, stage.mixture, stage.late_gain, None, product, self.budget)
+
+    def _with_likelihood(self, start: mixtures.Stages, rng: np.random.Generator, run: Runner) -> Trained:
+        table = start.table
+        trials = LikelihoodCandidate.trials(table, start.mixture, self.budget, rng)
+        run.expect(*trials * (table.rows < POLICY.large_table))
+        stage = start.next(run)
+        trial = LikelihoodCandidate.best_of(trials, stage, rng, run, *[stage.next] * stage.may_go_on)
+        enough = POLICY.promising if stage.still_learning else POLICY.better
+        in_full = trial and trial.in_full(table, self.budget, rng)
+        while stage.may_go_on and not (trial and trial.gain > POLICY.clearly_better + stage.late_gain):
+            run.expect(*[in_full] if trial and in_full and trial.gain > enough else [])
+            stage = stage.next(run)
+            trial = trial and LikelihoodCandidate.against(stage.mixture, trial.fit, table, rng, run)
+        likelihood = None
+        if trial and in_full and trial.gain > enough:
+            likelihood = LikelihoodCandidate.against(stage.mixture, in_full(run), table, rng, run)
+        return TrainedAuto(table.metric, stage.mixture, stage.late_gain, likelihood, None, self.budget)
 
 
 @dataclass(frozen=True)
@@ -66,9 +82,14 @@ class TrainedAuto(Trained):
         if nearby.thorough and self.likelihood:
             likelihood = self.likelihood.at(observed, nearby, self.mixture, rng)
         if nearby.thorough and not (likelihood and likelihood.share() == 1):
-            for near in mixtures.ever_nearer_rows(nearby, self.mixture):
-                local = mixtures.fitted_afresh(self.mixture, near, self.budget, rng, nearby.run)
-                if contest.enter(local, near) < -POLICY.clearly_worse:
+            nearer = list(mixtures.ever_nearer_rows(nearby, self.mixture))
+            fits = [
+                seeded(partial(mixtures.fitted_afresh, self.mixture, near, self.budget), rng)
+                for near in nearer
+            ]
+            for place, near in enumerate(nearer):
+                nearby.run.expect(*fits[place + 1 :])
+                if contest.enter(fits[place](nearby.run), near) < -POLICY.clearly_worse:
                     break
         if likelihood:
             contest.enter_likelihood(likelihood)

@@ -27,6 +27,7 @@ class Likelihood(Method):
 
     def train(self, table: TrainingTable, rng: np.random.Generator, run: Runner) -> Trained:
         table.require_rows("likelihood", "--method auto")
+        run.get_ready(table.rows)
         table = table.with_learned_distance(rng, by_default=True)
         if table.raw or table.together:
             return _TrainedProduct(table.metric, ProductLikelihood.train(table, self.budget, rng, run))
