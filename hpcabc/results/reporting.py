@@ -1,10 +1,13 @@
 """Drawing the report in a second process, which loads matplotlib while the first one fits."""
 
-from collections.abc import Callable, Iterator
+import multiprocessing
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.child import Child, ChildDied
@@ -16,13 +19,26 @@ if TYPE_CHECKING:
 
 Files = dict[str, bytes]  # by their path within the result's folder
 _MOST_SENT_BYTES = 50_000_000  # a larger result is not worth a copy
+_MOST_FORKS = 4
+_inherited: list[Callable[[], Any]] = []
 _renderer: ContextVar[Child | None] = ContextVar("renderer", default=None)
 
 
-def _render(result: "AnyResult") -> Files:
+def _render(result: "AnyResult", each: Callable[..., Any] = map) -> Files:
     from hpcabc.results.report.page import render  # matplotlib is slow to import
 
-    return render(result)
+    return render(result, each=each)
+
+
+def _do(place: int) -> Any:
+    return _inherited[place]()
+
+
+def _in_forks(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """They start with matplotlib loaded. That is safe only here, with no MPI and no other thread."""
+    _inherited[:] = (partial(function, item) for item in items)
+    with ProcessPoolExecutor(min(usable_cores(), _MOST_FORKS), multiprocessing.get_context("fork")) as pool:
+        return list(pool.map(_do, range(len(items))))
 
 
 class _Renderer:
@@ -33,7 +49,7 @@ class _Renderer:
         warm_up()
 
     def __call__(self, result: "AnyResult") -> Files:
-        return _render(result)
+        return _render(result, _in_forks if sys.platform == "linux" else map)
 
     def close(self) -> None:
         """There is nothing to release."""
@@ -65,7 +81,7 @@ def begin_report(result: "AnyResult") -> Callable[[], Files]:
     child.send(result)
 
     def page() -> Files:
-        with suppress(ChildDied):
+        with suppress(ChildDied, BrokenExecutor):
             child.wait_until_ready()
             return child.receive()
         return _render(result)

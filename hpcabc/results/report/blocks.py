@@ -1,10 +1,12 @@
 """A part of the page."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from matplotlib.figure import Figure
 
 from hpcabc.display import TextTable
+from hpcabc.results.report.pictures import Drawing
 
 _LETTERS = {
     "narrow": 40,
@@ -23,16 +25,15 @@ class Block:
     text: str = ""
     tables: list[TextTable] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
-    figure: Figure | None = None
+    figure: Callable[[], Figure] | None = None
     file: str = ""  # the figure's name among the files for a paper
     folded: bool = False
     prose: bool = False  # its tables hold words, not numbers
+    drawing: Drawing | None = None  # of the figure, if that has anything to show
 
     @property
     def is_empty(self) -> bool:
-        return not (
-            self.lines or any(table[1:] for table in self.tables) or (self.figure and self.figure.axes)
-        )
+        return not (self.lines or any(table[1:] for table in self.tables) or self.drawing)
 
 
 def layout(table: TextTable) -> str:

@@ -1,5 +1,7 @@
 """The pages of `choose`, `validate` and `predict`."""
 
+from functools import partial
+
 from hpcabc.results import plots, tables
 from hpcabc.results.answers import entries_of
 from hpcabc.results.paper.wording import in_words
@@ -27,7 +29,7 @@ def _probability_blocks(choice: Choice) -> list[Block]:
     table = tables.probabilities_table(choice, max(OPEN_ROWS, MOST_CELLS // len(good[0]["models"])))
     text = f"They come from {good[0]['method']}, on {good[0]['kept']:,} kept rows."
     rest = table[1 + OPEN_ROWS :]
-    figure = plots.model_probabilities(choice)
+    figure = partial(plots.model_probabilities, choice)
     blocks = [
         Block("Model probabilities", text, [table[: 1 + OPEN_ROWS]], figure=figure, file="probabilities"),
         Block(f"The next {len(rest):,} rows", tables=[[table[0], *rest]], folded=True),
@@ -49,12 +51,17 @@ def choice_blocks(choice: Choice) -> list[Block]:
             "The axes are those that best separate the models. An observation should lie among simulations."
         )
         blocks.append(
-            Block("The models side by side", text, figure=plots.discriminant(choice), file="discriminant")
+            Block(
+                "The models side by side",
+                text,
+                figure=partial(plots.discriminant, choice),
+                file="discriminant",
+            )
         )
         blocks.append(importance_block(choice, "Which statistics separate the models", "model"))
     if found := choice.confusion:
         text = f"The true model was chosen for {found['accuracy']:.0%} of rows, each left out of its own fit."
-        table, figure = tables.confusion_table(found), plots.confusion(choice)
+        table, figure = tables.confusion_table(found), partial(plots.confusion, choice)
         blocks.append(Block("Cross-validation", text, [table], figure=figure, file="confusion"))
     for entry in good[:10]:
         fits = [
@@ -81,7 +88,7 @@ def validation_blocks(validation: Validation) -> list[Block]:
     for place, one in enumerate(validation.candidates):
         own = [row[2:] for row in rows if row[:2] == [one["method"], f"{one['kept']:,}"]]
         title = f"{one['method']} on {one['kept']:,} rows"
-        figure = plots.ranks(validation, place) if place < OPEN_ROWS else None
+        figure = partial(plots.ranks, validation, place) if place < OPEN_ROWS else None
         blocks.append(Block(title, "", [[header[2:], *own]], [], figure, f"ranks-{place + 1}"))
     return [Block("Error and coverage", lines=[text]), *blocks]
 
@@ -97,7 +104,7 @@ def prediction_blocks(prediction: Prediction) -> list[Block]:
             Block(
                 f"Observation {entry['name']}: " * (len(entries) > 1) + "Predicted and observed",
                 text,
-                figure=plots.bands(prediction, place),
+                figure=partial(plots.bands, prediction, place),
                 file=f"predictions-{place + 1}",
             )
             for place, entry in enumerate(entries[:DETAILED_OBSERVATIONS])

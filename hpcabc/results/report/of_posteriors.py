@@ -1,5 +1,6 @@
 """The page of `run` and `infer`."""
 
+from functools import partial
 from typing import Any
 
 from hpcabc.errors import listing
@@ -25,7 +26,9 @@ def importance_block(result: Result | Choice, title: str, kind: str) -> Block:
         "error. Statistics that tell only in a combination of three or more can be missed."
     )
     table = tables.importance_table(result, kind)
-    return Block(title, text, [table], figure=plots.importance(result), file="importance", prose=True)
+    return Block(
+        title, text, [table], figure=partial(plots.importance, result), file="importance", prose=True
+    )
 
 
 def _predictive_block(posterior: Posterior, prefix: str) -> Block:
@@ -85,13 +88,13 @@ def _estimate_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Blo
         Block(
             f"{prefix}Prior and posterior",
             "The bar is the 95% HPD, and the ring is the mode. A narrow posterior is shown close up.",
-            figure=plots.marginals(posterior),
+            figure=partial(plots.marginals, posterior),
             file=f"marginals{suffix}",
         ),
         Block(
             f"{prefix}Pairs",
             "These are the parameters of which most was learned, up to four.",
-            figure=plots.pairs(posterior),
+            figure=partial(plots.pairs, posterior),
             file=f"pairs{suffix}",
         ),
     ]
@@ -110,7 +113,7 @@ def _raw_block(posterior: Posterior, prefix: str, suffix: str) -> Block:
     return Block(
         f"{prefix}The data against the predictions",
         text,
-        figure=plots.raw_data(posterior),
+        figure=partial(plots.raw_data, posterior),
         file=f"raw-data{suffix}",
     )
 
@@ -123,14 +126,14 @@ def _check_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]
             f"{prefix}The observation among the simulations",
             "These are the statistics in which it is least usual, after any that the model does not "
             f"reproduce. {fit_text(fit) if fit else ''}",
-            figure=plots.observation(posterior),
+            figure=partial(plots.observation, posterior),
             file=f"observation{suffix}",
         ),
         Block(
             f"{prefix}Residuals",
             "The lines are the 10%, 50% and 90% points. If they slope or fan out, keep fewer rows or use a "
             "more flexible method.",
-            figure=plots.residuals(posterior),
+            figure=partial(plots.residuals, posterior),
             file=f"residuals{suffix}",
             folded=True,
         ),
@@ -153,7 +156,7 @@ def _overview_blocks(result: Result) -> list[Block]:
         Block(
             "All observations",
             "Each is a median with its 95% interval.",
-            figure=plots.intervals(result),
+            figure=partial(plots.intervals, result),
             file="intervals",
         ),
     ]

@@ -1,7 +1,9 @@
 """The page as a whole, and the files that go with it."""
 
 import functools
+from collections.abc import Callable, Iterable
 from pathlib import PurePosixPath
+from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
@@ -13,9 +15,10 @@ from hpcabc.results import answers
 from hpcabc.results.paper import estimates, latex, wording
 from hpcabc.results.paper.methods import methods
 from hpcabc.results.record import PredictionRecord, Record
-from hpcabc.results.report import of_others, pictures
+from hpcabc.results.report import of_others
 from hpcabc.results.report.blocks import Block, layout
 from hpcabc.results.report.of_posteriors import OPEN_ROWS, result_blocks
+from hpcabc.results.report.pictures import Drawing
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result
 from hpcabc.results.storage import FIGURE_PREFIX, PAPER, REPORT
 from hpcabc.results.tables import misfit_table, named_values
@@ -67,21 +70,27 @@ def _template() -> jinja2.Template:
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    helpers = {"layout": layout, "pictures": pictures.pictures, "legend_of": pictures.legend_of}
-    return environment.get_template("page.html.jinja", globals=helpers)
+    return environment.get_template("page.html.jinja", globals={"layout": layout})
 
 
 def warm_up() -> None:
     """Load the template, fonts and image writers, ahead of the first page."""
     (figure := Figure(figsize=(1, 1))).add_subplot()
-    pictures.pictures(figure, "")
-    pictures.as_file(figure, "svg")
+    Drawing.of(figure, "", "svg")
     _template()
 
 
-def render(result: AnyResult, figures: str = "svg") -> dict[str, bytes]:
-    """Files by their path within the result's folder."""
+def _drawn(kind: str, block: Block) -> Drawing | None:
+    return Drawing.of(block.figure(), block.title, kind) if block.figure else None
+
+
+def render(
+    result: AnyResult, figures: str = "svg", each: Callable[[Any, list[Block]], Iterable[Any]] = map
+) -> dict[str, bytes]:
+    """Files by their path within the result's folder. `each` is a `map`, which draws the figures."""
     title, blocks = _title_and_blocks(result)
+    for block, drawing in zip(blocks, each(functools.partial(_drawn, figures), blocks), strict=True):
+        block.drawing = drawing
     if isinstance(result, Result | Choice):
         entries = answers.entries_of(result)
         blocks.insert(1, Block("Gaps in the data", lines=named_values(entries, "missing")))
@@ -108,8 +117,8 @@ def render(result: AnyResult, figures: str = "svg") -> dict[str, bytes]:
     }
     files = {name: text.encode(errors="replace") for name, text in texts.items() if text}
     for block in blocks:
-        if block.figure and block.figure.axes:
-            files[f"{FIGURE_PREFIX}{block.file}.{figures}"] = pictures.as_file(block.figure, figures)
+        if block.drawing:
+            files[f"{FIGURE_PREFIX}{block.file}.{figures}"] = block.drawing.file
     return {f"{PAPER}/{name}": content for name, content in files.items()} | {
         REPORT: page.encode(errors="replace")
     }

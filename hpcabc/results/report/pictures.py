@@ -46,7 +46,7 @@ def _picture(pixels: Array, description: str) -> Picture:
     return Picture(description, base64.b64encode(content.getvalue()).decode(), *image.size)
 
 
-def pictures(figure: Figure, title: str) -> list[Picture]:
+def _pictures(figure: Figure, title: str) -> list[Picture]:
     """One for each panel, so that the page can put as many side by side as there is room for."""
     figure.set_dpi(_DOTS_PER_INCH)
     with _any_name():
@@ -63,7 +63,7 @@ def pictures(figure: Figure, title: str) -> list[Picture]:
     return found
 
 
-def legend_of(figure: Figure) -> list[tuple[str, str]]:
+def _legend_of(figure: Figure) -> list[tuple[str, str]]:
     """The names and colours that the panels' pictures leave out."""
     found = []
     for legend in figure.legends if isinstance(figure, Panels) else ():
@@ -74,8 +74,22 @@ def legend_of(figure: Figure) -> list[tuple[str, str]]:
     return found
 
 
-def as_file(figure: Figure, kind: str) -> bytes:
+def _as_file(figure: Figure, kind: str) -> bytes:
     content = io.BytesIO()
     with _any_name(), matplotlib.rc_context(_VECTOR_SETTINGS):
         figure.savefig(content, format=kind, metadata=_NO_DATE[kind])
     return content.getvalue()
+
+
+@dataclass(frozen=True)
+class Drawing:
+    pictures: list[Picture]
+    legend: list[tuple[str, str]]
+    file: bytes
+
+    @staticmethod
+    def of(figure: Figure, title: str, kind: str) -> "Drawing | None":
+        """`kind` is the file's format."""
+        if not figure.axes:
+            return None
+        return Drawing(_pictures(figure, title), _legend_of(figure), _as_file(figure, kind))
