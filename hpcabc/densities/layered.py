@@ -13,7 +13,7 @@ from hpcabc.rows import Array, split
 from hpcabc.torch_setup import checked_device, evaluating
 
 _ROWS_AT_ONCE = 8000  # of all members together
-_RECORDS_AT_ONCE = 12_000
+_RECORDS_AT_ONCE, _VALUES_AT_ONCE = 12_000, 100_000
 _UNITS_PER_AXIS, _MOST_UNITS = 12, 128  # with no limit, the weights would grow as the square of the axes
 
 
@@ -136,7 +136,8 @@ class Layered:
         return 1
 
     def _rows_at_once(self, inputs: AnyInputs) -> int:
-        return min(_ROWS_AT_ONCE, 1 + _RECORDS_AT_ONCE // self.records_in(inputs))
+        limits = _RECORDS_AT_ONCE // self.records_in(inputs), _VALUES_AT_ONCE // inputs.values.shape[1]
+        return min(_ROWS_AT_ONCE, 1 + min(limits))
 
     def log_density(self, weights: Tensor, inputs: Any) -> Tensor:
         """Members by axes by rows."""

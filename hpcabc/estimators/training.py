@@ -26,7 +26,6 @@ from hpcabc.raw_data import RawData
 from hpcabc.results.output import Checkpoints
 from hpcabc.results.result import ranked_importance
 from hpcabc.rows import Array
-from hpcabc.summaries.compression import MOST_UNCOMPRESSED
 from hpcabc.tasks import generator_for
 from hpcabc.threads import serial_libraries
 
@@ -86,7 +85,7 @@ def _best(
     gapped: Array | None,
 ) -> _Trained:
     """On the statistics or on their components. A network learns more from few, but they may lose some."""
-    limits = _ALSO_COMPRESSED, MOST_UNCOMPRESSED if gapped is None else _MOST_FLAGGED
+    limits = _ALSO_COMPRESSED, None if gapped is None else _MOST_FLAGGED
     tables = (
         preparer.compressed(start, options, [] if gapped is None else [gapped], most) for most in limits
     )

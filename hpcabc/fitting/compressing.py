@@ -17,7 +17,7 @@ from hpcabc.rows import Array, finite_rows
 from hpcabc.selection.records import Chunk, Survey
 from hpcabc.selection.source import mapped
 from hpcabc.selection.survey import random_rows
-from hpcabc.summaries.compression import MOST_UNCOMPRESSED, Compression
+from hpcabc.summaries.compression import Compression, most_uncompressed
 from hpcabc.summaries.gaps import gaps_of_rows
 from hpcabc.tasks import generator_for
 from hpcabc.threads import serial_libraries
@@ -25,13 +25,13 @@ from hpcabc.threads import serial_libraries
 _FITTED_ROWS, _FITTED_VALUES = (1000, 20_000), 16_000_000
 
 
-def is_compressed(options: InferenceOptions, found: Survey, most: int = MOST_UNCOMPRESSED) -> bool:
+def is_compressed(options: InferenceOptions, found: Survey, most: int | None = None) -> bool:
     """Wherever a distance would be learned from so many."""
     is_learned = options.distance == "learned" or (
         not options.distance and METHODS[options.method].multiplies
     )
     varies = bool((np.ptp(found.parameter_range, axis=0) > 0).any())
-    is_wide = int(np.count_nonzero(found.scale)) > most
+    is_wide = int(np.count_nonzero(found.scale)) > (most or most_uncompressed(found.usable))
     return is_learned and is_wide and varies and found.usable >= LEAST_ROWS_TO_LEARN
 
 

@@ -16,7 +16,7 @@ from hpcabc.rows import Array
 from hpcabc.selection.records import Survey
 from hpcabc.selection.source import Source
 from hpcabc.selection.survey import survey
-from hpcabc.summaries.compression import MOST_UNCOMPRESSED, Compression
+from hpcabc.summaries.compression import Compression
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Preparer:
         start: Prepared,
         options: InferenceOptions,
         observed: Sequence[Array] = (),
-        most: int = MOST_UNCOMPRESSED,
+        most: int | None = None,
     ) -> Prepared:
         """If its statistics are too many. `observed` has the outcomes of each observation, for their gaps."""
         table = start.uncompressed

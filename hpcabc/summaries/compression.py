@@ -13,13 +13,22 @@ from hpcabc.summaries.gaps import by_pattern
 from hpcabc.summaries.scaling import InputScaling, are_counts
 from hpcabc.summaries.screening import rank_features, relations
 
-MOST_UNCOMPRESSED = 500
+_MOST_UNCOMPRESSED, _ROWS_FOR_EACH = (250, 500), 20
 _FOLDS = 5
 _SPARE_COMPONENTS, _MOST_COMPONENTS, _ROWS_PER_COMPONENT = 16, 120, 10
 _MOST_SINGLES, _FALSE_ALARMS = 100, 0.05
 _WITH_SHARES = 4  # components, of which and of whose products a fit is told how much is missing
 _LEAST_NOISE, _LEAST_PRESENT = 1e-4, 0.02  # of a statistic's variance, and of a component's weight
 _VALUES_AT_ONCE, _SCALED_ROWS = 500_000, 500
+
+
+def most_uncompressed(rows: float) -> int:
+    """With few rows for each of some hundreds of statistics, their components tell as much as they do."""
+    return int(np.clip(rows / _ROWS_FOR_EACH, *_MOST_UNCOMPRESSED))
+
+
+def component_count(parameters: int) -> int:
+    return min(_SPARE_COMPONENTS + 2 * parameters, _MOST_COMPONENTS)
 
 
 def _folds_of(rows: Array) -> Array:
@@ -51,9 +60,7 @@ class Compression:
         from sklearn.utils.extmath import randomized_svd
 
         features, count = rank_features(parameters), statistics.shape[1]
-        size = min(
-            _SPARE_COMPONENTS + 2 * parameters.shape[1], _MOST_COMPONENTS, len(rows) // _ROWS_PER_COMPONENT
-        )
+        size = min(component_count(parameters.shape[1]), len(rows) // _ROWS_PER_COMPONENT)
         by_rank, related = relations(features, statistics, _FALSE_ALARMS)
         # Components would blur a few telling statistics, and miss any that tell by spread or in pairs.
         singles = np.flatnonzero(related & ~by_rank if related.sum() > size else related)
