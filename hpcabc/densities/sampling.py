@@ -19,7 +19,7 @@ _KEPT_SHARE = 0.5  # of the effective size, at each step
 _MOST_STAGES = 80
 _LEAST_MOVES, _MOST_MOVES = 4, 30
 _STUCK, _FINALLY_STUCK = 0.15, 0.02  # shares of the particles that may be left with no long move
-_COMPONENTS, _LEAST_VARIANCE = 24, 1e-5
+_COMPONENTS, _FITTED_POINTS, _LEAST_VARIANCE = 24, 2000, 1e-5
 _TWIN_SHARE, _TWIN_WIDENING = 0.2, 5
 _PRIOR_SHARE = 0.25  # of a guided start, so that it can find what the guide lacks
 _NUDGE = 0.5
@@ -167,7 +167,10 @@ class Particles:
         Independent ones take turns with shorter moves, which free a particle where the proposal is thin.
         """
         (count, size), others = self.points.shape, self.points.copy() if like is None else like
-        proposal, moved = Proposal(others[rng.permutation(len(others))[:3000]], rng), np.zeros(count, bool)
+        proposal, moved = (
+            Proposal(others[rng.permutation(len(others))[:_FITTED_POINTS]], rng),
+            np.zeros(count, bool),
+        )
         for number in range(_MOST_MOVES):
             stopping.check()
             if number % 4 < 3:
@@ -186,10 +189,12 @@ class Particles:
                 break
         self.stuck = float(1 - moved.mean())
 
-    def moved(self, index: Array, target: Target, rng: np.random.Generator) -> Array:
+    def moved(self, index: Array, target: Target, rng: np.random.Generator, tries: int = 3) -> Array:
         """Points that are nearly independent of these."""
         copies = self.take(index)
         copies.move(target, _FINALLY_STUCK, rng, self.points)
+        if tries > 1 and (still := (copies.points == self.points[index]).all(axis=1)).any():
+            copies.points[still] = self.moved(index[still], target, rng, tries - 1)
         return copies.points
 
     def more(self, target: Target, count: int, rng: np.random.Generator) -> Array:
