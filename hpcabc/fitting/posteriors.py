@@ -23,7 +23,7 @@ from hpcabc.fitting.preparing import Prepared, Preparer, Surveyed
 from hpcabc.fitting.reference import Reference
 from hpcabc.fitting.summarising import Summarised
 from hpcabc.fitting.table_facts import facts_of, fit_record, plotted_rows, raw_checks_of
-from hpcabc.fitting.table_fit import TableFit, set_up
+from hpcabc.fitting.table_fit import TableFit, require_size, set_up
 from hpcabc.fitting.targets import Target, targets_of
 from hpcabc.fitting.training import train
 from hpcabc.formats.observations import Observation
@@ -219,6 +219,7 @@ def infer_posteriors(
     checkpoints: Checkpoints,
 ) -> Result:
     """Check how each observation fits, and then fit it: as it is, or with --robust without its culprits."""
+    require_size(reference, options)
     names, observations = reference.source.statistic_names, list(observations)
     inference = _Inference(options, checkpoints, len(observations), Preparer(executor, options.scheduler))
     whole, (reference, kept) = reference, without_shared_gaps(reference, observations)

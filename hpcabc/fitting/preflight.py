@@ -26,6 +26,7 @@ def check_inference(
     observations = observations_for(job.observed, header.statistic_names, structure, options)
     if layout := layout_of(structure, statistics):  # the fit will see a summary
         statistics = [*layout.plain_names, *job.prior.names]
+    METHODS[options.method].require_size(len(job.prior.names), len(layout.plain if layout else statistics))
     if len(observations) > 1 and options.round_count > 1:
         raise InputError(
             f"Further rounds serve one observation, and there are {len(observations)}. "

@@ -38,6 +38,12 @@ def parameter_space(
     )
 
 
+def require_size(reference: Reference, options: InferenceOptions) -> None:
+    source, layout = reference.source, reference.layout
+    statistics = len(layout.plain if layout else source.statistic_names)
+    METHODS[options.method].require_size(len(source.parameter_names), statistics)
+
+
 def rounded_columns(names: Sequence[str], found: Survey) -> dict[str, tuple[float, float]]:
     """The ranges of the parameters that vary over whole numbers only, whatever the prior says."""
     columns = zip(names, found.sample.parameters.T, *found.parameter_range.tolist(), strict=True)

@@ -22,6 +22,7 @@ from hpcabc.summaries.learned_summary import LearnedSummary
 from hpcabc.tasks import Runner, Stream
 
 LEAST_ROWS_TO_LEARN = 100
+LEARNED_LIMITS = 200, 50_000  # parameters and statistics, for the methods that learn a density
 _LEAST_ROWS_FOR_DEFAULT_DISTANCE = 1000
 
 
@@ -168,6 +169,22 @@ class Method(LocalFit):
     multiplies: ClassVar[bool] = False  # a likelihood over any number of records or outcomes
     sees_gaps: ClassVar[bool] = False  # it learns from rows with different gaps, so it must be told of them
     most_accurate: ClassVar[bool] = False  # so that no other is advised when it has not settled
+
+    most_parameters: ClassVar[float] = math.inf
+    most_statistics: ClassVar[float] = math.inf  # that are not in a set or a series
+
+    @classmethod
+    def require_size(cls, parameters: int, statistics: int) -> None:
+        if parameters > (most := cls.most_parameters):
+            raise InputError(
+                f"There are {parameters:,} parameters, and this method takes at most {most:,}. "
+                "Draw those that you do not need inside the simulator, or use --method ridge."
+            )
+        if statistics > (most := cls.most_statistics):
+            raise InputError(
+                f"There are {statistics:,} statistics, and this method takes at most {most:,}. "
+                "Choose some with --statistics, or give sets and series their --structure."
+            )
 
     @property
     def thorough_fits(self) -> float:

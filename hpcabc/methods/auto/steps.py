@@ -13,7 +13,7 @@ from hpcabc.methods.auto.likelihoods import LikelihoodCandidate
 from hpcabc.methods.auto.policy import POLICY
 from hpcabc.methods.auto.products import ProductCandidate
 from hpcabc.methods.likelihood.product import ProductLikelihood
-from hpcabc.methods.method import Estimate, Method, Nearby, Trained, TrainingTable
+from hpcabc.methods.method import LEARNED_LIMITS, Estimate, Method, Nearby, Trained, TrainingTable
 from hpcabc.rows import Array
 from hpcabc.tasks import Runner, seeded
 
@@ -22,6 +22,7 @@ from hpcabc.tasks import Runner, seeded
 class Auto(Method):
     budget: float
     kept_per_root, most_kept_share, most_accurate, multiplies, sees_gaps = 150, 1, True, True, True
+    most_parameters, most_statistics = LEARNED_LIMITS
     described = "Several fits were compared by their log score on held-out simulations near the observation."
 
     @property

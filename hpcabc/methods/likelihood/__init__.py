@@ -7,7 +7,7 @@ import numpy as np
 from hpcabc.methods.likelihood.fit import LikelihoodFit, kinds_for
 from hpcabc.methods.likelihood.product import ProductLikelihood
 from hpcabc.methods.likelihood.product_posterior import ProductPosterior
-from hpcabc.methods.method import Estimate, Method, Nearby, Trained, TrainingTable
+from hpcabc.methods.method import LEARNED_LIMITS, Estimate, Method, Nearby, Trained, TrainingTable
 from hpcabc.rows import Array
 from hpcabc.tasks import Runner
 
@@ -16,6 +16,7 @@ from hpcabc.tasks import Runner
 class Likelihood(Method):
     budget: float
     kept_per_root, most_kept_share, most_kept, default_kernel, uses_nearest = 40, 1, 5000, "uniform", False
+    most_parameters, most_statistics = LEARNED_LIMITS
     multiplies = sees_gaps = True
     described = (
         "The density of the statistics given the parameters was learned by an ensemble of neural networks"
