@@ -2,29 +2,25 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from hpcabc.cautions import Caution
-from hpcabc.cluster.scheduling import MOST_READERS
 from hpcabc.cluster.slurm.scripts import time_limit_seconds
 from hpcabc.cluster.slurm.site import cores_per_node
+from hpcabc.commands.fit_costs import FitCost, slowness
 from hpcabc.display import Displayed, TextTable, byte_size, duration, rounded
 from hpcabc.errors import HpcabcError, InputError
+from hpcabc.fitting.reference import declared_structure, observations_for
 from hpcabc.job.loading import Job
-from hpcabc.methods import METHODS
 from hpcabc.simulation.filling import block_size_for
 from hpcabc.simulation.trial import try_rows
+from hpcabc.table.header import Header
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
 
 _TABLE_BYTES, _TABLE_FILES, _BLOCK_BYTES, _BLOCK_FILES = 4500, 15, 50, 5  # the files include folders
 _STEERED_ROUNDS = 4
-# From docs/benchmarks.md: one fit on one core by the rows of its table, for the slowest methods.
-_FIT_ROWS, _FIT_SECONDS, _FIT_BYTES = (1e4, 1e5, 1e6, 1e7), (60, 300, 900, 1800), 1_000_000_000
-_PLAIN_FIT_SHARE = 0.05
 _AIM_SECONDS, _MARGIN = 4 * 3600, 1.5
 _USUAL_CORES, _MOST_NODES = 32, 64
 
@@ -34,7 +30,8 @@ class Costs(Displayed):
     rows: int
     timed_rows: int  # with none, the times are lower bounds
     core_seconds: float  # of simulation
-    fit_seconds: float
+    fit_seconds: float  # on one core
+    longest_fit_seconds: float
     ranks: int
     wall_seconds: float
     disk_bytes: int
@@ -45,7 +42,8 @@ class Costs(Displayed):
 
     def _parts(self) -> list[str | TextTable]:
         least = "" if self.timed_rows else "at least "
-        fits = [["Fits", f"up to {duration(self.fit_seconds)}"]] * bool(self.fit_seconds)
+        usual, longest = duration(self.fit_seconds), duration(self.longest_fit_seconds)
+        fits = [["Fits on one core", f"about {usual}, or up to {longest} if hard"]] * bool(self.fit_seconds)
         return [
             f"For {self.rows:,} simulations, from {self.timed_rows:,} that were timed here:"
             if self.timed_rows
@@ -81,18 +79,19 @@ def _tables(job: Job) -> list[int]:
     return [rows] if options.steered else [rows] * options.round_count
 
 
-def _fit_seconds(job: Job, tables: list[int]) -> float:
+def _fits(job: Job, header: Header, tables: list[int]) -> list[FitCost]:
     if job.file.observed is None:
-        return 0
-    options = job.file.inference
+        return []
+    options, observations = job.file.inference, 1
+    with suppress(InputError):  # the data may be yet to come
+        structure = declared_structure(header.structure, options, header.statistic_names)
+        observations = len(observations_for(job.observed, header.statistic_names, structure, options))
     sizes = [tables[0] / _STEERED_ROUNDS] * _STEERED_ROUNDS if options.steered else tables
-    slowest = np.interp(np.log(sizes), np.log(_FIT_ROWS), _FIT_SECONDS).sum()
-    has_budget = any(field.name == "budget" for field in fields(METHODS[options.method]))
-    return float(slowest * (options.budget if has_budget else _PLAIN_FIT_SHARE))
+    return [FitCost.of(header, options, rows, observations) for rows in sizes]
 
 
 def _suggest(
-    job: Job, seconds: float, fit_seconds: float, rank_bytes: int, largest: int
+    job: Job, seconds: float, fit_seconds: float, fit_ranks: int, rank_bytes: int, largest: int
 ) -> dict[str, int | str]:
     threads = job.file.slurm.cpus_per_task
     room = max(1, (cores_per_node(job.file.slurm.partition) or _USUAL_CORES) // threads)
@@ -100,8 +99,8 @@ def _suggest(
     nodes = math.ceil(tasks / room)
     tasks = tasks if nodes == 1 else nodes * room
     minutes = 10 * math.ceil(_MARGIN * (seconds / tasks + fit_seconds + 60) / 600)
-    # Rank 0 simulates in a second process. Four ranks share a fit, and more a scan, which needs half.
-    fitting = (min(tasks, 4) + min(tasks, room, MOST_READERS)) / 2
+    # Rank 0 simulates in a second process. The other ranks of a fit need less than it does.
+    fitting = 1 + 0.7 * (min(tasks, room, fit_ranks) - 1)
     memory = (min(tasks, room) + 1) * rank_bytes + fitting * (largest - rank_bytes)
     return {
         "nodes": nodes,
@@ -114,21 +113,28 @@ def _suggest(
 
 def plan(job: Job, seconds: float, longest: float) -> Costs:
     tables = _tables(job)
-    trial, fit_seconds = try_rows(job, tables[0], seconds, longest), _fit_seconds(job, tables)
+    trial = try_rows(job, tables[0], seconds, longest)
+    fits, factor = _fits(job, trial.header, tables), slowness()
+    fit_seconds, slowest = (factor * sum(one.seconds(longest=hard) for one in fits) for hard in (False, True))
+    fit_ranks = max((one.useful_ranks for one in fits), default=1)
     blocks = sum(math.ceil(rows / block_size_for(job, trial.header)) for rows in tables)
-    busy, largest = sum(tables) * trial.row_seconds, max(trial.memory_bytes, _FIT_BYTES * bool(fit_seconds))
+    busy, largest = (
+        sum(tables) * trial.row_seconds,
+        max([trial.memory_bytes, *(one.memory_bytes for one in fits)]),
+    )
     return Costs(
         rows=sum(tables),
         timed_rows=trial.rows,
         core_seconds=busy * job.file.slurm.cpus_per_task,
         fit_seconds=fit_seconds,
+        longest_fit_seconds=slowest,
         ranks=job.file.slurm.ranks,
         wall_seconds=busy / job.file.slurm.ranks + fit_seconds,
         disk_bytes=round(sum(tables) * trial.row_bytes + blocks * _BLOCK_BYTES + len(tables) * _TABLE_BYTES),
         files=blocks * _BLOCK_FILES + len(tables) * _TABLE_FILES,
         memory_bytes=largest,
         rank_memory_bytes=trial.memory_bytes,
-        slurm=_suggest(job, busy, fit_seconds, trial.memory_bytes, largest),
+        slurm=_suggest(job, busy, slowest, fit_ranks, trial.memory_bytes, largest),
     )
 
 

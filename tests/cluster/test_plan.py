@@ -2,14 +2,17 @@
 
 import json
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import cli, snapshot, wait_until_gone, write_job
 
 import hpcabc
+from hpcabc.commands.fit_costs import FitCost
 from hpcabc.commands.plan import overrun_warning
 from hpcabc.job.loading import load_job
+from hpcabc.job.options import InferenceOptions
 
 SLEEPS = "time.sleep(0.05)\nreturn [rng.normal()]"
 
@@ -85,3 +88,13 @@ def test_a_row_that_never_ends_gives_lower_bounds(tmp_path):
 
 def test_a_job_without_a_size_is_refused(tmp_path):
     assert "add simulations to [table]" in cli("plan", write_job(tmp_path, table=""), expect=2)
+
+
+def test_a_fit_is_foreseen_to_cost_more_in_each_direction_in_which_it_grows():
+    small = FitCost(3000, 3, 50, 0, 1, InferenceOptions())
+    for more in ({"rows": 1e5}, {"parameters": 30}, {"statistics": 5000}, {"record_values": 200}):
+        large = replace(small, **more)
+        assert small.seconds() < large.seconds() <= large.seconds(longest=True)
+        assert small.memory_bytes < large.memory_bytes
+    plain = replace(small, options=InferenceOptions(method="loclinear"))
+    assert (plain.useful_ranks, replace(plain, observations=300).useful_ranks) == (1, 300)
