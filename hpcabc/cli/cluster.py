@@ -79,6 +79,25 @@ def submit(job: Path, out: Path | None, table: Path | None, dry_run: bool) -> No
 
 
 @click.command()
+@click.argument("job", type=options.PATH)
+@click.argument("count", type=click.IntRange(1))
+@click.option("--out", type=options.PATH, required=True, help="The run's folder.")
+@click.option("--table", type=options.PATH, help="Reuse this first-round table.")
+def stages(job: Path, count: int, out: Path, table: Path | None) -> None:
+    """Do only the first stages of a run. Each round has two: its table and its fit."""
+    from hpcabc.cluster.executor import Executor, lead
+
+    def work(executor: Executor) -> None:
+        from hpcabc.commands.stages import run_stages
+        from hpcabc.job.loading import load_job
+        from hpcabc.results.output import Output
+
+        run_stages(executor, load_job(job), Output(out), table, count)
+
+    lead(work)
+
+
+@click.command()
 @click.argument("path", type=options.PATH)
 @options.part
 @once

@@ -1,6 +1,6 @@
 """All rounds of a job, after every check that can be made before the first simulation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -112,6 +112,7 @@ def run(
     first_table: Path | None,
     *,
     allow_change: bool,
+    kind: Callable[..., Pipeline] = Pipeline,
 ) -> Result:
     job = job.with_structure(options.structure)
     given = _given_table(job, first_table, allow_change=allow_change)
@@ -120,7 +121,7 @@ def run(
     job = for_observation(job, first_table or output.round_table(1), options)
     job = replace(job, stored_in_order=False)  # each round's own table says so
     observations, plan = _plan(job, options, output, given, allow_change=allow_change)
-    pipeline = Pipeline(executor, job, observations, output.checkpoints, allow_change)
+    pipeline = kind(executor, job, observations, output.checkpoints, allow_change)
     finished = output.finished_result(report=options.report)
     if finished and not (isinstance(plan, Steering) and plan.has_other_total(finished)):
         _mend_tables(pipeline, plan(()), finished, output)

@@ -1,12 +1,16 @@
 """A job file's [slurm] section as sbatch scripts, and the progress that their requeueing depends on."""
 
+import itertools
+import math
 import os
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 from hpcabc.cluster.slurm.limits import check_limits
 from hpcabc.cluster.slurm.scripts import render_script, submit_script
 from hpcabc.cluster.slurm.site import check_array, mpi_plugin
+from hpcabc.commands.fit_costs import FitCost
 from hpcabc.errors import InputError, LoadingError, SimulatorError, log
 from hpcabc.files import write_atomically
 from hpcabc.fitting.preflight import check_inference
@@ -16,10 +20,13 @@ from hpcabc.results.output import Output
 from hpcabc.rounds.steering import step_rows
 from hpcabc.rows import count
 from hpcabc.simulation.filling import Part, missing_within
+from hpcabc.simulation.predictive import ROWS_A_TASK, predictive_size
 from hpcabc.simulation.provenance import check_same_model, header_for
 from hpcabc.simulation.shapes import for_observation
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
+
+_WORTH_A_JOB = 3600  # core-seconds
 
 
 def _plugin(settings: SlurmSection) -> str | None:
@@ -29,17 +36,51 @@ def _plugin(settings: SlurmSection) -> str | None:
     return None if settings.modules else mpi_plugin()
 
 
-def _check_job(job: Job, table: Path | None, first: Path) -> int | None:
-    """Now, and not after the queue. Returns the rows of a first round that is less than the job's total."""
+class _Checked(NamedTuple):
+    first_rows: int | None = None  # of a first round that is less than the job's total
+    fit: FitCost | None = None
+
+
+def _check_job(job: Job, table: Path | None, first: Path) -> _Checked:
+    """Now, and not after the queue."""
     given = None if table is None or is_vacant(table) else check_same_model(table, job)
     if (rows := job.file.table.simulations if given is None else len(given)) is None:
         raise InputError("Say how many rows to make: add simulations to [table].")
     options, infers = job.file.inference, job.file.observed is not None
     header = header_for(job := for_observation(job, first, options) if infers else job)
     if not infers:
-        return None
-    observations = check_inference(job, header, options, rows, runs_here=False)
-    return step_rows(rows, header, options, len(observations)) if options.steered and given is None else None
+        return _Checked()
+    observations = len(check_inference(job, header, options, rows, runs_here=False))
+    if options.steered:
+        return _Checked(step_rows(rows, header, options, observations) if given is None else None)
+    return _Checked(None, FitCost.of(header, options, rows, observations))
+
+
+def _ranks_by_stage(job: Job, fit: FitCost | None) -> list[int]:
+    """For each round's table and fit, and for the predictive check.
+
+    Each change of size means another wait in the queue, so it must save a core for an hour.
+    """
+    settings, options = job.file.slurm, job.file.inference
+    if not fit:
+        return [settings.ranks]
+    fitting = min(settings.ranks, settings.fit_tasks or fit.useful_ranks)
+    idle = (settings.ranks - fitting) * settings.cpus_per_task * fit.seconds()
+    if not settings.fit_tasks and idle < _WORTH_A_JOB:
+        return [settings.ranks]
+    simulations = fit.observations * predictive_size(options.predictive, round(fit.rows), fit.observations)
+    checking = min(settings.ranks, max(fitting, math.ceil(simulations / ROWS_A_TASK)))
+    return [settings.ranks, fitting] * options.round_count + [checking]
+
+
+def _with_ranks(settings: SlurmSection, ranks: int) -> dict[str, object]:
+    """The settings that differ for a part of the allocation, whose nodes are no fuller."""
+    if ranks == settings.ranks:
+        return {}
+    nodes = math.ceil(ranks * settings.nodes / settings.ranks)
+    kind, colon, count = str(settings.gpus).rpartition(":")
+    gpus = math.ceil(int(count) * nodes / settings.nodes)
+    return {"nodes": nodes, "tasks": ranks, "gpus": gpus and f"{kind}{colon}{gpus}"}
 
 
 def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> dict[str, str]:
@@ -47,12 +88,12 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
     settings, out = job.file.slurm, out.absolute()
     first, infers = (table or Output(out).round_table(1)).absolute(), job.file.observed is not None
     try:
-        rows = _check_job(job, table, first)
+        rows, fit = _check_job(job, table, first)
     except (LoadingError, SimulatorError) as error:
         if not settings.gpus or (job.file.inference.steered and (settings.array or table)):
             raise
         log.warning(f"Warning: The job was not checked, since its simulator may need the GPU. Here: {error}")
-        rows = None
+        rows, fit = _Checked()
     first_rows = ("--simulations", rows) if rows else ()
     if settings.array:
         check_array(settings.array)
@@ -61,13 +102,15 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
             f"Slurm cannot name its logs under {out}, which has a backslash. Give another --out."
         )
 
-    def script(kind: str, watched: Path, *arguments: object) -> str:
+    def script(kind: str, watched: Path, *arguments: object, ranks: int = settings.ranks) -> str:
         values = {
             "program": [sys.executable, "-P", "-m", "hpcabc"],
             "arguments": arguments,
             "watched": watched,
         }
-        own: dict[str, object] = {} if kind == "array" else {"mpi": _plugin(settings)}
+        own: dict[str, object] = (
+            {} if kind == "array" else {"mpi": _plugin(settings), **_with_ranks(settings, ranks)}
+        )
         if kind == "array" and job.file.inference.device != "cpu":
             own["gpus"] = 0  # they are for the fit
         text = render_script(
@@ -84,7 +127,13 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
         scripts["simulate.sbatch"] = script("pipeline", first, *simulate)
     if infers:
         reuse = () if table is None else ("--table", first)
-        scripts["pipeline.sbatch"] = script("pipeline", out, "run", job_file.absolute(), "--out", out, *reuse)
+        given = job_file.absolute(), "--out", out, *reuse
+        sizes = _ranks_by_stage(job, fit)
+        for stage, (ranks, following) in enumerate(itertools.pairwise(sizes), 1):
+            if ranks != following and not (stage == 1 and (scripts or table)):
+                name = f"{'simulate' if stage % 2 else 'fit'}-{(stage + 1) // 2}.sbatch"
+                scripts[name] = script("pipeline", out, "stages", *given, stage, ranks=ranks)
+        scripts["pipeline.sbatch"] = script("pipeline", out, "run", *given, ranks=sizes[-1])
     return scripts
 
 

@@ -11,7 +11,7 @@ from hpcabc.estimators.estimator import Estimator
 from hpcabc.estimators.training import train_estimator
 from hpcabc.files import remove
 from hpcabc.fitting.reference import open_reference
-from hpcabc.fitting.table_fit import parameter_space
+from hpcabc.fitting.table_fit import parameter_space, require_size
 from hpcabc.identity import identity_of
 from hpcabc.job.options import InferenceOptions
 from hpcabc.priors.prior import Prior
@@ -58,6 +58,7 @@ def train(
             f"This round {reference.round} table serves only the observation that it was made for. "
             "Train on the first round's table."
         )
+    require_size(reference, options)
     parameter_space(reference.source.parameter_names, reference.prior, options)
     made_from = identity_of(reference.source.identity, reference.prior, options.identity)
     if out and _is_done(out, made_from, overwrite):

@@ -98,6 +98,7 @@ def _sbatch_option(text: str) -> str:
 class SlurmSection(Section):
     nodes: Count = 1
     tasks: Count | None = None
+    fit_tasks: Count | None = None
     cpus_per_task: Count = 1
     time: str = "01:00:00"
     partition: Line | None = None

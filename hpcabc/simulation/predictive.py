@@ -27,7 +27,7 @@ from hpcabc.summaries.raw_gaps import RawGaps
 
 _DEFAULT_SIMULATIONS = 200
 _DEFAULT_SHARE_OF_TABLE = 0.05  # the most that the checks of all observations may cost by default
-_ROWS_A_TASK = 4
+ROWS_A_TASK = 4
 _NO_ROUND = 0  # so that these simulations share no noise with any table's
 
 
@@ -67,21 +67,24 @@ class _Predictor:
             self.maker.simulator.close()
 
 
+def predictive_size(asked: int | None, rows: int, observations: int) -> int:
+    """The simulations for each observation."""
+    is_affordable = rows * _DEFAULT_SHARE_OF_TABLE / observations >= _DEFAULT_SIMULATIONS
+    return _DEFAULT_SIMULATIONS * is_affordable if asked is None else asked
+
+
 def add_predictive_checks(
     executor: Executor, job: Job, result: Result, observations: Sequence[Observation], size: int | None
 ) -> None:
     """Add to each posterior's details and warnings, from `size` simulations or the default number."""
     record = result.record
-    if size is None:
-        affordable = record.usable_rows * _DEFAULT_SHARE_OF_TABLE / len(result) >= _DEFAULT_SIMULATIONS
-        size = _DEFAULT_SIMULATIONS * affordable
-    if not size:
+    if not (size := predictive_size(size, record.usable_rows, len(result))):
         return
     result.read_all()
     pairs = zip(result, observations, strict=True)
     if not (good := [(one, own) for one, own in pairs if not one.error and "distances" not in one.details]):
         return
-    spans, tasks = list(split((0, size), _ROWS_A_TASK)), []
+    spans, tasks = list(split((0, size), ROWS_A_TASK)), []
     for posterior, _ in good:
         drawn = posterior.adjusted[
             weighted.resample(posterior.weights, size, np.random.default_rng(record.seed))

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -6,7 +7,9 @@ from helpers import BIN, HPCABC, MPIEXEC, ROOT, assert_same_table, cli, summary,
 from slurm_cluster import logs
 
 import hpcabc
-from hpcabc.cluster.slurm.scripts import ready_scripts, time_limit_seconds
+from hpcabc.cluster.slurm.scripts import ready_scripts, script_options, time_limit_seconds
+from hpcabc.commands.submit import write_scripts
+from hpcabc.job.loading import load_job
 from hpcabc.job.schema import SlurmSection
 
 pytestmark = pytest.mark.xdist_group("slurm")
@@ -171,3 +174,38 @@ def test_requeueing_is_bounded(slurm, tmp_path, exported, message):
     slurm.drain()
     assert [slurm.field(number, name) for name in ("ExitCode", "Restarts")] == ["75:0", "0"], logs(tmp_path)
     assert message in logs(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("section", "rounds", "expected"),
+    [
+        ("tasks = 16", 1, {"pipeline": (1, 16)}),
+        ("nodes = 32\ntasks = 1024\nfit_tasks = 1024", 1, {"pipeline": (32, 1024)}),
+        ("nodes = 32\ntasks = 1024", '"auto"', {"pipeline": (32, 1024)}),
+        ("nodes = 32\ntasks = 1024\narray = 5", 1, {"array": (0, 1), "fit-1": (1, 12), "pipeline": (2, 50)}),
+        (
+            "nodes = 32\ntasks = 1024",
+            "2\npredictive = 0",
+            {"simulate-1": (32, 1024), "fit-1": (1, 12), "simulate-2": (32, 1024), "pipeline": (1, 12)},
+        ),
+    ],
+)
+def test_a_fit_gets_only_the_ranks_that_shorten_it(tmp_path, section, rounds, expected):
+    rest = f"[inference]\nrounds = {rounds}\n[slurm]\nmpi = 'pmi2'\n{section}"
+    path = write_job(tmp_path, table="simulations = 100_000", rest=rest)
+    scripts = write_scripts(load_job(path), path, tmp_path / "out", None)
+    asked = {name.removesuffix(".sbatch"): script_options(text) for name, text in scripts.items()}
+    sizes = [(name, (int(own.get("nodes", 0)), int(own["ntasks"]))) for name, own in asked.items()]
+    assert sizes == list(expected.items())
+
+
+@pytest.mark.slow
+def test_a_run_in_stages_of_different_sizes_ends_as_an_unbroken_one(slurm, tmp_path):
+    rest = f"{INFERENCE}[slurm]\nnodes = 2\nfit_tasks = 1"
+    job = write_job(tmp_path, table="simulations = 1000", rest=rest)
+    assert cli("submit", job, env=slurm.env).count("Submitted") == 4
+    slurm.drain()
+    printed = logs(tmp_path / "job-results")
+    assert (printed.count("Fitting round 1"), printed.count("Fitting round 2")) == (3, 1), printed
+    unbroken = hpcabc.run(job, tmp_path / "unbroken")[0]
+    assert summary(tmp_path / "job-results")[0]["parameters"] == json.loads(json.dumps(unbroken.estimates()))
