@@ -16,10 +16,18 @@ from hpcabc.errors import HpcabcError, InputError
 @options.as_json
 @once
 def info(table: Path, as_json: bool) -> None:
-    """Show a table's size, columns, failures and provenance."""
+    """Show a table's size, columns, failures and provenance; or check an estimator, and describe it."""
     from hpcabc.commands.info import describe
+    from hpcabc.estimators import is_estimator
     from hpcabc.table.table import Table
 
+    if is_estimator(table):
+        from hpcabc.api import load_estimator
+
+        estimator = load_estimator(table)
+        stored = {"parameter_names": estimator.parameter_names, "settings": estimator.settings}
+        click.echo(json.dumps(stored, indent=1) if as_json else estimator)
+        return
     description = describe(Table(table))
     click.echo(json.dumps(description, indent=1)) if as_json else show_description(description)
 
