@@ -1,17 +1,24 @@
 import os
 import shutil
 import signal
+import tempfile
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import batched_job, cli, normal_model
+from sbibm_tasks import job_for
 
 import hpcabc
 from hpcabc import HpcabcError, Stopped
 from hpcabc.cluster import executor
 from hpcabc.cluster.cores import Cores
+from hpcabc.cluster.local import on_local_ranks
 from hpcabc.densities.training import Training
 from hpcabc.fitting import dealing
+from hpcabc.results.output import Checkpoints
 
 QUICK = {"method": "likelihood", "budget": 0.05, "report": False}
 
@@ -89,3 +96,46 @@ def test_a_helper_that_is_killed_gives_a_message():
 
     with pytest.raises(HpcabcError, match=r"ended by signal 9.*Finished work is kept"):
         Cores().map(die_in_a_child, [os.getpid()] * 2, 2)
+
+
+@dataclass(frozen=True)
+class Noted:
+    """A task that leaves a file each time it is run."""
+
+    folder: str
+    name: str
+    steps = 1
+
+    def __call__(self):
+        tempfile.mkstemp(prefix=f"{self.name} ", dir=self.folder)
+        return [self.name, os.getpid()]
+
+
+def work_with_expectations(folder, _executor):
+    run = dealing.TaskRunner(Checkpoints())
+    works = {
+        name: lambda run, name=name, size=size: run([Noted(folder, name * at) for at in range(1, size + 1)])
+        for name, size in {"a": 2, "b": 4, "c": 2, "d": 1}.items()
+    }
+    run.expect(works["b"], works["c"], works["d"])
+    first = works["a"](run)
+    begun = sorted(path.name.split()[0] for path in Path(folder).iterdir())
+    return begun, first + works["c"](run) + works["b"](run)
+
+
+@pytest.mark.parametrize(("ranks", "early"), [(1, []), (5, ["c", "cc", "d"])])
+def test_idle_ranks_start_on_expected_work_that_they_can_take_whole(tmp_path, ranks, early):
+    work = partial(work_with_expectations, str(tmp_path))
+    begun, results = on_local_ranks(work, ranks) if ranks > 1 else executor.lead(work)
+    assert begun == ["a", "aa", *early]
+    assert [name for name, _ in results] == ["a", "aa", "c", "cc", "b", "bb", "bbb", "bbbb"]
+    assert len({process for _, process in results[:4]}) == min(ranks, 4)
+    assert len([*tmp_path.iterdir()]) == 8 + early.count("d")
+
+
+@pytest.mark.slow
+def test_auto_draws_the_same_with_ranks_to_spare(tmp_path):
+    table = hpcabc.simulate(job_for("two_moons", 3000), tmp_path / "t").path
+    options = {"budget": 0.1, "report": False}
+    alone = hpcabc.infer(shutil.copytree(table, tmp_path / "copy"), [0, 0], **options)[0]
+    np.testing.assert_array_equal(hpcabc.infer(table, [0, 0], ranks=3, **options)[0].draws, alone.draws)

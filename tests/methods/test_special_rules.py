@@ -60,7 +60,7 @@ RULES = {
         (axes, "skewness", lambda values: 0),
     ),
     "a parameter with heavy tails is bent": (
-        Problem({"m": {"distribution": "cauchy"}}, lambda m: [stats.norm(m)], [0]),
+        Problem({"m": {"distribution": "cauchy"}}, lambda m: [stats.norm(m, np.hypot(1, m) / 2)], [0]),
         (axes, "_HEAVY_TAILS", np.inf),
     ),
     "a few whole numbers have probabilities of their own": (

@@ -141,7 +141,7 @@ def test_scales_are_cached_until_the_table_grows(tmp_path, monkeypatch):
     for rows in (1000, 1000, 3000, 3000):
         hpcabc.infer(hpcabc.simulate(batched_job(simulations=rows), table), {"s": 0}, method="rejection")
     assert measured == [1000, 3000]
-    (cache,) = (table.path / "ledger" / "cache").iterdir()
+    (cache,) = (table.path / "ledger" / "cache").glob("*.npz")
     cache.write_bytes(b"")
     hpcabc.infer(table, {"s": 0}, method="rejection")
     assert measured == [1000, 3000, 3000]
