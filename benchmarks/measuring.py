@@ -1,5 +1,6 @@
 """Timing and peak memory, of calls and of whole processes."""
 
+import compileall
 import multiprocessing
 import os
 import re
@@ -55,11 +56,12 @@ def command(*arguments, ranks=None, cores=None, **options):
     return process(*launcher, BIN / "hpcabc", *arguments, *flags, cores=cores)
 
 
-def released_source(folder):
-    """A folder for PYTHONPATH that holds the first release."""
-    (source := folder / "release").mkdir(exist_ok=True)
-    archive = subprocess.check_output(["git", "-C", JOBS.parent, "archive", "a599ba7", "hpcabc"])
+def released_source(folder, commit="a599ba7"):
+    """A folder for PYTHONPATH that holds a release."""
+    (source := folder / commit).mkdir(exist_ok=True)
+    archive = subprocess.check_output(["git", "-C", JOBS.parent, "archive", commit, "hpcabc"])
     subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    compileall.compile_dir(source, quiet=1)
     return source
 
 

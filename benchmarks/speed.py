@@ -18,10 +18,11 @@ def main():
     import speed_scanning
     import speed_simulation
     import speed_sites
+    import speed_sizes
 
     import hpcabc
 
-    modules = (speed_fitting, speed_simulation, speed_scanning, speed_sites)
+    modules = (speed_fitting, speed_sizes, speed_simulation, speed_scanning, speed_sites)
     rows = {row.__name__: row for module in modules for row in module.ROWS}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("rows", nargs="*", help=f"any of: {', '.join(rows)}; by default all")

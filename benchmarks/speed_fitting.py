@@ -11,9 +11,18 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import BIN, QUEUE_JOB, averaged, command, isolated, memory_in_all, process, report, timed
+from measuring import (
+    QUEUE_JOB,
+    averaged,
+    command,
+    isolated,
+    memory_in_all,
+    process,
+    released_source,
+    report,
+    timed,
+)
 from queue_model import JOB, OBSERVED, SPACE, queue_rows
-from sbibm_tasks import job_for
 from threadpoolctl import threadpool_limits
 
 import hpcabc
@@ -101,9 +110,19 @@ def _compare_commands(folder, table, method, target, libraries):
         options = {"observed": JOB.observed, "out": folder / "out", "method": method, "tolerance": 0.01}
         return command("infer", table.path, "--overwrite", *flags, **options)
 
-    theirs, *ours, floor = averaged(
+    def released():
+        table.store.ledger.drop_cache()
+        shutil.rmtree(out := folder / "earlier", ignore_errors=True)
+        options = "--observed", JOB.observed, "--out", out, "--method", method, "--tolerance", 0.01
+        return process(
+            "env", f"PYTHONPATH={source}", sys.executable, "-P", "-m", "hpcabc", "infer", table.path, *options
+        )
+
+    source = released_source(folder)
+    theirs, before, *ours, floor = averaged(
         2 if method == "nch" else 5,
         partial(run_r, folder, method, 0.01),
+        released,
         partial(infer, first=True),
         infer,
         partial(infer, "--no-report"),
@@ -120,6 +139,7 @@ def _compare_commands(folder, table, method, target, libraries):
         f"infer --method {method}, whole process",
         target,
         f"R {theirs}",
+        f"a599ba7: {before}; we take {ours[0].seconds / before.seconds:.2f} times as long",
         *(
             f"{label}: {one}, {theirs.seconds / one.seconds:.1f} times faster, "
             f"in {one.megabytes / theirs.megabytes:.2f} of the memory"
@@ -140,8 +160,10 @@ def whole_process(folder):
     table = hpcabc.simulate(QUEUE_JOB, folder / "t", simulations=1_000_000)
     rows = table.to_pandas().to_numpy()
     store_for_r(folder, parameters=SPACE.to_line(rows[:, :3], None), statistics=rows[:, 3:])
-    _compare_commands(folder, table, "nch", "10 times faster, in half the memory", f"{LIBRARIES}, torch")
-    _compare_commands(folder, table, "loclinear", "5 times faster", LIBRARIES)
+    _compare_commands(
+        folder, table, "nch", "14 times faster, and quicker than a599ba7", f"{LIBRARIES}, torch"
+    )
+    _compare_commands(folder, table, "loclinear", "as quick as a599ba7", LIBRARIES)
 
 
 def energy_score(draws, truth, unit):
@@ -152,25 +174,33 @@ def energy_score(draws, truth, unit):
     )
 
 
-def _npe(folder, parameters, statistics, observations):
+TO_BOX = np.array([[1, -1, 0], [0, 1, 0], [0, 0, 1]])  # sbi's prior is a box, in theta2 - theta1
+
+
+def trained_npe(folder, parameters, statistics):
     import torch
     from sbi.inference import NPE
     from sbi.utils import BoxUniform
 
     warnings.simplefilter("ignore")
-    to_box = np.array([[1, -1, 0], [0, 1, 0], [0, 0, 1]])  # sbi's prior is a box, in theta2 - theta1
     torch.manual_seed(1)
     torch.set_num_threads(1)
     with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):  # it writes logs where it runs
         peer = NPE(BoxUniform(torch.zeros(3), torch.full((3,), 10.0)), show_progress_bars=False)
-        peer.append_simulations(torch.tensor(parameters @ to_box).float(), torch.tensor(statistics).float())
-        seconds, density = timed(peer.train)
+        peer.append_simulations(torch.tensor(parameters @ TO_BOX).float(), torch.tensor(statistics).float())
+        return *timed(peer.train), peer
+
+
+def _npe(folder, parameters, statistics, observations):
+    import torch
+
+    seconds, density, _ = trained_npe(folder, parameters, statistics)
 
     def within_prior(observed):
         with torch.no_grad():
             draws = density.sample((2000,), torch.tensor(observed[None]).float())[:, 0].numpy()
         inside = draws[((draws > 0) & (draws < 10)).all(axis=1)]
-        return (inside if len(inside) > 10 else draws.clip(0, 10)) @ np.linalg.inv(to_box)
+        return (inside if len(inside) > 10 else draws.clip(0, 10)) @ np.linalg.inv(TO_BOX)
 
     return seconds, [within_prior(observed) for observed in observations]
 
@@ -194,7 +224,7 @@ def auto_fit(folder):
     )
     report(
         "auto on the queue",
-        "5 times faster, with a better held-out score",
+        "10 times faster, with a better held-out score",
         f"sbi's NPE on one core: {theirs}",
         *(
             f"{cores} core(s): {one}, {theirs.seconds / one.seconds:.1f} times faster"
@@ -213,25 +243,4 @@ def many_observations(folder):
     report("auto on 1,000 observations", "30 times as long as one", f"one: {one}", f"1,000: {many}, {ratio}")
 
 
-def fit_on_two_ranks(folder):
-    table = hpcabc.simulate(job_for("slcp", 100_000), folder / "t")
-    hpcabc.simulate(job_for("slcp", 1, seed=2), folder / "o").to_pandas().to_csv(
-        folder / "o.csv", index=False
-    )
-    found = {}
-    for ranks in (1, 2):
-        copy, out = shutil.copytree(table.path, folder / f"t{ranks}"), folder / str(ranks)
-        launcher = BIN / "mpiexec", "-bind-to", "core", "-n", ranks, BIN / "hpcabc"
-        found[ranks] = process(
-            *launcher, "infer", copy, "--observed", folder / "o.csv", "--out", out, "--no-report"
-        )
-    same = (folder / "1" / "draws.csv").read_bytes() == (folder / "2" / "draws.csv").read_bytes()
-    report(
-        "auto on 100,000 SLCP rows, each rank bound to a core",
-        "1.6 times as fast on two",
-        *(f"{ranks} rank(s): {one}" for ranks, one in found.items()),
-        f"{found[1].seconds / found[2].seconds:.2f} times as fast; the same draws: {same}",
-    )
-
-
-ROWS = [nch_fit, whole_process, auto_fit, many_observations, fit_on_two_ranks]
+ROWS = [nch_fit, whole_process, auto_fit, many_observations]

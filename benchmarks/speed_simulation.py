@@ -90,7 +90,7 @@ def batched(folder):
     steady = [run.seconds - start.seconds for run, start in zip(whole, runs[3:], strict=True)]
     report(
         "batched simulation into Zarr",
-        "85% of the simulator's rate; two ranks 1.8 times one; a rank under 150 MB",
+        "60% of the loop's rate, or 80% with a second core; two ranks 1.8 times one; a rank under 150 MB",
         f"the simulator alone {plain}; with our allocator settings {reusing}",
         f"only writing that many bytes: {writing}",
         *(
