@@ -1,4 +1,4 @@
-"""C2ST against rows, beside the published methods; and how well `settled` told the good runs from the bad.
+"""C2ST against rows, beside the published methods.
 
 python benchmarks/accuracy_figure.py RECORD published-c2st.csv FIGURE.png
 """
@@ -41,8 +41,6 @@ def main():
     left.set_ylabel("C2ST (0.5 is perfect)")
     right.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(arguments.figure, dpi=110)
-    for label, runs in (("below 0.56", ours[ours.c2st < 0.56]), ("above 0.70", ours[ours.c2st > 0.7])):
-        print(f"{runs.settled.sum():.0f} of {runs.settled.count()} runs with a C2ST {label} are settled.")
 
 
 if __name__ == "__main__":

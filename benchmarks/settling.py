@@ -1,7 +1,6 @@
 """Whether a result knows how good it is. Runs under mpiexec too.
 
 python benchmarks/settling.py errors [--tables 30]    quantile_errors over the real spread between tables
-python benchmarks/settling.py verdicts [--tables 1]   settled, beside the C2ST against the exact answer
 python benchmarks/settling.py coverage [--count 100]  of --rounds auto on the queue
 """
 
@@ -11,12 +10,9 @@ import tempfile
 from functools import partial
 
 import numpy as np
-from accuracy import c2st
 from gallery_problems import DEMO, GALLERY
-from known_answers import Problem
 
 import hpcabc
-from hpcabc import weighted
 from hpcabc.cluster.executor import lead
 from hpcabc.errors import warning_log
 from hpcabc.simulators.builtin import BUILTINS
@@ -35,29 +31,6 @@ def errors(arguments, executor):
         values, claimed = np.swapaxes(executor.map(run, range(1, (arguments.tables or 30) + 1)), 0, 1)
         ratios = (np.sqrt(np.mean(claimed**2, axis=0)) / values.std(axis=0, ddof=1)).ravel()
         print(f"{method:10} {name:24} median {np.median(ratios):.2f}:", *ratios.round(2), flush=True)
-
-
-def verdict_and_score(rows, case):
-    """None where the grid has too few points in the posterior to give a sample."""
-    problem, rng = GALLERY[case[0]], np.random.default_rng(0)
-    points, weights = problem.exact()
-    if (size := min(2500, round(weighted.effective_size(weights) / 3))) < 500:
-        return None
-    posterior = problem.solve(rows, case[1], draws=size)[0]
-    exact = points[weighted.resample(weights, size, rng)]
-    return posterior.settled, c2st(exact, posterior.draws, 2), posterior.details["settling"]["divergence"]
-
-
-def verdicts(arguments, executor):
-    names = [name for name, problem in GALLERY.items() if type(problem) is Problem]
-    cases = list(itertools.product(names, range(1, (arguments.tables or 1) + 1)))
-    runs = zip(cases, executor.map(partial(verdict_and_score, arguments.simulations), cases), strict=True)
-    found = {case: run for case, run in runs if run}
-    for (name, _), (settled, score, divergence) in found.items():
-        print(f"{name:28} C2ST {score:.3f}  settled {settled} ({divergence:.3f} nats)")
-    for label, low, high in (("below 0.56", 0, 0.56), ("above 0.70", 0.7, 1)):
-        own = [settled for settled, score, _ in found.values() if low < score < high]
-        print(f"{sum(own)} of {len(own)} runs with a C2ST {label} are settled.")
 
 
 def rank_of_truth(rows, seed):
@@ -88,7 +61,7 @@ def coverage(arguments, executor):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parts = {"errors": errors, "verdicts": verdicts, "coverage": coverage}
+    parts = {"errors": errors, "coverage": coverage}
     parser.add_argument("part", choices=parts)
     parser.add_argument("--simulations", type=int, default=10_000)
     parser.add_argument("--tables", type=int)
