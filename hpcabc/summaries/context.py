@@ -1,14 +1,11 @@
 """What a record's density is told of the records before it. None of it depends on the parameters."""
 
-import itertools
-
 import numpy as np
 
 from hpcabc.rows import Array
 from hpcabc.summaries.describing import pairs_of
 
 NEAR_LAGS = 8
-_PAIRED_LAGS = 4  # within which a gap changes the weight of every value
 _MEMORIES = (4, 16)  # steps, of a series' moving averages
 _WAVES = 6  # cosines of time, from which the parameters can make any smooth curve
 _THRESHOLDS = np.array([-1, 0, 1], np.float32)
@@ -49,10 +46,9 @@ def carried_forward(values: Array, gaps: Array) -> Array:
 def of_gaps(carried: Array, gaps: Array) -> Array:
     """Where a series' recent gaps are, and the values by which a linear filter can make up for each."""
     flags, values = _lags(gaps.astype(np.float32)), _lags(carried)
-    pairs = itertools.product(range(NEAR_LAGS), repeat=2)
-    products = [flags[at] * values[to] for at, to in pairs if to in (0, at) or max(at, to) < _PAIRED_LAGS]
+    products = [flag * value for flag, value in zip(flags, values, strict=True)]
     waited = _lags(np.log1p(_steps(gaps) - _last_present(gaps)))[0]
-    return np.concatenate([*flags, *products, waited], axis=2)
+    return np.concatenate([*flags, *products, *(flag * values[0] for flag in flags[1:]), waited], axis=2)
 
 
 def of_series(values: Array, span: int) -> list[Array]:
