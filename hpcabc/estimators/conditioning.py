@@ -17,7 +17,7 @@ from hpcabc.diagnostics.tails import distance_warning
 from hpcabc.estimators.contents import Contents, Network
 from hpcabc.fitting.assessment import TROUBLED, grid_step, least_widths, stray_warnings
 from hpcabc.fitting.finishing import Answer, Case, Finisher, categories_in
-from hpcabc.fitting.hints import moments_of, replicates_warning
+from hpcabc.fitting.hints import UNDECLARED, moments_of, replicates_warning
 from hpcabc.fitting.misfits import without_culprits
 from hpcabc.formats.observations import Observation
 from hpcabc.regression.adjustment import Adjusted
@@ -113,8 +113,6 @@ class Conditioner:
         verdict = self._settling(adjusted, error, intervals, alarm, rows)
         if verdict.settled or alarm:
             return verdict
-        if self.contents.hint:
-            return replace(verdict, remedy=str(self.contents.hint))
         if 2 * network.fit.outdone > (verdict.divergence or 0):
             return replace(verdict, reason=_OUTDONE, remedy=_WITH_TABLE)
         return replace(verdict, remedy=f"{_WITH_TABLE} If it has not settled there either: {verdict.remedy}")
@@ -137,6 +135,7 @@ class Conditioner:
             (distances, DISTANCE),
             (troubles, TROUBLED),
             (_has_little_left(observation), _LITTLE_LEFT),
+            (self.contents.hint, replace(UNDECLARED, remedy=str(self.contents.hint))),
         )
         alarm = next((verdict for raised, verdict in alarms if raised), None)
         errors, own = (

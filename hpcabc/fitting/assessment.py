@@ -111,6 +111,7 @@ class Assessor:
         self._has_repeats, self._shares_noise = reference.has_repeats, reference.shares_noise
         self._range = RangeCheck.of(reference.source.statistic_names, found)
         self.hint, self._described = facts.hint, facts.described
+        self._undeclared = facts.hint.alarm(is_compressed=self._is_compressed) if facts.hint else None
         parameters = found.sample.usable().parameters[:, setup.columns.parameters]
         self._steps = np.array(list(map(grid_step, parameters.T)))
         self._done = _done(setup, found.usable, reference, is_alone)
@@ -204,6 +205,7 @@ class Assessor:
             (estimate.neglected, _NEGLECTED),
             (adjusted.warnings, TROUBLED),
             (few, _FEW),
+            (self._undeclared, self._undeclared),
         )
         alarm = next((verdict for raised, verdict in alarms if raised), None)
         errors = adjusted.sampling_variance.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)[

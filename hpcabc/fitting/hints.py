@@ -17,6 +17,8 @@ from hpcabc.results.posterior import Posterior
 from hpcabc.rows import Array
 from hpcabc.selection.records import Chunk
 
+UNDECLARED = Verdict(False, "a fit to plain statistics cannot follow records like these")
+
 
 @dataclass(frozen=True)
 class StructureHint:
@@ -38,6 +40,11 @@ class StructureHint:
                     caution = Caution("undeclared_structure", name=name, structure=kind, records=len(columns))
                     return StructureHint(caution, is_sure, Description(columns, kind))
         return None
+
+    def alarm(self, *, is_compressed: bool) -> Verdict | None:
+        """Neither a fit nor a check can tell which values share a record, or see a set in its components."""
+        has_several_values = self.description.columns.shape[1] > 1
+        return UNDECLARED if self.is_sure and (has_several_values or is_compressed) else None
 
     def applied_to(self, verdict: Verdict) -> Verdict:
         """It takes the place of the advice to simulate more."""

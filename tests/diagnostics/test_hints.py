@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from field_further import FURTHER
 from field_problems import PROBLEMS
 
 import hpcabc
 from hpcabc.diagnostics.hints import apparent_structure, look_like_replicates
+from hpcabc.formats.arrays import element_names
 
 
 def rows_of(problem, count=500):
@@ -46,3 +48,12 @@ def test_an_undeclared_set_unsettles_only_a_fit_that_has_lost_what_it_tells(tell
         (posterior,) = hpcabc.infer(({"m": m[1:, 0]}, {"x": x[1:]}), x[0], method="ridge", keep=2000)
     assert posterior.settled == (tells_by == "mean") == ("--structure" not in str(posterior.warnings))
     assert caplog.text.count("--structure x=set") == 1
+
+
+@pytest.mark.parametrize(("shape", "settled"), [((40,), True), ((40, 2), False), ((600,), False)])
+def test_no_check_vouches_for_undeclared_records_of_several_values_or_in_components(shape, settled):
+    rng, names = np.random.default_rng(1), element_names("x", shape)
+    rows = pd.DataFrame(rng.normal(means := rng.normal(size=(3000, 1)), 3, (3000, len(names))), columns=names)
+    posterior = hpcabc.infer(({"m": means[1:, 0]}, rows[1:]), rows[:1], method="ridge", distance="learned")[0]
+    assert ("cannot follow records" not in str(posterior.warnings)) == settled
+    assert settled or ("--structure x=set" in str(posterior.warnings) and not posterior.settled)
