@@ -143,6 +143,7 @@ def grids_of_long_text(location: Any, wanted: Sequence[str]) -> Iterator[Grid]:
 
 def _from_text(text: str, path: Path, wanted: Sequence[str], raw: Layout | None) -> Grid:
     _require_text(text, path)
+    is_table = False  # whose rows may have names like those of statistics
     try:
         layout = detect_layout(io.StringIO(text), path)
         index = NameIndex(layout.names)
@@ -150,16 +151,16 @@ def _from_text(text: str, path: Path, wanted: Sequence[str], raw: Layout | None)
             raise InputError(
                 f"{path} has no header. Put the statistics' names above the values: {listing(wanted)}."
             )
-        if any(index.find(name) is None for name in wanted) and (
-            pairs := _as_pairs(text, str(path), wanted, raw)
-        ):
+        found = sum(index.find(name) is not None for name in wanted)
+        is_table = found > 1
+        if not is_table and found < len(wanted) and (pairs := _as_pairs(text, str(path), wanted, raw)):
             return pairs
         lines = list(_data_lines(io.StringIO(text), layout, path))
         if raw and len(layout.names) == 1:
             _require_every_line(text, path, layout, lines, raw)
         grid = _of_lines(lines, layout, path)
     except InputError:
-        if pairs := _as_pairs(text, str(path), wanted, raw):
+        if not is_table and (pairs := _as_pairs(text, str(path), wanted, raw)):
             return pairs
         raise
     if layout.named:
