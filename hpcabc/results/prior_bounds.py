@@ -16,6 +16,7 @@ from hpcabc.results.rounding import number
 # short of that, and 0.6 if it is cut nearly two beyond.
 _RISING = 0.1, 0.365
 _REACHING = 0.015, 0.6  # for a fit whose shape cannot be trusted so far
+_PILED = 0.05, 0.005  # a share of the posterior, within a share of the width. A misfit can give it any shape.
 _FEWEST_STEPS = 20  # of a whole number; with fewer, an end is just one of its likely values
 _ROUNDING = 0.002  # of the width, for a bound that only a table's rows show
 
@@ -33,6 +34,7 @@ def bound_warnings(posterior: Posterior, *, knows_prior: bool) -> list[Caution]:
     """Without a known prior, the ends of the table's rows are its bounds."""
     is_exact = METHODS[posterior.method].most_accurate and posterior.settled
     pressed, limits = [], [_RISING] if is_exact else [_RISING, _REACHING]
+    has_misfit = posterior.details.get("misfit", []) != posterior.details.get("set_aside", [])
     for name, values in zip(posterior.parameter_names, posterior.adjusted.T, strict=True):
         prior = posterior.priors[name]
         first, last = prior.sample[[0, -1]].tolist()
@@ -47,7 +49,8 @@ def bound_warnings(posterior: Posterior, *, knows_prior: bool) -> list[Caution]:
             if (knows_prior and math.isinf(limit)) or _is_natural(bound, other, prior):
                 continue
             away = ((scale(values) - scale(bound)) / (scale(other) - scale(bound))).clip(0)
-            median, far = weighted.quantiles(away, posterior.weights, [0.5, 0.9])
-            if any(median <= min(near, share * far) for near, share in limits):
+            least, median, far = weighted.quantiles(away, posterior.weights, [_PILED[0], 0.5, 0.9])
+            is_piled = has_misfit and least <= _PILED[1]
+            if is_piled or any(median <= min(near, share * far) for near, share in limits):
                 pressed.append(f"the {side} bound of {name} ({number(bound)})")
     return [Caution("prior_bound", bounds=pressed)] * bool(pressed)

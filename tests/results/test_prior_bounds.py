@@ -5,6 +5,7 @@ import pytest
 from helpers import batched_job
 
 import hpcabc
+from hpcabc.results.prior_bounds import bound_warnings
 
 
 def warned(tmp_path, low, high, observed, distribution="uniform", method="ridge"):
@@ -40,3 +41,15 @@ def test_data_from_within_the_prior_seldom_press_on_it(tmp_path):
     found = warned(tmp_path, 2, 12, rng.normal(rng.uniform(2, 12, 300), 0.5))
     # An observation lies over one sd beyond either bound with a chance of 0.8%.
     assert sum(map(bool, found)) <= 2.5 + 4 * 2.5**0.5
+
+
+@pytest.mark.parametrize(
+    ("misfit", "set_aside", "named"), [(["s"], [], True), (["s"], ["s"], False), ([], [], False)]
+)
+def test_under_a_misfit_a_part_that_piles_up_at_a_bound_is_named(misfit, set_aside, named):
+    x = np.random.default_rng(1).uniform(2, 9, 2000)
+    prior = {"x": {"distribution": "uniform", "low": 2, "high": 9}}
+    posterior = hpcabc.infer(({"x": x}, {"s": x}), [5.0], method="rejection", keep=200, prior=prior)[0]
+    posterior.adjusted[:20] = 2.01
+    posterior.update({"misfit": misfit, "set_aside": set_aside})
+    assert ("lower bound of x" in str([*map(str, bound_warnings(posterior, knows_prior=True))])) == named
