@@ -65,13 +65,16 @@ class _Brief:
     error: str | None
     settled: bool | None
     moments: Array | None
-    get: Callable[[], _Fitted]
+    whole: _Fitted | Callable[[], _Fitted]  # or a way to read it
     details: dict[str, Any] = field(default_factory=dict)  # to be added
 
     @staticmethod
     def of(saved: Checkpoints | None, fitted: _Fitted, key: int) -> "_Brief":
-        one, get = fitted.posterior, partial(saved.get_known, key) if saved else lambda: fitted
-        return _Brief(fitted.need, one.error, one.settled, None if one.error else moments_of(one), get)
+        one, whole = fitted.posterior, partial(saved.get_known, key) if saved else fitted
+        return _Brief(fitted.need, one.error, one.settled, None if one.error else moments_of(one), whole)
+
+    def get(self) -> _Fitted:
+        return self.whole() if callable(self.whole) else self.whole
 
     def __call__(self) -> Posterior:
         (posterior := self.get().posterior).details |= self.details
