@@ -49,10 +49,11 @@ def test_the_masses_may_lie_anywhere_and_be_all_there_is(prior):
     assert prior != "grid" or set(posterior.draws[:, 0]) == {0, 0.1, 0.5, 1, 2.5}
 
 
+@pytest.mark.slow
 def test_a_mass_that_is_rare_in_the_prior_can_be_large_in_the_posterior():
     rng = np.random.default_rng(1)
     m = (rng.random(20_000) > 0.01) * rng.uniform(0, 5, 20_000)
-    (posterior,) = hpcabc.infer(({"m": m}, rng.normal(m, 0.1)), [0.05], budget=0.3)
+    (posterior,) = hpcabc.infer(({"m": m}, rng.normal(m, 0.1)), [0.05])
     odds = 0.01 * stats.norm.pdf(0.05, 0, 0.1) / (0.99 * stats.norm.cdf(0.5) / 5)
     ((value, share),) = posterior.estimates()["m"]["point_masses"]
     assert (value, share / (1 - share)) == (0, pytest.approx(odds, rel=4 / 200**0.5))  # 200 rows have it
