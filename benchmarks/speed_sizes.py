@@ -91,7 +91,7 @@ def raw_sizes(folder):
 
 def _slcp(folder, rows, observations=1):
     table, others = (
-        hpcabc.simulate(job_for("slcp", size, seed), folder / f"{size}-{seed}")
+        hpcabc.simulate(job_for("slcp", size, seed=seed), folder / f"{size}-{seed}")
         for size, seed in ((rows, 1), (observations, 2))
     )
     return table, _write(folder / "o.csv", table, others.to_pandas()[table.statistic_names])

@@ -16,7 +16,7 @@ from hpcabc.summaries.compression import component_count, most_uncompressed
 from hpcabc.table.header import Header
 from hpcabc.threads import serial_libraries
 
-_PROBE_SECONDS = 0.0105  # on the machine of the benchmarks
+_PROBE_SECONDS = 0.028  # on the machine of the benchmarks
 _VALUES_A_SECOND, _SECONDS_FOR_A_READER = 2e7, 10  # of all the scans together
 _ROWS, _TRAINING = (1e3, 1e4, 1e5, 1e6, 1e7), (0.3, 1, 4.5, 14, 30)  # its time, against that for 10,000 rows
 _USUALLY_A_LIKELIHOOD = 5  # parameters, from which one is more often trained in full than not
