@@ -4,6 +4,7 @@ import compileall
 import multiprocessing
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -54,6 +55,11 @@ def command(*arguments, ranks=None, cores=None, **options):
     launcher = [BIN / "mpiexec", "-n", ranks] if ranks else []
     flags = [word for name, value in options.items() for word in (f"--{name}", value)]
     return process(*launcher, BIN / "hpcabc", *arguments, *flags, cores=cores)
+
+
+def forget(table):
+    """All that is kept beside it."""
+    shutil.rmtree(table.path / "ledger" / "cache", ignore_errors=True)
 
 
 def released_source(folder, commit="a599ba7"):

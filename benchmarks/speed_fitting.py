@@ -15,6 +15,7 @@ from measuring import (
     QUEUE_JOB,
     averaged,
     command,
+    forget,
     isolated,
     memory_in_all,
     process,
@@ -106,12 +107,12 @@ def nch_fit(folder):
 def _compare_commands(folder, table, method, target, libraries):
     def infer(*flags, first=False):
         if first:
-            table.store.ledger.drop_cache()
+            forget(table)
         options = {"observed": JOB.observed, "out": folder / "out", "method": method, "tolerance": 0.01}
         return command("infer", table.path, "--overwrite", *flags, **options)
 
     def released():
-        table.store.ledger.drop_cache()
+        forget(table)
         shutil.rmtree(out := folder / "earlier", ignore_errors=True)
         options = "--observed", JOB.observed, "--out", out, "--method", method, "--tolerance", 0.01
         return process(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from field import BY_NAME
 from linear_model import LinearModel
-from measuring import BIN, QUEUE_JOB, command, isolated, process, released_source, report, timed
+from measuring import BIN, QUEUE_JOB, command, forget, isolated, process, released_source, report, timed
 from queue_model import JOB, queue_rows
 from sbibm_tasks import job_for
 from speed_fitting import trained_npe
@@ -65,7 +65,7 @@ def sizes(folder):
         if not first:
             first, source = runs[0], released_source(folder, "620fd93")
             shutil.rmtree(out)
-            table.store.ledger.drop_cache()
+            forget(table)
             before = process(
                 "env", f"PYTHONPATH={source}", sys.executable, "-P", "-m", "hpcabc", *given, cores=1
             )
@@ -98,7 +98,7 @@ def _slcp(folder, rows, observations=1):
 
 
 def _on_ranks(folder, table, observed, ranks, *binding):
-    table.store.ledger.drop_cache()
+    forget(table)
     shutil.rmtree(out := folder / "out", ignore_errors=True)
     launcher = BIN / "mpiexec", *binding, "-n", ranks, BIN / "hpcabc"
     found = process(*launcher, "infer", table.path, "--observed", observed, "--out", out, "--no-report")
@@ -158,7 +158,7 @@ def more_ranks(folder, rows=20_000):
     lines = []
     for count in (1, 64):
         table, observed = _slcp(folder, rows, count)
-        table.store.ledger.drop_cache()
+        forget(table)
         found = isolated(_dealt_in_thought, table.path, observed, cores=1)
         alone = found.seconds - sum(map(sum, found.result))
         for ranks in (4, 16, 64):
