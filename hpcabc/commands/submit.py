@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hpcabc.cluster.slurm.limits import check_limits
-from hpcabc.cluster.slurm.scripts import render_script, submit_script
+from hpcabc.cluster.slurm.scripts import render_script, share_of_gpus, submit_script
 from hpcabc.cluster.slurm.site import check_array, mpi_plugin
 from hpcabc.commands.fit_costs import FitCost
 from hpcabc.errors import InputError, LoadingError, SimulatorError, log
@@ -78,9 +78,7 @@ def _with_ranks(settings: SlurmSection, ranks: int) -> dict[str, object]:
     if ranks == settings.ranks:
         return {}
     nodes = math.ceil(ranks * settings.nodes / settings.ranks)
-    kind, colon, count = str(settings.gpus).rpartition(":")
-    gpus = math.ceil(int(count) * nodes / settings.nodes)
-    return {"nodes": nodes, "tasks": ranks, "gpus": gpus and f"{kind}{colon}{gpus}"}
+    return {"nodes": nodes, "tasks": ranks, "gpus": share_of_gpus(settings.gpus, nodes, settings.nodes)}
 
 
 def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> dict[str, str]:

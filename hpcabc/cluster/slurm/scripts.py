@@ -53,9 +53,10 @@ def _memory_of_array_task(settings: Mapping[str, Any]) -> str | None:
     return f"{math.ceil(size / ranks)}M" if size else None
 
 
-def _gpus_of_array_task(settings: Mapping[str, Any]) -> str | None:
-    kind, colon, count = str(settings["gpus"]).rpartition(":")
-    share = math.ceil(int(count) / (settings["tasks"] or settings["nodes"]))
+def share_of_gpus(gpus: int | str, part: int, whole: int) -> str | None:
+    """Rounded up, and of the same kind."""
+    kind, colon, count = str(gpus).rpartition(":")
+    share = math.ceil(int(count) * part / whole)
     return f"{kind}{colon}{share}" if share else None
 
 
@@ -92,7 +93,8 @@ def render_script(kind: str, settings: Mapping[str, Any], values: Mapping[str, A
     limit = time_limit_seconds(settings["time"])
     warning = min(settings["warning_seconds"], max(1, limit // 4)) if limit else settings["warning_seconds"]
     memory = _memory_of_array_task(settings) if kind == "array" else settings["memory"]
-    gpus = _gpus_of_array_task(settings) if kind == "array" else settings["gpus"]
+    ranks = settings["tasks"] or settings["nodes"]
+    gpus = share_of_gpus(settings["gpus"], 1, ranks) if kind == "array" else settings["gpus"]
     return environment.get_template("job.sbatch.jinja").render(
         {**settings, "kind": kind, "warning": warning, "memory": memory, "gpus": gpus, "given": values}
     )
