@@ -12,6 +12,7 @@ from hpcabc.fitting.reference import chosen_statistics, declared_structure
 from hpcabc.formats.structure import layout_of
 from hpcabc.job.options import InferenceOptions
 from hpcabc.methods import METHODS
+from hpcabc.methods.auto.policy import POLICY
 from hpcabc.summaries.compression import component_count, most_uncompressed
 from hpcabc.table.header import Header
 from hpcabc.threads import serial_libraries
@@ -20,7 +21,6 @@ _PROBE_SECONDS = 0.028  # on the machine of the benchmarks
 _VALUES_A_SECOND, _SECONDS_FOR_A_READER = 2e7, 10  # of all the scans together
 _ROWS, _TRAINING = (1e3, 1e4, 1e5, 1e6, 1e7), (0.3, 1, 4.5, 14, 30)  # its time, against that for 10,000 rows
 _USUALLY_A_LIKELIHOOD = 5  # parameters, from which one is more often trained in full than not
-_THOROUGH = 50
 
 
 def slowness() -> float:
@@ -86,7 +86,7 @@ class FitCost:
         table, each = self._learned(longest=longest) if self._takes("budget") else (0, 0)
         if self._takes("network") and not self._takes("budget"):
             table, each = 2, 0.0005 * min(20_000, self.rows / 10) * (1 + self.parameters / 20)
-        thorough = min(self.observations, _THOROUGH if self._takes("budget") else math.inf)
+        thorough = min(self.observations, POLICY.thorough_fits if self._takes("budget") else math.inf)
         return checks + self._scanning + table + each * thorough + 0.2 * self.observations
 
     @property

@@ -114,7 +114,8 @@ def _suggest(
 def plan(job: Job, seconds: float, longest: float) -> Costs:
     tables = _tables(job)
     trial = try_rows(job, tables[0], seconds, longest)
-    fits, factor = _fits(job, trial.header, tables), slowness()
+    fits = _fits(job, trial.header, tables)
+    factor = slowness() if fits else 1.0
     fit_seconds, slowest = (factor * sum(one.seconds(longest=hard) for one in fits) for hard in (False, True))
     fit_ranks = max((one.useful_ranks for one in fits), default=1)
     blocks = sum(math.ceil(rows / block_size_for(job, trial.header)) for rows in tables)
