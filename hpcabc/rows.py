@@ -56,11 +56,6 @@ class Sample(NamedTuple):
     parameters: Array
     statistics: Array
 
-    @staticmethod
-    def at(parameters: Array, observed: Array) -> "Sample":
-        """Points that are no rows of the table, each with the observed statistics."""
-        return Sample(-1 - np.arange(len(parameters)), parameters, np.tile(observed, (len(parameters), 1)))
-
     def take(self, index: Array | slice) -> "Sample":
         return Sample(*(part[index] for part in self))
 

@@ -15,6 +15,8 @@ import psutil
 import pytest
 import zarr
 
+from hpcabc.rows import Sample
+
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 BIN = Path(sys.executable).parent
@@ -196,3 +198,8 @@ def open_mpi_environment():
         "OMPI_MCA_btl_tcp_if_include": "lo",
         "OMPI_MCA_oob_tcp_if_include": "lo",
     }
+
+
+def points_at(parameters, observed):
+    """Points that are no rows of a table, each with the observed statistics."""
+    return Sample(-1 - np.arange(len(parameters)), parameters, np.tile(observed, (len(parameters), 1)))

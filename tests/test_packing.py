@@ -3,6 +3,7 @@ import json
 
 import numpy as np
 import pytest
+from helpers import points_at
 
 from hpcabc.packing import pack, unpack
 from hpcabc.regression.linear import fit_linear
@@ -11,7 +12,7 @@ from hpcabc.rows import Sample
 
 def test_records_within_records_come_back_whole():
     x, context = np.arange(12.0).reshape(6, 2) ** 2, object()
-    line, sample = fit_linear(x, x[:, ::-1], np.ones(6)), Sample.at(x, np.ones(3, np.float32))
+    line, sample = fit_linear(x, x[:, ::-1], np.ones(6)), points_at(x, np.ones(3, np.float32))
     plain = {"list": [1, None, "tuple"], 2: (np.inf, np.int64(3), True)}
     found = unpack(pack([line, sample, plain, context], [context]), ["another"])
     np.testing.assert_array_equal(found[0](x), line(x))

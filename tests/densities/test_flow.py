@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from helpers import points_at
 
 from hpcabc.densities.flow import Flow
 from hpcabc.rows import Sample
@@ -26,6 +27,6 @@ def test_placing_undoes_the_residuals(axes):
 def test_the_density_sums_to_one():
     flow, sample = arbitrary_flow(2)
     side, step = np.linspace(-7, 7, 281, retstep=True)
-    grid = Sample.at(np.reshape(np.meshgrid(side, side), (2, -1)).T, sample.statistics[0])
+    grid = points_at(np.reshape(np.meshgrid(side, side), (2, -1)).T, sample.statistics[0])
     density = np.exp(flow.log_prob(grid, np.zeros(len(grid.rows), int)))
     assert density.sum() * step**2 == pytest.approx(1, abs=0.005)
