@@ -149,7 +149,10 @@ class Mixture(Density):
         )
 
     def log_prob_given(self, values: Array, members: Array, given: Given, owners: Array | int = 0) -> Array:
-        """Of each point, by the member that is named for it. `owners` has its row among those `given`."""
+        """Of each point, by the member that is named for it. `owners` has its row among those `given`.
+
+        The members work side by side, so it is quickest where they take turns among the points.
+        """
         owners, found = np.broadcast_to(owners, len(values)), [np.zeros(0)]
         for span in (slice(*span) for span in split((0, len(values)), _POINTS_AT_ONCE)):
             own, its = values[span], owners[span]

@@ -38,9 +38,9 @@ def members_draws(
 def members_divergence(mixture: Mixture, draws: Array, observed: Given, count: int = _JOINT_DRAWS) -> Array:
     """For each observation, the nats by which a member's joint posterior differs from all the others'."""
     own = np.arange(members := draws.shape[1])
-    scorers, owners, makers, places = np.indices((members, len(draws), members, count)).reshape(4, -1)
+    owners, makers, places, scorers = np.indices((len(draws), members, count, members)).reshape(4, -1)
     logs = mixture.log_prob_given(draws[owners, makers, places], scorers, observed, owners)
-    logs = logs.reshape(members, len(draws), members, count).swapaxes(1, 2)
+    logs = logs.reshape(len(draws), members, count, members).transpose(3, 1, 0, 2)
     logs -= logs[own, own]
     logs[own, own] = -np.inf
     ratios = np.log(np.exp(logs.clip(max=50)).sum(axis=0) / (members - 1) + 1e-300).clip(-_LARGEST_RATIO, 1)

@@ -116,9 +116,9 @@ class Amortised:
         """Under the members together, at one observation."""
         members = np.arange(len(self.mixture.weights))
         logs = self.mixture.log_prob_given(
-            np.tile(values, (len(members), 1)), members.repeat(len(values)), given
+            values.repeat(len(members), axis=0), np.tile(members, len(values)), given
         )
-        return np.logaddexp.reduce(logs.reshape(len(members), -1), axis=0) - np.log(len(members))
+        return np.logaddexp.reduce(logs.reshape(-1, len(members)), axis=1) - np.log(len(members))
 
     @cached_property
     def _deviations(self) -> Array:
