@@ -11,6 +11,7 @@ from hpcabc.rows import Array, Sample
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
+ROWS_WORTH_SHARING = 15_000  # of a table, from which its training pays for a second process
 
 
 def generator_for(seed: int, *keys: Array | float) -> np.random.Generator:

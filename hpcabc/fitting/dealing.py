@@ -13,12 +13,11 @@ from hpcabc.cluster.progress import Progress
 from hpcabc.errors import InputError
 from hpcabc.identity import identity_of
 from hpcabc.results.output import Checkpoints
-from hpcabc.tasks import Here, Task, Work, counting_steps
+from hpcabc.tasks import ROWS_WORTH_SHARING, Here, Task, Work, counting_steps
 from hpcabc.threads import serial_libraries
 
 T = TypeVar("T")
 MOST_AT_ONCE = 12  # tasks that the fit to one observation has, with those that it expects
-_ROWS_WORTH_A_PROCESS = 15_000
 _WORTH_A_PROCESS, _WORTH_PROGRESS = 1200, 2000  # steps; a new process takes as long to start as 300
 
 
@@ -76,7 +75,7 @@ class TaskRunner:
         self._expected[:] = works
 
     def get_ready(self, rows: int) -> None:
-        current_executor().begin(_load_networks, MOST_AT_ONCE, long=rows >= _ROWS_WORTH_A_PROCESS)
+        current_executor().begin(_load_networks, MOST_AT_ONCE, long=rows >= ROWS_WORTH_SHARING)
 
     def _finished(self, name: str) -> Any:
         return self._early[name] if name in self._early else self.checkpoints.get(name)

@@ -15,10 +15,10 @@ from hpcabc.methods.method import LEAST_ROWS_TO_LEARN, Nearby, TrainingTable
 from hpcabc.regression.adjustment import pinned_parameters
 from hpcabc.selection.records import Neighbourhood
 from hpcabc.summaries.features import Features, find_replicates
-from hpcabc.tasks import Runner, generator_for
+from hpcabc.tasks import ROWS_WORTH_SHARING, Runner, generator_for
 
 _SCHEDULE = Schedule(steps=700, batch=128, rate=0.015, growth=(0.4, 0.15))
-# Two tasks of three members each take a quarter longer than one of five, and are a little more accurate.
+# Two tasks of three members each take a quarter longer than one of five, but two ranks can share them.
 _IN_TWO_TASKS = replace(_SCHEDULE, batch=112, tasks=2)
 _IN_LARGE_BATCHES = replace(_IN_TWO_TASKS, steps=400, batch=512, largest_batch=512)
 _LONG = 5000  # steps, from which each member is a task
@@ -28,7 +28,7 @@ def _for_size(rows: float) -> tuple[Schedule, int]:
     """With the number of members."""
     if rows >= POLICY.large_table:
         return _IN_LARGE_BATCHES, 4
-    return (_IN_TWO_TASKS, 6) if rows >= POLICY.shared_table else (_SCHEDULE, 5)
+    return (_IN_TWO_TASKS, 6) if rows >= ROWS_WORTH_SHARING else (_SCHEDULE, 5)
 
 
 def _schedule(rows: float, effort: float, rate: float) -> Schedule:

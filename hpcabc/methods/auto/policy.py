@@ -12,8 +12,7 @@ class Policy:
     still_learning: tuple[float, float] = (0.03, 0.06)  # a late gain below the first is noise
     late_gain_times_root: float = 15  # of the rows, between those two: a larger table can find smaller gains
     most_stages: int = 4  # each is twice as long as the last
-    shared_table: int = 15_000  # rows from which its training is worth dealing to two ranks
-    large_table: int = 60_000  # and from which fewer members, with larger batches, do as well
+    large_table: int = 60_000  # rows from which fewer members, with larger batches, do as well
 
     # When a likelihood is learned too. It takes several times as long, so a short trial comes first.
     rows_for_likelihood: int = 1000  # on fewer, the trial has too few held-out rows to tell
