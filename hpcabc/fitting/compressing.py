@@ -8,7 +8,7 @@ import numpy as np
 from hpcabc.errors import log
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.reference import Reference
-from hpcabc.fitting.summarising import held_if_small, kept_beside
+from hpcabc.fitting.summarising import held_if_small
 from hpcabc.identity import identity_of
 from hpcabc.job.options import InferenceOptions
 from hpcabc.methods import METHODS
@@ -62,7 +62,7 @@ def in_components(
     """Each row first gets one of the `patterns` of gaps."""
     source = reference.source
     name = identity_of(source.identity, seed)
-    compression = kept_beside(source, f"{name}.compression", partial(_learn, batches, found, seed))
+    compression = source.kept(f"{name}.compression", partial(_learn, batches, found, seed))
     compression = compression.for_gaps(patterns) if patterns.any() else compression
     names, rule = compression.statistic_names(source.statistic_names), identity_of(name, patterns)
     source = mapped(source, partial(_components, compression, patterns), names, rule)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.caching import cached
 from hpcabc.cautions import Caution
 from hpcabc.diagnostics.fit import LEAST_ROWS, MOST_SET_ASIDE, Fit, GoodnessOfFit
 from hpcabc.diagnostics.raw_fit import RawGoodness
@@ -20,7 +19,6 @@ from hpcabc.identity import identity_of
 from hpcabc.selection.records import Chunk, rounded_like
 from hpcabc.threads import serial_libraries
 
-_MOST_CACHED = 16
 _WRONG = "Check the model, its prior and the units of the data."
 _LOCAL = "Check those values. If they are errors, --robust answers from the rest."
 
@@ -149,15 +147,13 @@ class FitCheck:
         if len(sample) < LEAST_ROWS or gaps.reference.shares_noise:
             return FitCheck(None)
         name = identity_of(source.identity, sample.rows)
-        file = source.cache_file and source.cache_file.with_name(f"{name}.check")
         if gaps.raw or not extent:
             assert gaps.raw
             parameters = sample.parameters[:, np.isfinite(sample.parameters).all(axis=0)]
             data, cutting = gaps.raw.layout(sample.statistics), replace(gaps.raw, cuts=True)
             fit = partial(RawGoodness.fit, cutting, data, parameters)
-            file = file and file.with_stem(identity_of(name, cutting))
-            return FitCheck(RawCheck(cached(file, fit, most=_MOST_CACHED, shared=[data])))
-        goodness = cached(file, partial(GoodnessOfFit.fit, sample.clipped().statistics), most=_MOST_CACHED)
+            return FitCheck(RawCheck(source.kept(f"{identity_of(name, cutting)}.check", fit, shared=[data])))
+        goodness = source.kept(f"{name}.check", partial(GoodnessOfFit.fit, sample.clipped().statistics))
         return FitCheck(PlainCheck(goodness, source.statistic_names, extent, source.dtype))
 
     @serial_libraries()

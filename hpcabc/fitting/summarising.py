@@ -1,13 +1,10 @@
 """A table of raw data as a table of its learned summary, which every method and scan can then take."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
-from hpcabc.caching import cached
 from hpcabc.cluster.allotment import usable_cores
 from hpcabc.cluster.executor import Executor
 from hpcabc.densities.axes import bounding_statistics
@@ -32,8 +29,6 @@ from hpcabc.threads import allowing_threads, serial_libraries
 _FITTED, _CHECKED = (20_000, 10_000_000), (10_000, 3_000_000)  # rows and values, at most
 _DESCRIBED_ROWS = 3000
 _HELD_VALUES = 30_000_000  # the summary of a larger table is worked out again in each scan
-_MOST_CACHED = 4
-T = TypeVar("T")
 
 
 def with_lengths(source: Source, layout: Layout, gaps: RawGaps | None = None) -> Source:
@@ -99,7 +94,7 @@ def raw_sample(executor: Executor, reference: Reference, options: FitOptions) ->
     assert reference.layout
     raw, by_model = with_lengths(reference.source, reference.layout), isinstance(options, ChoiceOptions)
     draw = partial(_sample, Batches(executor, raw, options.scheduler), raw, *_CHECKED, by_model)
-    return kept_beside(raw, f"{identity_of(raw.identity, by_model)}.sample", draw)
+    return raw.kept(f"{identity_of(raw.identity, by_model)}.sample", draw)
 
 
 def _learn(batches: Batches, raw: Source, layout: Layout, seed: int, device: str, by_model: bool) -> _Learned:
@@ -131,10 +126,6 @@ def _summary_of(summary: LearnedSummary, chunk: Chunk) -> Array:
     return found.astype(chunk.statistics.dtype)
 
 
-def kept_beside(source: Source, name: str, compute: Callable[[], T]) -> T:
-    return cached(source.cache_file and source.cache_file.with_name(name), compute, most=_MOST_CACHED)
-
-
 def held_if_small(batches: Batches) -> Source:
     """For a source whose statistics are costly to work out."""
     source = batches.source
@@ -145,7 +136,7 @@ def held_if_small(batches: Batches) -> Source:
         with batches.scanning() as scheduler:
             return all_rows(source, scheduler)
 
-    return held(source, kept_beside(source, f"{source.identity}.summaries", every_row))
+    return held(source, source.kept(f"{source.identity}.summaries", every_row))
 
 
 def _summarise(
@@ -155,9 +146,7 @@ def _summarise(
     raw = with_lengths(batches.source, layout, gaps)
     name = identity_of(raw.identity, seed, device, by_model, software_versions("torch"))
 
-    learned = kept_beside(
-        raw, f"{name}.summary", partial(_learn, batches, raw, layout, seed, device, by_model)
-    )
+    learned = raw.kept(f"{name}.summary", partial(_learn, batches, raw, layout, seed, device, by_model))
     source = mapped(raw, partial(_summary_of, learned.summary), learned.summary.statistic_names, name)
     source = held_if_small(replace(batches, source=source))
     return Summarised(raw, source, learned.summary, learned.described, learned.lengths, gaps)

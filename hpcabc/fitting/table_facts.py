@@ -12,7 +12,6 @@ from hpcabc.diagnostics.raw_checks import RawChecks
 from hpcabc.diagnostics.table_checks import table_warnings
 from hpcabc.fitting.hints import StructureHint
 from hpcabc.fitting.preparing import Prepared, Surveyed
-from hpcabc.fitting.summarising import kept_beside
 from hpcabc.identity import identity_of
 from hpcabc.methods.method import LEAST_ROWS_TO_LEARN
 from hpcabc.results.posterior import Simulated
@@ -50,7 +49,7 @@ def _find(table: Surveyed, parameters: Array) -> TableFacts:
 def facts_of(table: Surveyed, parameters: Array) -> TableFacts:
     """`parameters` are the columns of those that its model has."""
     source = table.reference.source
-    return kept_beside(source, f"{identity_of(source.identity)}.facts", partial(_find, table, parameters))
+    return source.kept(f"{identity_of(source.identity)}.facts", partial(_find, table, parameters))
 
 
 def raw_checks_of(prepared: Prepared) -> RawChecks | None:

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
+from hpcabc.caching import cached
 from hpcabc.errors import InputError, suggestion
 from hpcabc.expressions import Expression
 from hpcabc.files import digest
@@ -16,7 +18,9 @@ from hpcabc.selection.records import Chunk
 from hpcabc.table.store import Store, checksum
 from hpcabc.table.table import Segment, Table
 
+T = TypeVar("T")
 _ARRAY_CHUNK_ROWS = 50_000
+_MOST_CACHED = 8
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,11 @@ class Source:
     @property
     def nbytes(self) -> int:
         return self.rows * len(self.statistic_names) * np.dtype(self.dtype).itemsize
+
+    def kept(self, name: str, compute: Callable[[], T], shared: Sequence[object] = ()) -> T:
+        """It is computed once, and then found beside the table."""
+        file = self.cache_file and self.cache_file.with_name(name)
+        return cached(file, compute, most=_MOST_CACHED, shared=shared)
 
 
 def _positions(wanted: Sequence[str], stored: Sequence[str], what: str) -> list[int] | None:
