@@ -45,6 +45,12 @@ def _end_error(folder, exact):
     return f"the worst end is off by {errors.max():.0%} of the exact width"
 
 
+def _in_one_process(table, observations):
+    forget(table)
+    warning_log.disabled = True
+    return 0, [timed(partial(hpcabc.infer, table, one))[0] for one in observations]
+
+
 def sizes(folder):
     lines, first, out = [], None, folder / "out"
     for shape in ((3, 50), (30, 50), (3, 500), (3, 5000)):
@@ -76,6 +82,9 @@ def sizes(folder):
             f"    {_against_plan(table, runs[0])}; {runs[0].result}",
             f"    a further observation: {runs[1].seconds / runs[0].seconds:.2f} of that; {runs[1].result}",
         ]
+        if model.parameters == 30:
+            one, further = isolated(_in_one_process, table, model.observations(2)[1], cores=1).result
+            lines.append(f"    or {further / one:.2f} of {one:.1f} s, in one process and with no files")
     report("auto on 3,000 rows", "10, 3 and 15 times the first, under 1 GB; a further one 0.15", *lines)
 
 
