@@ -13,24 +13,35 @@ from hpcabc.formats.structure import layout_of
 from hpcabc.job.options import InferenceOptions
 from hpcabc.methods import METHODS
 from hpcabc.methods.auto.policy import POLICY
+from hpcabc.priors.transforms import ParameterSpace
+from hpcabc.rows import Sample
 from hpcabc.summaries.compression import component_count, most_uncompressed
 from hpcabc.table.header import Header
+from hpcabc.tasks import Here
 from hpcabc.threads import serial_libraries
 
-_PROBE_SECONDS = 0.028  # on the machine of the benchmarks
+_PROBE_SECONDS = 0.23  # on the machine of the benchmarks
 _VALUES_A_SECOND, _SECONDS_FOR_A_READER = 2e7, 10  # of all the scans together
 _ROWS, _TRAINING = (1e3, 1e4, 1e5, 1e6, 1e7), (0.3, 1, 4.5, 14, 30)  # its time, against that for 10,000 rows
+_TRAINING_ON_RECORDS = 0.7, 1, 2, 2.8, 4  # it grows less, since each row holds many
 _USUALLY_A_LIKELIHOOD = 5  # parameters, from which one is more often trained in full than not
 
 
 def slowness() -> float:
-    """Of this machine, against that of the benchmarks, at work like a network's."""
-    times, layer, rows = [], np.ones((5, 64, 32), np.float32) / 64, np.ones((5, 32, 128), np.float32)
+    """Of this machine, against that of the benchmarks. Only real training tells: processors vary too much."""
+    from hpcabc.densities.axes import axes_for
+    from hpcabc.densities.mixture import Mixture
+    from hpcabc.densities.training import Schedule, train
+    from hpcabc.summaries.features import Features
+
+    rng, space, times = np.random.default_rng(0), ParameterSpace("abc"), []
+    sample = Sample(np.arange(1000), rng.normal(size=(1000, 3)), rng.normal(size=(1000, 20)))
+    axes, features = axes_for(space, sample, []), Features.fit(sample.statistics, [])
     with serial_libraries():
-        for _ in range(30):
+        start = Mixture.start(space, axes, features, sample, np.ones(1000), 5, "cpu", rng)
+        for _ in range(4):
             began = time.process_time()
-            for _ in range(100):
-                np.tanh(layer @ rows).mean(axis=1)
+            train(start, sample, Schedule(steps=50, batch=128, rate=0.01), rng, Here())
             times.append(time.process_time() - began)
     return float(np.median(times)) / _PROBE_SECONDS
 
@@ -70,12 +81,15 @@ class FitCost:
         is_compressed = self.statistics > most_uncompressed(self.rows)
         return component_count(self.parameters) if is_compressed else self.statistics
 
+    def _growth(self, times: tuple[float, ...]) -> float:
+        return float(np.interp(math.log(self.rows), np.log(_ROWS), times)) * self.options.budget
+
     def _learned(self, *, longest: bool) -> tuple[float, float]:
         """The seconds for the table, and for each observation that gets a thorough fit."""
-        growth = float(np.interp(math.log(self.rows), np.log(_ROWS), _TRAINING)) * self.options.budget
+        growth = self._growth(_TRAINING)
         mixture = growth * (7 + 0.4 * self.parameters + 0.06 * self._seen)
         if self.record_values:
-            return mixture + growth * 75 * (1 + longest), 6
+            return mixture + self._growth(_TRAINING_ON_RECORDS) * 130 * (1 + longest / 2), 6
         if longest or self.parameters >= _USUALLY_A_LIKELIHOOD:
             return mixture + growth * (16 + 0.2 * self._seen) * (1 + longest), 4
         return mixture, 1
