@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from hpcabc.arrays import shapes_in
 from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches
@@ -12,7 +13,6 @@ from hpcabc.fitting.reference import Reference, observations_for, open_reference
 from hpcabc.fitting.reweighting import reweighting_for
 from hpcabc.fitting.summarising import with_lengths
 from hpcabc.fitting.table_fit import parameter_space
-from hpcabc.formats.arrays import shapes_in
 from hpcabc.formats.observations import observation_identity
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions

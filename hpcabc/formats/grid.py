@@ -11,9 +11,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from hpcabc.arrays import Shapes, element_names, shapes_in
 from hpcabc.errors import InputError, ShapeError, listing
 from hpcabc.formats import frames
-from hpcabc.formats.arrays import Shapes, element_names, shapes_in
 from hpcabc.formats.decoding import open_text, read_text
 from hpcabc.formats.delimited import not_a_number
 from hpcabc.formats.layout import Layout as TextLayout

@@ -6,8 +6,8 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
+from hpcabc.arrays import shapes_in, split_element
 from hpcabc.errors import InputError, suggestion
-from hpcabc.formats.arrays import shapes_in, split_element
 
 _FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
 _INDEXED = re.compile(r"(.+?)((?:\[ *(?:\d+|\d* *: *\d*) *\])+)")

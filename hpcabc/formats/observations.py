@@ -11,8 +11,8 @@ from typing import Any, overload
 
 import numpy as np
 
+from hpcabc.arrays import element_names, split_element
 from hpcabc.errors import InputError, ShapeError, listing
-from hpcabc.formats.arrays import element_names, split_element
 from hpcabc.formats.grid import Grid, grid_of_file, grid_of_object, grids_of_long_text
 from hpcabc.formats.names import NameIndex, clean, require_distinct
 from hpcabc.formats.numbers import parse_number

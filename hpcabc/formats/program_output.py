@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.arrays import column_names, shapes_in
 from hpcabc.errors import listing
-from hpcabc.formats.arrays import column_names, shapes_in
 from hpcabc.formats.numbers import parse_number
 
 _Numbers = list[list[float | None]]  # of each field of each line, or None where it is text

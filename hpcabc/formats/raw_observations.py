@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.arrays import Shape, split_element
 from hpcabc.errors import InputError, listing, log
-from hpcabc.formats.arrays import Shape, split_element
 from hpcabc.formats.grid import Grid, grid_of_file, grid_of_object
 from hpcabc.formats.names import NameIndex, clean
 from hpcabc.formats.observations import Observation, matched_columns, row_names, unless_all_bad

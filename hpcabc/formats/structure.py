@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.arrays import Shape, element_names, split_element
 from hpcabc.errors import InputError, suggestion
-from hpcabc.formats.arrays import Shape, element_names, split_element
 from hpcabc.raw_data import Layout, RawArray
 from hpcabc.rows import Array
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.arrays import Shapes
 from hpcabc.errors import InputError
-from hpcabc.formats.arrays import Shapes
 from hpcabc.formats.decoding import read_text
 from hpcabc.formats.reading import Reading, reading_as
 from hpcabc.job.options import InferenceOptions

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcabc.arrays import Shapes, column_names
 from hpcabc.cluster.dispatch import dispatch
 from hpcabc.cluster.executor import Executor
 from hpcabc.cluster.launch import slurm_job
 from hpcabc.cluster.progress import Progress
 from hpcabc.errors import DamagedTableError, HpcabcError, InputError, log
 from hpcabc.files import remove
-from hpcabc.formats.arrays import Shapes, column_names
 from hpcabc.job.loading import Job
 from hpcabc.patience import Patience
 from hpcabc.priors.support import Restriction

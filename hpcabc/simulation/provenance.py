@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hpcabc.arrays import shapes_in
 from hpcabc.errors import InputError, listing
-from hpcabc.formats.arrays import shapes_in
 from hpcabc.job.loading import Job
 from hpcabc.priors.support import Restriction, Support
 from hpcabc.simulators.builtin import BUILTINS

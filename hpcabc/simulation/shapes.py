@@ -12,9 +12,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from hpcabc.arrays import split_element
 from hpcabc.errors import InputError, ShapeError
 from hpcabc.files import remove
-from hpcabc.formats.arrays import split_element
 from hpcabc.formats.observations import names_elements, read_observations
 from hpcabc.job.loading import Job
 from hpcabc.job.options import FitOptions

@@ -9,8 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from hpcabc.arrays import Shapes
 from hpcabc.errors import DamagedTableError, Stopped
-from hpcabc.formats.arrays import Shapes
 from hpcabc.job.loading import Job
 from hpcabc.rows import Rows, Span, count, split
 from hpcabc.simulators.builtin import BUILTINS

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.arrays import Shape, Shapes, column_names, element_names, split_element
 from hpcabc.cautions import Caution
 from hpcabc.errors import InputError, listing
-from hpcabc.formats.arrays import Shape, Shapes, column_names, element_names, split_element
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.protocol import RowFailure

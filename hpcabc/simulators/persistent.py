@@ -10,9 +10,9 @@ import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from hpcabc.arrays import split_element
 from hpcabc.errors import InputError
 from hpcabc.files import digest
-from hpcabc.formats.arrays import split_element
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.command import Command

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.arrays import Shape, Shapes, column_names
 from hpcabc.errors import InputError, listing
-from hpcabc.formats.arrays import Shape, Shapes, column_names
 from hpcabc.formats.structure import padded_rows
 from hpcabc.raw_data import Layout
 from hpcabc.rows import Array

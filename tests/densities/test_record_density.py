@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from hpcabc.arrays import element_names
 from hpcabc.densities.axes import Axis
 from hpcabc.densities.likelihood import LearnedLikelihood
-from hpcabc.formats.arrays import element_names
 from hpcabc.formats.structure import layout_of
 from hpcabc.methods.likelihood.record_fit import start_densities
 from hpcabc.priors.transforms import ParameterSpace

@@ -5,8 +5,8 @@ from field_further import FURTHER
 from field_problems import PROBLEMS
 
 import hpcabc
+from hpcabc.arrays import element_names
 from hpcabc.diagnostics.hints import apparent_structure, look_like_replicates
-from hpcabc.formats.arrays import element_names
 
 
 def rows_of(problem, count=500):

@@ -5,8 +5,8 @@ import pytest
 from helpers import batched_job, cli, summary, write_job
 
 import hpcabc
+from hpcabc.arrays import element_names
 from hpcabc.errors import InputError
-from hpcabc.formats.arrays import element_names
 from hpcabc.formats.names import choose_columns
 
 NAMES = ["s1", "s2", "s3", *element_names("sfs", (5,)), *element_names("joint", (2, 3))]

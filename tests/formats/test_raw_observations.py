@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hpcabc.arrays import element_names
 from hpcabc.errors import InputError
-from hpcabc.formats.arrays import element_names
 from hpcabc.formats.raw_observations import read_raw_observations
 from hpcabc.formats.structure import layout_of
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import Any
 
+from hpcabc.arrays import split_element
 from hpcabc.errors import listing
-from hpcabc.formats.arrays import split_element
 from hpcabc.simulators.builtin import BUILTINS
 
 _FOLDERS = re.compile(r"""(?<![^\s'"(=])/(?:[^\s/'"]+/)+(?=[^\s/])""")

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from hpcabc.arrays import split_element
 from hpcabc.diagnostics.tails import tail_probabilities
 from hpcabc.errors import listing
-from hpcabc.formats.arrays import split_element
 from hpcabc.results.marginal_priors import spans_decades
 from hpcabc.results.plots.panels import (
     BLUE,

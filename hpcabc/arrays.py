@@ -1,4 +1,4 @@
-"""Statistics that are arrays. Each element is a column: `sfs[0]`, or `joint[0][1]`, last index fastest."""
+"""Statistics and parameters that are arrays. Each element is a column: `sfs[0]`, or `joint[0][1]`."""
 
 import itertools
 import re
@@ -10,7 +10,7 @@ _ELEMENT = re.compile(r"(.+?)((?:\[\d+\])+)", re.DOTALL)
 
 
 def element_names(name: str, shape: Shape) -> list[str]:
-    """With no dimension, the name itself."""
+    """The last index runs fastest. With no dimension, the name itself."""
     return [name + "".join(f"[{at}]" for at in index) for index in itertools.product(*map(range, shape))]
 
 
