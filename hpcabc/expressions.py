@@ -1,4 +1,4 @@
-"""Arithmetic over named columns, for constraints, dependent bounds and row filters.
+"""Arithmetic over named columns, for constraints, dependent bounds, row filters and derived quantities.
 
 The text is parsed and its tree is walked here; none of it is ever executed.
 """
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.arrays import split_element
 from hpcabc.errors import InputError, suggestion
 from hpcabc.rows import Array
 
@@ -47,7 +48,10 @@ _FUNCTIONS: dict[str, np.ufunc] = {
     "min": np.minimum,
     "round": np.rint,
     "sqrt": np.sqrt,
+    "sum": np.add,
 }
+_NO_IDENTIFIER = re.compile(r"`([^`]*)`|\b([^\W\d]\w*(?:\[\d+\])+)|\b(lambda)\b")
+_OF_WHOLE_ARRAY = re.compile(r"\b(sum|min|max)\(\s*([^\W\d]\w*(?:\[\d+\])*)\s*\)")
 _LONGEST_TEXT = 1000
 _DEEPEST_TREE = 100
 
@@ -55,15 +59,22 @@ _DEEPEST_TREE = 100
 class Expression:
     """A checked formula. Names that are not identifiers go in backticks: `` `N anc` > 10 ``."""
 
-    def __init__(self, text: str, known: Collection[str], *, condition: bool = False) -> None:
+    def __init__(
+        self, text: str, known: Collection[str], *, condition: bool = False, element: str = ""
+    ) -> None:
+        """With an `element` such as "[2]", the name of an array stands for that element of it."""
         self.text = text
         self.names: set[str] = set()
         self._known = list(known)
         # Python's parser normalises identifiers (µ becomes μ), so look them up the same way.
         self._columns = {unicodedata.normalize("NFKC", name): name for name in known}
+        for name in (name for name in known if element and name.endswith(element)):
+            self._columns.setdefault(unicodedata.normalize("NFKC", name.removesuffix(element)), name)
         if len(text) > _LONGEST_TEXT:
             raise InputError(f"The expression '{text[:40]}...' is over {_LONGEST_TEXT} characters. Split it.")
-        source = re.sub(r"`([^`]*)`|\b(lambda)\b", self._alias, text).replace("^", "**")
+        source = _NO_IDENTIFIER.sub(self._alias, _OF_WHOLE_ARRAY.sub(self._spelt_out, text)).replace(
+            "^", "**"
+        )
         try:
             self._tree = ast.parse(source.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
@@ -79,8 +90,12 @@ class Expression:
         with np.errstate(all="ignore"):
             return self._value(self._tree, columns)
 
+    def _spelt_out(self, match: re.Match[str]) -> str:
+        elements = [f"`{name}`" for name in self._known if name.startswith(f"{match[2]}[")]
+        return f"{match[1] * (len(elements) > 1)}({', '.join(elements)})" if elements else match[0]
+
     def _alias(self, match: re.Match[str]) -> str:
-        name = match[1] or match[2] or ""
+        name = match[1] or match[2] or match[3] or ""
         if name not in self._known:
             raise self._unknown(name)
         alias = f"_quoted_{len(self._columns)}"
@@ -88,7 +103,11 @@ class Expression:
         return alias
 
     def _unknown(self, name: str) -> InputError:
-        return InputError(f"Unknown name '{name}' in '{self.text}'. {suggestion(name, self._known)}")
+        if elements := [one for one in self._known if split_element(one)[0] == split_element(name)[0]]:
+            remedy = f"Name an element, from {elements[0]} to {elements[-1]}."
+        else:
+            remedy = suggestion(name, self._known)
+        return InputError(f"Unknown name '{name}' in '{self.text}'. {remedy}")
 
     def _refusal(self, why: str) -> InputError:
         return InputError(
@@ -142,3 +161,20 @@ class Expression:
                 return functools.reduce(np.logical_and, links)
         assert isinstance(node, ast.Constant)
         return np.asarray(node.value, dtype=float)
+
+
+class Linear:
+    """A constant plus multiples of columns, and no less than `least`. It may have any number of terms."""
+
+    def __init__(self, constant: float, factors: Mapping[str, float], least: float = -np.inf) -> None:
+        self._constant, self._least = constant, least
+        self._factors = {name: factor for name, factor in factors.items() if factor}
+        self.names = set(self._factors)
+        self.text = " + ".join([f"{constant:g}", *(f"{by:g} * {name}" for name, by in self._factors.items())])
+
+    def __call__(self, columns: Mapping[str, Array]) -> Array:
+        terms = (factor * np.asarray(columns[name], float) for name, factor in self._factors.items())
+        return np.maximum(self._constant + sum(terms), self._least)
+
+
+Formula = Expression | Linear
