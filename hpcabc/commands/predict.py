@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.arrays import split_element
 from hpcabc.cautions import Caution, as_stored
 from hpcabc.cluster.executor import Executor
 from hpcabc.diagnostics.table_checks import failure_regions
@@ -48,6 +49,17 @@ def _posterior_in(result: Result | str | os.PathLike[str], output: Output) -> Re
     if output.folder and (output.folder / storage.SAMPLES).exists():
         raise InputError(f"{output.folder} holds a posterior. Give --out a folder of its own.")
     return found
+
+
+def _fitted_prior(result: Result) -> Prior:
+    """With a stand-in for any parameter whose prior is unknown."""
+    section = result.record.prior or {}
+    known = Prior(section).names if section else []
+    names = (
+        split_element(name)[0] if name in known and name not in section else name
+        for name in result.parameter_names
+    )
+    return Prior(dict.fromkeys(names, _ANY_NUMBER) | section)
 
 
 def _with_options(job: Job, options: Mapping[str, Any]) -> Job:
@@ -125,7 +137,7 @@ def _entry(posterior: Posterior, rows: Rows, table: Table, warnings: list[Cautio
 
 
 def _origin_warnings(fitted: Prior, prior: Prior, inherited: list[str]) -> list[Caution]:
-    estimated = [name for name, one in fitted.variables.items() if not isinstance(one, Computed)]
+    estimated = [column for name in fitted.drawn for column in fitted.elements(name)]
     own = {name: one for name, one in prior.variables.items() if name not in inherited}
     drawn = [name for name, one in own.items() if name not in estimated and not isinstance(one, Computed)]
     overruled = [name for name in own if name in estimated]
@@ -145,7 +157,7 @@ def _prediction(
     entries = [
         _entry(one, rows.slice(at * count, (at + 1) * count), table, warnings) for at, one in enumerate(good)
     ]
-    columns = job.prior.as_arguments(rows.parameters) | dict(
+    columns = job.prior.typed_columns(rows.parameters) | dict(
         zip(table.statistic_names, rows.statistics.T, strict=True)
     )
     record = PredictionRecord(
@@ -178,7 +190,7 @@ def predict(
         raise InputError(
             f"draws is {count!r}. Give a whole number, and at most {_MOST_ROWS:,} for all observations."
         )
-    fitted = Prior(dict.fromkeys(good[0].parameter_names, _ANY_NUMBER) | (result.record.prior or {}))
+    fitted = _fitted_prior(result)
     job = _with_options(load_job(job_like, partial(forecast_section, fitted)), options)
     replaced, rng = replaced_names(fitted, job.prior), np.random.default_rng(seed)
     inherited = [name for name in good[0].parameter_names if name not in replaced]

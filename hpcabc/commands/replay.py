@@ -50,9 +50,10 @@ def _replay(job: Job, path: Path | None, row: int) -> Replay:
         batch = call._replace(row=call.row - call.row % size, rows=size)
         values, offset = maker.parameters(batch, size), call.row % size
         columns = job.prior.as_arguments(values)
-        params = {name: column.tolist()[offset] for name, column in columns.items()}
+        (params,) = job.prior.as_rows(values[offset, None])
+        shown = {name: column.tolist()[offset] for name, column in columns.items()}
         result = Replay(
-            params, call.number(), [f"The {what} has changed since the table was made." for what in changes]
+            shown, call.number(), [f"The {what} has changed since the table was made." for what in changes]
         )
         try:
             if header.batch_size:

@@ -64,6 +64,22 @@ def _normal_probability(x: Array, a: Arguments) -> Array:
     return ndtr((x - a["mean"]) / _positive(a["sd"]))
 
 
+def _proportion_quantile(u: Array, a: Arguments) -> Array:
+    from scipy.special import betaincinv
+
+    return a["rest"] * betaincinv(a["own"], a["others"], u)
+
+
+def _proportion_probability(x: Array, a: Arguments) -> Array:
+    from scipy.special import betainc
+
+    return betainc(a["own"], a["others"], np.clip(x / a["rest"], 0, 1))
+
+
+# An element of a Dirichlet, given those before it, takes a beta-distributed part of the rest.
+PROPORTION = Family(
+    ("own", "others", "rest"), _proportion_quantile, _proportion_probability, lambda a: (0.0, a["rest"])
+)
 FAMILIES = {
     "uniform": Family(
         ("low", "high"),
@@ -104,7 +120,7 @@ def find_family(name: str) -> Family:
     known = {key: value for key, value in vars(stats).items() if isinstance(value, kinds)}
     found = known.get(name.removeprefix("scipy.stats.").removeprefix("scipy."))
     if found is None:
-        choices = [*FAMILIES, "categorical", "fixed", *known]
+        choices = [*FAMILIES, "categorical", "dirichlet", "multivariate_normal", "fixed", *known]
         raise InputError(f"Unknown distribution '{name}'. {suggestion(name, choices)}")
     discrete = isinstance(found, stats.rv_discrete)
     return Family(

@@ -19,7 +19,8 @@ def _sets_value(entry: Any) -> bool:
 
 def replaced_names(fitted: Prior, forecast: Prior) -> set[str]:
     """The fitted parameters whose values the forecast changes, with the formulas that depend on them."""
-    names = {name for name in fitted.names if fitted.section[name] != forecast.section[name]}
+    changed = (name for name, entry in fitted.entries.items() if entry != forecast.entries[name])
+    names = {column for name in changed for column in fitted.elements(name)}
     for name in forecast.order:
         if isinstance(variable := forecast.variables[name], Computed) and variable.parents & names:
             names.add(name)
@@ -28,9 +29,9 @@ def replaced_names(fitted: Prior, forecast: Prior) -> set[str]:
 
 def forecast_section(fitted: Prior, own: Mapping[str, Any]) -> dict[str, Any]:
     """The job's `own` entries count, except a distribution for a parameter that was estimated."""
-    estimated = {name for name, one in fitted.variables.items() if not isinstance(one, Computed)}
-    section = {name: variable.entry for name, variable in fitted.variables.items()}
-    section |= {name: entry for name, entry in own.items() if name not in estimated or _sets_value(entry)}
+    section = fitted.entries | {
+        name: entry for name, entry in own.items() if name not in fitted.drawn or _sets_value(entry)
+    }
     replaced = replaced_names(fitted, Prior(section))
     kept = [rule.text for rule in fitted.constraints if not rule.names & replaced]
     return section | {"constraints": list(dict.fromkeys([*kept, *section.get("constraints", [])]))}

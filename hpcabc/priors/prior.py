@@ -1,36 +1,59 @@
 """The joint prior: a map from the unit cube to parameters, cut down by constraints."""
 
 import graphlib
-from collections.abc import Mapping
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from hpcabc.arrays import column_names, element_names
 from hpcabc.errors import InputError, listing
 from hpcabc.expressions import Expression
 from hpcabc.priors.support import Support
-from hpcabc.priors.variables import Categorical, Computed, Numeric, Variable, build_variable
+from hpcabc.priors.variables import Categorical, Computed, Numeric, Variable
+from hpcabc.priors.vectors import build_elements, shape_of
 from hpcabc.rows import Array, finite_rows
 
 _LARGEST_PROPOSAL = 200_000
 _HOPELESS_AFTER = 3_000_000  # proposals; accepting under 1 in 100,000 of them is an error
 
 
+@contextmanager
+def _about(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In the prior of '{name}': {error}") from None
+
+
 class Prior:
-    """Built from a job's [prior] section. Arrays of values are rows by `names`."""
+    """Built from a job's [prior] section. Arrays of values are rows by `names`.
+
+    A vector has one of the `entries`, and one of the `names` and `variables` for each element.
+    """
 
     def __init__(self, section: Mapping[str, Any]) -> None:
-        self.names = [name for name in section if name != "constraints"]
-        if not self.names:
+        given = {name: entry for name, entry in section.items() if name != "constraints"}
+        if not given:
             raise InputError(
                 'The prior is empty. Add a parameter: theta = { distribution = "uniform", low = 0, high = 1 }'
             )
+        self.shapes = {}  # of the vectors
+        for name, entry in given.items():
+            with _about(name):
+                self.shapes |= {name: shape} if (shape := shape_of(entry)) else {}
+        self.names = column_names(given, self.shapes)
+        for name in (name for name, count in Counter(self.names).items() if count > 1):
+            raise InputError(f"'{name}' is a parameter and also an element of a vector. Rename one.")
         self.variables: dict[str, Variable] = {}
-        for name in self.names:
-            try:
-                self.variables[name] = build_variable(section[name], self.names)
-            except InputError as error:
-                raise InputError(f"In the prior of '{name}': {error}") from None
+        self.entries: dict[str, dict[str, Any]] = {}
+        for name, entry in given.items():
+            with _about(name):
+                variables, self.entries[name] = build_elements(name, entry, self.names)
+            self.variables |= variables
         texts = section.get("constraints", [])
         if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
             raise InputError("'constraints' is reserved for a list of conditions, such as [\"t1 < t2\"].")
@@ -50,7 +73,7 @@ class Prior:
     @property
     def section(self) -> dict[str, Any]:
         """The prior in one spelling, for storing and comparing."""
-        entries: dict[str, Any] = {name: variable.entry for name, variable in self.variables.items()}
+        entries: dict[str, Any] = dict(self.entries)
         if self.constraints:
             entries["constraints"] = [constraint.text for constraint in self.constraints]
         return entries
@@ -58,6 +81,26 @@ class Prior:
     @property
     def identity(self) -> dict[str, Any]:
         return self.section
+
+    def elements(self, name: str) -> list[str]:
+        """The columns of one of the `entries`."""
+        return element_names(name, self.shapes.get(name, ()))
+
+    @property
+    def drawn(self) -> list[str]:
+        """Those of the `entries` that are neither fixed nor formulas."""
+        return [name for name, entry in self.entries.items() if "distribution" in entry]
+
+    @property
+    def proportions(self) -> set[str]:
+        vectors = (name for name in self.shapes if self.entries[name].get("distribution") == "dirichlet")
+        return set(column_names(vectors, self.shapes))
+
+    def limits(self, name: str) -> tuple[float, float]:
+        """Those that hold whatever the other parameters are."""
+        if isinstance(variable := self.variables.get(name), Numeric) and not variable.parents:
+            return variable.bounds({})
+        return (0.0, 1.0) if name in self.proportions else (-math.inf, math.inf)
 
     def columns(self, values: Array) -> dict[str, Array]:
         return dict(zip(self.names, values.T, strict=True))
@@ -125,8 +168,8 @@ class Prior:
             'Correct them, or state the rule as a bound, such as low = "t1".'
         )
 
-    def as_arguments(self, values: Array) -> dict[str, Array]:
-        """Columns as a simulator gets them: whole numbers as integers, categories as written."""
+    def typed_columns(self, values: Array) -> dict[str, Array]:
+        """With whole numbers as integers, and categories as written."""
         columns = {name: column.copy() for name, column in self.columns(values).items()}
         for name, variable in self.variables.items():
             if isinstance(variable, Categorical):
@@ -136,3 +179,21 @@ class Prior:
             elif variable.whole if isinstance(variable, Computed) else variable.discrete:
                 columns[name] = columns[name].astype(np.int64)
         return columns
+
+    def as_arguments(self, values: Array) -> dict[str, Array]:
+        """As a simulator gets a batch: a vector is one array, of rows by elements."""
+        columns = self.typed_columns(values)
+        return {
+            name: np.column_stack([columns[one] for one in self.elements(name)]).reshape(
+                -1, *self.shapes[name]
+            )
+            if name in self.shapes
+            else columns[name]
+            for name in self.entries
+        }
+
+    def as_rows(self, values: Array) -> Iterator[dict[str, Any]]:
+        """As a simulator gets them one at a time."""
+        arguments = self.as_arguments(values)
+        each = (own.tolist() if own.ndim == 1 else own for own in arguments.values())
+        return (dict(zip(arguments, row, strict=True)) for row in zip(*each, strict=True))

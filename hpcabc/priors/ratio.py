@@ -30,17 +30,21 @@ class PriorRatio:
     def __init__(self, old: Prior, section: Mapping[str, Any]) -> None:
         """Parameters that `section` does not name keep their prior, and then the constraints stay too."""
         for name in section:
-            if name not in (*old.names, "constraints"):
+            if name not in (*old.entries, "constraints"):
                 raise InputError(
-                    f"The new prior has '{name}', and the table's has not. {suggestion(name, old.names)}"
+                    f"The new prior has '{name}', and the table's has not. {suggestion(name, old.entries)}"
                 )
-        drawn = [name for name, one in old.variables.items() if not isinstance(one, Computed)]
         kept = {
             name: entry
             for name, entry in old.section.items()
-            if name != "constraints" or set(drawn) - set(section)
+            if name != "constraints" or set(old.drawn) - set(section)
         }
         self.old, self.new = old, Prior(kept | dict(section))
+        for name in (name for name in old.entries if old.elements(name) != self.new.elements(name)):
+            raise InputError(
+                f"In the new prior, '{name}' has another size than in the table, which has "
+                f"{listing(old.elements(name))}. Give it the same."
+            )
         for name, variable in old.variables.items():
             if _kind(variable) != _kind(self.new.variables[name]):
                 raise InputError(
@@ -52,7 +56,9 @@ class PriorRatio:
     @property
     def for_rows(self) -> Prior:
         """The new prior, but with categories that are stored as in the table."""
-        kept = {name: one.entry for name, one in self.old.variables.items() if isinstance(one, Categorical)}
+        kept = {
+            name: one for name, one in self.old.entries.items() if one.get("distribution") == "categorical"
+        }
         return Prior(self.new.section | kept)
 
     def _recoded(self, columns: Mapping[str, Array], source: Prior, target: Prior) -> dict[str, Array]:

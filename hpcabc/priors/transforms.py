@@ -1,19 +1,22 @@
 """Maps between parameters and the unbounded scale on which they are adjusted."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from hpcabc.arrays import split_element
 from hpcabc.errors import InputError, suggestion
 from hpcabc.priors.point_masses import PointMasses
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.variables import Categorical, Computed, Numeric, Variable
 from hpcabc.rows import Array, finite_rows
 
+T = TypeVar("T")
 _EDGE = 1e-12  # a value on a bound counts as this share of the interval inside it
 _LARGEST_EXPONENT = 700
 _ROUNDING = 2e-7  # of float32
+_TEXT_ROUNDING = 1e-5
 _FEW_WHOLE_VALUES = 200
 
 
@@ -82,12 +85,12 @@ class ParameterSpace:
         self._probit = probit  # makes a flat prior normal, which suits a flow
         self.names, self.shown = list(names), list(names)
         self.prior = prior
-        self.transform, self._bounds = dict(transform or {}), dict(bounds or {})
         self._variables: dict[str, Variable | PointMasses] = dict(prior.variables) if prior else {}
         self.order = [*(prior.order if prior else []), *(n for n in names if n not in self._variables)]
         self.categorical = {n: v for n, v in self._variables.items() if isinstance(v, Categorical)}
         self.free = [n for n in names if not isinstance(self._variables.get(n), Categorical | Computed)]
         self.whole = [n for n, v in self._variables.items() if isinstance(v, Numeric) and v.discrete]
+        self.transform, self._bounds = self._by_column(transform or {}), self._by_column(bounds or {})
         for name in (*self.transform, *self._bounds):
             if name not in self.free:
                 raise InputError(
@@ -116,6 +119,14 @@ class ParameterSpace:
                 # A stand-in from another row could break a bound that depends on other parameters.
                 if not getattr(self._variables.get(name), "parents", None):
                     self._hide(PointMasses.find(name, sample[:, self.shown.index(name)]))
+
+    def _by_column(self, given: Mapping[str, T]) -> dict[str, T]:
+        """What is given for a vector holds for its elements."""
+        return {
+            column: value
+            for name, value in given.items()
+            for column in [one for one in self.free if split_element(one)[0] == name] or [name]
+        }
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -208,11 +219,12 @@ class ParameterSpace:
 
     def check_range(self, values: Array) -> None:
         """Refuse rows that the prior, transform or bounds rule out."""
-        columns = self.columns(values)
+        columns, proportions = self.columns(values), self.prior.proportions if self.prior else ()
         for name in self.free:
             low, high, _ = self._scale(name, columns)
             column = columns[name]
-            slack = 1e-6 * np.abs(column)  # float32 and text files round
+            # float32 and text files round, and a proportion's bound gathers the rounding of the others.
+            slack = _TEXT_ROUNDING if name in proportions else 1e-6 * np.abs(column)
             outside = (column < low - slack) | (column > high + slack)
             if self.transform.get(name) == "log":
                 outside |= column <= 0

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from hpcabc.errors import InputError, listing, suggestion
-from hpcabc.expressions import Expression
-from hpcabc.priors.distributions import find_family
+from hpcabc.expressions import Expression, Formula, Linear
+from hpcabc.priors.distributions import Family, find_family
 from hpcabc.rows import Array
 
 Columns = Mapping[str, Array]
 
 
-def _is_number(value: object) -> bool:
+def is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and not math.isnan(value)
 
 
-def _check_keys(entry: Mapping[str, Any], required: Collection[str], optional: Collection[str]) -> None:
+def check_keys(entry: Mapping[str, Any], required: Collection[str], optional: Collection[str]) -> None:
     allowed = ["distribution", *required, *optional]
     for key in entry:
         if key not in allowed:
@@ -30,23 +30,31 @@ def _check_keys(entry: Mapping[str, Any], required: Collection[str], optional: C
 class Numeric:
     """A continuous or whole-numbered parameter, optionally truncated to [low, high]."""
 
-    def __init__(self, entry: Mapping[str, Any], names: Collection[str]) -> None:
+    def __init__(
+        self,
+        entry: Mapping[str, Any],
+        names: Collection[str],
+        element: str = "",
+        family: Family | None = None,
+    ) -> None:
         self.distribution = str(entry["distribution"])
-        self._family = find_family(self.distribution)
+        self._family = family or find_family(self.distribution)
         self.discrete = self._family.discrete
         truncation = ("low", "high") if self._family.truncatable else ()
-        _check_keys(entry, self._family.required, (*self._family.optional, *truncation))
-        self._arguments: dict[str, float | Expression] = {}
+        check_keys(entry, self._family.required, (*self._family.optional, *truncation))
+        self._arguments: dict[str, float | Formula] = {}
         for key, value in entry.items():
-            if key == "distribution" or (key in truncation and _is_number(value) and math.isinf(value)):
+            if key == "distribution" or (key in truncation and is_number(value) and math.isinf(value)):
                 continue
             if isinstance(value, str):
-                self._arguments[key] = Expression(value, names)
-            elif _is_number(value) and math.isfinite(value):
+                self._arguments[key] = Expression(value, names, element=element)
+            elif isinstance(value, Linear):
+                self._arguments[key] = value
+            elif is_number(value) and math.isfinite(value):
                 self._arguments[key] = float(value)
             else:
                 raise InputError(f"'{key}' is {value!r}. Give a finite number, or a formula in quotes.")
-        formulas = {key: value for key, value in self._arguments.items() if isinstance(value, Expression)}
+        formulas = {key: value for key, value in self._arguments.items() if isinstance(value, Formula)}
         self.parents = {name for formula in formulas.values() for name in formula.names}
         self.entry = {"distribution": self.distribution, **self._arguments}
         self.entry.update({key: formula.text for key, formula in formulas.items()})
@@ -59,7 +67,7 @@ class Numeric:
 
     def _evaluate(self, columns: Columns) -> tuple[dict[str, Any], Any, Any]:
         arguments = {
-            key: value(columns) if isinstance(value, Expression) else np.float64(value)
+            key: value(columns) if isinstance(value, Formula) else np.float64(value)
             for key, value in self._arguments.items()
         }
         if not self._truncated:
@@ -106,25 +114,23 @@ class Categorical:
     """One of a few values. Numbers are stored as they are, and text as its position from 0."""
 
     def __init__(self, entry: Mapping[str, Any]) -> None:
-        _check_keys(entry, ["values"], ["probabilities"])
+        check_keys(entry, ["values"], ["probabilities"])
         values = entry["values"]
         if not isinstance(values, list | tuple) or not values:
             raise InputError('\'values\' must be a list, such as ["low", "high"].')
-        if not all(isinstance(v, str | bool) or _is_number(v) for v in values) or len({*values}) < len(
-            values
-        ):
+        if not all(isinstance(v, str | bool) or is_number(v) for v in values) or len({*values}) < len(values):
             raise InputError("'values' must be distinct numbers or texts.")
         shares = entry.get("probabilities", [1 / len(values)] * len(values))
         if not (
             isinstance(shares, list | tuple)
             and len(shares) == len(values)
-            and all(_is_number(share) and share > 0 for share in shares)
+            and all(is_number(share) and share > 0 for share in shares)
             and abs(sum(shares) - 1) < 1e-3
         ):
             raise InputError("'probabilities' must be positive, one for each value, and add up to 1.")
         self.parents: set[str] = set()
         self.values = list(values)
-        self.codes = np.array(values if all(map(_is_number, values)) else range(len(values)), dtype=float)
+        self.codes = np.array(values if all(map(is_number, values)) else range(len(values)), dtype=float)
         self._cumulative = np.cumsum(shares) / sum(shares)
         self.entry = {"distribution": "categorical", "values": self.values, "probabilities": list(shares)}
 
@@ -142,31 +148,40 @@ class Categorical:
 class Computed:
     """A fixed value, or a formula of other parameters."""
 
-    def __init__(self, entry: Mapping[str, Any], names: Collection[str]) -> None:
+    def __init__(self, entry: Mapping[str, Any], names: Collection[str], element: str = "") -> None:
         self.entry: dict[str, Any]
         if "value" in entry or entry.get("distribution") == "fixed":
-            _check_keys(entry, ["value"], [])
+            check_keys(entry, ["value"], [])
             value = entry["value"]
-            if not _is_number(value) or math.isinf(value):
+            if not is_number(value) or math.isinf(value):
                 raise InputError(f"The fixed value {value!r} is not a number. Put it in [model.options].")
             self.entry, text = {"value": value}, repr(value)
         else:
-            _check_keys(entry, ["expression"], [])
+            check_keys(entry, ["expression"], [])
             text = str(entry["expression"])
             self.entry = {"expression": text}
         self.whole = isinstance(entry.get("value"), int)
-        self._formula = Expression(text, names)
+        self._formula: Formula = Expression(text, names, element=element)
         self.parents = self._formula.names
 
     def from_unit(self, unit: Array, columns: Columns) -> Array:
         return np.broadcast_to(self._formula(columns), unit.shape).astype(float)
 
 
+class LastProportion(Computed):
+    """What the others leave of 1."""
+
+    def __init__(self, others: Collection[str]) -> None:
+        self._formula = Linear(1, dict.fromkeys(others, -1), least=0)
+        self.entry, self.whole, self.parents = {"expression": self._formula.text}, False, self._formula.names
+
+
 Variable = Numeric | Categorical | Computed
 
 
-def build_variable(entry: object, names: Collection[str]) -> Variable:
-    if _is_number(entry):
+def build_variable(entry: object, names: Collection[str], element: str = "") -> Variable:
+    """`element` is its index, if it is part of a vector."""
+    if is_number(entry):
         entry = {"value": entry}
     if not isinstance(entry, Mapping):
         raise InputError(
@@ -176,7 +191,7 @@ def build_variable(entry: object, names: Collection[str]) -> Variable:
     if kind == "categorical":
         return Categorical(entry)
     if kind in ("fixed", "derived") or (kind is None and {"value", "expression"} & set(entry)):
-        return Computed(entry, names)
+        return Computed(entry, names, element)
     if kind is None:
-        _check_keys(entry, ["distribution"], ["value", "expression", "low", "high", "mean", "sd", "values"])
-    return Numeric(entry, names)
+        check_keys(entry, ["distribution"], ["value", "expression", "low", "high", "mean", "sd", "values"])
+    return Numeric(entry, names, element)

@@ -86,7 +86,7 @@ def marginal_priors(record: Record, names: list[str], table_sample: Array) -> di
         log, (low, high) = spans_decades(sample), record.options["bounds"].get(name, (-math.inf, math.inf))
         if isinstance(variable, Numeric):
             log = log or variable.distribution == "loguniform"
-            if not variable.parents:
-                low, high = np.clip(variable.bounds({}), low, high).tolist()
+        if prior:
+            low, high = np.clip(prior.limits(name), low, high).tolist()
         found[name] = MarginalPrior(sample, log, (low, high))
     return found

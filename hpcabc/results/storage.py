@@ -12,6 +12,7 @@ import numpy as np
 from hpcabc.errors import InputError
 from hpcabc.files import flush_to_disk, make_folder, publishing, remove, write_atomically
 from hpcabc.formats.names import clean
+from hpcabc.priors.prior import Prior
 from hpcabc.results import spreadsheets
 from hpcabc.results.parts import Part
 from hpcabc.results.record import PredictionRecord, Record, ValidationRecord
@@ -111,7 +112,7 @@ def _parsed(cells: tuple[str, ...]) -> Array:
 def _read_predictions(path: Path, record: PredictionRecord) -> dict[str, Array]:
     with path.open(encoding="utf-8", newline="") as file:
         _, *rows = csv.reader(file)
-    names = [*(name for name in record.prior or {} if name != "constraints"), *record.statistics]
+    names = [*(Prior(record.prior).names if record.prior else ()), *record.statistics]
     return dict(zip(names, map(_parsed, list(zip(*rows, strict=True))[1:]), strict=True))
 
 

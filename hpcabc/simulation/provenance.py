@@ -28,7 +28,7 @@ def _plain(value: Any) -> Any:
 def header_for(job: Job, restriction: Restriction | None = None) -> Header:
     """The header of a table that this job would make. Loads the simulator, and so checks it."""
     with closing(build_simulator(job)) as simulator:
-        if both := set(simulator.statistic_names) & set(job.prior.names):
+        if both := set(simulator.statistic_names) & {*job.prior.names}:
             raise InputError(f"'{min(both)}' names both a parameter and a statistic. Rename one.")
         sections = job.file.model_dump(include={"model", "table"}, exclude_defaults=True)
         header = Header(

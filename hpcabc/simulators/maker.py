@@ -164,15 +164,14 @@ class RowMaker:
         self, parameters: Array, first: Call, finished: Finished, pause: Callable[[], bool]
     ) -> bool:
         """One call a row. Returns whether all were made."""
-        columns = self._prior.as_arguments(parameters)
         statistics = np.full((len(parameters), len(self.simulator.statistic_names)), np.nan)
         failures: dict[int, str] = {}
         done = 0
         try:
-            for values in zip(*(column.tolist() for column in columns.values()), strict=True):
+            for params in self._prior.as_rows(parameters):
                 call = Call(first.seed, first.round, first.row + done, 1, first.variant)
                 try:
-                    statistics[done] = self.simulator(dict(zip(columns, values, strict=True)), call)
+                    statistics[done] = self.simulator(dict(params), call)
                     sizes = abs(statistics[done])
                     if not sizes[sizes.argmax()] <= self._largest:  # a NaN if any; far quicker than max
                         for fault in self.faults(statistics[done, None]).values():
@@ -180,11 +179,11 @@ class RowMaker:
                     self._watch.succeeded(1)
                 except RowFailure as failure:
                     statistics[done] = np.nan
-                    failures[done] = self._failed(failure, dict(zip(columns, values, strict=True)), call)
+                    failures[done] = self._failed(failure, params, call)
                 except ArraysFound:
                     raise
                 except InputError as error:
-                    where = describe_row(dict(zip(columns, values, strict=True)), call)
+                    where = describe_row(params, call)
                     raise InputError(f"{error} This was {where}.") from None
                 done += 1
                 if pause():

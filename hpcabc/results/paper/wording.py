@@ -13,8 +13,18 @@ from hpcabc.simulators.builtin import BUILTINS
 _FOLDERS = re.compile(r"""(?<![^\s'"(=])/(?:[^\s/'"]+/)+(?=[^\s/])""")
 _QUOTED_FOLDERS = re.compile(r"""(?<![^\s(=])(['"])/[^'"]*/(?=[^'"/]+\1)""")  # these may hold spaces
 _WHOLE_PATH = re.compile(r"([^\s/=]+=)?(/.*)")
-_FAMILIES = {"loguniform": "log-uniform", "integer": "uniform on the whole numbers", "lognorm": "log-normal"}
-_ARGUMENTS = {"lognorm": {"s": "log sd"}, "gamma": {"a": "shape"}}
+_FAMILIES = {
+    "loguniform": "log-uniform",
+    "integer": "uniform on the whole numbers",
+    "lognorm": "log-normal",
+    "dirichlet": "Dirichlet",
+    "multivariate_normal": "multivariate normal",
+}
+_ARGUMENTS = {
+    "lognorm": {"s": "log sd"},
+    "gamma": {"a": "shape"},
+    "multivariate_normal": {"cov": "covariance"},
+}
 
 
 def without_folders(text: str) -> str:
@@ -53,7 +63,17 @@ def statistics(names: Sequence[str]) -> str:
     )
 
 
+def _in_brackets(value: Any) -> str:
+    return f"({', '.join(map(_in_brackets, value))})" if isinstance(value, list) else in_words(value)
+
+
 def prior_entry(entry: Mapping[str, Any]) -> str:
+    if "size" in entry:
+        each = prior_entry({key: value for key, value in entry.items() if key != "size"})
+        if not isinstance(entry.get("alpha", []), list):
+            return f"{counted(entry['size'], 'proportion')}, {each}"
+        kind = "vector" if {"alpha", "cov"} & entry.keys() else "value"
+        return f"{counted(entry['size'], 'independent ' * ('distribution' in entry) + kind)}, each {each}"
     if "value" in entry:
         return f"fixed at {in_words(entry['value'])}"
     if "expression" in entry:
@@ -61,7 +81,7 @@ def prior_entry(entry: Mapping[str, Any]) -> str:
     if entry["distribution"] == "categorical":
         pairs = zip(entry["values"], entry["probabilities"], strict=True)
         return "one of " + joined([f"{value} (probability {share:.3g})" for value, share in pairs])
-    words = {key: value if isinstance(value, str) else in_words(value) for key, value in entry.items()}
+    words = {key: value if isinstance(value, str) else _in_brackets(value) for key, value in entry.items()}
     family = words.pop("distribution")
     renamed = _ARGUMENTS.get(family, {})
     words = {renamed.get(key, key): value for key, value in words.items()}
