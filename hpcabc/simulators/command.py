@@ -1,5 +1,6 @@
 """A program's command line and templates. No shell is involved, so values stay text."""
 
+import itertools
 import os
 import re
 import shutil
@@ -8,25 +9,50 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from hpcabc.arrays import split_element
 from hpcabc.errors import InputError, suggestion
 from hpcabc.files import digest
 from hpcabc.job.loading import Job
 from hpcabc.simulators.source import file_fingerprint, module_fingerprint
 
 # Other braces pass through, so awk programs and JSON need no escaping. {{name}} gives a literal {name}.
-_PLACEHOLDER = re.compile(r"\{\{([^\W\d][\w.-]*)\}\}|(?<!\$)\{([^\W\d][\w.-]*)(?::([-+0-9.]*[dfegE]))?\}")
+_NAME = r"[^\W\d][\w.-]*"
+_PLACEHOLDER = re.compile(
+    rf"\{{\{{({_NAME})\}}\}}|(?<!\$)\{{({_NAME})((?:\[\d+\])*)(?::([-+0-9.]*[dfegE]))?\}}"
+)
+
+
+def _as_text(value: Any, style: str | None) -> str:
+    if isinstance(value, np.ndarray | np.generic):
+        return " ".join(_as_text(one, style) for one in np.ravel(value).tolist())
+    if style is None or isinstance(value, str):
+        return str(value)
+    return format(round(value) if style.endswith("d") else value, style)
 
 
 def fill(text: str, values: Mapping[str, Any]) -> str:
+    """A vector gives its elements, with spaces between them."""
+
     def replacement(found: re.Match[str]) -> str:
         if found[1]:
             return f"{{{found[1]}}}"
-        value, style = values[found[2]], found[3]
-        if style is None or isinstance(value, str):
-            return str(value)
-        return format(round(value) if style.endswith("d") else value, style)
+        if not found[3]:
+            return _as_text(values[found[2]], found[4])
+        if not isinstance(vector := values.get(found[2]), np.ndarray):
+            return found[0]  # awk has arrays too
+        return _as_text(vector[split_element(found[2] + found[3])[1]], found[4])
 
     return _PLACEHOLDER.sub(replacement, text)
+
+
+def _words(argument: str, values: Mapping[str, Any]) -> list[str]:
+    """An argument that is just a vector becomes one for each element."""
+    found = _PLACEHOLDER.fullmatch(argument)
+    if found and not found[3] and isinstance(vector := values.get(found[2]), np.ndarray):
+        return [_as_text(one, found[4]) for one in vector.ravel().tolist()]
+    return [fill(argument, values)]
 
 
 class Command:
@@ -39,12 +65,19 @@ class Command:
         # The program runs in its scratch folder, so names of files beside the job are made absolute.
         self._files = {text: job.folder / text for text in self._arguments if self._names_input_file(text)}
         self._program = self._find_program(model.command[0])
-        if reserved := {"seed", "scratch", "job_folder"} & {*job.prior.names, *model.options}:
+        if reserved := {"seed", "scratch", "job_folder"} & {*job.prior.entries, *model.options}:
             raise InputError(f"'{min(reserved)}' is a placeholder of its own in a command. Rename it.")
         known = [*changing, *model.options, "scratch", "job_folder"]
         for text in (*model.command, *self._templates.values(), model.output or ""):
-            for name in (found[2] for found in _PLACEHOLDER.finditer(text)):
-                if name in ("seed", *job.prior.names) and name not in known:
+            for _, name, index, _ in _PLACEHOLDER.findall(text):
+                if index and name not in job.prior.shapes:
+                    continue
+                if index and name + index not in (elements := job.prior.elements(name)):
+                    raise InputError(
+                        f"The command or a template has {{{name}{index}}}, which the prior lacks. Name an "
+                        f"element from {elements[0]} to {elements[-1]}."
+                    )
+                if name in ("seed", *job.prior.entries) and name not in known:
                     raise InputError(
                         f"A persistent program starts only once, so {{{name}}} cannot be filled in. "
                         "Remove it: the program reads the seed and the parameters from each line."
@@ -87,10 +120,11 @@ class Command:
         values = self.values(scratch, changing)
         for name, template in self._templates.items():
             (scratch / name).write_bytes(fill(template, values).encode(errors="surrogateescape"))
-        return [
-            str(self._program),
-            *(str(self._files.get(text) or fill(text, values)) for text in self._arguments),
-        ]
+        each = (
+            [str(self._files[text])] if text in self._files else _words(text, values)
+            for text in self._arguments
+        )
+        return [str(self._program), *itertools.chain(*each)]
 
     def fingerprint(self) -> str:
         named = [Path(text.replace("{job_folder}", str(self._folder))) for text in self._arguments]

@@ -33,7 +33,7 @@ class ExternalSimulator(Simulator):
         self._model, self._names, self._shapes = job.file.model, job.statistics("program"), job.shapes
         self._outputs = Outputs(job, self._names, batched=False)
         self.statistic_names = self._outputs.columns
-        self._command = Command(job, [*job.prior.names, "seed"])
+        self._command = Command(job, [*job.prior.entries, "seed"])
         self._environment, self._guard = program_environment(), Guard()
         self._has_banner = self._was_unnamed = False
 

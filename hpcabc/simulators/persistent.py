@@ -21,7 +21,7 @@ from hpcabc.simulators.outputs import Outputs
 from hpcabc.simulators.protocol import RowFailure, Simulator, TimeOut
 from hpcabc.simulators.seeds import Call
 
-_ENCODER = json.JSONEncoder(default=str)
+_ENCODER = json.JSONEncoder(default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
 _EXIT_SECONDS, _EXIT_ROWS = 10, 10  # how long a program may take to end, or as long as so many rows
 
 

@@ -53,7 +53,7 @@ class PythonSimulator(Simulator):
                 'A function of your own is written "model.py:simulate".'
             )
         builtin = BUILTINS[name]
-        builtin.check(name, job.prior.names, self._options)
+        builtin.check(name, list(job.prior.entries), self._options)
         self._function = builtin.function
         self._code = lambda: [name, builtin.revision]
         returned = builtin.statistic_names(self._options)

@@ -76,10 +76,11 @@ class RSimulator(Simulator):
         self._outputs = Outputs(job, job.statistics("simulator"), model.batched)
         self.statistic_names, self.warnings = self._outputs.columns, self._outputs.warnings
         self.batch_size = job.batch_size() if model.batched else None
+        firsts = {name: job.prior.variables[job.prior.elements(name)[0]] for name in job.prior.entries}
         self._levels = {
-            name: list(one.values) if isinstance(one, Categorical) else []
-            for name, one in job.prior.variables.items()
+            name: list(one.values) if isinstance(one, Categorical) else [] for name, one in firsts.items()
         }
+        self._vectors = {name: list(shape) for name, shape in job.prior.shapes.items()}
         self._r: Resident | None = None
         self._names: list[str] = []
         self._is_in_order = False  # whether the replies are just the table's columns
@@ -92,7 +93,9 @@ class RSimulator(Simulator):
             "name": self._name,
         }
         model = {"batched": self._model.batched, "options": self._model.options, "levels": self._levels}
-        return _encoded(file | model | {"seed": SETUP_SEED, "locale": utf8_locale()})
+        return _encoded(
+            file | model | {"vectors": self._vectors, "seed": SETUP_SEED, "locale": utf8_locale()}
+        )
 
     def _start(self) -> Resident:
         if (rscript := shutil.which("Rscript")) is None:
@@ -121,7 +124,8 @@ class RSimulator(Simulator):
     def _request(self, params: Mapping[str, Any], call: Call) -> bytes:
         values: list[float] = []
         for name, levels in self._levels.items():
-            own = np.asarray(params[name]).tolist() if self.batch_size else [params[name]]
+            is_array = self.batch_size or name in self._vectors
+            own = np.ravel(params[name], order="F").tolist() if is_array else [params[name]]
             values += [levels.index(value) + 1 for value in own] if levels else own
         return _doubles(call.number(), call.rows, *values)
 

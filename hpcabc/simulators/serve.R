@@ -116,7 +116,9 @@ local(envir = new.env(parent = baseenv()), {
   }
 
   keys <- names(setup$levels)
-  count <- length(keys)
+  sizes <- vapply(keys, function(key) prod(setup$vectors[[key]]), 1)
+  count <- sum(sizes)
+  starts <- cumsum(sizes) - sizes
   categories <- which(lengths(setup$levels) > 0)
   with_options <- function(...) function(params) simulate(params, ...)
   run <- do.call(with_options, as.list(setup$options))
@@ -158,14 +160,18 @@ local(envir = new.env(parent = baseenv()), {
       request <<- readBin(requests, "double", 2 + count)
       if (!length(request)) return(NULL)
       rows <- request[2]
-      params <- if (rows == 1) {
+      params <- if (rows == 1 && !length(setup$vectors)) {
         as.vector(request[-(1:2)], "list")
       } else {
         values <- c(request[-(1:2)], readBin(requests, "double", (rows - 1) * count))
-        lapply(seq_len(count), function(j) values[(j - 1) * rows + seq_len(rows)])
+        lapply(seq_along(keys), function(j) values[starts[j] * rows + seq_len(sizes[j] * rows)])
       }
       names(params) <- keys
       for (j in categories) params[[j]] <- unlist(setup$levels[[j]][params[[j]]])
+      for (key in names(setup$vectors)) {
+        shape <- c(if (setup$batched) rows, setup$vectors[[key]])
+        if (length(shape) > 1) dim(params[[key]]) <- shape
+      }
       last_params <<- params
       seed_row(request[1])
       output <- run(params)
