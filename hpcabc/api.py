@@ -206,6 +206,8 @@ def run(
     new_prior: JobLike | None = None,
     model: str | None = None,
     draws: int | None = None,
+    label: Mapping[str, str] | None = None,
+    unit: Mapping[str, str] | None = None,
 ) -> Result:
     """Simulate and infer: all rounds of a job, with their tables and results in the folder `out`.
 
@@ -284,6 +286,8 @@ def infer(
     new_prior: JobLike | None = None,
     model: str | None = None,
     draws: int | None = None,
+    label: Mapping[str, str] | None = None,
+    unit: Mapping[str, str] | None = None,
 ) -> Result:
     """A posterior for each observation, which is also written to the folder `out` if there is one.
 
@@ -507,6 +511,8 @@ def validate(
     new_prior: JobLike | None = None,
     model: str | None = None,
     draws: int | None = None,
+    label: Mapping[str, str] | None = None,
+    unit: Mapping[str, str] | None = None,
 ) -> Validation:
     """Cross-validate each method at each tolerance on `count` rows: any, or those near `observed`.
 

@@ -57,6 +57,8 @@ OPTIONS = {
     "new_prior": {"x": UNIT | {"high": 0.5}},
     "model": "a",
     "draws": 31,
+    "label": {"x": "Ex"},
+    "unit": {"x": "m"},
     "cores": 1,
     "structure": {"s": "set"},
     "together": True,

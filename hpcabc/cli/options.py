@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from hpcabc.declaring import explain_option
-from hpcabc.job.options import FitOptions
+from hpcabc.job.options import PRESENTING_OPTIONS, FitOptions
 
 # Parsing checks no file: a rank that failed alone, before MPI has started, would leave the others waiting.
 PATH = click.Path(readable=False, path_type=Path)
@@ -93,7 +93,8 @@ def _flag(declared: Field[Any], compared: bool) -> Decorator:
             "help": form["help"].partition(" Default")[0] + " Several are compared.",
         }
     elif "," in metavar or "=" in metavar:
-        callback = comma_list if "=" not in metavar else named_lists if "," in metavar else pairs
+        keeps_commas = "," in metavar or declared.name in PRESENTING_OPTIONS
+        callback = comma_list if "=" not in metavar else named_lists if keeps_commas else pairs
         form |= {"multiple": True, "callback": callback}
     elif declared.default_factory is list:
         form |= {"multiple": True, "callback": lambda _context, _option, values: list(values) or None}

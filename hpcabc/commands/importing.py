@@ -138,6 +138,7 @@ def _import(request: ImportRequest, path: Path, reading: Reading) -> Table:
             "imported",
             model_names=list(encode.codes),
             prior=request.prior.section if request.prior else None,
+            labels=request.prior.labels.stored() if request.prior else {},
             model_priors={} if request.prior else _applicable(columns.model_priors, parameters),
             sources=[
                 {

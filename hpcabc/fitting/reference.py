@@ -17,6 +17,7 @@ from hpcabc.formats.observations import Observation, as_one, read_observations
 from hpcabc.formats.raw_observations import read_raw_observations
 from hpcabc.formats.structure import Structure, array_columns, check_structure, layout_of, widest_names
 from hpcabc.job.options import FitOptions, InferenceOptions
+from hpcabc.priors.labels import Labels
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
 from hpcabc.raw_data import Layout
@@ -67,9 +68,11 @@ class Reference:
 
     def record(self, command: str, options: FitOptions) -> Record:
         structure = {array.name: array.kind for array in layout.arrays} if (layout := self.layout) else {}
+        labels = Labels.from_stored(self.descriptions[0].get("labels", {}) if self.descriptions else {})
+        labels |= (self.prior.labels if self.prior else Labels()) | Labels.from_stored(vars(options))
         return Record(
             command,
-            options.stored() | {"seed": self.seed_for(options), "structure": structure},
+            options.stored() | {"seed": self.seed_for(options), "structure": structure} | labels.stored(),
             self.source.statistic_names,
             self.prior.section if self.prior else None,
             self.descriptions,
@@ -134,6 +137,7 @@ def describe_table(table: Table, source: Source) -> tuple[dict[str, Any], list[C
         "rows": source.rows,
         "origin": header.origin,
         "round": header.round,
+        **({"labels": header.labels} if header.labels else {}),
     }
     return description | {"seed": header.seed, "job": header.job, "versions": header.versions}, warnings
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 
 from hpcabc.declaring import Count, Finite, Rule, Seed, option
@@ -26,6 +26,8 @@ TRAINING_OPTIONS = (
     *("method", "statistics", "without", "structure", "where", "partial", "seed", "device", "scheduler"),
     *("ranks", "cores", "transform", "bounds", "distance", "budget", "model"),
 )
+# They change how a finished fit is shown, and never the fit.
+PRESENTING_OPTIONS = ("derive", "label", "unit")
 
 
 def _one_or_many(value: object) -> object:
@@ -44,6 +46,21 @@ def _labels(value: Any) -> object:
 
 def _split_at_colon(value: object) -> object:
     return value.split(":") if isinstance(value, str) else value
+
+
+def _named_texts(value: Any) -> object:
+    """From a mapping, or from NAME=TEXT or a list of those."""
+    items = _one_or_many(value)
+    pairs = [str(item).partition("=")[::2] for item in items] if isinstance(items, list | tuple) else None
+    if pairs is None and not isinstance(value, Mapping):
+        return value
+    found = {str(name).strip(): str(text).strip() for name, text in pairs or dict(value).items()}
+    if not all(found) or not all(found.values()) or len(found) < len(items):
+        raise ValueError("give each name once, as in NAME=TEXT, and leave neither side blank")
+    return found
+
+
+NamedTexts = Annotated[dict[str, str], Rule(_named_texts)]
 
 
 def _count_or_auto(value: Any) -> int | str:
@@ -119,19 +136,21 @@ class FitOptions(NetworkOptions, _SelectionOptions):
         return self.keep is not None or self.tolerance is not None
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
-        """These options with some replaced; None means not given."""
+        """These options with some replaced, or added to if they only present the fit. None means not given."""
         from hpcabc.job.validation import validate  # pydantic is too slow for --help
 
         given = {key: value for key, value in overrides.items() if value is not None}
         sizes = dict.fromkeys(("tolerance", "keep")) if given.keys() & {"tolerance", "keep"} else {}
-        return validate(type(self), vars(self) | sizes | given, "the options")
+        found = validate(type(self), vars(self) | sizes | given, "the options")
+        joined = {key: getattr(self, key) | getattr(found, key) for key in PRESENTING_OPTIONS if key in given}
+        return replace(found, **joined)
 
     def stored(self) -> dict[str, Any]:
         """The options that can change a result, as JSON has them."""
         kept = {
             key: value
             for key, value in vars(self).items()
-            if key not in ("scheduler", "report", "ranks", "cores", "encoding")
+            if key not in ("scheduler", "report", "ranks", "cores", "encoding", *PRESENTING_OPTIONS)
         }
         return json.loads(json.dumps(kept))
 
@@ -170,6 +189,8 @@ class InferenceOptions(FitOptions):
     draws: Annotated[int, Rule(ge=1, le=10_000_000)] = option(
         1000, "N", "The number of equally weighted draws for each observation."
     )
+    label: NamedTexts = option(dict, "NAME=TEXT", "What to call a parameter in tables, figures and methods.")
+    unit: NamedTexts = option(dict, "NAME=TEXT", "A parameter's unit, which is shown there too.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -12,6 +12,7 @@ import numpy as np
 from hpcabc.arrays import column_names, element_names
 from hpcabc.errors import InputError, listing
 from hpcabc.expressions import Expression
+from hpcabc.priors.labels import Labels, without_labels
 from hpcabc.priors.support import Support
 from hpcabc.priors.variables import Categorical, Computed, Numeric, Variable
 from hpcabc.priors.vectors import build_elements, shape_of
@@ -35,8 +36,9 @@ class Prior:
     A vector has one of the `entries`, and one of the `names` and `variables` for each element.
     """
 
-    def __init__(self, section: Mapping[str, Any]) -> None:
-        given = {name: entry for name, entry in section.items() if name != "constraints"}
+    def __init__(self, section: Mapping[str, Any], labels: Labels | None = None) -> None:
+        """`labels` count where the section has none."""
+        given = {name: without_labels(entry) for name, entry in section.items() if name != "constraints"}
         if not given:
             raise InputError(
                 'The prior is empty. Add a parameter: theta = { distribution = "uniform", low = 0, high = 1 }'
@@ -50,9 +52,11 @@ class Prior:
             raise InputError(f"'{name}' is a parameter and also an element of a vector. Rename one.")
         self.variables: dict[str, Variable] = {}
         self.entries: dict[str, dict[str, Any]] = {}
+        self.labels = labels or Labels()
         for name, entry in given.items():
             with _about(name):
                 variables, self.entries[name] = build_elements(name, entry, self.names)
+                self.labels |= Labels.in_entry(name, section[name], list(variables))
             self.variables |= variables
         texts = section.get("constraints", [])
         if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
@@ -68,7 +72,7 @@ class Prior:
             ) from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Prior, (self.section,)
+        return Prior, (self.section, self.labels)
 
     @property
     def section(self) -> dict[str, Any]:

@@ -39,7 +39,7 @@ class PriorRatio:
             for name, entry in old.section.items()
             if name != "constraints" or set(old.drawn) - set(section)
         }
-        self.old, self.new = old, Prior(kept | dict(section))
+        self.old, self.new = old, Prior(kept | dict(section), old.labels)
         for name in (name for name in old.entries if old.elements(name) != self.new.elements(name)):
             raise InputError(
                 f"In the new prior, '{name}' has another size than in the table, which has "
@@ -59,7 +59,7 @@ class PriorRatio:
         kept = {
             name: one for name, one in self.old.entries.items() if one.get("distribution") == "categorical"
         }
-        return Prior(self.new.section | kept)
+        return Prior(self.new.section | kept, self.new.labels)
 
     def _recoded(self, columns: Mapping[str, Array], source: Prior, target: Prior) -> dict[str, Array]:
         """A category that the target lacks becomes NaN."""

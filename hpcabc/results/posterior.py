@@ -12,6 +12,7 @@ from hpcabc import weighted
 from hpcabc.cautions import Caution
 from hpcabc.diagnostics.settling import Verdict
 from hpcabc.display import Displayed
+from hpcabc.priors.labels import Labels
 from hpcabc.results.highest_density import LEVEL, densest
 from hpcabc.results.marginal_priors import MarginalPrior
 from hpcabc.rows import Array
@@ -81,6 +82,7 @@ class Posterior(Displayed):
     _remembered: tuple[int, str] = field(init=False, compare=False, default=(-1, ""))
     # Its `Result` sets these.
     priors: dict[str, MarginalPrior] = field(init=False, compare=False, default_factory=dict)
+    labels: Labels = field(init=False, compare=False, default_factory=Labels)
     simulated: Simulated = field(init=False, compare=False)
     rounds: list["Posterior"] = field(init=False, compare=False)  # each round alone, if there were several
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+from hpcabc.priors.labels import Labels
+
 
 @dataclass(frozen=True)
 class Record:
@@ -17,6 +19,10 @@ class Record:
     @property
     def seed(self) -> int:
         return self.options["seed"]
+
+    @property
+    def labels(self) -> Labels:
+        return Labels.from_stored(self.options)
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> Self:

@@ -77,12 +77,12 @@ class Result(_Answer):
 
     def __post_init__(self) -> None:
         priors = marginal_priors(self.record, self.parameter_names, self.simulated.parameters)
+        shared = {"priors": priors, "labels": self.record.labels, "simulated": self.simulated}
         if isinstance(self.observations, PosteriorsOnDisk):
-            self.observations.attributes = {"priors": priors, "simulated": self.simulated, "rounds": []}
+            self.observations.attributes = shared | {"rounds": []}
             return
         for place, posterior in enumerate(self):
-            posterior.priors = priors
-            posterior.simulated, posterior.rounds = self.simulated, [one[place] for one in self.rounds]
+            vars(posterior).update(shared, rounds=[one[place] for one in self.rounds])
 
     def __len__(self) -> int:
         return len(self.observations)

@@ -144,14 +144,15 @@ def estimates_table(posterior: Posterior) -> TextTable:
     for name, found in posterior.estimates().items():
         if "probabilities" in found:
             rows += [
-                [f"P({name} = {value})", f"{share:.3f}", *[""] * 6]
+                [f"P({posterior.labels.title(name)} = {value})", f"{share:.3f}", *[""] * 6]
                 for value, share in found["probabilities"].items()
             ]
         else:
             error, sd = found.get("quantile_errors", {}).get("0.5"), found["sd"]
             rounder = _rounder(name, posterior, found)
             moments = rounder(found["mean"], error), Rounder(0)(sd, error and min(error, sd))
-            rows.append([name, *in_one_notation([*moments, *rounder.quantiles(found, found["quantiles"])])])
+            numbers = in_one_notation([*moments, *rounder.quantiles(found, found["quantiles"])])
+            rows.append([posterior.labels.title(name), *numbers])
     return rows
 
 
@@ -196,7 +197,16 @@ def density_table(posterior: Posterior) -> TextTable:
             ]
             mode, interval, *prior = mode_and_interval(name, posterior, found, ends)
             prior_text = "-" if name in posterior.categories else " to ".join(prior)
-            rows.append([name, mode, interval, found["density_scale"], prior_text, learned["amount"]])
+            rows.append(
+                [
+                    posterior.labels.title(name),
+                    mode,
+                    interval,
+                    found["density_scale"],
+                    prior_text,
+                    learned["amount"],
+                ]
+            )
     return rows
 
 
@@ -231,7 +241,7 @@ def overview_table(result: Result, most: int | None = None) -> TextTable:
         [one.name, str(len(one.warnings)), *map(partial(cell, one), names, map(one.estimates().get, names))]
         for one in result.observations[:most]
     ]
-    return [["observation", "warnings", *names], *rows]
+    return [["observation", "warnings", *map(result.record.labels.title, names)], *rows]
 
 
 def most_probable(shares: dict[str, float]) -> list[str]:
@@ -293,7 +303,7 @@ def importance_table(result: Result | Choice, kind: str) -> TextTable:
     for name, ranked in shown_importance(result).items():
         total = sum(one["nats"] for one in ranked)
         best = (f"{listing(one['statistics'], 3)} ({one['nats'] / total:.0%})" for one in ranked[:3])
-        rows.append([name, "; ".join(best) or "none found", f"{total:.2f}"])
+        rows.append([result.record.labels.label_of(name), "; ".join(best) or "none found", f"{total:.2f}"])
     return rows
 
 
@@ -340,7 +350,7 @@ def validation_table(validation: Validation, *, limits: bool = True) -> TextTabl
                 [
                     candidate["method"],
                     f"{candidate['kept']:,}",
-                    name,
+                    validation.record.labels.title(name),
                     f"{found['prediction_error']:.3g}",
                     *coverage,
                     *tested,

@@ -36,6 +36,7 @@ def header_for(job: Job, restriction: Restriction | None = None) -> Header:
             simulator.statistic_names,
             "simulated",
             prior=job.prior.section,
+            labels=job.prior.labels.stored(),
             job=json.loads(
                 json.dumps({"seed": job.file.seed, **sections, "prior": job.prior.section}, default=_plain)
             ),
@@ -178,3 +179,5 @@ def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> No
         )
     if wanted.structure and wanted.structure != found.structure:
         table.store.replace_header(replace(table.store.header, structure=wanted.structure))
+    if wanted.labels != found.labels:
+        table.store.replace_header(replace(table.store.header, labels=wanted.labels))

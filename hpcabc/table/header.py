@@ -45,6 +45,7 @@ class Header:
     model_names: list[str] = field(default_factory=list)
     prior: dict[str, Any] | None = None
     model_priors: dict[str, dict[str, Any]] = field(default_factory=dict)
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)  # of the parameters, and their units
     job: dict[str, Any] | None = None
     seed: int | None = None
     streams: list[dict[str, int]] = field(default_factory=list)  # seed and first_row of each run of rows

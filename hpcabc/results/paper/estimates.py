@@ -8,6 +8,7 @@ from typing import Any
 
 from hpcabc.display import TextTable
 from hpcabc.formats.names import spreadsheet_safe
+from hpcabc.priors.labels import Labels
 from hpcabc.results import tables
 from hpcabc.results.highest_density import LEVEL
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
@@ -21,9 +22,10 @@ def _moments(found: dict[str, Any]) -> Row:
     return {"mean": found["mean"], "sd": found["sd"], **quantiles}
 
 
-def _parameter_rows(entry: dict[str, Any]) -> Iterator[Row]:
+def _parameter_rows(entry: dict[str, Any], labels: Labels) -> Iterator[Row]:
     for name, found in entry["parameters"].items():
         own = {"observation": entry["name"], "parameter": name}
+        own |= {"label": labels.label_of(name), "unit": labels.unit_of(name)} if labels.stored() else {}
         rest = {"learned": found.get("learned", {}).get("amount"), "settled": found["settled"]}
         if shares := found.get("probabilities"):
             yield from (
@@ -46,7 +48,7 @@ def _rows(result: AnyResult) -> list[Row]:
         return [
             row
             for entry in itertools.islice(result.entries(), MOST_OBSERVATIONS)
-            for row in _parameter_rows(entry)
+            for row in _parameter_rows(entry, result.record.labels)
         ]
     if isinstance(result, Validation):
         return result.rows()
@@ -87,16 +89,17 @@ def _posteriors_table(result: Result) -> TextTable:
     rows = [["Observation", "Parameter", "Median", "95% interval", "Mode", "95% HPD"]]
     for posterior in result.observations[:MOST_OBSERVATIONS]:
         for name, found in posterior.estimates().items():
+            title = posterior.labels.title(name)
             if shares := found.get("probabilities"):
                 own = [
-                    [f"P({name} = {value})", f"{share:.2f}", "", "", ""] for value, share in shares.items()
+                    [f"P({title} = {value})", f"{share:.2f}", "", "", ""] for value, share in shares.items()
                 ]
             else:
                 quantiles = tables.median_and_ends(name, posterior, found)
                 mode, interval, middle, low, high = tables.mode_and_interval(
                     name, posterior, found, quantiles
                 )
-                own = [[name, middle, f"{low} to {high}", mode, interval]]
+                own = [[title, middle, f"{low} to {high}", mode, interval]]
             rows += [[posterior.name, *row] for row in own]
     return rows if len(result) > 1 else [row[1:] for row in rows]
 

@@ -179,7 +179,8 @@ def _of_result(result: Result, cite: Citations) -> Iterator[str]:
     names = [name for name, prior in priors.items() if prior.varies] or list(priors)
     entries = answers.entries_of(result)
     several = f" for each of {len(entries):,} observations" * (len(entries) > 1)
-    yield f"We estimated {joined(names, 100)}{several} by approximate Bayesian computation"
+    estimated = joined(list(map(result.record.labels.in_sentence, names)), 100)
+    yield f"We estimated {estimated}{several} by approximate Bayesian computation"
     yield from _simulations(result, cite)
     yield from _fit(result, cite)
     yield from _checks(entries)

@@ -8,6 +8,7 @@ from typing import Any
 
 from hpcabc.arrays import split_element
 from hpcabc.errors import listing
+from hpcabc.priors.labels import without_labels
 from hpcabc.simulators.builtin import BUILTINS
 
 _FOLDERS = re.compile(r"""(?<![^\s'"(=])/(?:[^\s/'"]+/)+(?=[^\s/])""")
@@ -95,7 +96,7 @@ def priors(section: Mapping[str, Any]) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     for name, entry in section.items():
         if name != "constraints":
-            found.setdefault(prior_entry(entry), []).append(name)
+            found.setdefault(prior_entry(without_labels(entry)), []).append(name)
     return found
 
 

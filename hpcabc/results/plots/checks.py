@@ -81,7 +81,9 @@ def importance(result: Result | Choice, most: int = 6) -> Figure:
     shown = [(name, ranked[:_MOST_BARS]) for name, ranked in shown_importance(result).items() if ranked][
         :most
     ]
-    figure, panels = panels_for([label(name) for name, _ in shown], y_axis=False)
+    figure, panels = panels_for(
+        [label(result.record.labels.label_of(name)) for name, _ in shown], y_axis=False
+    )
     for panel, (_, ranked) in zip(panels, shown, strict=True):
         panel.barh(range(len(ranked)), [one["nats"] for one in ranked], height=0.35, color=BLUE)
         for place, one in enumerate(ranked):
@@ -111,7 +113,7 @@ def residuals(
         for name, column in shown.items()
         if np.nanstd(np.nan_to_num(posterior.residuals[:, column])) > 0
     }
-    figure, panels = panels_for([label(name) for name in shown])
+    figure, panels = panels_for([label(final.labels.label_of(name)) for name in shown])
     order = np.argsort(posterior.distances)
     groups = np.array_split(order, max(1, min(8, len(order) // 30)))
     for panel, column in zip(panels, shown.values(), strict=True):

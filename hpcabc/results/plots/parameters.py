@@ -41,6 +41,12 @@ def posterior_of(result: Result | Posterior, observation: int | str) -> Posterio
     return posterior
 
 
+def title(posterior: Posterior, name: str, longest: int = 36) -> str:
+    """A long label is cut short, and not its unit."""
+    unit = f" ({label(unit, 20)})" if (unit := posterior.labels.unit_of(name)) else ""
+    return label(posterior.labels.label_of(name), max(16, longest - len(unit))) + unit
+
+
 def shown_parameters(posterior: Posterior, parameters: Sequence[str] | None, most: int) -> dict[str, int]:
     """Names and columns: those asked for, or else the varying ones of which most was learned."""
     names, found = posterior.parameter_names, posterior.estimates()
@@ -113,7 +119,7 @@ def marginals(
     """
     final = posterior_of(result, observation)
     shown, found = shown_parameters(final, parameters, MOST_PANELS), final.estimates()
-    figure, panels = panels_for([label(name) for name in shown], legend=True, y_axis=False)
+    figure, panels = panels_for([title(final, name) for name in shown], legend=True, y_axis=False)
     for panel, (name, column) in zip(panels, shown.items(), strict=True):
         _draw_marginal(panel, final, name, column, found[name])
     add_legend(figure, panels)
@@ -155,7 +161,7 @@ def pairs(
         dots(panel, draws[:, x], draws[:, y], BLUE, "posterior")
         for which, (name, column) in zip("xy", couple, strict=True):
             _scale_axis(panel, which, posterior, name, np.r_[behind[:_POINTS, column], draws[:, column]])
-            panel.set(**{f"{which}label": label(name, 22)})
+            panel.set(**{f"{which}label": title(posterior, name, 30)})
     add_legend(figure, panels)
     return figure
 
@@ -185,7 +191,7 @@ def intervals(result: Result | Posterior, parameters: Sequence[str] | None = Non
     levels = np.array(
         [[[one[level] for one in own] for level in ("0.025", "0.5", "0.975")] for own in quantiles]
     )
-    figure, panels = panels_for([label(name) for name in shown])
+    figure, panels = panels_for([title(first, name) for name in shown])
     for panel, (name, column) in zip(panels, shown.items(), strict=True):
         low, middle, high = levels[np.argsort(levels[:, 1, column]), :, column].T
         places = np.arange(1, len(good) + 1)

@@ -32,7 +32,8 @@ def _settings(record: Record) -> TextTable:
     options = {
         key.replace("_", " "): value
         for key, value in record.options.items()
-        if key == "method" or (key not in ("new_prior", "statistics") and value != defaults.get(key))
+        if key == "method"
+        or (key not in ("new_prior", "statistics", "label", "unit") and value != defaults.get(key))
     }
     rows = (
         [["predicted with", wording.simulator(record.model)]] if isinstance(record, PredictionRecord) else []
