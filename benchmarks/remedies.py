@@ -230,6 +230,16 @@ def few_rows(folder):
 
 
 @case
+def rough_formula(folder):
+    def derived(formula, rows=3000):
+        return hpcabc.infer(rows_of(noisy, rows), [0.5], derive={"y": formula}, **RIDGE)
+
+    yield derived("exp(8 * x)")
+    yield "derive its logarithm", derived("8 * x")
+    yield "simulate more", derived("exp(8 * x)", 1_000_000)
+
+
+@case
 def unequal_residuals(folder):
     rows = rows_of(lambda x, rng: rng.normal(x, 0.05 + 0.3 * np.abs(x)), 10_000)
     yield hpcabc.infer(rows, [0], method="loclinear", tolerance=0.8)

@@ -44,6 +44,8 @@ SENTENCES = {
     "not_settled": "The {subject} has not settled: {reason}. {remedy}",
     "joint_shape": "Each parameter's interval can be trusted, but the joint shape of the posterior has not "
     "settled. That matters for predictions, and for whatever combines parameters. {remedy}",
+    "rough_formula": "Another table could move an end of the interval of {names} a long way, since the "
+    "formula stretches a tail of the posterior. Derive its logarithm, or simulate more.",
     "few_rows": "The posterior rests on an effective {rows:.0f} rows, so its quantiles are noisy.",
     "unequal_residuals": "{method} assumes that its residuals look the same over all the kept rows, but for "
     "{names} they differ near the observation, so the posterior may have the wrong shape.",

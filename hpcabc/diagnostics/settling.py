@@ -25,7 +25,9 @@ FEWEST_EFFECTIVE_ROWS = 50
 _MOST_NATS = 0.15
 _AIM, _LEARNING_RATE = 0.06, 0.6  # the divergence falls as the rows to the power of minus the latter
 _LEAST_FACTOR = 3
-_MOST_END_ERROR = 0.16  # of the interval's width
+MOST_END_ERROR = 0.16  # of the interval's width
+_FEWEST_STEPS = 4  # that an interval on a grid counts as, since an end moves by a step or not at all
+_MOST_GRID_VALUES = 40
 _SQUARED_ERROR_PER_NAT = 2 / 3.92**2  # of an end, where a normal is shifted
 _WORTH_ROUNDS = 0.2  # the share of the table that lies within the posterior's ranges
 
@@ -79,6 +81,29 @@ def rows_needed(rows: int, factor: float) -> str:
     return f"{'over' if factor > 1000 else 'about'} {round(wanted, 1 - len(str(wanted))):,}"
 
 
+def grid_step(values: Array) -> float:
+    """The largest, for a parameter that takes few values; otherwise 0."""
+    distinct = np.unique(values)
+    return float(np.diff(distinct).max(initial=0)) * (
+        len(distinct) <= min(_MOST_GRID_VALUES, len(values) / 10)
+    )
+
+
+def least_widths(values: Array, steps: Array) -> Array:
+    """That each parameter's interval counts as."""
+    return _FEWEST_STEPS * np.maximum((values == np.rint(values)).all(axis=0), steps) + 1e-300
+
+
+def interval_widths(values: Array, weights: Array) -> Array:
+    return np.ptp(weighted.quantiles(values, weights, [0.025, 0.975]), axis=0)
+
+
+def end_errors(values: Array, weights: Array, errors: Array, steps: Array) -> Array:
+    """Of each 95% interval's less certain end, over its width. `errors` are parameters by quantiles."""
+    widths = np.maximum(interval_widths(values, weights), least_widths(values, steps))
+    return errors[:, [0, -1]].max(axis=1) / widths
+
+
 @dataclass(frozen=True)
 class Intervals:
     """What is known of each parameter's 95% interval."""
@@ -96,12 +121,12 @@ class Intervals:
 
     def unsettled(self, error: FitError) -> list[str]:
         pairs = zip(self.names, self.errors(error), strict=True)
-        return [name for name, own in pairs if own > _MOST_END_ERROR or error.doubts(name)]
+        return [name for name, own in pairs if own > MOST_END_ERROR or error.doubts(name)]
 
     @property
     def too_wide(self) -> list[str]:
         return [
-            name for name, own in zip(self.names, self.widening, strict=True) if own > 1 + 2 * _MOST_END_ERROR
+            name for name, own in zip(self.names, self.widening, strict=True) if own > 1 + 2 * MOST_END_ERROR
         ]
 
 
@@ -150,7 +175,7 @@ class SettlingCheck:
             )
         # The limit that it is furthest from decides how many rows it needs.
         excess = max(
-            (intervals.errors(error).max() / _MOST_END_ERROR) ** 2, FEWEST_EFFECTIVE_ROWS / effective, 1
+            (intervals.errors(error).max() / MOST_END_ERROR) ** 2, FEWEST_EFFECTIVE_ROWS / effective, 1
         )
         remedy = self._more_rows(adjusted, max(divergence, _MOST_NATS * excess))
         if Step.GROW in self.done and chance > error.bias:

@@ -7,15 +7,23 @@ from functools import cached_property
 import numpy as np
 import xxhash
 
-from hpcabc import weighted
 from hpcabc.advice import Step
 from hpcabc.cautions import Caution
 from hpcabc.densities.mixture import Given
 from hpcabc.diagnostics.fit_error import FitError
-from hpcabc.diagnostics.settling import DISTANCE, OUTSIDE, SHARED_NOISE, Intervals, SettlingCheck, Verdict
+from hpcabc.diagnostics.settling import (
+    DISTANCE,
+    OUTSIDE,
+    SHARED_NOISE,
+    Intervals,
+    SettlingCheck,
+    Verdict,
+    end_errors,
+    grid_step,
+)
 from hpcabc.diagnostics.tails import distance_warning
 from hpcabc.estimators.contents import Contents, Network
-from hpcabc.fitting.assessment import TROUBLED, grid_step, least_widths, stray_warnings
+from hpcabc.fitting.assessment import TROUBLED, stray_warnings
 from hpcabc.fitting.finishing import Answer, Case, Finisher, categories_in
 from hpcabc.fitting.hints import UNDECLARED, moments_of, replicates_warning
 from hpcabc.fitting.misfits import without_culprits
@@ -105,8 +113,7 @@ class Conditioner:
             adjusted.values[:, : len(space.shown)],
             [name not in space.categorical for name in space.shown],
         )
-        low, high = weighted.quantiles(values, adjusted.weights, [QUANTILES[0], QUANTILES[-1]])
-        chance = errors[:, [0, -1]].max(axis=1) / np.maximum(high - low, least_widths(values, self._steps))
+        chance = end_errors(values, adjusted.weights, errors, self._steps)
         intervals = Intervals(
             space.shown, chance * is_ordered, left[: len(space.shown)], self.contents.widening * is_ordered
         )

@@ -19,6 +19,10 @@ from hpcabc.diagnostics.settling import (
     Intervals,
     SettlingCheck,
     Verdict,
+    end_errors,
+    grid_step,
+    interval_widths,
+    least_widths,
 )
 from hpcabc.diagnostics.tails import RangeCheck, distance_warning
 from hpcabc.fitting.preparing import Prepared
@@ -35,8 +39,6 @@ from hpcabc.selection.records import Neighbourhood
 
 _HARMLESS_STRAYS = 0.005
 _SAMPLE_ROWS = 2000
-_FEWEST_STEPS = 4  # that an interval on a grid counts as, since an end moves by a step or not at all
-_MOST_GRID_VALUES = 40
 _UNSUITED = Verdict(False, "the method does not suit this problem", "Use --method auto.")
 _NEGLECTED = Verdict(
     False,
@@ -57,19 +59,6 @@ def _left_over(estimate: Estimate, statistics: Array, observed: Array) -> Array:
         residuals[:, varying], statistics, near.weights, near.distances, observed
     )
     return found
-
-
-def grid_step(values: Array) -> float:
-    """The largest, for a parameter that takes few values; otherwise 0."""
-    distinct = np.unique(values)
-    return float(np.diff(distinct).max(initial=0)) * (
-        len(distinct) <= min(_MOST_GRID_VALUES, len(values) / 10)
-    )
-
-
-def least_widths(values: Array, steps: Array) -> Array:
-    """That each parameter's interval counts as."""
-    return _FEWEST_STEPS * np.maximum((values == np.rint(values)).all(axis=0), steps) + 1e-300
 
 
 def stray_warnings(space: ParameterSpace, ranges: Array, values: Array, weights: Array) -> list[Caution]:
@@ -147,11 +136,10 @@ class Assessor:
         """`errors` are those of the quantiles."""
         adjusted, names, error = estimate.adjusted, self._space.shown, estimate.error or FitError()
         values, is_ordered = adjusted.values[:, self._shown], ~np.isin(names, list(self._space.categorical))
-        widths = np.ptp(weighted.quantiles(values, adjusted.weights, [QUANTILES[0], QUANTILES[-1]]), axis=0)
-        least = least_widths(values, self._steps)
+        widths, least = interval_widths(values, adjusted.weights), least_widths(values, self._steps)
         intervals = Intervals(
             names,
-            errors[:, [0, -1]].max(axis=1) / np.maximum(widths, least) * is_ordered,
+            end_errors(values, adjusted.weights, errors, self._steps) * is_ordered,
             left[self._shown],
             widths / np.maximum(other_widths, least) * is_ordered,
         )

@@ -18,6 +18,15 @@ _LOG_SQUARE_VARIANCE = math.pi**2 / 2  # of a normal residual
 _NORMAL, _LEAST_STEP = NormalDist(), 0.3
 
 
+def _scores(levels: Sequence[float]) -> Array:
+    return np.array([_NORMAL.inv_cdf(level) for level in levels])
+
+
+def _variances_of_one_draw(levels: Sequence[float]) -> Array:
+    """Of a standard normal's quantiles, times the size of the sample."""
+    return np.array([level * (1 - level) / _NORMAL.pdf(_NORMAL.inv_cdf(level)) ** 2 for level in levels])
+
+
 @dataclass(frozen=True)
 class SamplingVariance:
     """Variances, beyond those that any sample of its size has. Each is one number, or one a parameter."""
@@ -40,6 +49,22 @@ class SamplingVariance:
     @staticmethod
     def of_sample(rows: float) -> "SamplingVariance":
         return SamplingVariance(1 / rows, 0.5 / rows)
+
+    @staticmethod
+    def like_a_sample(location: float) -> "SamplingVariance":
+        """Where only that of the location is known."""
+        return SamplingVariance(location, location / 2)
+
+    @staticmethod
+    def behind(errors: Array, values: Array, weights: Array, levels: Sequence[float]) -> float:
+        """The variance for `like_a_sample` that would give one parameter's quantiles these errors."""
+        plain, scores = (
+            SamplingVariance().quantile_errors(values[:, None], weights, levels)[0],
+            _scores(levels),
+        )
+        own = _variances_of_one_draw(levels) / weighted.effective_size(weights)
+        each = ((errors[plain > 0] / plain[plain > 0]) ** 2 - 1) * (own / (1 + scores**2 / 2))[plain > 0]
+        return max(0.0, float(np.median(each))) if len(each) else 0.0
 
     @staticmethod
     def of_slopes(inputs: Array, weights: Array, at: Array, *, scaled: bool) -> "SamplingVariance":
@@ -65,11 +90,7 @@ class SamplingVariance:
         self, values: Array, weights: Array, levels: Sequence[float]
     ) -> tuple[Array, Array]:
         """Standard errors of quantiles, parameters by levels: in all, and without the sample's own chance."""
-        scores = np.array([_NORMAL.inv_cdf(level) for level in levels])
-        own = [
-            level * (1 - level) / _NORMAL.pdf(score) ** 2
-            for level, score in zip(levels, scores.tolist(), strict=True)
-        ]
+        scores, own = _scores(levels), _variances_of_one_draw(levels)
         beyond = np.reshape(self.location, (-1, 1)) + np.reshape(self.log_scale, (-1, 1)) * scores**2
         errors = np.sqrt(
             np.divide(own, weighted.effective_size(weights)) + np.zeros((values.shape[1], 1)) + beyond

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcabc import weighted
+from hpcabc.priors.derived import Derivation
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.ratio import PriorRatio
 from hpcabc.priors.variables import Numeric
@@ -79,7 +80,10 @@ def marginal_priors(record: Record, names: list[str], table_sample: Array) -> di
     samples = dict(zip(names, table_sample.astype(float).T, strict=True))
     as_stated = record.tables[0]["origin"] == "simulated" and not record.options["where"]
     if prior and (as_stated or new_prior or record.tables[0].get("round", 1) > 1):
-        samples |= _drawn(prior, new_prior)
+        samples |= (drawn := _drawn(prior, new_prior))
+        if (formulas := record.options.get("derive")) and drawn.keys() == {*names} - formulas.keys():
+            derivation, values = Derivation(prior.names, formulas), np.column_stack([*drawn.values()])
+            samples |= zip(derivation.names, derivation.where_defined(values).T, strict=True)
     found = {}
     for name in names:
         variable, sample = prior.variables.get(name) if prior else None, np.sort(samples[name])

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hpcabc import version
+from hpcabc import stopping, version
 from hpcabc.cluster.launch import slurm_job
 from hpcabc.errors import InputError, listing, log
 from hpcabc.files import digest, read_shared, remove, write_atomically
@@ -19,7 +19,7 @@ from hpcabc.identity import identity_of
 from hpcabc.packing import pack, unpack
 from hpcabc.patience import Patience
 from hpcabc.results import storage
-from hpcabc.results.reporting import begin_report
+from hpcabc.results.reporting import Files, begin_report
 from hpcabc.results.result import AnyResult, Result
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
@@ -174,6 +174,20 @@ class Output:
         if self.folder is None:
             return
         storage.save(result, self.folder, begin_report(result) if report else None)
+        self._close(self.folder, result)
+
+    def replace(self, result: Result, report: Files | None) -> None:
+        """The stored result stays whole until the new one is written, since it may be the only copy."""
+        assert self.folder
+        remove(draft := self.folder / _WORK / "draft")
+        draft.mkdir(parents=True)
+        storage.save(result, draft)
+        with stopping.interruptible(False):
+            storage.move(draft, self.folder, report)
+        self._close(self.folder, result)
+
+    @staticmethod
+    def _close(folder: Path, result: AnyResult) -> None:
         if isinstance(result, Result):
-            storage.read_from(self.folder, result)
-        remove(self.folder / _WORK)
+            storage.read_from(folder, result)
+        remove(folder / _WORK)

@@ -13,6 +13,7 @@ from hpcabc.cautions import Caution
 from hpcabc.diagnostics.settling import Verdict
 from hpcabc.display import Displayed
 from hpcabc.priors.labels import Labels
+from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.results.highest_density import LEVEL, densest
 from hpcabc.results.marginal_priors import MarginalPrior
 from hpcabc.rows import Array
@@ -147,6 +148,20 @@ class Posterior(Displayed):
         """The number of equally weighted rows that the sample is worth. Copies of a row count as one."""
         own = self.details.get("effective_sample_size")
         return own or (weighted.effective_size(self.weights) if len(self.weights) else 0.0)
+
+    def marginal(self, name: str) -> tuple[Array, Array]:
+        """One parameter's values and weights. In an average, those of the scenarios that have it."""
+        values = self.adjusted[:, self.parameter_names.index(name)]
+        if (present := ~np.isnan(values)).all():
+            return values, self.weights
+        return values[present], self.weights[present] / self.weights[present].sum()
+
+    def sampling_variances(self) -> dict[str, float]:
+        """Of each parameter's location in normal scores, as the errors of its quantiles imply."""
+        return {
+            name: SamplingVariance.behind(np.array(errors), *self.marginal(name), QUANTILES)
+            for name, errors in zip(self.parameter_names, self.details["quantile_errors"], strict=True)
+        }
 
     @property
     def nbytes(self) -> int:

@@ -24,10 +24,10 @@ _inherited: list[Callable[[], Any]] = []
 _renderer: ContextVar[Child | None] = ContextVar("renderer", default=None)
 
 
-def _render(result: "AnyResult", each: Callable[..., Any] = map) -> Files:
+def render_report(result: "AnyResult", figures: str = "svg", each: Callable[..., Any] = map) -> Files:
     from hpcabc.results.report.page import render  # matplotlib is slow to import
 
-    return render(result, each=each)
+    return render(result, figures, each)
 
 
 def _do(place: int) -> Any:
@@ -49,7 +49,7 @@ class _Renderer:
         warm_up()
 
     def __call__(self, result: "AnyResult") -> Files:
-        return _render(result, _in_forks if sys.platform == "linux" else map)
+        return render_report(result, each=_in_forks if sys.platform == "linux" else map)
 
     def close(self) -> None:
         """There is nothing to release."""
@@ -77,13 +77,13 @@ def begin_report(result: "AnyResult") -> Callable[[], Files]:
         result.on_disk or sum(one.nbytes for one in result) > _MOST_SENT_BYTES
     )
     if not child or is_large:
-        return partial(_render, result)
+        return partial(render_report, result)
     child.send(result)
 
     def page() -> Files:
         with suppress(ChildDied, BrokenExecutor):
             child.wait_until_ready()
             return child.receive()
-        return _render(result)
+        return render_report(result)
 
     return page

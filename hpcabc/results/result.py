@@ -112,6 +112,15 @@ class Result(_Answer):
         return (self.on_disk or self[0]).parameter_names
 
     @property
+    def formulas(self) -> dict[str, str]:
+        """Of the quantities that were derived after the fit, which are the last of its parameters."""
+        return self.record.options.get("derive", {})
+
+    @property
+    def fitted_names(self) -> list[str]:
+        return [name for name in self.parameter_names if name not in self.formulas]
+
+    @property
     def categories(self) -> Categories:
         return (self.on_disk or next((one for one in self if not one.error), self[0])).categories
 

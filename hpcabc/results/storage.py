@@ -145,6 +145,17 @@ def save(result: AnyResult, folder: Path, report: Callable[[], dict[str, bytes]]
         flush_to_disk(private)
 
 
+def move(draft: Path, folder: Path, report: dict[str, bytes] | None) -> None:
+    """A saved posterior takes the place of another, whose report goes too."""
+    (folder / SAMPLES).rename(draft / "replaced")
+    for name in (SAMPLES, DRAWS, OBSERVATIONS, SUMMARY):
+        (draft / name).replace(folder / name)
+    remove(folder / REPORT)
+    remove_paper_files(folder)
+    if report:
+        write_report(folder, report)
+
+
 def read_from(folder: Path, result: Result) -> None:
     """From now on, a result that was saved there and lies on disk reads those files, and not its parts."""
     if stored := result.on_disk:

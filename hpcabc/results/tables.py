@@ -42,20 +42,22 @@ def median_and_ends(name: str, posterior: Posterior, found: dict[str, Any]) -> l
 
 
 def has_settled_intervals(entry: Entry) -> bool:
-    return bool(entry.get("settled")) or entry.get("settling", {}).get("unsettled_parameters") == []
+    unsettled = entry.get("settling", {}).get("unsettled_parameters")
+    return bool(entry.get("settled")) if unsettled is None else not unsettled
 
 
 def verdict_on_intervals(entry: Entry) -> str:
-    """Where the posterior has not settled as a whole, but some of its intervals have."""
-    unsettled = entry["settling"].get("unsettled_parameters", entry.get("parameter_names"))
-    if entry["settled"] or not (
-        settled := [name for name in entry.get("parameter_names", ()) if name not in unsettled]
+    """Where some of the intervals have settled, but not all of them, or not the posterior as a whole."""
+    names = entry.get("parameter_names", ())
+    unsettled = entry["settling"].get("unsettled_parameters", () if entry["settled"] else names)
+    if (entry["settled"] and not unsettled) or not (
+        settled := [one for one in names if one not in unsettled]
     ):
         return ""
     if not unsettled:
         return "Settled for every parameter, though not in the joint shape."
-    rest = f"Not settled for {listing(unsettled, 8)}: {entry['settling']['reason']}."
-    return f"Settled for {listing(settled, 8)}. {rest}"
+    reason = f": {entry['settling']['reason']}" * (not entry["settled"])
+    return f"Settled for {listing(settled, 8)}. Not settled for {listing(unsettled, 8)}{reason}."
 
 
 def verdict(entries: Sequence[Entry]) -> list[str]:

@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from hpcabc.display import TextTable
 from hpcabc.formats.names import spreadsheet_safe
 from hpcabc.priors.labels import Labels
@@ -94,6 +96,8 @@ def _posteriors_table(result: Result) -> TextTable:
                 own = [
                     [f"P({title} = {value})", f"{share:.2f}", "", "", ""] for value, share in shares.items()
                 ]
+            elif name in result.formulas and np.isin(posterior.priors[name].sample, (0, 1)).all():
+                own = [[f"P({title})", f"{found['mean']:.2f}", "", "", ""]]  # a comparison
             else:
                 quantiles = tables.median_and_ends(name, posterior, found)
                 mode, interval, middle, low, high = tables.mode_and_interval(

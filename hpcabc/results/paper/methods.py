@@ -174,15 +174,24 @@ def _fit(result: Result, cite: Citations) -> Iterator[str]:
         yield f"The effective sample size was {result[good[0]['name']].effective_sample_size:,.0f}."
 
 
+def _derived(result: Result) -> Iterator[str]:
+    if each := [
+        f"{result.record.labels.in_sentence(name)} as {text}" for name, text in result.formulas.items()
+    ]:
+        yield f"From each draw of the posterior, we worked out {'; '.join(each)}."
+
+
 def _of_result(result: Result, cite: Citations) -> Iterator[str]:
     priors = result[0].priors
     names = [name for name, prior in priors.items() if prior.varies] or list(priors)
+    fitted = [name for name in names if name not in result.formulas]
     entries = answers.entries_of(result)
     several = f" for each of {len(entries):,} observations" * (len(entries) > 1)
-    estimated = joined(list(map(result.record.labels.in_sentence, names)), 100)
+    estimated = joined(list(map(result.record.labels.in_sentence, fitted)), 100)
     yield f"We estimated {estimated}{several} by approximate Bayesian computation"
     yield from _simulations(result, cite)
     yield from _fit(result, cite)
+    yield from _derived(result)
     yield from _checks(entries)
     logs = [name for name in names if priors[name].log]
     others = "the parameters' own scale" if len(logs) < len(names) else ""
