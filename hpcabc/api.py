@@ -206,6 +206,7 @@ def run(
     new_prior: JobLike | None = None,
     model: str | None = None,
     draws: int | None = None,
+    derive: Mapping[str, str] | str | Sequence[str] | None = None,
     label: Mapping[str, str] | None = None,
     unit: Mapping[str, str] | None = None,
 ) -> Result:
@@ -286,6 +287,7 @@ def infer(
     new_prior: JobLike | None = None,
     model: str | None = None,
     draws: int | None = None,
+    derive: Mapping[str, str] | str | Sequence[str] | None = None,
     label: Mapping[str, str] | None = None,
     unit: Mapping[str, str] | None = None,
 ) -> Result:
@@ -511,6 +513,7 @@ def validate(
     new_prior: JobLike | None = None,
     model: str | None = None,
     draws: int | None = None,
+    derive: Mapping[str, str] | str | Sequence[str] | None = None,
     label: Mapping[str, str] | None = None,
     unit: Mapping[str, str] | None = None,
 ) -> Validation:
@@ -616,8 +619,17 @@ def load_result(folder: PathLike) -> AnyResult:
         return storage.load(folder)
 
 
-def report(folder: PathLike, *, figures: Literal["svg", "pdf"] = "svg") -> Path:
+def report(
+    folder: PathLike,
+    *,
+    figures: Literal["svg", "pdf"] = "svg",
+    derive: Mapping[str, str] | str | Sequence[str] | None = None,
+    label: Mapping[str, str] | None = None,
+    unit: Mapping[str, str] | None = None,
+) -> Path:
     """Make report.html and the files for a paper again from a stored result, and return the page's path.
+
+    `derive`, `label` and `unit` are as for `infer`, and are added to the stored result itself.
 
     >>> import hpcabc
     >>> import numpy as np
@@ -631,10 +643,11 @@ def report(folder: PathLike, *, figures: Literal["svg", "pdf"] = "svg") -> Path:
     if figures not in ("svg", "pdf"):
         raise InputError(f"Figures cannot be saved as '{figures}'. Give svg or pdf.")
 
-    def work(_: Executor) -> Path:
-        from hpcabc.results.report.page import render
+    def work(executor: Executor) -> Path:
+        from hpcabc.commands.report import report
 
-        storage.write_report(Path(folder), render(storage.load(folder), figures))
+        added = InferenceOptions().updated({"derive": derive, "label": label, "unit": unit})
+        report(executor, Path(folder), figures, added)
         return Path(folder) / storage.REPORT
 
     with caller_left_as_it_was():

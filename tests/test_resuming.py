@@ -57,6 +57,7 @@ OPTIONS = {
     "new_prior": {"x": UNIT | {"high": 0.5}},
     "model": "a",
     "draws": 31,
+    "derive": {"twice": "2 * x"},
     "label": {"x": "Ex"},
     "unit": {"x": "m"},
     "cores": 1,

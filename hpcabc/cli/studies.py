@@ -11,7 +11,11 @@ from hpcabc.cli import options
 from hpcabc.cli.printing import show, show_table
 from hpcabc.cli.running import once, with_api
 from hpcabc.cluster.runtime import collect_garbage_rarely
-from hpcabc.job.options import TRAINING_OPTIONS, ChoiceOptions, InferenceOptions
+from hpcabc.job.options import PRESENTING_OPTIONS, TRAINING_OPTIONS, ChoiceOptions, InferenceOptions
+
+
+def _all_but(names: tuple[str, ...]) -> set[str]:
+    return {one.name for one in fields(InferenceOptions)} - {*names}
 
 
 @click.command()
@@ -79,9 +83,7 @@ def _infer(api: Any, **given: Any) -> None:
 @click.option("--overwrite", is_flag=True, help="Replace another estimator there.")
 @options.walltime
 @options.prior
-@options.flags_of(
-    InferenceOptions, without={one.name for one in fields(InferenceOptions)} - {*TRAINING_OPTIONS}
-)
+@options.flags_of(InferenceOptions, without=_all_but(TRAINING_OPTIONS))
 @with_api
 def train(api: Any, **given: Any) -> None:
     """Store an estimator, which infer then takes in place of the table."""
@@ -121,7 +123,7 @@ def choose(api: Any, tables: tuple[str, ...], validate: bool, count: int | None,
 @options.prior
 @options.flags_of(
     InferenceOptions,
-    without=["rounds", "robust", "together", "predictive", "new_prior"],
+    without=["rounds", "robust", "together", "predictive", "new_prior", "derive"],
     compared=["method", "tolerance", "keep"],
 )
 @with_api
@@ -178,9 +180,10 @@ def predict(api: Any, **given: Any) -> None:
 @click.option(
     "--figures", type=click.Choice(["svg", "pdf"]), default="svg", help="The format of the figures' files."
 )
+@options.flags_of(InferenceOptions, without=_all_but(PRESENTING_OPTIONS))
 @once
-def report(folder: Path, figures: Any) -> None:
+def report(**given: Any) -> None:
     """Make a stored result's report, and its files for a paper."""
     from hpcabc import api
 
-    click.echo(f"The report is {api.report(folder, figures=figures)}.")
+    click.echo(f"The report is {api.report(**given)}.")

@@ -9,6 +9,7 @@ from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches
 from hpcabc.fitting.posteriors import infer_posteriors
+from hpcabc.fitting.presenting import Presentation
 from hpcabc.fitting.reference import Reference, observations_for, open_reference
 from hpcabc.fitting.reweighting import reweighting_for
 from hpcabc.fitting.summarising import with_lengths
@@ -16,6 +17,7 @@ from hpcabc.fitting.table_fit import parameter_space
 from hpcabc.formats.observations import observation_identity
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
+from hpcabc.priors.derived import split_off_formulas
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.ratio import PriorRatio
 from hpcabc.results.output import Output
@@ -58,7 +60,13 @@ def infer(
     """`job` supplies a prior, an observation, and the simulator for a posterior predictive check."""
     if job and job.file.model.structure:
         options = options.updated({"structure": job.file.model.structure | options.structure})
-    reference = open_reference(data, parameters, options, prior or (job.prior if job else None))
+    given = prior or (job.prior if job else None)
+    reference, formulas = open_reference(data, parameters, options, given), dict[str, str]()
+    names = reference.source.parameter_names
+    if given:
+        fitted, formulas = split_off_formulas(given, names)
+        reference, job = replace(reference, prior=fitted), job and job.for_parameters(names)
+    presentation = Presentation.checked(options, names, reference.prior, formulas)
     if options.round_count > reference.round:
         raise InputError(
             "Further rounds need new simulations, which infer cannot make. Use `hpcabc run JOB --table "
@@ -82,10 +90,14 @@ def infer(
     if options.new_prior is not None:
         reference = _under_new_prior(executor, reference, options)
     identity = {"table": reference.source.identity, "observations": observation_identity(observations)}
-    priors = {"prior": prior and prior.section, "prior of the job": job and job.prior.section}
+    priors = {
+        "prior": prior and split_off_formulas(prior, names)[0].section,
+        "prior of the job": job and job.prior.section,
+    }
     output.claim({**identity, **priors, "options": options.identity})
     result = infer_posteriors(executor, reference, observations, options, output.checkpoints)
     if job:
         add_predictive_checks(executor, job, result, observations, options.predictive)
+    result = presentation.over(result.record.labels)(executor, result, output.checkpoints)
     output.publish(result, report=options.report)
     return result

@@ -14,6 +14,7 @@ from hpcabc.estimators.estimator import Estimator, observations_in, on_device
 from hpcabc.files import digest
 from hpcabc.fitting.finishing import Finisher, categories_in
 from hpcabc.fitting.gathering import Gatherer
+from hpcabc.fitting.presenting import Presentation
 from hpcabc.fitting.reference import chosen_statistics
 from hpcabc.formats.observations import Observation, Observations, observation_identity, read_observations
 from hpcabc.identity import identity_of
@@ -93,6 +94,10 @@ def infer_stored(
     observations = _observations(contents, job.observed if job and observed is None else observed, options)
     if all(isinstance(contents.network_for(one), str) for one in observations):
         raise InputError(contents.network_for(observations[0]))
+    names = contents.whole.space.shown
+    job = job and job.for_parameters(names)
+    given = (job.prior, job.later_formulas) if job else (None, {})
+    presentation = Presentation.checked(options, names, *given).over(contents.record.labels)
     identity = {
         "estimator": digest(contents.settings),
         "observations": digest(observation_identity(observations)),
@@ -108,8 +113,9 @@ def infer_stored(
         answer, space.shown, categories_in(space), output.checkpoints.within(identity_of(identity))
     )
     result = Result(gather(executor, "Conditioning", observations, size), contents.simulated, record)
-    result.importance = contents.importance
     if job:
         add_predictive_checks(executor, job, result, observations, options.predictive)
+    result = presentation(executor, result, output.checkpoints)
+    result.importance = contents.importance
     output.publish(result, report=options.report)
     return result

@@ -57,7 +57,7 @@ def _fitted_prior(result: Result) -> Prior:
     known = Prior(section).names if section else []
     names = (
         split_element(name)[0] if name in known and name not in section else name
-        for name in result.parameter_names
+        for name in result.fitted_names
     )
     return Prior(dict.fromkeys(names, _ANY_NUMBER) | section)
 
@@ -193,7 +193,7 @@ def predict(
     fitted = _fitted_prior(result)
     job = _with_options(load_job(job_like, partial(forecast_section, fitted)), options)
     replaced, rng = replaced_names(fitted, job.prior), np.random.default_rng(seed)
-    inherited = [name for name in good[0].parameter_names if name not in replaced]
+    inherited = [name for name in result.fitted_names if name not in replaced]
     values = np.vstack([_draws_of(one, count, job.prior, inherited, rng) for one in good])
     job = replace(_in_batches_of_at_most(job, len(values), seed), draws=values)
     header = header_for(job)

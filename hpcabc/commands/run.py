@@ -5,13 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from hpcabc.cluster.executor import Executor
+from hpcabc.commands.report import publish_anew
 from hpcabc.errors import InputError
 from hpcabc.fitting.preflight import check_inference
+from hpcabc.fitting.presenting import Presentation
 from hpcabc.formats.observations import Observation, observation_identity
 from hpcabc.job.loading import Job
 from hpcabc.job.options import InferenceOptions
 from hpcabc.pipeline import Pipeline
-from hpcabc.results.output import Output
+from hpcabc.results.output import Checkpoints, Output
 from hpcabc.results.result import Result
 from hpcabc.rounds.plan import Finished, Plan, Round, in_turn
 from hpcabc.rounds.steering import Planned, Steering, step_rows
@@ -96,7 +98,9 @@ def _mend_tables(pipeline: Pipeline, first: Round | None, finished: Result, outp
     """Simulate again whatever has been damaged or deleted since."""
     assert first is not None
     rounds: list[Finished] = []
-    for number, result in enumerate(finished.rounds or [finished], 1):
+    as_fitted = Presentation({}, finished.record.labels)
+    fits = [as_fitted(pipeline.executor, one, Checkpoints()) for one in finished.rounds]
+    for number, result in enumerate(fits or [finished], 1):
         this = Round(output.round_table(number), result.record.tables[0]["rows"], first.options)
         this = first if number == 1 and first.table != this.table else this
         restriction = pipeline.restriction(this, rounds)
@@ -120,12 +124,13 @@ def run(
         options = options.updated({"structure": job.file.model.structure | options.structure})
     job = for_observation(job, first_table or output.round_table(1), options)
     job = replace(job, stored_in_order=False)  # each round's own table says so
+    presentation = Presentation.checked(options, job.prior.names, job.prior, job.later_formulas)
     observations, plan = _plan(job, options, output, given, allow_change=allow_change)
     pipeline = kind(executor, job, observations, output.checkpoints, allow_change)
     finished = output.finished_result(report=options.report)
     if finished and not (isinstance(plan, Steering) and plan.has_other_total(finished)):
         _mend_tables(pipeline, plan(()), finished, output)
-        return finished
+        return publish_anew(executor, finished, presentation, output, report=options.report)
     result = pipeline.run(plan)
     result.record = replace(result.record, command="run")
     if isinstance(plan, Steering):
@@ -133,5 +138,5 @@ def run(
         for posterior in result:
             posterior.details["simulations"] = plan.account
     add_predictive_checks(executor, job, result, observations, options.predictive)
-    output.publish(result, report=options.report)
+    output.publish(result := presentation(executor, result, output.checkpoints), report=options.report)
     return result

@@ -17,6 +17,7 @@ from hpcabc.formats.observations import Observation, as_one, read_observations
 from hpcabc.formats.raw_observations import read_raw_observations
 from hpcabc.formats.structure import Structure, array_columns, check_structure, layout_of, widest_names
 from hpcabc.job.options import FitOptions, InferenceOptions
+from hpcabc.priors.derived import split_off_formulas
 from hpcabc.priors.labels import Labels
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
@@ -245,8 +246,9 @@ def open_reference(
                 f"{len(given)} names are given for {len(left)} parameter columns. Give one each."
             )
         left = dict(zip(given, left.values(), strict=True)) if given else left
-    elif hasattr(data, "keys") and (names := parameters or (prior and prior.names)):
+    elif hasattr(data, "keys") and (parameters or prior):
         right = named_columns(data, "", options.structure)
+        names = parameters or (split_off_formulas(prior, right)[0].names if prior else [])
         left = {name: right.pop(name) for name in _named(names, list(right))}
     else:
         raise InputError(

@@ -2,8 +2,8 @@
 
 import os
 import tomllib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from hpcabc.formats.reading import Reading, reading_as
 from hpcabc.job.options import InferenceOptions
 from hpcabc.job.schema import JobFile
 from hpcabc.job.validation import validate
+from hpcabc.priors.derived import split_off_formulas
 from hpcabc.priors.prior import Prior
 from hpcabc.rows import Array
 
@@ -31,6 +32,12 @@ class Job:
     shapes: Shapes | None = None  # of the statistics that are arrays; None until that is known
     stored_in_order: bool = False  # whether its table has rows from before named tuples were matched by name
     draws: Array | None = None  # parameters to simulate at, in place of draws from the prior
+    later_formulas: dict[str, str] = field(default_factory=dict)  # of its [prior], which its table lacks
+
+    def for_parameters(self, stored: Collection[str]) -> "Job":
+        """For a table that has these."""
+        prior, formulas = split_off_formulas(self.prior, stored)
+        return replace(self, prior=prior, later_formulas=self.later_formulas | formulas)
 
     def statistics(self, whose: str) -> list[str]:
         if self.file.model.statistics is None:

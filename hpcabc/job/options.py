@@ -12,6 +12,8 @@ from hpcabc.model_choice import CLASSIFIERS
 from hpcabc.regression.network_options import NetworkOptions
 
 if TYPE_CHECKING:
+    from hpcabc.priors.labels import Labels
+
     MethodName = str
     ClassifierName = str
 else:
@@ -136,7 +138,7 @@ class FitOptions(NetworkOptions, _SelectionOptions):
         return self.keep is not None or self.tolerance is not None
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
-        """These options with some replaced, or added to if they only present the fit. None means not given."""
+        """These with some replaced, or added to if they only present the fit. None means not given."""
         from hpcabc.job.validation import validate  # pydantic is too slow for --help
 
         given = {key: value for key, value in overrides.items() if value is not None}
@@ -189,6 +191,9 @@ class InferenceOptions(FitOptions):
     draws: Annotated[int, Rule(ge=1, le=10_000_000)] = option(
         1000, "N", "The number of equally weighted draws for each observation."
     )
+    derive: NamedTexts = option(
+        dict, "NAME=FORMULA", "Add a quantity that is worked out from the parameters. It may be repeated."
+    )
     label: NamedTexts = option(dict, "NAME=TEXT", "What to call a parameter in tables, figures and methods.")
     unit: NamedTexts = option(dict, "NAME=TEXT", "A parameter's unit, which is shown there too.")
 
@@ -201,6 +206,12 @@ class InferenceOptions(FitOptions):
             raise ValueError(f"{self.method} has at least {least} rounds; use nch for one")
         if self.together and not METHODS[self.method].multiplies:
             raise ValueError(f"{self.method} cannot take outcomes together; use auto or likelihood")
+
+    @property
+    def labels(self) -> "Labels":
+        from hpcabc.priors.labels import Labels
+
+        return Labels(self.label, self.unit)
 
     @property
     def steered(self) -> bool:

@@ -55,7 +55,8 @@ def header_for(job: Job, restriction: Restriction | None = None) -> Header:
 
 
 def as_stored_in(job: Job, table: Table) -> Job:
-    """The job, with what the table's columns say of its arrays."""
+    """The job, with what the table's columns say of its arrays and its formulas."""
+    job = job.for_parameters(table.parameter_names)
     declared, header = job.file.model.statistics or [], table.header
     shapes = shapes_in(name for name in table.statistic_names if name not in declared)
     return replace(job, shapes=shapes, stored_in_order=not header.matches_names and bool(table.blocks))
