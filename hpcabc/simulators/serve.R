@@ -1,4 +1,4 @@
-# Serves a user's function to hpcabc, through two pipes. r.py describes the messages.
+# Serves a user's function to hpcabc, through two pipes. r_process.py describes the messages.
 # It sees only base R, so that nothing the user defines or removes can disturb it.
 local(envir = new.env(parent = baseenv()), {
   paths <- Sys.getenv(c("HPCABC_REQUESTS", "HPCABC_REPLIES"))
@@ -29,7 +29,8 @@ local(envir = new.env(parent = baseenv()), {
       read_text(from, n),
       lapply(seq_len(n), function(i) read_value(from)),
       { keys <- read_text(from, n); structure(lapply(keys, function(key) read_value(from)), names = keys) },
-      { shape <- readBin(from, "double", n); array(read_value(from), shape) }
+      { shape <- readBin(from, "double", n); array(read_value(from), shape) },
+      unserialize(readBin(from, "raw", n))
     )
   }
 
@@ -58,7 +59,8 @@ local(envir = new.env(parent = baseenv()), {
     if (is.null(found)) stop("it has no function '", setup$name, "'")
     takes <- names(formals(found))
     unused <- if ("..." %in% takes) NULL else setdiff(names(setup$options), takes[-1])
-    if (!length(takes)) stop("the function must take the parameters as its first argument")
+    first <- switch(setup$role, simulator = "parameters", summary = "data")
+    if (!length(takes) && length(first)) stop("the function must take the ", first, " as its first argument")
     if (length(unused)) stop("the function has no argument for the option '", unused[1], "'")
     found
   }
@@ -66,7 +68,7 @@ local(envir = new.env(parent = baseenv()), {
 
   send <- function(kind, values = NULL, text = NULL) {
     open_pipes()
-    bytes <- if (length(text)) writeBin(enc2utf8(text), raw(), useBytes = TRUE)
+    bytes <- if (is.raw(text)) text else if (length(text)) writeBin(enc2utf8(text), raw(), useBytes = TRUE)
     writeBin(c(kind, length(values), length(bytes), values), replies)
     if (length(bytes)) writeBin(bytes, replies)
     flush(replies)
@@ -136,7 +138,7 @@ local(envir = new.env(parent = baseenv()), {
   # Functions for other ABC packages take a vector. The first failure is tried with one, to see if that is why.
   request <- last_params <- takes_vector <- NULL
   explained <- function(failure) {
-    if (!is.null(last_layout) || setup$batched) return(failure)
+    if (!is.null(last_layout) || setup$batched || setup$opaque || setup$role != "simulator") return(failure)
     if (is.null(takes_vector)) {
       seed_row(request[1])
       takes_vector <<- !inherits(try(reply_for(run(unlist(last_params))), silent = TRUE), "try-error")
@@ -146,6 +148,7 @@ local(envir = new.env(parent = baseenv()), {
   }
 
   answer <- function(output) {
+    if (setup$opaque) return(send(3, text = serialize(output, NULL)))
     reply <- reply_for(output)
     if (identical(reply[-1], last_layout)) return(send(0, reply[[1]]))
     last_layout <<- reply[-1]
@@ -176,7 +179,7 @@ local(envir = new.env(parent = baseenv()), {
       seed_row(request[1])
       output <- run(params)
       # Most functions return plain numbers in the same form each time, which then need no second look.
-      form <- if (is.double(output) && !is.object(output)) list(length(output), attributes(output))
+      form <- if (is.double(output) && !is.object(output) && !setup$opaque) list(length(output), attributes(output))
       if (!is.null(form) && identical(form, last_form)) {
         open_pipes()
         writeBin(as.double(c(0, length(output), 0, output)), replies)
@@ -187,5 +190,15 @@ local(envir = new.env(parent = baseenv()), {
       }
     }
   })
+
+  # For a summary or a loader, a request is the seed, whether the data are simulated, and the data.
+  if (setup$role != "simulator") serve <- function() repeat {
+    request <<- readBin(requests, "double", 2)
+    if (!length(request)) return(NULL)
+    arguments <- list(read_value(requests), if (request[2]) TRUE)
+    taken <- if (setup$role == "loader") 0 else min(2, length(formals(simulate)))
+    seed_row(request[1])
+    answer(do.call(simulate, arguments[seq_len(taken)], quote = TRUE))
+  }
   while (!is.null(failure <- tryCatch(serve(), error = conditionMessage))) send(2, text = explained(failure))
 })
