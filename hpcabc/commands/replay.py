@@ -1,6 +1,5 @@
 """Simulating one row again, for debugging."""
 
-import tempfile
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,6 @@ from hpcabc.errors import InputError
 from hpcabc.job.loading import Job
 from hpcabc.simulation.provenance import as_stored_in, header_for, model_changes, recipe_of
 from hpcabc.simulation.shapes import learning_shapes
-from hpcabc.simulators.external import ExternalSimulator
 from hpcabc.simulators.maker import RowMaker
 from hpcabc.simulators.protocol import RowFailure
 from hpcabc.table.table import Table
@@ -60,14 +58,14 @@ def _replay(job: Job, path: Path | None, row: int) -> Replay:
                 made = maker.simulate_batch(values, batch)
                 # A batch is halved until a failure is alone, so alone it fails as it did then.
                 alone = {name: column[offset : offset + 1] for name, column in columns.items()}
+                if offset in simulator.failed_rows:
+                    raise simulator.failed_rows[offset]
                 if offset in made.failures and "NaN or infinite" not in made.failures[offset]:
                     simulator(alone, call)
                 statistics = made.statistics[offset]
-            elif isinstance(simulator, ExternalSimulator):
-                folder = Path(tempfile.mkdtemp(prefix="hpcabc-replay-"))
-                result.notes.append(f"The program's files and output are kept in {folder}.")
-                statistics = np.array(simulator.run_in(folder, params, call))
             else:
+                if folder := simulator.keep_files():
+                    result.notes.append(f"The program's files and output are kept in {folder}.")
                 statistics = np.array(simulator(params, call))
             result.statistics = dict(zip(simulator.statistic_names, statistics.tolist(), strict=True))
             result.failure = maker.faults(statistics[None]).get(0)

@@ -2,14 +2,14 @@
 
 import os
 import tomllib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcabc.arrays import Shapes
+from hpcabc.arrays import Shapes, shapes_in, split_element
 from hpcabc.errors import InputError
 from hpcabc.formats.decoding import read_text
 from hpcabc.formats.reading import Reading, reading_as
@@ -30,6 +30,8 @@ class Job:
     prior: Prior
     folder: Path  # what its paths are relative to
     shapes: Shapes | None = None  # of the statistics that are arrays; None until that is known
+    found_statistics: list[str] | None = None  # that its summary returns, where [model] names none
+    observed_values: Any = None  # what its loader and its summary gave
     stored_in_order: bool = False  # whether its table has rows from before named tuples were matched by name
     draws: Array | None = None  # parameters to simulate at, in place of draws from the prior
     later_formulas: dict[str, str] = field(default_factory=dict)  # of its [prior], which its table lacks
@@ -39,15 +41,28 @@ class Job:
         prior, formulas = split_off_formulas(self.prior, stored)
         return replace(self, prior=prior, later_formulas=self.later_formulas | formulas)
 
+    def for_statistics(self, stored: Sequence[str], named: list[str] | None = None) -> "Job":
+        """For a table that has these columns. `named` are the statistics that its own job had."""
+        model, found = self.file.model, None
+        if model.summary and not model.statistics:
+            found = named or list(dict.fromkeys(split_element(name)[0] for name in stored))
+        declared = set(model.statistics or found or ())
+        return replace(
+            self, shapes=shapes_in(one for one in stored if one not in declared), found_statistics=found
+        )
+
     def statistics(self, whose: str) -> list[str]:
-        if self.file.model.statistics is None:
+        """Empty where a summary is yet to name them."""
+        model = self.file.model
+        if model.statistics is None and not model.summary:
             raise InputError(f'Name the {whose}\'s outputs: add statistics = ["a", "b"] to [model].')
-        return self.file.model.statistics
+        return model.statistics or self.found_statistics or []
 
     def with_structure(self, structure: Mapping[str, str]) -> "Job":
         """What a fit is told of the simulator's arrays holds for its table too."""
         model = self.file.model
-        known = {name: kind for name, kind in structure.items() if name in (model.statistics or ())}
+        names = model.statistics or (structure if model.summary else ())
+        known = {name: kind for name, kind in structure.items() if name in names}
         model = model.model_copy(update={"structure": model.structure | known})
         return replace(self, file=self.file.model_copy(update={"model": model}))
 
@@ -56,8 +71,8 @@ class Job:
 
     @property
     def observed(self) -> Any:
-        """A path, or the values themselves."""
-        observed = self.file.observed
+        """A path, or the values themselves. Any loader and summary have run, in `with_observed`."""
+        observed = self.file.observed if self.observed_values is None else self.observed_values
         if observed is None:
             raise InputError('The job has no observation. Add observed = "observed.csv" at the top.')
         return self.folder / observed if isinstance(observed, str | os.PathLike) else observed

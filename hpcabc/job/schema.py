@@ -19,6 +19,7 @@ class ModelSection(Section):
     persistent: bool = False
     templates: dict[str, str] = Field(default_factory=dict)
     output: str | None = None
+    summary: str | Callable[..., Any] | None = None
     statistics: Annotated[list[str], Field(min_length=1)] | None = None
     structure: dict[str, Kind] = Field(default_factory=dict)
     max_records: dict[str, Count] = Field(default_factory=dict)

@@ -200,7 +200,7 @@ def fill_table(
     """Simulate whatever the table lacks. Call it through `learning_shapes`."""
     job = by_table(job, path)
     # Independent jobs could not agree on laying the table out again, and a first row may have no records.
-    if part.parts > 1 or job.file.model.structure:
+    if part.parts > 1 or job.file.model.structure or job.file.model.summary:
         job = probed(job)
     table = _open_for_job(job, path, simulations, restriction, allow_change)
     table = _widened(job := with_most_records(job), table)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class _Predictor:
             return None
         except ArraysFound as longer:
             self.close()
-            self.job, self.maker = replace(self.job, shapes=longer.shapes), None
+            self.job, self.maker = longer.added_to(self.job), None
             return self(task)
         own = self.maker.simulator.statistic_names
         names = (

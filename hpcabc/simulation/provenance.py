@@ -17,7 +17,7 @@ from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
 
 
-def _plain(value: Any) -> Any:
+def as_plain(value: Any) -> Any:
     if hasattr(value, "tolist") or not callable(value):
         return value.tolist() if hasattr(value, "tolist") else str(value)
     function = getattr(value, "func", value)  # of a partial
@@ -31,6 +31,8 @@ def header_for(job: Job, restriction: Restriction | None = None) -> Header:
         if both := set(simulator.statistic_names) & {*job.prior.names}:
             raise InputError(f"'{min(both)}' names both a parameter and a statistic. Rename one.")
         sections = job.file.model_dump(include={"model", "table"}, exclude_defaults=True)
+        if job.found_statistics:
+            sections["model"]["statistics"] = job.found_statistics
         header = Header(
             job.prior.names,
             simulator.statistic_names,
@@ -38,7 +40,7 @@ def header_for(job: Job, restriction: Restriction | None = None) -> Header:
             prior=job.prior.section,
             labels=job.prior.labels.stored(),
             job=json.loads(
-                json.dumps({"seed": job.file.seed, **sections, "prior": job.prior.section}, default=_plain)
+                json.dumps({"seed": job.file.seed, **sections, "prior": job.prior.section}, default=as_plain)
             ),
             seed=job.file.seed,
             streams=[{"seed": job.file.seed, "first_row": 0}],
@@ -56,10 +58,10 @@ def header_for(job: Job, restriction: Restriction | None = None) -> Header:
 
 def as_stored_in(job: Job, table: Table) -> Job:
     """The job, with what the table's columns say of its arrays and its formulas."""
-    job = job.for_parameters(table.parameter_names)
-    declared, header = job.file.model.statistics or [], table.header
-    shapes = shapes_in(name for name in table.statistic_names if name not in declared)
-    return replace(job, shapes=shapes, stored_in_order=not header.matches_names and bool(table.blocks))
+    header = table.header
+    named = (header.job or {}).get("model", {}).get("statistics")
+    job = job.for_parameters(table.parameter_names).for_statistics(table.statistic_names, named)
+    return replace(job, stored_in_order=not header.matches_names and bool(table.blocks))
 
 
 def recipe_of(header: Header, dtype: str) -> Recipe:

@@ -23,7 +23,7 @@ from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.command import Command, fill
 from hpcabc.simulators.locales import program_environment
-from hpcabc.simulators.outputs import Outputs
+from hpcabc.simulators.outputs import Expected, Outputs
 from hpcabc.simulators.protocol import RowFailure, Simulator
 from hpcabc.simulators.seeds import Call
 
@@ -31,19 +31,34 @@ from hpcabc.simulators.seeds import Call
 class ExternalSimulator(Simulator):
     def __init__(self, job: Job) -> None:
         self._model, self._names, self._shapes = job.file.model, job.statistics("program"), job.shapes
-        self._outputs = Outputs(job, self._names, batched=False)
+        self._outputs = Outputs(Expected.of(job, "program"), batched=False)
         self.statistic_names = self._outputs.columns
         self._command = Command(job, [*job.prior.entries, "seed"])
         self._environment, self._guard = program_environment(), Guard()
         self._has_banner = self._was_unnamed = False
+        self._kept: Path | None = None
 
-    def __call__(self, params: Mapping[str, Any], call: Call) -> Array | Sequence[float]:
+    def keep_files(self) -> Path:
+        self._kept = Path(tempfile.mkdtemp(prefix="hpcabc-replay-"))
+        return self._kept
+
+    def _run(self, params: Mapping[str, Any], call: Call) -> tuple[str, str]:
+        """Its output, and what to say of it after a failure."""
+        if self._kept:
+            return self._run_in(self._kept, params, call)
         with tempfile.TemporaryDirectory(
             prefix="hpcabc-", dir=scratch_root(), ignore_cleanup_errors=True
         ) as folder:
-            return self.run_in(Path(folder), params, call)
+            return self._run_in(Path(folder), params, call)
 
-    def run_in(self, folder: Path, params: Mapping[str, Any], call: Call) -> Array | Sequence[float]:
+    def data(self, params: Mapping[str, Any], call: Call) -> str:
+        return self._run(params, call)[0]
+
+    def __call__(self, params: Mapping[str, Any], call: Call) -> Array | Sequence[float]:
+        text, detail = self._run(params, call)
+        return self._read(text, call.number(), detail)
+
+    def _run_in(self, folder: Path, params: Mapping[str, Any], call: Call) -> tuple[str, str]:
         scratch, output, errors = folder / "work", folder / "stdout", folder / "stderr"
         scratch.mkdir()
         arguments = self._command.prepare(scratch, changing := {**params, "seed": call.number()})
@@ -74,8 +89,8 @@ class ExternalSimulator(Simulator):
             output = scratch / fill(self._model.output, self._command.values(scratch, changing))
             if not output.is_file():
                 raise RowFailure(f"the program wrote no {self._model.output}", detail)
-        text = tail(output, output.stat().st_size) if self._model.structure else tail(output)
-        return self._read(text, call.number(), detail)
+        is_whole = self._model.structure or self._model.summary
+        return tail(output, output.stat().st_size) if is_whole else tail(output), detail
 
     def _read_named(self, text: str) -> Array | Sequence[float] | None:
         arrays = parse_arrays(text, self._names)

@@ -102,12 +102,14 @@ def _run_file(path: Path) -> ModuleType:
     return module
 
 
-def load_function(reference: str, folder: Path) -> tuple[Callable[..., Any], Path | None]:
+def load_function(
+    reference: str, folder: Path, role: str = "simulator"
+) -> tuple[Callable[..., Any], Path | None]:
     """The function that "file.py:name" or "package.module:name" means, and its file."""
     location, _, name = reference.rpartition(":")
     path = folder / location if location.endswith(".py") else None
     if path and not path.is_file():
-        raise InputError(f"The simulator's file {path} does not exist. Paths are relative to the job file.")
+        raise InputError(f"The {role}'s file {path} does not exist. Paths are relative to the job file.")
     _move_in(path.parent if path else folder)
     # They must run again, or a second load would draw other numbers than a rank's first.
     _forget(_imported)
@@ -122,7 +124,7 @@ def load_function(reference: str, folder: Path) -> tuple[Callable[..., Any], Pat
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         line = f" at line {frames[-1].lineno}" if frames else ""
         raise LoadingError(
-            f"Loading the simulator '{location}' failed{line}: {type(error).__name__}: {error}. "
+            f"Loading the {role} '{location}' failed{line}: {type(error).__name__}: {error}. "
             "Correct it, or install what it needs in this environment."
         ) from None
     finally:

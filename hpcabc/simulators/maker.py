@@ -19,11 +19,12 @@ from hpcabc.simulators.external import ExternalSimulator
 from hpcabc.simulators.health import FailureWatch, describe_row
 from hpcabc.simulators.persistent import PersistentSimulator
 from hpcabc.simulators.protocol import RowFailure, Simulator
-from hpcabc.simulators.python import PythonSimulator
-from hpcabc.simulators.r import RSimulator, is_r
+from hpcabc.simulators.r import RSimulator
+from hpcabc.simulators.r_process import is_r
 from hpcabc.simulators.records import ArraysFound, fault_of
 from hpcabc.simulators.seeds import Call, global_generators_restored, parameter_generator
-from hpcabc.simulators.timed import TimedSimulator
+from hpcabc.simulators.summarised import SummarisedSimulator
+from hpcabc.simulators.timed import TimedSimulator, python_simulator
 
 # Parameters are drawn in groups of so many rows, whatever the blocks are. Part of the format.
 _GROUP = 1000
@@ -33,11 +34,10 @@ _LONGEST_REASON = 200
 
 def build_simulator(job: Job) -> Simulator:
     model = job.file.model
-    if model.command:
-        return PersistentSimulator(job) if model.persistent else ExternalSimulator(job)
-    if is_r(model.simulator):
-        return RSimulator(job)
-    return TimedSimulator(job, model.timeout) if model.timeout else PythonSimulator(job)
+    if not model.command and not is_r(model.simulator):
+        return TimedSimulator(job, model.timeout) if model.timeout else python_simulator(job)
+    kind = (PersistentSimulator if model.persistent else ExternalSimulator) if model.command else RSimulator
+    return SummarisedSimulator(job, kind) if model.summary else kind(job)
 
 
 @dataclass(frozen=True)
@@ -198,6 +198,7 @@ class RowMaker:
         try:
             statistics = np.array(self.simulator(self._prior.as_arguments(parameters), call), order="C")
             found = {} if np.abs(statistics).max() <= self._largest else self.faults(statistics)
+            found = dict(sorted((found | dict(self.simulator.failed_rows)).items()))
         except RowFailure as failure:
             if half := call.rows // 2:
                 stopping.check()

@@ -153,3 +153,7 @@ def parts_of(function: Callable[..., Any], options: Mapping[str, Any], batched: 
         | walk.parts(dict(sorted(options.items())), "options")
         | walk.parts(batched, "batched")
     )
+
+
+def parts_of_summary(function: Callable[..., Any]) -> dict[str, str]:
+    return _Walk().parts(function, "summary")

@@ -17,7 +17,7 @@ from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.command import Command
 from hpcabc.simulators.json_lines import AwaitsInput, JsonProgram
-from hpcabc.simulators.outputs import Outputs
+from hpcabc.simulators.outputs import Expected, Outputs, with_arrays
 from hpcabc.simulators.protocol import RowFailure, Simulator, TimeOut
 from hpcabc.simulators.seeds import Call
 
@@ -49,7 +49,7 @@ def _has_decimals(value: Any) -> bool:
 class PersistentSimulator(Simulator):
     def __init__(self, job: Job) -> None:
         self._names, self._options = job.statistics("program"), job.file.model.options
-        self._outputs = Outputs(job, self._names, batched=False)
+        self._outputs = Outputs(Expected.of(job, "program"), batched=False)
         self.statistic_names, self._timeout = self._outputs.columns, job.file.model.timeout or math.inf
         self._keys = {"error", *self._names, *(split_element(name)[0] for name in self._names)}
         self._command = Command(job, ())
@@ -60,7 +60,7 @@ class PersistentSimulator(Simulator):
         self._unconfirmed: list[_Answered] = []
 
     def _is_answer(self, line: Any) -> bool:
-        return isinstance(line, list) or not self._keys.isdisjoint(line)
+        return isinstance(line, list) or not self._names or not self._keys.isdisjoint(line)
 
     def _running(self) -> JsonProgram:
         if self._program is None or self._program.has_ended:
@@ -123,7 +123,13 @@ class PersistentSimulator(Simulator):
             self._whole_lines = failure.reason != reason
             raise
 
+    def data(self, params: Mapping[str, Any], call: Call) -> Any:
+        return with_arrays(self._answer(params, call))
+
     def __call__(self, params: Mapping[str, Any], call: Call) -> Array:
+        return self._outputs(self._answer(params, call), 1)
+
+    def _answer(self, params: Mapping[str, Any], call: Call) -> Any:
         seed, options = call.number(), {"options": self._options} if self._options else {}
         request = f"{_ENCODER.encode({'seed': seed, 'params': params, **options})}\n".encode()
         try:
@@ -134,9 +140,9 @@ class PersistentSimulator(Simulator):
             hint = "the program has never answered, so does it flush its output?"
             raise RowFailure(f"{failure.reason}; {hint}", failure.detail) from None
         self._has_answered = True
-        if isinstance(answer, dict) and "error" in answer and not set(self._names) <= answer.keys():
+        if isinstance(answer, dict) and "error" in answer and not answer.keys() >= set(self._names or [None]):
             raise RowFailure(str(answer["error"]))
-        return self._outputs(answer, 1)
+        return answer
 
     def _answers_alike(self, earlier: _Answered) -> bool:
         try:

@@ -1,6 +1,7 @@
 """What the rest of the package needs from a simulator."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from hpcabc.cautions import Caution
@@ -24,11 +25,20 @@ class Simulator:
     statistic_names: list[str]  # the table's columns
     batch_size: int | None = None  # None for a simulator that takes one row at a time
     warnings: Sequence[Caution] = ()  # of its calls so far
+    failed_rows: Mapping[int, RowFailure] = {}  # of its last batch, which has NaN for them
     in_doubt = False  # whether its latest answers may not be their rows' own, and so must not be stored
 
     def __call__(self, params: Mapping[str, Any], call: Call) -> Array | Sequence[float]:
         """The statistics of a row, or of a batch as rows by statistics. Raises `RowFailure`."""
         raise NotImplementedError
+
+    def data(self, params: Mapping[str, Any], call: Call) -> Any:
+        """Whatever it returns, for a summary. Raises `RowFailure`."""
+        raise NotImplementedError
+
+    def keep_files(self) -> Path | None:
+        """If it is a program that runs once for each row, the folder in which the next one's files stay."""
+        return None
 
     def confirm(self) -> None:
         """Make sure of the answers that are `in_doubt`, or raise `InputError`."""

@@ -4,6 +4,7 @@ import errno
 import inspect
 import traceback
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,31 @@ from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.builtin import BUILTINS
 from hpcabc.simulators.imports import load_function
-from hpcabc.simulators.outputs import Outputs
+from hpcabc.simulators.outputs import Expected, Outputs
 from hpcabc.simulators.parts import parts_of
 from hpcabc.simulators.protocol import RowFailure, Simulator
 from hpcabc.simulators.seeds import Call, Generators
 from hpcabc.simulators.source import module_fingerprint, object_fingerprint
+
+
+def call_users(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    """Its errors become a `RowFailure`."""
+    try:
+        return function(*arguments, **options)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise  # says nothing about these parameters, so it must not be recorded against them
+        trace = error.__traceback__ and error.__traceback__.tb_next
+        detail = "".join(traceback.format_exception(type(error), error, trace))
+        raise RowFailure(f"{type(error).__name__}: {error}", detail) from None
+
+
+def code_fingerprint(reference: Any, function: Callable[..., Any], file: Path | None) -> Any:
+    return (
+        [str(reference).rpartition(":")[2], module_fingerprint(file)]
+        if file
+        else object_fingerprint(function)
+    )
 
 
 class PythonSimulator(Simulator):
@@ -27,23 +48,20 @@ class PythonSimulator(Simulator):
         self._options = model.options
         self._generators = Generators()
         self._columns: list[int] | None = None
+        self._is_builtin = False
         self._code: Callable[[], Any]
         self._is_object, reference = callable(model.simulator), model.simulator
         if isinstance(reference, str) and ":" not in reference:
             self.batch_size = job.batch_size(self._use_builtin(reference, job))
             return
         assert reference is not None
-        self._outputs = Outputs(job, job.statistics("simulator"), model.batched)
+        self._outputs = Outputs(Expected.of(job, "simulator"), model.batched)
         self.statistic_names, self.warnings = self._outputs.columns, self._outputs.warnings
         self.batch_size = job.batch_size() if model.batched else None
         self._function, file = (
             load_function(reference, job.folder) if isinstance(reference, str) else (reference, None)
         )
-        self._code = lambda: (
-            [str(reference).rpartition(":")[2], module_fingerprint(file)]
-            if file
-            else object_fingerprint(self._function)
-        )
+        self._code = lambda: code_fingerprint(reference, self._function, file)
         self._check_signature()
 
     def _use_builtin(self, name: str, job: Job) -> int:
@@ -57,7 +75,8 @@ class PythonSimulator(Simulator):
         self._function = builtin.function
         self._code = lambda: [name, builtin.revision]
         returned = builtin.statistic_names(self._options)
-        self._outputs = Outputs(job, returned, batched=True)
+        self._outputs = Outputs(Expected(returned, job.shapes), batched=True)
+        self._is_builtin = True
         self.statistic_names = job.file.model.statistics or returned
         for wanted in self.statistic_names:
             if wanted not in returned:
@@ -78,15 +97,13 @@ class PythonSimulator(Simulator):
         except ValueError:
             pass  # compiled functions may have no signature to check
 
+    def data(self, params: Mapping[str, Any], call: Call) -> Any:
+        if self._is_builtin:
+            return dict(zip(self.statistic_names, self(params, call).T, strict=True))
+        return call_users(self._function, params, self._generators.start(call), **self._options)
+
     def __call__(self, params: Mapping[str, Any], call: Call) -> Array:
-        try:
-            output = self._function(params, self._generators.start(call), **self._options)
-        except (Exception, SystemExit) as error:
-            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise  # says nothing about these parameters, so it must not be recorded against them
-            trace = error.__traceback__ and error.__traceback__.tb_next
-            detail = "".join(traceback.format_exception(type(error), error, trace))
-            raise RowFailure(f"{type(error).__name__}: {error}", detail) from None
+        output = call_users(self._function, params, self._generators.start(call), **self._options)
         values = self._outputs(output, call.rows)
         return values if self._columns is None else values[:, self._columns]
 

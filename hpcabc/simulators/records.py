@@ -1,6 +1,7 @@
 """A simulator's sets and series, whose length may differ from row to row. The table pads them with NaN."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from hpcabc.arrays import Shape, Shapes, column_names
 from hpcabc.errors import InputError, listing
 from hpcabc.formats.structure import padded_rows
+from hpcabc.job.loading import Job
 from hpcabc.raw_data import Layout
 from hpcabc.rows import Array
 from hpcabc.simulators.protocol import RowFailure
@@ -16,9 +18,13 @@ from hpcabc.simulators.protocol import RowFailure
 class ArraysFound(InputError):
     """The statistics have other shapes than was assumed. No row with those has been stored yet."""
 
-    def __init__(self, shapes: Shapes) -> None:
-        super().__init__(shapes)
-        self.shapes = shapes
+    def __init__(self, shapes: Shapes, names: list[str] | None = None) -> None:
+        """`names` are those that a summary gave, where none were known."""
+        super().__init__(shapes, names)
+        self.shapes, self.names = shapes, names
+
+    def added_to(self, job: Job) -> Job:
+        return replace(job, shapes=self.shapes, found_statistics=self.names or job.found_statistics)
 
     def __str__(self) -> str:
         columns = listing(column_names(self.shapes, self.shapes))

@@ -9,16 +9,25 @@ from hpcabc.rows import Array
 from hpcabc.simulators.protocol import RowFailure, Simulator
 from hpcabc.simulators.python import PythonSimulator
 from hpcabc.simulators.seeds import Call
+from hpcabc.simulators.summarised import SummarisedSimulator
 
 
-class _Reporting(PythonSimulator):
+def python_simulator(job: Job) -> Simulator:
+    return SummarisedSimulator(job, PythonSimulator) if job.file.model.summary else PythonSimulator(job)
+
+
+class _Reporting:
+    def __init__(self, job: Job) -> None:
+        self._simulator = python_simulator(job)
+        self.close = self._simulator.close
+
     def __call__(self, params: Mapping[str, Any], call: Call) -> Any:
-        return super().__call__(params, call), self.warnings
+        return self._simulator(params, call), self._simulator.warnings, self._simulator.failed_rows
 
 
 class TimedSimulator(Simulator):
     def __init__(self, job: Job, seconds_per_row: float) -> None:
-        direct = PythonSimulator(job)
+        direct = python_simulator(job)
         self.statistic_names, self.batch_size = direct.statistic_names, direct.batch_size
         self._direct, self._job, self._seconds = direct, job, seconds_per_row
         self._child: Child | None = None
@@ -30,7 +39,7 @@ class TimedSimulator(Simulator):
         try:
             self._child.send(params, call)
             if self._child.poll(self._seconds * call.rows):
-                values, self.warnings = self._child.receive()
+                values, self.warnings, self.failed_rows = self._child.receive()
                 return values
             reason = f"time-out after {self._seconds:g} s"
         except ChildDied as death:

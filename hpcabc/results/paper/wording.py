@@ -107,7 +107,8 @@ def simulator(model: Mapping[str, Any]) -> str:
     else:
         name = str(model.get("simulator"))
         text = f"the built-in model {name}" if name in BUILTINS else f"the function {in_words(name)}"
-    return text + f" ({in_words(model.get('options'))})" * bool(model.get("options"))
+    text += f" ({in_words(model.get('options'))})" * bool(model.get("options"))
+    return text + f", summarised by {in_words(model.get('summary'))}" * bool(model.get("summary"))
 
 
 def source(table: Mapping[str, Any]) -> str:
