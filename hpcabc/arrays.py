@@ -3,6 +3,9 @@
 import itertools
 import re
 from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
 
 Shape = tuple[int, ...]
 Shapes = dict[str, Shape]  # of the statistics that are arrays
@@ -31,3 +34,16 @@ def shapes_in(columns: Iterable[str]) -> Shapes:
         if index and len(known := shapes.get(name, (0,) * len(index))) == len(index):
             shapes[name] = tuple(max(size, at + 1) for size, at in zip(known, index, strict=True))
     return shapes
+
+
+def gathered(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """With each array's elements as that array. Where they are columns, rows stay the first axis."""
+    shapes, found = shapes_in(columns), dict[str, Any]()
+    whole = {name for name, shape in shapes.items() if columns.keys() >= {*element_names(name, shape)}}
+    for column, values in columns.items():
+        if (name := split_element(column)[0]) not in whole - columns.keys():
+            found[column] = values
+        elif name not in found:
+            elements = np.stack([columns[one] for one in element_names(name, shapes[name])], axis=-1)
+            found[name] = elements.reshape(*np.shape(values), *shapes[name])
+    return found

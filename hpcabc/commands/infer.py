@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from hpcabc.arrays import shapes_in
 from hpcabc.cluster.executor import Executor
 from hpcabc.errors import InputError
 from hpcabc.fitting.batches import Batches
@@ -23,6 +22,7 @@ from hpcabc.priors.ratio import PriorRatio
 from hpcabc.results.output import Output
 from hpcabc.results.result import Result
 from hpcabc.selection.survey import survey
+from hpcabc.simulation.observed import with_observed
 from hpcabc.simulation.predictive import add_predictive_checks
 from hpcabc.simulation.provenance import as_stored_in, check_same_model
 
@@ -75,16 +75,13 @@ def infer(
     if job and reference.descriptions[0].get("path"):
         job = as_stored_in(job, check_same_model(data, job))
     elif job:
-        job = replace(
-            job,
-            shapes=shapes_in(set(reference.stored_statistics) - set(job.file.model.statistics or ())),
-        )
+        job = job.for_statistics(reference.stored_statistics)
     if observed is None and not job:
         raise InputError("There is no observation. Give --observed FILE.")
     if options.predictive and not job:
         raise InputError("A posterior predictive check needs the simulator. Add --job JOB.")
     parameter_space(reference.source.parameter_names, reference.prior, options)
-    observed = job.observed if job and observed is None else observed
+    observed = with_observed(job).observed if job and observed is None else observed
     observations = observations_for(observed, reference.stored_statistics, reference.structure, options)
     reference.check_made_for(observations)
     if options.new_prior is not None:

@@ -24,6 +24,7 @@ from hpcabc.results.marginal_priors import marginal_priors
 from hpcabc.results.output import Output
 from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result
+from hpcabc.simulation.observed import with_observed
 from hpcabc.simulation.predictive import add_predictive_checks
 from hpcabc.table.header import now, software_versions
 
@@ -91,7 +92,9 @@ def infer_stored(
         raise InputError("There is no observation. Give --observed FILE.")
     if options.predictive and not job:
         raise InputError("A posterior predictive check needs the simulator. Add --job JOB.")
-    observations = _observations(contents, job.observed if job and observed is None else observed, options)
+    job = job and job.for_statistics(contents.stored_statistics)
+    observed = with_observed(job).observed if job and observed is None else observed
+    observations = _observations(contents, observed, options)
     if all(isinstance(contents.network_for(one), str) for one in observations):
         raise InputError(contents.network_for(observations[0]))
     names = contents.whole.space.shown

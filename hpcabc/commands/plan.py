@@ -14,6 +14,7 @@ from hpcabc.errors import HpcabcError, InputError
 from hpcabc.fitting.reference import declared_structure, observations_for
 from hpcabc.job.loading import Job
 from hpcabc.simulation.filling import block_size_for
+from hpcabc.simulation.observed import with_observed
 from hpcabc.simulation.trial import try_rows
 from hpcabc.table.header import Header
 from hpcabc.table.store import is_vacant
@@ -85,7 +86,8 @@ def _fits(job: Job, header: Header, tables: list[int]) -> list[FitCost]:
     options, observations = job.file.inference, 1
     with suppress(InputError):  # the data may be yet to come
         structure = declared_structure(header.structure, options, header.statistic_names)
-        observations = len(observations_for(job.observed, header.statistic_names, structure, options))
+        observed = with_observed(job.for_statistics(header.statistic_names)).observed
+        observations = len(observations_for(observed, header.statistic_names, structure, options))
     sizes = [tables[0] / _STEERED_ROUNDS] * _STEERED_ROUNDS if options.steered else tables
     return [FitCost.of(header, options, rows, observations) for rows in sizes]
 

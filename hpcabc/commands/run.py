@@ -17,9 +17,10 @@ from hpcabc.results.output import Checkpoints, Output
 from hpcabc.results.result import Result
 from hpcabc.rounds.plan import Finished, Plan, Round, in_turn
 from hpcabc.rounds.steering import Planned, Steering, step_rows
+from hpcabc.simulation.observed import for_observation
 from hpcabc.simulation.predictive import add_predictive_checks
 from hpcabc.simulation.provenance import check_same_model, claim, header_for
-from hpcabc.simulation.shapes import discard_if_misshapen, for_observation
+from hpcabc.simulation.shapes import discard_if_misshapen
 from hpcabc.table.header import Header
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table

@@ -20,9 +20,9 @@ from hpcabc.results.output import Output
 from hpcabc.rounds.steering import step_rows
 from hpcabc.rows import count
 from hpcabc.simulation.filling import Part, missing_within
+from hpcabc.simulation.observed import for_observation
 from hpcabc.simulation.predictive import ROWS_A_TASK, predictive_size
 from hpcabc.simulation.provenance import check_same_model, header_for
-from hpcabc.simulation.shapes import for_observation
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
 

@@ -89,12 +89,13 @@ def _as_pairs(text: str, origin: str, wanted: Sequence[str], raw: Layout | None)
     return Grid(origin, [name for name, _ in pairs], [values], [origin], sure)
 
 
-def _require_every_line(text: str, path: Path, layout: TextLayout, rows: list[Line], raw: Layout) -> None:
+def _require_every_line(
+    text: str, path: Path, layout: TextLayout, rows: list[Line], name: str, *, has_order: bool
+) -> None:
     """In a single column, a record that is blank or garbled looks just like a line to be skipped."""
     lines, first = dict(enumerate(text.split("\n")[: rows[-1][0]], 1)), layout.header_line or rows[0][0]
     skipped = sorted(lines.keys() - {layout.header_line, *(number for number, _ in rows)})
-    has_order = any(array.kind == "series" for array in raw.arrays)
-    is_own_name = NameIndex(layout.names).find(raw.arrays[0].name) is not None
+    is_own_name = NameIndex(layout.names).find(name) is not None
     for number in (number for number in skipped if not is_comment(lines[number])):
         if is_blank(lines[number]) and not (has_order and number > first):
             continue
@@ -102,7 +103,7 @@ def _require_every_line(text: str, path: Path, layout: TextLayout, rows: list[Li
             number = max(number, layout.header_line)
             raise InputError(
                 f"{path}, line {number}: '{lines[number].strip()[:60]}' is not a number. Give the name "
-                f"{raw.arrays[0].name}, and then one number on every line."
+                f"{name}, and then one number on every line."
             )
 
 
@@ -157,7 +158,8 @@ def _from_text(text: str, path: Path, wanted: Sequence[str], raw: Layout | None)
             return pairs
         lines = list(_data_lines(io.StringIO(text), layout, path))
         if raw and len(layout.names) == 1:
-            _require_every_line(text, path, layout, lines, raw)
+            has_order = any(array.kind == "series" for array in raw.arrays)
+            _require_every_line(text, path, layout, lines, raw.arrays[0].name, has_order=has_order)
         grid = _of_lines(lines, layout, path)
     except InputError:
         if not is_table and (pairs := _as_pairs(text, str(path), wanted, raw)):
@@ -167,6 +169,17 @@ def _from_text(text: str, path: Path, wanted: Sequence[str], raw: Layout | None)
         return grid
     values = np.array([grid.numbers(row, range(len(grid.names))) for row in range(len(lines))])
     return grid_of_object(values, wanted, raw, str(path))
+
+
+def grid_of_records(text: str, path: Path) -> tuple[Grid, bool]:
+    """Under whatever names the text has, and whether it has any."""
+    _require_text(text, path)
+    layout = detect_layout(io.StringIO(text), path)
+    if not (lines := list(_data_lines(io.StringIO(text), layout, path))):
+        raise InputError(f"{path} has no rows. Give it the observed data.")
+    if len(layout.names) == 1:
+        _require_every_line(text, path, layout, lines, layout.names[0], has_order=True)
+    return _of_lines(lines, layout, path), layout.named
 
 
 @dataclass(frozen=True)
