@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         report,
         run,
         simulate,
+        summarise,
         train,
         validate,
     )
@@ -48,6 +49,7 @@ __all__ = [
     "report",
     "run",
     "simulate",
+    "summarise",
     "train",
     "validate",
 ]

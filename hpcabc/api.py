@@ -28,6 +28,8 @@ from hpcabc.simulators.hosting import caller_left_as_it_was
 from hpcabc.table.table import Table
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from hpcabc.estimators.estimator import Estimator
 
 PathLike = str | os.PathLike[str]
@@ -584,6 +586,36 @@ def predict(
         return predict(executor, result, job, dict(option or {}), draws, output, report=report)
 
     return _answer(work, _Resources(walltime, ranks, cores), job)
+
+
+def summarise(job: JobLike, out: PathLike | None = None) -> "pd.DataFrame":
+    """A job's observed statistics, which are also written to the CSV file `out` if there is one.
+
+    A job with a summary is simulated once too, to check that both sides have the same statistics.
+
+    >>> import hpcabc
+    >>> job = {
+    ...     "model": {
+    ...         "simulator": lambda params, rng: rng.normal(params["mu"], 1, 4),
+    ...         "summary": lambda data, rng: {"mean": data.mean()},
+    ...     },
+    ...     "prior": {"mu": {"distribution": "uniform", "low": 0, "high": 10}},
+    ...     "observed": [1, 2, 4, 5],
+    ... }
+    >>> hpcabc.summarise(job)["mean"].tolist()
+    [3.0]
+    """
+
+    def work(_: Executor) -> "pd.DataFrame":
+        from hpcabc.commands.summarise import observed_statistics, write_statistics
+
+        statistics = observed_statistics(loaded := load_job(job))
+        if out is not None:
+            write_statistics(statistics, loaded, Path(out))
+        return statistics
+
+    with caller_left_as_it_was():
+        return lead(work, alone=True)
 
 
 def open_table(path: PathLike) -> Table:

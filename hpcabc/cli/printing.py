@@ -11,10 +11,12 @@ from hpcabc.display import as_text, plain
 from hpcabc.errors import listing
 
 if TYPE_CHECKING:
-    from hpcabc.results.result import TYPE_CHECKING, AnyResult
+    import pandas as pd
+
+    from hpcabc.results.result import AnyResult
     from hpcabc.table.table import Table
 
-_MOST_SHOWN = 20
+_MOST_SHOWN, _MOST_ACROSS = 20, 6
 _MOST_BLOCKS_TO_COUNT = 20_000
 
 
@@ -31,6 +33,19 @@ def show(result: "AnyResult", out: Path) -> None:
     click.echo(f"\n{as_text(overview(result))}")
     warn(result.all_warnings())
     click.echo(f"Results are in {out}.")
+
+
+def show_statistics(statistics: "pd.DataFrame", out: Path | None) -> None:
+    shown = statistics.iloc[:_MOST_ACROSS, : 2 * _MOST_SHOWN]
+    header = ["statistic", *(shown.index if len(statistics) > 1 else ["observed"])]
+    rows = (
+        [str(name), *(f"{value:.6g}".replace("nan", "NA") for value in own)] for name, own in shown.items()
+    )
+    click.echo(as_text([[header, *rows]]))
+    if shown.size < statistics.size:
+        click.echo(f"In all there are {len(statistics):,} rows of {statistics.shape[1]:,} statistics.")
+    if out:
+        click.echo(f"Wrote {out}.")
 
 
 def _echo_failures(failures: list[dict[str, Any]]) -> None:

@@ -1,4 +1,4 @@
-"""The commands that Python has too: simulate, run, infer, train, choose, validate, predict and report."""
+"""The commands that Python has too, from simulate to report."""
 
 import tomllib
 from dataclasses import fields
@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from hpcabc.cli import options
-from hpcabc.cli.printing import show, show_table
+from hpcabc.cli.printing import show, show_statistics, show_table
 from hpcabc.cli.running import once, with_api
 from hpcabc.cluster.runtime import collect_garbage_rarely
 from hpcabc.job.options import PRESENTING_OPTIONS, TRAINING_OPTIONS, ChoiceOptions, InferenceOptions
@@ -173,6 +173,17 @@ def _option_values(
 def predict(api: Any, **given: Any) -> None:
     """Run a simulator at draws from a posterior."""
     show(api.predict(**given), given["out"])
+
+
+@click.command()
+@click.argument("job", type=options.PATH)
+@click.option("--out", type=options.PATH, metavar="FILE", help="Write them to this CSV file too.")
+@once
+def summarise(job: Path, out: Path | None) -> None:
+    """Show a job's observed statistics, and check them against one simulation if it has a summary."""
+    from hpcabc import api
+
+    show_statistics(api.summarise(job, out), out)
 
 
 @click.command()
