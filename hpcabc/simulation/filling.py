@@ -2,8 +2,10 @@
 
 import itertools
 import re
+from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +23,7 @@ from hpcabc.priors.support import Restriction
 from hpcabc.rows import Span, count, split, subtract
 from hpcabc.simulation.provenance import claim, header_for, recipe_of
 from hpcabc.simulation.shapes import by_table, discard_if_misshapen, probed, with_most_records
-from hpcabc.simulation.tasks import TableQueue, TableWorker
+from hpcabc.simulation.tasks import BlockWorker, TableQueue, TableWorker
 from hpcabc.table.activity import ActivityLog
 from hpcabc.table.header import Header
 from hpcabc.table.ledger import BlockState, Lanes
@@ -131,7 +133,7 @@ def missing_within(table: Table, spans: list[Span]) -> list[Span]:
     return subtract(spans, subtract([(0, len(table))], table.missing))
 
 
-def _close(path: Path, own_rows: list[Span]) -> Table:
+def close_table(path: Path, own_rows: list[Span]) -> Table:
     """Assemble the blocks that were shared with other jobs, and refuse to end with a gap."""
     patience = Patience(path)
     for attempt in itertools.count(1):
@@ -166,25 +168,37 @@ def _widened(job: Job, table: Table) -> Table:
     return Table(table.path)
 
 
-def _simulate_missing(
-    executor: Executor, job: Job, table: Table, part: Part, rows: list[Span]
+def make_missing(
+    executor: Executor,
+    table: Table,
+    part: Part,
+    rows: list[Span],
+    doing: str,
+    worker: Callable[[], BlockWorker],
 ) -> Shapes | None:
     """It stops short, and returns their shapes, if some rows need more columns."""
     damage = find_damage(executor, table, _blocks_within(table, rows))
     for file, why in damage.items():
         if file.exists():  # otherwise another job has just assembled it
-            log.warning(f"{why.split('. Run')[0]}; simulating it again.")
+            log.warning(f"{why.split('. Run')[0]}; {doing} it again.")
             remove(file)
     table = Table(table.path) if damage else table
     if not (todo := missing_within(table, rows)):
         return None
-    total, recipe = count(rows), recipe_of(table.header, table.store.dtype)
-    progress = Progress(f"Simulating {table.path.name}", total, total - count(todo))
+    total = count(rows)
+    progress = Progress(f"{doing.capitalize()} {table.path.name}", total, total - count(todo))
     activity = ActivityLog(table.path, f"{part.lane}-{part.parts}", slurm_job())
     queue = TableQueue(table, todo, executor.size, [progress.advance, activity.advance])
     with closing(progress), activity:
-        dispatch(executor, queue, TableWorker, job, recipe, table.path, executor.size)
+        dispatch(executor, queue, worker)
     return queue.wider
+
+
+def _simulate_missing(
+    executor: Executor, job: Job, table: Table, part: Part, rows: list[Span]
+) -> Shapes | None:
+    worker = partial(TableWorker, job, recipe_of(table.header, table.store.dtype), table.path, executor.size)
+    return make_missing(executor, table, part, rows, "simulating", worker)
 
 
 def fill_table(
@@ -216,4 +230,4 @@ def fill_table(
                 "Finished rows are kept."
             )
         table = _widened(job := replace(job, shapes=wider), Table(path))
-    return _close(path, own_rows)
+    return close_table(path, own_rows)

@@ -46,14 +46,20 @@ class Simulated:
     wider: Shapes | None = None  # what the next row needs
 
 
-class TableWorker:
-    def __init__(self, job: Job, recipe: Recipe, path: Path, ranks: int) -> None:
+class BlockWorker:
+    """It stores the rows that a subclass makes."""
+
+    def __init__(self, path: Path) -> None:
         await_table(path)
         self._store = Store(path)
-        self._recipe, self._is_built_in = recipe, job.file.model.simulator in list(BUILTINS)
-        self._maker = RowMaker(job, recipe, ranks=ranks)
-        self._writer = ThreadPoolExecutor(1)  # a block is stored while the next is simulated
-        self._parts, self._spans_made, self._warned = self._maker.simulator.parts(), 0, False
+        self._writer = ThreadPoolExecutor(1)  # a block is stored while the next is made
+
+    def _add_rows(self, span: Span, finished: Finished, pause: Callable[[], bool]) -> None:
+        """Those of the span, or as many as are done when `pause` says so."""
+        raise NotImplementedError
+
+    def _check(self, span: Span, rows: Rows | None) -> None:
+        """Before they are stored."""
 
     def __call__(self, task: Simulate | BlockState, dismissed: Callable[[], bool] = bool) -> Simulated | None:
         if isinstance(task, Simulate):
@@ -103,16 +109,32 @@ class TableWorker:
     ) -> Rows | None:
         finished = Finished()
         try:
-            self._maker.make(span, finished, pause)
+            self._add_rows(span, finished, pause)
         except (Exception, Stopped):
             rescue(finished.rows(interrupted=True))
             raise
-        rows = finished.rows()
+        self._check(span, rows := finished.rows())
+        return rows
+
+    def close(self) -> None:
+        self._writer.shutdown()
+
+
+class TableWorker(BlockWorker):
+    def __init__(self, job: Job, recipe: Recipe, path: Path, ranks: int) -> None:
+        super().__init__(path)
+        self._recipe, self._is_built_in = recipe, job.file.model.simulator in list(BUILTINS)
+        self._maker = RowMaker(job, recipe, ranks=ranks)
+        self._parts, self._spans_made, self._warned = self._maker.simulator.parts(), 0, False
+
+    def _add_rows(self, span: Span, finished: Finished, pause: Callable[[], bool]) -> None:
+        self._maker.make(span, finished, pause)
+
+    def _check(self, span: Span, rows: Rows | None) -> None:
         self._take_notes()
         # The table's first rows are saved only after this check, so that a stop cannot skip it.
         if rows and span[0] == 0:
             self._check_noise(rows)
-        return rows
 
     def _check_noise(self, first_rows: Rows) -> None:
         size = self._recipe.batch_size
@@ -136,7 +158,7 @@ class TableWorker:
             self._warned = True
 
     def close(self) -> None:
-        self._writer.shutdown()
+        super().close()
         if self._parts:
             with suppress(OSError):  # the table's own error has been raised already
                 self._note_own_state()

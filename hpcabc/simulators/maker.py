@@ -21,7 +21,7 @@ from hpcabc.simulators.persistent import PersistentSimulator
 from hpcabc.simulators.protocol import RowFailure, Simulator
 from hpcabc.simulators.r import RSimulator
 from hpcabc.simulators.r_process import is_r
-from hpcabc.simulators.records import ArraysFound, fault_of
+from hpcabc.simulators.records import ArraysFound, faults
 from hpcabc.simulators.seeds import Call, global_generators_restored, parameter_generator
 from hpcabc.simulators.summarised import SummarisedSimulator
 from hpcabc.simulators.timed import TimedSimulator, python_simulator
@@ -29,7 +29,6 @@ from hpcabc.simulators.timed import TimedSimulator, python_simulator
 # Parameters are drawn in groups of so many rows, whatever the blocks are. Part of the format.
 _GROUP = 1000
 _BATCHED_GROUP = 10_000
-_LONGEST_REASON = 200
 
 
 def build_simulator(job: Job) -> Simulator:
@@ -144,21 +143,10 @@ class RowMaker:
             time.sleep(0.2)  # the signal that ended it may be on its way to this process too
         stopping.check()
         self._watch.failed(failure, params, call)
-        return " ".join(failure.reason.split())[:_LONGEST_REASON]
+        return failure.in_short
 
     def faults(self, statistics: Array) -> dict[int, RowFailure]:
-        """By the offsets of the rows that cannot be stored. Absent records are no fault."""
-        storable, layout = np.abs(statistics) <= self._largest, self.layout
-        whole = storable.all(axis=1)
-        if layout:
-            whole = layout.whole(statistics) & (storable | np.isnan(statistics)).all(axis=1)
-            storable[:, np.setdiff1d(range(storable.shape[1]), layout.plain)] = True
-        names, found = self.simulator.statistic_names, {}
-        for offset in np.flatnonzero(~whole).tolist():
-            reason = layout and fault_of(layout, statistics[offset], self._largest)
-            name = names[storable[offset].argmin()]
-            found[offset] = RowFailure(reason or f"the statistic '{name}' is NaN or infinite")
-        return found
+        return faults(statistics, self.simulator.statistic_names, self.layout, self._largest)
 
     def simulate_each(
         self, parameters: Array, first: Call, finished: Finished, pause: Callable[[], bool]

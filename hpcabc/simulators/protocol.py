@@ -8,6 +8,8 @@ from hpcabc.cautions import Caution
 from hpcabc.rows import Array
 from hpcabc.simulators.seeds import Call
 
+_LONGEST_REASON = 200
+
 
 class RowFailure(Exception):
     """One simulation failed; the message is the reason that the table records."""
@@ -15,6 +17,10 @@ class RowFailure(Exception):
     def __init__(self, reason: str, detail: str = "") -> None:
         super().__init__(reason, detail)
         self.reason, self.detail = reason, detail
+
+    @property
+    def in_short(self) -> str:
+        return " ".join(self.reason.split())[:_LONGEST_REASON]
 
 
 class TimeOut(RowFailure):

@@ -87,7 +87,7 @@ def with_room(rows: Array, room: int, most: int | None) -> Array:
     return padded
 
 
-def fault_of(layout: Layout, row: Array, largest: float) -> str | None:
+def _fault_of(layout: Layout, row: Array, largest: float) -> str | None:
     """Why a row is not whole, if that lies in its records."""
     for array in layout.arrays:
         values = row[array.columns]
@@ -99,3 +99,20 @@ def fault_of(layout: Layout, row: Array, largest: float) -> str | None:
     return (
         None if len(layout.plain) else f"'{layout.arrays[0].name}' is empty, and there is no other statistic"
     )
+
+
+def faults(
+    statistics: Array, names: list[str], layout: Layout | None, largest: float
+) -> dict[int, RowFailure]:
+    """By the offsets of the rows that cannot be stored. Absent records are no fault."""
+    storable = np.abs(statistics) <= largest
+    whole = storable.all(axis=1)
+    if layout:
+        whole = layout.whole(statistics) & (storable | np.isnan(statistics)).all(axis=1)
+        storable[:, np.setdiff1d(range(storable.shape[1]), layout.plain)] = True
+    found = {}
+    for offset in np.flatnonzero(~whole).tolist():
+        reason = layout and _fault_of(layout, statistics[offset], largest)
+        name = names[storable[offset].argmin()]
+        found[offset] = RowFailure(reason or f"the statistic '{name}' is NaN or infinite")
+    return found

@@ -41,7 +41,7 @@ def check_version(found: object, known: int, path: Path) -> None:
 class Header:
     parameter_names: list[str]
     statistic_names: list[str]
-    origin: str  # "simulated", "imported" or "merged"
+    origin: str  # "simulated", "imported", "merged" or "transformed"
     model_names: list[str] = field(default_factory=list)
     prior: dict[str, Any] | None = None
     model_priors: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -64,6 +64,20 @@ class Header:
     versions: dict[str, str] = field(default_factory=software_versions)
     created: str = field(default_factory=now)
     format_version: int = FORMAT_VERSION
+
+    @property
+    def command(self) -> str:
+        """That makes the rows which it lacks."""
+        return (
+            "the same `hpcabc transform`"
+            if self.origin == "transformed"
+            else "`hpcabc simulate` with its job"
+        )
+
+    @property
+    def summaries(self) -> list[str]:
+        """The functions that transformed its rows, in order."""
+        return list(dict.fromkeys(source["summary"] for source in self.sources if "summary" in source))
 
     def to_attributes(self) -> dict[str, Any]:
         return asdict(self)

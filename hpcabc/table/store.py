@@ -7,6 +7,7 @@ import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xxhash
@@ -189,8 +190,8 @@ class Store:
 
     def _damage(self, what: str, span: Span) -> DamagedTableError:
         remedy = (
-            "Run `hpcabc simulate` with its job to make those rows again."
-            if self.header.streams
+            f"Run {self.header.command} to make those rows again."
+            if self.header.streams or self.header.origin == "transformed"
             else "Import or merge it again, or restore it from a copy."
         )
         return DamagedTableError(
@@ -218,13 +219,14 @@ class Store:
         return Rows(**arrays, failures=self.ledger.failures(state.records[0]) if reasons else {})
 
     def _write_piece(self, start: int, rows: Rows) -> Span:
-        content = io.BytesIO()
+        content, labels = io.BytesIO(), dict[str, Any]({} if rows.models is None else {"models": rows.models})
         np.savez(
             content,
             parameters=rows.parameters.astype(self.dtype),
             statistics=rows.statistics.astype(self.dtype),
             failed=np.array(list(rows.failures), dtype=np.int64),
             reasons=np.array(list(rows.failures.values()), dtype=str),
+            **labels,
         )
         piece = (start, start + len(rows))
         self.ledger.write(self.ledger.piece_path(piece), content.getvalue())
@@ -238,7 +240,7 @@ class Store:
         try:
             with np.load(io.BytesIO(content)) as stored:  # zip members carry their own CRC
                 failures = dict(zip(stored["failed"].tolist(), stored["reasons"].tolist(), strict=True))
-                rows = Rows(stored["parameters"], stored["statistics"], None, failures)
+                rows = Rows(stored["parameters"], stored["statistics"], stored.get("models"), failures)
         except Exception as error:  # a flipped bit can surface as almost any error of the zip reader
             raise self._damage("A piece", piece) from error
         if not len(rows) == len(rows.parameters) == piece[1] - piece[0]:

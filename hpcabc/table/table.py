@@ -114,7 +114,7 @@ class Table(Displayed):
         if self.missing:
             raise InputError(
                 f"{self.path} is unfinished: {self.describe_missing()}. "
-                f"Run `hpcabc simulate` with its job to finish it{alternative}."
+                f"Run {self.header.command} to finish it{alternative}."
             )
 
     def _fair_rows(self, lanes: Lanes) -> list[Span]:
