@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         simulate,
         summarise,
         train,
+        transform,
         validate,
     )
     from hpcabc.estimators.estimator import Estimator
@@ -51,6 +52,7 @@ __all__ = [
     "simulate",
     "summarise",
     "train",
+    "transform",
     "validate",
 ]
 

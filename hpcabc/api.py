@@ -588,6 +588,43 @@ def predict(
     return _answer(work, _Resources(walltime, ranks, cores), job)
 
 
+def transform(
+    source: PathLike,
+    summary: str | Callable[..., Any],
+    table: PathLike,
+    *,
+    structure: Mapping[str, Kind] | None = None,
+    seed: int | None = None,
+    walltime: str | float | None = None,
+    ranks: int | None = None,
+    cores: int | None = None,
+) -> Table:
+    """A new table with the parameters of `source`, and the statistics that `summary` makes of its rows.
+
+    `summary(data, rng)` gets a row's statistics by name, with arrays whole. The same call resumes.
+
+    >>> import hpcabc
+    >>> job = {
+    ...     "model": {"simulator": "infinite_sites"},
+    ...     "prior": {"theta": {"distribution": "uniform", "low": 0, "high": 10}},
+    ...     "table": {"simulations": 5000},
+    ... }
+    >>> old = hpcabc.simulate(job, "table.zarr")
+    >>> def thinned(data, rng):
+    ...     return {"seen": rng.binomial(data["segregating_sites"], 0.9)}
+    >>> hpcabc.transform(old, thinned, "thinned.zarr").statistic_names
+    ['seen']
+    """
+
+    def work(executor: Executor) -> Table:
+        from hpcabc.commands.transform import transform
+
+        given = InferenceOptions().updated({"structure": structure, "seed": seed})
+        return transform(executor, Path(source), summary, Path(table), given.seed or 0, given.structure)
+
+    return _carry_out(work, _Resources(walltime, ranks, cores))
+
+
 def summarise(job: JobLike, out: PathLike | None = None) -> "pd.DataFrame":
     """A job's observed statistics, which are also written to the CSV file `out` if there is one.
 

@@ -71,13 +71,16 @@ def show_description(found: dict[str, Any]) -> None:
         + ("complete" if found["complete"] else f"unfinished: {found['missing']}"),
         "blocks": f"{found['block_size']:,} rows each, {found['dtype']}",
         **{f"{kind}s": listing(found[f"{kind}_names"], 40) for kind in ("parameter", "statistic", "model")},
+        "made from": listing(
+            f"{one['file']} by {one['summary']}" for one in found["sources"] if "summary" in one
+        ),
         "seed": listing(found["seeds"]),
         **{
             key: found[key] and json.dumps(found[key], ensure_ascii=False)
             for key in ("model", "prior", "observation")
         },
         "created": f"{found['created']} with {listing(' '.join(item) for item in found['versions'].items())}",
-        "failed": f"{found['failed']:,} rows" if found["seeds"] else None,
+        "failed": f"{found['failed']:,} rows" if found["seeds"] or found["failed"] else None,
     }
     for label, text in lines.items():
         if text:

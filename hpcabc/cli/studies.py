@@ -187,6 +187,26 @@ def summarise(job: Path, out: Path | None) -> None:
 
 
 @click.command()
+@click.argument("source", type=options.PATH, metavar="TABLE")
+@click.option(
+    "--summary",
+    required=True,
+    metavar="FILE:FUNCTION",
+    help="It makes a row's new statistics from its old ones.",
+)
+@click.option("--table", type=options.PATH, required=True, help="The new table's folder.")
+@options.flags_of(InferenceOptions, without=_all_but(("structure",)))
+@click.option("--seed", type=int, metavar="N", help="The seed of any noise that it adds. Default: 0.")
+@options.ranks
+@options.cores
+@options.walltime
+@with_api
+def transform(api: Any, **given: Any) -> None:
+    """Make a table with other statistics from the rows of an old one, which stays as it is."""
+    show_table(api.transform(**given), names=True)
+
+
+@click.command()
 @click.argument("folder", type=options.PATH)
 @click.option(
     "--figures", type=click.Choice(["svg", "pdf"]), default="svg", help="The format of the figures' files."

@@ -48,6 +48,7 @@ def describe(table: Table) -> dict[str, Any]:
         "prior": header.prior,
         "model": header.job and header.job["model"],
         "observation": header.observation,
+        "sources": header.sources,
         "created": header.created,
         "versions": header.versions,
         **as_stored([*table.cautions(), *(content_warnings(table) if needs_scan else [])]),

@@ -138,7 +138,7 @@ def describe_table(table: Table, source: Source) -> tuple[dict[str, Any], list[C
         "rows": source.rows,
         "origin": header.origin,
         "round": header.round,
-        **({"labels": header.labels} if header.labels else {}),
+        **{key: value for key in ("labels", "summaries") if (value := getattr(header, key))},
     }
     return description | {"seed": header.seed, "job": header.job, "versions": header.versions}, warnings
 

@@ -140,7 +140,9 @@ def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> No
     """Make sure that the job's rows may be added to the table, recording a change that is allowed."""
     found = table.header
     if not found.streams:
-        raise _refusal(table, "it was imported, so no job can add to it")
+        raise _refusal(
+            table, f"it was {'transformed' if found.summaries else 'imported'}, so no job can add to it"
+        )
     changed = model_changes(table, wanted)
     if table.store.dtype != dtype:
         raise _refusal(table, f"it holds {table.store.dtype}, and the job asks for {dtype}")

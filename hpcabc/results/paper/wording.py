@@ -113,4 +113,7 @@ def simulator(model: Mapping[str, Any]) -> str:
 
 def source(table: Mapping[str, Any]) -> str:
     """What made a table's rows."""
-    return simulator(table["job"]["model"]) if table.get("job") else "other software"
+    made = simulator(table["job"]["model"]) if table.get("job") else "other software"
+    return made + "".join(
+        f", whose output then went through {in_words(one)}" for one in table.get("summaries", ())
+    )
