@@ -40,7 +40,8 @@ def _open_source(path: Path, target: Path) -> Table:
 
 def _rows_identity(header: Header) -> str:
     """It stays the same when the table is extended, repaired or compacted."""
-    return digest([header.streams, header.sources, header.parameter_names])
+    keys = "checksum", "summary_fingerprint", "seed"
+    return digest([header.streams, [[source.get(key) for key in keys] for source in header.sources]])
 
 
 def _header(transformation: Transformation, seed: int) -> Header:

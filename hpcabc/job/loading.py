@@ -2,7 +2,8 @@
 
 import os
 import tomllib
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from hpcabc.arrays import Shapes, shapes_in, split_element
-from hpcabc.errors import InputError
+from hpcabc.errors import HpcabcError, InputError, suggestion
 from hpcabc.formats.decoding import read_text
 from hpcabc.formats.reading import Reading, reading_as
-from hpcabc.job.options import InferenceOptions
+from hpcabc.job.options import ChoiceOptions, InferenceOptions
+from hpcabc.job.scenarios import scenario_contents, scenario_seed
 from hpcabc.job.schema import JobFile
 from hpcabc.job.validation import validate
 from hpcabc.priors.derived import split_off_formulas
@@ -21,6 +23,19 @@ from hpcabc.priors.prior import Prior
 from hpcabc.rows import Array
 
 _DEFAULT_BATCH = 1000
+_FOR_THE_CHOICE_TOO = (
+    "statistics",
+    "without",
+    "robust",
+    "structure",
+    "where",
+    "partial",
+    "seed",
+    "device",
+    "scheduler",
+    "encoding",
+)
+Completing = Callable[[dict[str, Any]], dict[str, Any]]
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -89,25 +104,93 @@ def read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _read(job: JobLike, defaults: Mapping[str, Any]) -> tuple[JobFile, Path]:
+@dataclass(frozen=True)
+class Study:
+    """A job with scenarios."""
+
+    jobs: dict[str, Job]
+    seed: int
+
+    @property
+    def file(self) -> JobFile:
+        """For all but the model, the prior and the seed, which are each scenario's own."""
+        return next(iter(self.jobs.values())).file
+
+    def choice_options(self, options: InferenceOptions) -> ChoiceOptions:
+        """The rows and statistics are those of the fits. [choice] has the rest."""
+        shared = {name: getattr(options, name) for name in _FOR_THE_CHOICE_TOO} | {"report": False}
+        own = self.file.choice.identity if self.file.choice else {}
+        for name in own.keys() & shared.keys():
+            raise InputError(
+                f"'{name}' holds for the choice and the fits alike. Move it from [choice] to [inference]."
+            )
+        return ChoiceOptions().updated({"seed": self.seed} | own).updated(shared)
+
+
+def _read(job: JobLike, defaults: Mapping[str, Any]) -> tuple[dict[str, JobFile], Path]:
+    """By scenario. A job with none has one without a name."""
     if isinstance(job, Mapping):
-        return validate(JobFile, {**defaults, **job}, "the job"), Path.cwd()
-    return validate(JobFile, {**defaults, **read_toml(Path(job))}, str(job)), Path(job).absolute().parent
+        content, source, folder = {**defaults, **job}, "the job", Path.cwd()
+    else:
+        content, source, folder = {**defaults, **read_toml(Path(job))}, str(job), Path(job).absolute().parent
+    if "models" in content:
+        each = scenario_contents(content, source).items()
+        return {
+            name: validate(JobFile, own, f"{source}, for the scenario '{name}'") for name, own in each
+        }, folder
+    if (file := validate(JobFile, content, source)).choice:
+        raise InputError(
+            f"In {source}: [choice] is for a job with scenarios. Add [models.NAME], or remove it."
+        )
+    return {"": file}, folder
 
 
 def options_of(job: JobLike) -> InferenceOptions:
-    return _read(job, {"prior": {}})[0].inference
+    return next(iter(_read(job, {"prior": {}})[0].values())).inference
 
 
-def load_job(job: JobLike, completed: Callable[[dict[str, Any]], dict[str, Any]] | None = None) -> Job:
-    """With `completed`, the job's own [prior] may be absent, and that function makes the whole from it."""
-    file, folder = _read(job, {"prior": {}} if completed else {})
-    if completed:
-        file = file.model_copy(update={"prior": completed(file.prior)})
-    prior = Prior(file.prior)
-    # An impossible constraint should show now, not on a thousand ranks.
-    prior.draw(30, np.random.default_rng(0))
+def _job(name: str, file: JobFile, folder: Path, completed: Completing | None = None) -> Job:
+    changes: dict[str, Any] = {"seed": scenario_seed(file.seed, name)} if name else {}
+    with about_scenario(name):
+        file = file.model_copy(update=changes | ({"prior": completed(file.prior)} if completed else {}))
+        prior = Prior(file.prior)
+        # An impossible constraint should show now, not on a thousand ranks.
+        prior.draw(30, np.random.default_rng(0))
     return Job(file, prior, folder).with_structure(file.inference.structure)
+
+
+@contextmanager
+def about_scenario(name: str) -> Iterator[None]:
+    """Errors say which one they concern."""
+    try:
+        yield
+    except HpcabcError as error:
+        if name and error.args and isinstance(error.args[0], str):
+            error.args = (f"In the scenario '{name}': {error}",)
+        raise
+
+
+def load_study(job: JobLike) -> Job | Study:
+    files, folder = _read(job, {})
+    jobs = {name: _job(name, file, folder) for name, file in files.items()}
+    return jobs.get("") or Study(jobs, next(iter(files.values())).seed)
+
+
+def scenario_names(job: JobLike) -> list[str]:
+    return list(filter(None, _read(job, {"prior": {}})[0]))
+
+
+def load_job(job: JobLike, completed: Completing | None = None, scenario: str | None = None) -> Job:
+    """With `completed`, the job's own [prior] may be absent, and that function makes the whole from it."""
+    files, folder = _read(job, {"prior": {}} if completed else {})
+    if (name := scenario or "") not in files:
+        if "" in files:
+            raise InputError(f"The job has no scenarios, so it has none named '{name}'. Drop --model.")
+        cause = (
+            f"The job has no scenario '{name}'." if name else "The job has scenarios. Name one with --model."
+        )
+        raise InputError(f"{cause} {suggestion(name, files)}")
+    return _job(name, files[name], folder, completed)
 
 
 def prior_section(prior: JobLike) -> dict[str, Any]:

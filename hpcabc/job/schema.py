@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, FiniteFloat, field_validator, model_
 
 from hpcabc.declaring import Count, Seed
 from hpcabc.errors import suggestion
-from hpcabc.job.options import InferenceOptions, Kind
+from hpcabc.job.options import ChoiceOptions, InferenceOptions, Kind
 from hpcabc.job.validation import Section
 
 
@@ -136,10 +136,13 @@ class SlurmSection(Section):
 
 
 class JobFile(Section):
+    """Of one model. Each scenario of a job becomes one of these."""
+
     seed: Seed = 0
     observed: Any = None
     model: ModelSection
     prior: dict[str, Any]
     table: TableSection = Field(default_factory=TableSection)
     inference: InferenceOptions = Field(default_factory=InferenceOptions)
+    choice: ChoiceOptions | None = None
     slurm: SlurmSection = Field(default_factory=SlurmSection)

@@ -3,7 +3,8 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
-from typing import Any, TypeVar
+from types import UnionType
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
@@ -20,6 +21,7 @@ _UNKNOWN = ("extra_forbidden", "unexpected_keyword_argument")
 
 def _keys(section: Any) -> dict[str, Any]:
     """With their types; none for what is no section."""
+    section = next(iter(get_args(section)), section) if isinstance(section, UnionType) else section
     if is_dataclass(section):
         return {field.name: field.type for field in fields(section)}
     return {name: field.annotation for name, field in getattr(section, "model_fields", {}).items()}
