@@ -25,10 +25,11 @@ if TYPE_CHECKING:
     from hpcabc.estimators.estimator import Estimator
     from hpcabc.results import plots
     from hpcabc.results.posterior import Posterior
-    from hpcabc.results.result import Choice, Prediction, Result, Validation
+    from hpcabc.results.result import Averaged, Choice, Prediction, Result, Validation
     from hpcabc.table.table import Table
 
 __all__ = [
+    "Averaged",
     "Choice",
     "Estimator",
     "HpcabcError",

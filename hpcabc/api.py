@@ -21,6 +21,7 @@ from hpcabc.results import storage
 from hpcabc.results.output import Output
 from hpcabc.results.posterior import Posterior as Posterior
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
+from hpcabc.results.result import Averaged as Averaged
 from hpcabc.results.samples import MOST_READ
 from hpcabc.simulation.filling import Part, fill_table
 from hpcabc.simulation.shapes import learning_shapes

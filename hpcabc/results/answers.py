@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from hpcabc.errors import listing
-from hpcabc.results.result import AnyResult, Choice, Entry, Prediction, Result, Validation
+from hpcabc.results.result import AnyResult, Averaged, Choice, Entry, Prediction, Result, Validation
+from hpcabc.results.spreadsheets import own_fit
 from hpcabc.results.tables import has_settled_intervals, verdict_on_intervals
 
 _MISFITS = {"misfit", "outside_table", "predictive_misfit"}
@@ -31,12 +31,6 @@ def entries_of(result: Result | Choice) -> Sequence[Entry]:
 
 def misfits(entry: Entry) -> bool:
     return not _MISFITS.isdisjoint(entry["warning_kinds"])
-
-
-def own_fit(entry: Entry) -> dict[str, Any] | None:
-    """The test of fit; in a choice, that of the most probable model."""
-    fit, models = entry.get("goodness_of_fit"), entry.get("models")
-    return fit.get(max(models, key=models.get)) if fit and models else fit
 
 
 def _misfit_by_chance(entries: Sequence[Entry]) -> bool:
@@ -66,7 +60,7 @@ def _settled(entries: Sequence[Entry]) -> Answer:
     if unsettled and all(map(has_settled_intervals, entries)):
         every = "Every interval has, though not every joint shape."
         return Answer(question, every if len(entries) > 1 else text)
-    return Answer(question, text, not unsettled)
+    return Answer(question, text, False if unsettled else all(map(has_settled_intervals, entries)) or None)
 
 
 def _fits(entries: Sequence[Entry]) -> Answer:
@@ -133,4 +127,5 @@ def answers(result: AnyResult) -> list[Answer]:
         ]
     if isinstance(result, Prediction) or not (entries := entries_of(result)):
         return []
-    return [_settled(entries), _fits(entries), Answer("What next?", _next_step(result, entries))]
+    fits = _fits(entries_of(result.choice) if isinstance(result, Averaged) else entries)
+    return [_settled(entries), fits, Answer("What next?", _next_step(result, entries))]

@@ -94,3 +94,19 @@ def marginal_priors(record: Record, names: list[str], table_sample: Array) -> di
             low, high = np.clip(prior.limits(name), low, high).tolist()
         found[name] = MarginalPrior(sample, log, (low, high))
     return found
+
+
+def mixed_prior(priors: list[MarginalPrior], odds: list[float]) -> MarginalPrior:
+    """Of a parameter that several scenarios have."""
+    counts = np.ceil(_DRAWS * np.divide(odds, sum(odds))).astype(int)
+    parts = [
+        np.quantile(one.sample, (np.arange(count) + 0.5) / count, method="inverted_cdf")
+        for one, count in zip(priors, counts, strict=True)
+    ]
+    lows, highs = zip(
+        *(one.limits if one.varies else one.sample[[0, 0]].tolist() for one in priors), strict=True
+    )
+    is_log = any(one.log for one in priors) and all(
+        one.log or (not one.varies and one.sample[0] > 0) for one in priors
+    )
+    return MarginalPrior(np.sort(np.concatenate(parts)), is_log, (min(lows), max(highs)))

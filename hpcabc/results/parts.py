@@ -27,6 +27,15 @@ _SHARED = (
 )
 
 
+def recoded(codes: Array, name: str, old: Categories, new: Categories) -> Array:
+    """A parameter's values, where its categories have other codes."""
+    if name not in old or name not in new:
+        return codes
+    by_value = {value: code for code, value in new[name]}
+    own, others = np.transpose([(code, by_value[value]) for code, value in old[name]])
+    return others[np.abs(codes[:, None] - own).argmin(axis=1)]
+
+
 def as_bytes(text: str) -> Array:
     return np.frombuffer(text.encode(errors="replace"), np.uint8)
 
@@ -48,16 +57,17 @@ class Part:
     @staticmethod
     def of(posteriors: Sequence[Posterior], categories: Categories) -> "Part":
         entries = [one.summary() for one in posteriors]
-        columns = len(spreadsheets.observation_columns(posteriors[0].parameter_names, categories))
+        first = posteriors[0]
+        columns = len(
+            spreadsheets.observation_columns(first.parameter_names, categories, first.scenario_names)
+        )
         rows = (spreadsheets.safe(spreadsheets.observation_row(entry, columns)) for entry in entries)
         return Part(
             np.array([(len(one.weights), len(one.draws)) for one in posteriors]),
             {name: _shortened(np.concatenate([getattr(one, name) for one in posteriors])) for name in ARRAYS},
             as_bytes("\n".join(json.dumps(entry, ensure_ascii=False) for entry in entries)),
             as_bytes(
-                "".join(
-                    spreadsheets.rows_of(one.name, one.labelled(one.draws).values()) for one in posteriors
-                )
+                "".join(spreadsheets.rows_of(one.name, one.labelled_draws().values()) for one in posteriors)
             ),
             as_bytes(spreadsheets.as_text(rows)),
         )

@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+MODEL = "model"  # the column that names a draw's scenario
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 SAMPLE_ARRAYS = ("adjusted", "unadjusted", "residuals", "weights", "distances", "rows", "round")
 _TEXT_FIELDS = (
     "name",
@@ -34,6 +37,12 @@ _TEXT_FIELDS = (
     "categories",
     "error",
 )
+
+
+def scenario_of_draws(probabilities: Mapping[str, float], count: int) -> Array:
+    """Positions among the scenarios. Any first draws have them by their probabilities. Part of the format."""
+    levels = (np.arange(count) + 0.5) * _GOLDEN_RATIO % 1
+    return np.searchsorted(np.cumsum([*probabilities.values()])[:-1], levels, side="right")
 
 
 @dataclass
@@ -149,6 +158,11 @@ class Posterior(Displayed):
         own = self.details.get("effective_sample_size")
         return own or (weighted.effective_size(self.weights) if len(self.weights) else 0.0)
 
+    @property
+    def scenario_names(self) -> list[str]:
+        """Those that it is an average of."""
+        return list(self.details.get("scenarios", ()))
+
     def marginal(self, name: str) -> tuple[Array, Array]:
         """One parameter's values and weights. In an average, those of the scenarios that have it."""
         values = self.adjusted[:, self.parameter_names.index(name)]
@@ -174,13 +188,13 @@ class Posterior(Displayed):
     def category_values(self, name: str, stored: Array) -> Array:
         """As they were written in the prior."""
         values = np.array([value for _, value in self.categories[name]], dtype=object)
-        return values[self._category_positions(name, stored)]
+        return np.where(np.isnan(stored), None, values[self._category_positions(name, stored)])  # type: ignore[call-overload]
 
-    def _shape(self, name: str, values: Array) -> dict[str, Any]:
-        rows = min(self.effective_sample_size, weighted.effective_size(self.weights))
+    def _shape(self, name: str, values: Array, weights: Array) -> dict[str, Any]:
+        rows = min(self.effective_sample_size, weighted.effective_size(weights))
         prior, ordered = self.priors.get(name) or MarginalPrior(np.zeros(1)), name not in self.categories
         top = densest(
-            values, self.weights, rows, log=prior.log, limits=prior.limits, step=prior.step, ordered=ordered
+            values, weights, rows, log=prior.log, limits=prior.limits, step=prior.step, ordered=ordered
         )
         found: dict[str, Any] = {
             "mode": top.mode,
@@ -190,22 +204,31 @@ class Posterior(Displayed):
         if top.masses:
             found["point_masses"] = top.masses
         if prior.varies:
-            found["learned"] = prior.learned(values, self.weights, rows)
+            found["learned"] = prior.learned(values, weights, rows)
         if pairs := self.categories.get(name):
-            shares = np.bincount(self._category_positions(name, values), self.weights, len(pairs)).tolist()
+            shares = np.bincount(self._category_positions(name, values), weights, len(pairs)).tolist()
             found["probabilities"] = {str(pair[1]): share for pair, share in zip(pairs, shares, strict=True)}
         return found
 
-    def _of_sample(self) -> dict[str, dict[str, Any]]:
-        means, sds = weighted.mean(self.adjusted, self.weights), weighted.sd(self.adjusted, self.weights)
-        quantiles = weighted.quantiles(self.adjusted, self.weights, QUANTILES).T.tolist()
+    def _of_columns(self, names: list[str], sample: Array, weights: Array) -> dict[str, dict[str, Any]]:
+        means, sds = weighted.mean(sample, weights), weighted.sd(sample, weights)
+        quantiles = weighted.quantiles(sample, weights, QUANTILES).T.tolist()
         return {
             name: {"mean": mean, "sd": sd, "quantiles": dict(zip(map(str, QUANTILES), levels, strict=True))}
-            | self._shape(name, values)
+            | self._shape(name, values, weights)
             for name, values, mean, sd, levels in zip(
-                self.parameter_names, self.adjusted.T, means.tolist(), sds.tolist(), quantiles, strict=True
+                names, sample.T, means.tolist(), sds.tolist(), quantiles, strict=True
             )
         }
+
+    def _of_sample(self) -> dict[str, dict[str, Any]]:
+        if not self.scenario_names:
+            return self._of_columns(self.parameter_names, self.adjusted, self.weights)
+        found = {}
+        for name in self.parameter_names:
+            values, weights = self.marginal(name)
+            found |= self._of_columns([name], values[:, None], weights)
+        return found
 
     def estimates(self) -> dict[str, dict[str, Any]]:
         """By parameter: mean, sd, quantiles and their errors, mode, hpd, learned and settled."""
@@ -242,16 +265,25 @@ class Posterior(Displayed):
         columns = dict(zip(self.parameter_names, values.T, strict=True))
         return columns | {name: self.category_values(name, columns[name]) for name in self.categories}
 
+    def labelled_draws(self) -> dict[str, Array]:
+        """In an average, the first column has each draw's scenario."""
+        if not self.scenario_names or self.error:
+            return self.labelled(self.draws)
+        owners = scenario_of_draws(self.details["models"], len(self.draws))
+        return {MODEL: np.array(self.scenario_names, dtype=object)[owners]} | self.labelled(self.draws)
+
     def to_pandas(self, *, weighted: bool = False) -> "pd.DataFrame":
         """The equally weighted draws; or the adjusted sample, indexed by round, row and weight."""
         import pandas as pd
 
         if not weighted:
-            return pd.DataFrame(self.labelled(self.draws))
+            return pd.DataFrame(self.labelled_draws())
         index = pd.MultiIndex.from_arrays(
             [self.round, self.rows, self.weights], names=["round", "row", "weight"]
         )
-        return pd.DataFrame(self.labelled(self.adjusted), index=index)
+        sizes = [one["kept"] for one in self.details.get("scenarios", {}).values()]
+        owners = {MODEL: np.repeat(self.scenario_names, sizes)} if sizes else {}
+        return pd.DataFrame(owners | self.labelled(self.adjusted), index=index)
 
     def to_arviz(self) -> Any:
         """The draws as one chain, for ArviZ. A parameter named chain or draw gets an underscore."""
@@ -260,7 +292,7 @@ class Posterior(Displayed):
         except ImportError:
             raise ImportError("ArviZ is not installed. Install the extra hpcabc[arviz].") from None
         chains = {}
-        for name, column in self.labelled(self.draws).items():
+        for name, column in self.labelled_draws().items():
             if name in ("chain", "draw"):  # ArviZ's own dimensions
                 while name in self.parameter_names:
                     name += "_"

@@ -3,7 +3,7 @@
 import itertools
 import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +11,8 @@ from hpcabc.caching import cached
 from hpcabc.display import Displayed
 from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.identity import identity_of
-from hpcabc.results.marginal_priors import marginal_priors
-from hpcabc.results.parts import Categories, PosteriorsOnDisk
+from hpcabc.results.marginal_priors import MarginalPrior, marginal_priors, mixed_prior
+from hpcabc.results.parts import Categories, PosteriorsOnDisk, recoded
 from hpcabc.results.posterior import Posterior, Simulated
 from hpcabc.results.record import FitRecord, PredictionRecord, Record, ValidationRecord
 from hpcabc.results.spreadsheets import observation_columns, observation_row
@@ -76,13 +76,19 @@ class Result(_Answer):
     rounds: list["Result"] = field(default_factory=list)  # each round alone, if there were several
 
     def __post_init__(self) -> None:
-        priors = marginal_priors(self.record, self.parameter_names, self.simulated.parameters)
-        shared = {"priors": priors, "labels": self.record.labels, "simulated": self.simulated}
+        shared = {"priors": self._priors(), "labels": self.record.labels, "simulated": self.simulated}
         if isinstance(self.observations, PosteriorsOnDisk):
             self.observations.attributes = shared | {"rounds": []}
             return
         for place, posterior in enumerate(self):
             vars(posterior).update(shared, rounds=[one[place] for one in self.rounds])
+
+    def _priors(self) -> dict[str, MarginalPrior]:
+        return marginal_priors(self.record, self.parameter_names, self.simulated.parameters)
+
+    @property
+    def scenario_names(self) -> list[str]:
+        return []
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -160,7 +166,7 @@ class Result(_Answer):
         """The content of observations.csv: a row for each observation, with its estimates and its verdict."""
         import pandas as pd
 
-        columns = observation_columns(self.parameter_names, self.categories)
+        columns = observation_columns(self.parameter_names, self.categories, self.scenario_names)
         return pd.DataFrame(
             [observation_row(entry, len(columns)) for entry in self.entries()], columns=columns
         )
@@ -199,6 +205,13 @@ class Choice(_Answer):
     confusion: dict[str, Any] | None = None
     separation: dict[str, Any] = field(default_factory=dict)  # what holds for the tables as a whole
 
+    @staticmethod
+    def from_summary(summary: Mapping[str, Any]) -> "Choice":
+        record = Record.from_settings(summary["settings"])
+        return Choice(
+            summary["observations"], record, summary.get("confusion"), summary.get("separation", {})
+        )
+
     @property
     def importance(self) -> dict[str, list[dict[str, Any]]]:
         """By model: the statistics that tell it from the others, and how many nats."""
@@ -224,6 +237,67 @@ class Choice(_Answer):
         return pd.DataFrame(
             [entry["models"] for entry in self.observations], [entry["name"] for entry in self.observations]
         )
+
+
+@dataclass(repr=False, kw_only=True)
+class Averaged(Result):
+    """The `Result` of a job with scenarios. Each parameter is averaged over the scenarios that have it.
+
+    `choice` has the scenarios' probabilities, and `scenarios` has the result under each by its name.
+
+    >>> import hpcabc
+    >>> def simulate(params, rng, sd):
+    ...     return rng.normal(params["x"], sd)
+    >>> job = {
+    ...     "model": {"simulator": simulate, "statistics": ["s"], "batched": True},
+    ...     "models": {"calm": {"options": {"sd": 1}}, "wild": {"options": {"sd": 3}}},
+    ...     "prior": {"x": {"distribution": "uniform", "low": 0, "high": 1}},
+    ...     "table": {"simulations": 3000},
+    ...     "choice": {"method": "rejection"},
+    ...     "observed": {"s": 4.0},
+    ... }
+    >>> result = hpcabc.run(job, "results", method="ridge", report=False)
+    >>> list(result.choice.to_pandas().idxmax(axis=1)), list(result.scenarios)
+    (['wild'], ['calm', 'wild'])
+    """
+
+    choice: Choice
+    scenarios: dict[str, Result]
+
+    def _priors(self) -> dict[str, MarginalPrior]:
+        odds, found = self.choice.separation["model_prior"], {}
+        for name in self.parameter_names:
+            having = {key: one for key, one in self.scenarios.items() if name in one.parameter_names}
+            priors = [
+                replace(
+                    own := one[0].priors[name],
+                    sample=recoded(own.sample, name, one.categories, self.categories),
+                )
+                for one in having.values()
+            ]
+            found[name] = mixed_prior(priors, [odds[key] for key in having])
+        return found
+
+    @property
+    def scenario_names(self) -> list[str]:
+        return list(self.scenarios)
+
+    @property
+    def by_probability(self) -> list[str]:
+        """Over all observations, with the most probable scenario first."""
+        entries = self.choice.observations
+        return sorted(self.scenarios, key=lambda name: -sum(one["models"].get(name, 0) for one in entries))
+
+    @cached_property
+    def importance(self) -> dict[str, list[dict[str, Any]]]:
+        """By parameter, in the most probable scenario that has it."""
+        ranked = (self.scenarios[name].importance for name in reversed(self.by_probability))
+        found = {name: own for importance in ranked for name, own in importance.items()}
+        return {name: found[name] for name in self.parameter_names}
+
+    def summary(self, *, observations: bool = True) -> dict[str, Any]:
+        """The content of summary.json."""
+        return super().summary(observations=observations) | {"separation": self.choice.separation}
 
 
 @dataclass(repr=False)

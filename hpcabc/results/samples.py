@@ -15,7 +15,7 @@ from hpcabc.errors import InputError
 from hpcabc.results.parts import ARRAYS, Part, PosteriorsOnDisk
 from hpcabc.results.posterior import SAMPLE_ARRAYS, Posterior, Simulated
 from hpcabc.results.record import FitRecord
-from hpcabc.results.result import Result
+from hpcabc.results.result import Averaged, Choice, Result
 from hpcabc.rows import Array
 from hpcabc.table.chunks import create_array
 from hpcabc.table.header import check_version
@@ -85,6 +85,8 @@ def write_samples(path: Path, result: Result, sizes: Array, parts: Iterable[Part
         "settings": result.settings,
         "rounds": len(result.rounds),
     }
+    if isinstance(result, Averaged):
+        attributes |= {"scenarios": result.scenario_names, "choice": result.choice.summary()}
     if is_large:
         attributes |= {"parts": sizes.tolist(), "categories": result.categories}
     else:
@@ -176,4 +178,10 @@ def read_samples(path: Path) -> Result:
     rows = _whole(group["table_parameters"]), _whole(group["table_statistics"])
     rounds = [read_samples(path / f"round-{number + 1}") for number in range(attributes["rounds"])]
     simulated = Simulated(attributes["statistic_names"], *rows)
-    return Result(posteriors, simulated, FitRecord.from_settings(attributes["settings"]), rounds)
+    record = FitRecord.from_settings(attributes["settings"])
+    if not (names := attributes.get("scenarios")):
+        return Result(posteriors, simulated, record, rounds)
+    scenarios = {name: read_samples(path / f"scenario-{number}") for number, name in enumerate(names, 1)}
+    return Averaged(
+        posteriors, simulated, record, choice=Choice.from_summary(attributes["choice"]), scenarios=scenarios
+    )

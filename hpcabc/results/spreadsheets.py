@@ -38,8 +38,11 @@ def rows_of(observation: str, columns: Iterable[Array]) -> str:
     return as_text(zip(itertools.repeat(spreadsheet_safe(observation)), *map(_cells, columns)))
 
 
-def observation_columns(names: Sequence[str], categories: Mapping[str, list[list[Any]]]) -> list[str]:
+def observation_columns(
+    names: Sequence[str], categories: Mapping[str, list[list[Any]]], scenarios: Sequence[str]
+) -> list[str]:
     columns = ["observation", "settled", "warnings", "fit_p_value", "misfit", "missing"]
+    columns += [f"model_is_{name}" for name in scenarios]
     for name in names:
         kinds = (
             [f"is_{value}" for _, value in categories[name]]
@@ -50,11 +53,17 @@ def observation_columns(names: Sequence[str], categories: Mapping[str, list[list
     return columns
 
 
+def own_fit(entry: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The test of fit; in a choice, that of the most probable model."""
+    fit, models = entry.get("goodness_of_fit"), entry.get("models")
+    return fit.get(max(models, key=models.get)) if fit and models else fit
+
+
 def observation_row(entry: Mapping[str, Any], columns: int) -> list[Any]:
     """From an entry of summary.json. It is filled up with None, where there is no posterior."""
     row = [entry["name"], entry.get("settled"), " ".join(entry["warning_kinds"])]
-    row += [entry.get("goodness_of_fit", {}).get("p_value"), " ".join(entry.get("misfit", []))]
-    row.append(len(entry.get("missing", [])))
+    row += [(own_fit(entry) or {}).get("p_value"), " ".join(entry.get("misfit", []))]
+    row += [len(entry.get("missing", [])), *entry.get("models", {}).values()]
     for found in entry["parameters"].values():
         numbers = found["mean"], found["sd"], *(found["quantiles"][level] for level in _QUANTILES.values())
         row += [*(found["probabilities"].values() if "probabilities" in found else numbers), found["settled"]]

@@ -15,8 +15,9 @@ from hpcabc.formats.names import clean
 from hpcabc.priors.prior import Prior
 from hpcabc.results import spreadsheets
 from hpcabc.results.parts import Part
-from hpcabc.results.record import PredictionRecord, Record, ValidationRecord
-from hpcabc.results.result import FORMAT_VERSION, AnyResult, Choice, Prediction, Result, Validation
+from hpcabc.results.posterior import MODEL
+from hpcabc.results.record import PredictionRecord, ValidationRecord
+from hpcabc.results.result import FORMAT_VERSION, AnyResult, Averaged, Choice, Prediction, Result, Validation
 from hpcabc.results.samples import (
     ZarrParts,
     damage_reported,
@@ -47,6 +48,14 @@ def _parts_of(result: Result) -> tuple[Array, Iterable[Part]]:
     return np.array([part.totals for part in parts]), parts
 
 
+def _write_subgroups(path: Path, result: Result) -> None:
+    scenarios = result.scenarios.values() if isinstance(result, Averaged) else ()
+    for kind, results in (("round", result.rounds), ("scenario", scenarios)):
+        for number, own in enumerate(results, 1):
+            write_samples(path / f"{kind}-{number}", own, *_parts_of(own))
+            _write_subgroups(path / f"{kind}-{number}", own)
+
+
 def _write_posteriors(result: Result, folder: Path) -> None:
     """In one pass over its parts."""
     (sizes, parts), names = _parts_of(result), result.parameter_names
@@ -63,11 +72,12 @@ def _write_posteriors(result: Result, folder: Path) -> None:
             observations.write(part.observations_csv.data)
             return part
 
-        draws.write(_header(["observation", *names]))
-        observations.write(_header(spreadsheets.observation_columns(names, result.categories)))
+        draws.write(_header(["observation", *[MODEL] * bool(result.scenario_names), *names]))
+        observations.write(
+            _header(spreadsheets.observation_columns(names, result.categories, result.scenario_names))
+        )
         write_samples(samples, result, sizes, map(written, parts))
-        for number, earlier in enumerate(result.rounds, 1):
-            write_samples(samples / f"round-{number}", earlier, *_parts_of(earlier))
+        _write_subgroups(samples, result)
         remove(folder / SAMPLES)
 
 
@@ -160,6 +170,9 @@ def read_from(folder: Path, result: Result) -> None:
     """From now on, a result that was saved there and lies on disk reads those files, and not its parts."""
     if stored := result.on_disk:
         stored.reader = ZarrParts(folder / SAMPLES, stored.sizes)
+    for number, own in enumerate(result.scenarios.values() if isinstance(result, Averaged) else (), 1):
+        if stored := own.on_disk:
+            stored.reader = ZarrParts(folder / SAMPLES / f"scenario-{number}", stored.sizes)
 
 
 def load(folder: str | os.PathLike[str]) -> AnyResult:
@@ -175,8 +188,7 @@ def load(folder: str | os.PathLike[str]) -> AnyResult:
         check_version(summary["format_version"], FORMAT_VERSION, path)
         settings, entries = summary["settings"], list(map(upgraded, summary["observations"]))
         if settings["command"] == "choose":
-            extra = summary.get("confusion"), summary.get("separation", {})
-            return Choice(entries, Record.from_settings(settings), *extra)
+            return Choice.from_summary(summary | {"observations": entries})
         if settings["command"] == "validate":
             own = summary["candidates"], summary["recommendation"], summary["warnings"]
             return Validation(

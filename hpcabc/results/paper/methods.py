@@ -13,6 +13,7 @@ from hpcabc.results.paper.references import Citations, Work
 from hpcabc.results.paper.wording import counted, joined
 from hpcabc.results.record import Record
 from hpcabc.results.result import AnyResult, Choice, Entry, Prediction, Result, Validation
+from hpcabc.results.spreadsheets import own_fit
 
 _MIXTURE = (
     "The best was an ensemble of mixture density networks {Papamakarios2016}, which was corrected by the "
@@ -99,7 +100,7 @@ def _checks(entries: Sequence[Entry]) -> Iterator[str]:
             f"Observed values of {joined(aside, 12)} were improbable under the model, given the other "
             "values, and were set aside."
         )
-    if len(entries) == 1 and (fit := answers.own_fit(entries[0])):
+    if len(entries) == 1 and (fit := own_fit(entries[0])):
         yield (
             f"A test of whether the model can produce the observed statistics gave p = {fit['p_value']:.2g}."
         )
