@@ -13,7 +13,7 @@ from hpcabc.errors import listing
 from hpcabc.results.highest_density import LEVEL
 from hpcabc.results.marginal_priors import NEXT_TO_NOTHING
 from hpcabc.results.posterior import Posterior
-from hpcabc.results.result import AnyResult, Choice, Entry, Prediction, Result, Validation
+from hpcabc.results.result import AnyResult, Averaged, Choice, Entry, Prediction, Result, Validation
 from hpcabc.results.rounding import Rounded, Rounder, in_one_notation, number, rounded
 
 _MOST_MODELS_ACROSS, _LARGEST_FACTOR = 8, 1000
@@ -111,6 +111,8 @@ def _spending(account: dict[str, Any]) -> str:
 def headline(posterior: Posterior) -> str:
     if posterior.error:
         return "No posterior."
+    if names := posterior.scenario_names:
+        return f"the average over {listing(names)}, weighted by their probabilities."
     if "estimator" in posterior.details:
         return f"{len(posterior.weights):,} draws from an estimator, which fits no rows near the observation."
     method = posterior.method
@@ -212,8 +214,22 @@ def density_table(posterior: Posterior) -> TextTable:
     return rows
 
 
+def _scenario_notes(posterior: Posterior) -> list[str]:
+    scenarios, lacking = posterior.details.get("scenarios", {}), dict[tuple[str, ...], list[str]]()
+    for name in posterior.parameter_names:
+        if len(having := tuple(key for key, one in scenarios.items() if name in one["parameters"])) < len(
+            scenarios
+        ):
+            lacking.setdefault(having, []).append(name)
+    return [
+        f"The estimates of {listing(names)} hold only under {' or '.join(having)}, which has the probability "
+        f"{probability(sum(map(posterior.details['models'].get, having)))}."
+        for having, names in lacking.items()
+    ]
+
+
 def density_notes(posterior: Posterior) -> list[str]:
-    """The point masses, and the parameters of which nothing was learned."""
+    """The point masses, and the parameters that only some scenarios have or of which nothing was learned."""
     estimates = posterior.estimates().items()
     masses = [
         f"{name} is exactly {number(value)} with probability {probability(share)}."
@@ -221,9 +237,12 @@ def density_notes(posterior: Posterior) -> list[str]:
         for value, share in one.get("point_masses", [])
     ]
     names = [name for name, one in estimates if one.get("learned", {}).get("amount") == NEXT_TO_NOTHING]
-    return masses + [
-        f"The data say next to nothing about {listing(names)}: the posterior is much like the prior."
-    ] * bool(names)
+    return (
+        _scenario_notes(posterior)
+        + masses
+        + [f"The data say next to nothing about {listing(names)}: the posterior is much like the prior."]
+        * bool(names)
+    )
 
 
 def overview_table(result: Result, most: int | None = None) -> TextTable:
@@ -379,12 +398,17 @@ def predictions_table(prediction: Prediction, most: int | None = None) -> TextTa
     return table if len(prediction.observations) > 1 else [row[1:] for row in table]
 
 
-def choice_overview(choice: Choice, most: int | None = None) -> list[str | TextTable]:
-    parts: list[str | TextTable] = [*verdict(choice.observations), *left_out(choice.observations)]
+def _probabilities(choice: Choice, most: int | None) -> list[str | TextTable]:
+    parts: list[str | TextTable] = []
     if any(entry["models"] for entry in choice.observations):
         parts += ["Model probabilities:", probabilities_table(choice, most)]
     if has_groups(choice):
         parts += ["Group probabilities:", probabilities_table(choice, most, "groups")]
+    return parts
+
+
+def choice_overview(choice: Choice, most: int | None = None) -> list[str | TextTable]:
+    parts = [*verdict(choice.observations), *left_out(choice.observations), *_probabilities(choice, most)]
     if len(rates := error_rate_table(choice, most)) > 1:
         parts += ["Error rates:", rates]
     if found := choice.confusion:
@@ -393,21 +417,22 @@ def choice_overview(choice: Choice, most: int | None = None) -> list[str | TextT
     return parts
 
 
+def _of_posterior(posterior: Posterior, chosen: Sequence[str | TextTable] = ()) -> list[str | TextTable]:
+    first = [
+        *verdict([posterior.checks]),
+        *left_out([posterior.checks]),
+        *chosen,
+        f"Posterior: {headline(posterior)}",
+    ]
+    if posterior.error:
+        return first
+    return [*first, estimates_table(posterior), "", density_table(posterior), *density_notes(posterior)]
+
+
 def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
     """What is printed of a result, but for its warnings."""
     if isinstance(result, Posterior):
-        estimates: list[str | TextTable] = [
-            estimates_table(result),
-            "",
-            density_table(result),
-            *density_notes(result),
-        ]
-        return [
-            *verdict([result.checks]),
-            *left_out([result.checks]),
-            f"Posterior: {headline(result)}",
-            *([] if result.error else estimates),
-        ]
+        return _of_posterior(result)
     if isinstance(result, Prediction):
         rest = sum(len(entry["outputs"]) for entry in result.observations) - 3 * _MOST_SHOWN
         more = [f"summary.json has {rest:,} more."] * (rest > 0)
@@ -416,15 +441,16 @@ def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
     if isinstance(result, Validation):
         return [validation_table(result), result.recommendation]
     if isinstance(result, Result):
+        chosen = _probabilities(result.choice, _MOST_SHOWN) if isinstance(result, Averaged) else []
         if len(result) == 1:
-            return overview(result[0])
+            return _of_posterior(result[0], chosen)
         entries = result.checks
         title = (
             f"Medians and 95% intervals for {min(len(result), _MOST_SHOWN)} of {len(result):,} observations"
             + ", with ? where one has not settled" * (not all(map(has_settled_intervals, entries)))
             + ":"
         )
-        return [*verdict(entries), *left_out(entries), title, overview_table(result, _MOST_SHOWN)]
+        return [*verdict(entries), *left_out(entries), *chosen, title, overview_table(result, _MOST_SHOWN)]
     return choice_overview(result, _MOST_SHOWN)
 
 

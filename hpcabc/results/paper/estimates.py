@@ -13,7 +13,7 @@ from hpcabc.formats.names import spreadsheet_safe
 from hpcabc.priors.labels import Labels
 from hpcabc.results import tables
 from hpcabc.results.highest_density import LEVEL
-from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
+from hpcabc.results.result import AnyResult, Averaged, Choice, Prediction, Result, Validation
 
 Row = dict[str, Any]
 MOST_OBSERVATIONS = 2000  # observations.csv has all
@@ -45,13 +45,22 @@ def _parameter_rows(entry: dict[str, Any], labels: Labels) -> Iterator[Row]:
         )
 
 
+def _posterior_rows(entry: dict[str, Any], labels: Labels) -> Iterator[Row]:
+    """The rows of an average come first, and have no model."""
+    if "scenarios" not in entry:
+        yield from _parameter_rows(entry, labels)
+        return
+    lead = {"observation": entry["name"], "model": "", "model_probability": ""}
+    yield from (lead | row for row in _parameter_rows(entry, labels))
+    for name, share in entry["models"].items():
+        own = lead | {"model": name, "model_probability": share}
+        yield from (own | row for row in _parameter_rows(entry["scenarios"][name], labels))
+
+
 def _rows(result: AnyResult) -> list[Row]:
     if isinstance(result, Result):
-        return [
-            row
-            for entry in itertools.islice(result.entries(), MOST_OBSERVATIONS)
-            for row in _parameter_rows(entry, result.record.labels)
-        ]
+        entries = itertools.islice(result.entries(), MOST_OBSERVATIONS)
+        return [row for entry in entries for row in _posterior_rows(entry, result.record.labels)]
     if isinstance(result, Validation):
         return result.rows()
     if isinstance(result, Prediction):
@@ -108,7 +117,18 @@ def _posteriors_table(result: Result) -> TextTable:
     return rows if len(result) > 1 else [row[1:] for row in rows]
 
 
+def _scenarios_table(result: Averaged) -> TextTable:
+    rows = []
+    for name, own in result.scenarios.items():
+        header, *body = _posteriors_table(own)
+        rows += [[name, *row] for row in body]
+    return [["Scenario", *header], *rows]
+
+
 def rounded_tables(result: AnyResult) -> list[TextTable]:
+    if isinstance(result, Averaged):
+        chosen = tables.probabilities_table(result.choice, MOST_OBSERVATIONS)
+        return [chosen, _posteriors_table(result), _scenarios_table(result)]
     if isinstance(result, Result):
         return [_posteriors_table(result)]
     if isinstance(result, Choice):

@@ -8,11 +8,12 @@ from hpcabc.formats.structure import layout_of
 from hpcabc.methods import METHODS
 from hpcabc.model_choice import CLASSIFIERS
 from hpcabc.results import answers
+from hpcabc.results.marginal_priors import MarginalPrior
 from hpcabc.results.paper import wording
 from hpcabc.results.paper.references import Citations, Work
 from hpcabc.results.paper.wording import counted, joined
 from hpcabc.results.record import Record
-from hpcabc.results.result import AnyResult, Choice, Entry, Prediction, Result, Validation
+from hpcabc.results.result import AnyResult, Averaged, Choice, Entry, Prediction, Result, Validation
 from hpcabc.results.spreadsheets import own_fit
 
 _MIXTURE = (
@@ -194,12 +195,16 @@ def _of_result(result: Result, cite: Citations) -> Iterator[str]:
     yield from _fit(result, cite)
     yield from _derived(result)
     yield from _checks(entries)
+    yield _scales(priors, names)
+
+
+def _scales(priors: dict[str, MarginalPrior], names: list[str]) -> str:
     logs = [name for name in names if priors[name].log]
     others = "the parameters' own scale" if len(logs) < len(names) else ""
     scales = " and otherwise on ".join(
         filter(None, [f"the log scale for {joined(logs, 100)}" * bool(logs), others])
     )
-    yield f"Modes and 95% highest posterior density (HPD) intervals were taken on {scales}."
+    return f"Modes and 95% highest posterior density (HPD) intervals were taken on {scales}."
 
 
 def _models(record: Record) -> Iterator[str]:
@@ -218,7 +223,7 @@ def _models(record: Record) -> Iterator[str]:
         yield f"The priors of {joined(names, 100)} were as follows: {text}."
 
 
-def _of_choice(choice: Choice, cite: Citations) -> Iterator[str]:
+def _comparison(choice: Choice, cite: Citations) -> Iterator[str]:
     record, entries = choice.record, answers.entries_of(choice)
     models = [name for table in record.tables for name in table["models"]]
     yield f"We compared the models {joined(models, 100)} by approximate Bayesian computation"
@@ -254,7 +259,41 @@ def _of_choice(choice: Choice, cite: Citations) -> Iterator[str]:
             f"In cross-validation, the true model was chosen for {found['accuracy']:.0%} of {count:,} "
             "simulations."
         )
-    yield from _checks(entries) if entries else ()
+
+
+def _of_choice(choice: Choice, cite: Citations) -> Iterator[str]:
+    yield from _comparison(choice, cite)
+    yield from _checks(entries) if (entries := answers.entries_of(choice)) else ()
+
+
+def _estimation(result: Result, cite: Citations) -> Iterator[str]:
+    if result.rounds:
+        yield f"There were {len(result.rounds)} rounds, with {sum(one['rows'] for one in result.record.tables):,} simulations in all."
+        yield cite(_ROUNDS)
+    yield from _fit(result, cite)
+    yield from _derived(result)
+
+
+def _of_averaged(result: Averaged, cite: Citations) -> Iterator[str]:
+    """What holds under all the scenarios is said once."""
+    yield from _comparison(result.choice, cite)
+    priors = result[0].priors
+    names = [name for name, prior in priors.items() if prior.varies]
+    estimated = [result.record.labels.in_sentence(name) for name in names if name not in result.formulas]
+    yield f"We then estimated {joined(estimated, 100)} under each model that has them."
+    having: dict[str, list[str]] = {}
+    for name, own in result.scenarios.items():
+        for sentence in dict.fromkeys(_estimation(own, cite)):
+            having.setdefault(sentence, []).append(name)
+    yield from (text for text, models in having.items() if len(models) == len(result.scenarios))
+    for name in result.scenarios:
+        own_text = " ".join(
+            text for text, models in having.items() if name in models != result.scenario_names
+        )
+        yield from [f"Under {name}, {own_text[0].lower()}{own_text[1:]}"] if own_text else ()
+    yield "Each posterior was averaged over the models that have the parameter, by their probabilities."
+    yield from _checks(answers.entries_of(result))
+    yield _scales(priors, names)
 
 
 def _of_validation(validation: Validation, cite: Citations) -> Iterator[str]:
@@ -275,7 +314,13 @@ def _of_validation(validation: Validation, cite: Citations) -> Iterator[str]:
 
 def _of_prediction(prediction: Prediction, _cite: Citations) -> Iterator[str]:
     entries = prediction.observations
-    made = f"{wording.simulator(prediction.record.model)} at {entries[0]['draws']:,} draws from the posterior"
+    models = prediction.record.options.get("models")
+    simulator = (
+        f"{joined(models, 100)}, each by its probability,"
+        if models
+        else wording.simulator(prediction.record.model)
+    )
+    made = f"{simulator} at {entries[0]['draws']:,} draws from the posterior"
     yield f"We predicted by running {made}{' of each observation' * (len(entries) > 1)}"
     if failed := sum(entry["failed"] for entry in entries):
         yield f"{counted(failed, 'simulation')} failed, and the quantiles leave that out."
@@ -284,6 +329,7 @@ def _of_prediction(prediction: Prediction, _cite: Citations) -> Iterator[str]:
 def methods(result: AnyResult) -> Methods:
     writers: dict[type, Any] = {
         Result: _of_result,
+        Averaged: _of_averaged,
         Choice: _of_choice,
         Validation: _of_validation,
         Prediction: _of_prediction,

@@ -78,7 +78,8 @@ def _name_categories(axis: Any, posterior: Posterior, name: str) -> None:
 
 def _draw_marginal(panel: Any, final: Posterior, name: str, column: int, found: dict[str, Any]) -> None:
     prior, whole = final.priors[name], is_whole(final.priors[name].sample)
-    ends = weighted.quantiles(final.adjusted[:, column], final.weights, [0.002, 0.998])
+    values, weights = final.marginal(name)
+    ends = weighted.quantiles(values, weights, [0.002, 0.998])
     bins = round(np.clip(1.5 * final.effective_sample_size**0.5, 12, 40))
     edges = bin_edges(
         panel, *_reach(ends, prior.sample, log=prior.log), whole=whole, log=prior.log, bins=bins
@@ -87,9 +88,7 @@ def _draw_marginal(panel: Any, final: Posterior, name: str, column: int, found: 
     earlier = list(enumerate(final.rounds[:-1], 1))[-len(_EARLIER_ROUNDS) :]
     for (number, one), colour in zip(earlier, _EARLIER_ROUNDS, strict=False):
         histogram(panel, one.adjusted[:, column], one.weights, edges, color=colour, label=f"round {number}")
-    histogram(
-        panel, final.adjusted[:, column], final.weights, edges, color=BLUE, linewidth=2, label="posterior"
-    )
+    histogram(panel, values, weights, edges, color=BLUE, linewidth=2, label="posterior")
     if found["density_scale"] != "discrete":
         beneath = -0.04 * panel.get_ylim()[1]
         for piece in found["hpd"][str(LEVEL)]:
@@ -127,7 +126,8 @@ def marginals(
 
 
 def _scale_axis(panel: Any, which: str, posterior: Posterior, name: str, values: Array) -> None:
-    if posterior.priors[name].log and 0 < values.min() < values.max():
+    values = values[~np.isnan(values)]  # where a scenario lacks the parameter
+    if posterior.priors[name].log and len(values) and 0 < values.min() < values.max():
         log_axis(panel, which, values.min(), values.max())
     _name_categories(getattr(panel, f"{which}axis"), posterior, name)
 

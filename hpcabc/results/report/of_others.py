@@ -23,7 +23,7 @@ _ERROR_RATES = (
 )
 
 
-def _probability_blocks(choice: Choice) -> list[Block]:
+def probability_blocks(choice: Choice) -> list[Block]:
     if not (good := entries_of(choice)):
         return []
     table = tables.probabilities_table(choice, max(OPEN_ROWS, MOST_CELLS // len(good[0]["models"])))
@@ -45,7 +45,7 @@ def _probability_blocks(choice: Choice) -> list[Block]:
 
 def choice_blocks(choice: Choice) -> list[Block]:
     good, rates = entries_of(choice), tables.error_rate_table(choice, OPEN_ROWS)
-    blocks = [*_probability_blocks(choice), Block("How often is the choice wrong?", _ERROR_RATES, [rates])]
+    blocks = [*probability_blocks(choice), Block("How often is the choice wrong?", _ERROR_RATES, [rates])]
     if "discriminant" in choice.separation:
         text = (
             "The axes are those that best separate the models. An observation should lie among simulations."

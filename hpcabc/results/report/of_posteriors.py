@@ -69,7 +69,7 @@ def _contest_block(posterior: Posterior, prefix: str) -> Block:
     return Block(f"{prefix}What auto compared", lines=[text], tables=[table], folded=True)
 
 
-def _estimate_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
+def estimate_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
     densities = (
         "The HPD is the shortest set of values that holds 95% of the posterior. It and the mode "
         "depend on the "
@@ -118,7 +118,7 @@ def _raw_block(posterior: Posterior, prefix: str, suffix: str) -> Block:
     )
 
 
-def _check_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
+def check_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
     fit = posterior.details.get("goodness_of_fit")
     return [
         _raw_block(posterior, prefix, suffix),
@@ -142,7 +142,7 @@ def _check_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]
     ]
 
 
-def _overview_blocks(result: Result) -> list[Block]:
+def overview_blocks(result: Result) -> list[Block]:
     table = tables.overview_table(result, max(OPEN_ROWS, MOST_CELLS // (2 + len(result.parameter_names))))
     text = (
         "These are the medians and 95% intervals, with ? where one has not settled. "
@@ -165,13 +165,13 @@ def _overview_blocks(result: Result) -> list[Block]:
 def result_blocks(result: Result) -> list[Block]:
     telling = importance_block(result, "Which statistics tell of which parameter", "parameter")
     if len(result) == 1:
-        return [*_estimate_blocks(result[0], "", ""), telling, *_check_blocks(result[0], "", "")]
+        return [*estimate_blocks(result[0], "", ""), telling, *check_blocks(result[0], "", "")]
     good = [place for place, entry in enumerate(result.checks) if not entry["error"]]
-    blocks = [*_overview_blocks(result), telling]
+    blocks = [*overview_blocks(result), telling]
     if len(good) > DETAILED_OBSERVATIONS:
         good = good[:1]
         blocks.append(Block("One observation in detail", lines=["In Python, hpcabc.plots draws any other."]))
     for place in good:
         own = result[place], f"Observation {result[place].name}: ", f"-{place + 1}"
-        blocks += [*_estimate_blocks(*own), *_check_blocks(*own)]
+        blocks += [*estimate_blocks(*own), *check_blocks(*own)]
     return blocks

@@ -18,8 +18,9 @@ from hpcabc.results.record import PredictionRecord, Record
 from hpcabc.results.report import of_others
 from hpcabc.results.report.blocks import Block, layout
 from hpcabc.results.report.of_posteriors import OPEN_ROWS, result_blocks
+from hpcabc.results.report.of_scenarios import averaged_blocks
 from hpcabc.results.report.pictures import Drawing
-from hpcabc.results.result import AnyResult, Choice, Prediction, Result
+from hpcabc.results.result import AnyResult, Averaged, Choice, Prediction, Result
 from hpcabc.results.storage import FIGURE_PREFIX, PAPER, REPORT
 from hpcabc.results.tables import misfit_table, named_values
 
@@ -55,6 +56,8 @@ def _settings(record: Record) -> TextTable:
 
 
 def _title_and_blocks(result: AnyResult) -> tuple[str, list[Block]]:
+    if isinstance(result, Averaged):
+        return "Scenarios and their posterior", averaged_blocks(result)
     if isinstance(result, Result):
         return "Posterior", result_blocks(result)
     if isinstance(result, Choice):
