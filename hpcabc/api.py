@@ -15,10 +15,21 @@ from hpcabc.cluster.launch import under_launcher
 from hpcabc.declaring import explain_option
 from hpcabc.errors import InputError, suggestion, warning_log
 from hpcabc.estimators import is_estimator
-from hpcabc.job.loading import Job, JobLike, load_job, load_prior, options_of, prior_section
+from hpcabc.job.loading import (
+    JobLike,
+    Study,
+    about_scenario,
+    jobs_of,
+    load_job,
+    load_prior,
+    load_study,
+    options_of,
+    prior_section,
+    scenario_names,
+)
 from hpcabc.job.options import TRAINING_OPTIONS, ChoiceOptions, InferenceOptions, Kernel, Kind
 from hpcabc.results import storage
-from hpcabc.results.output import Output
+from hpcabc.results.output import Output, scenario_table
 from hpcabc.results.posterior import Posterior as Posterior
 from hpcabc.results.result import AnyResult, Choice, Prediction, Result, Validation
 from hpcabc.results.result import Averaged as Averaged
@@ -131,16 +142,20 @@ def simulate(
     *,
     simulations: int | None = None,
     part: str | tuple[int, int] | None = None,
+    model: str | None = None,
     allow_change: bool = False,
     walltime: str | float | None = None,
     ranks: int | None = None,
     cores: int | None = None,
-) -> Table:
+) -> Any:
     """Create, resume, repair or extend a table.
 
     `job` is a job file, or a mapping with the same keys. `simulations` replaces the job's number of rows,
     and `part` is (I, N) or "I/N" for one of N independent jobs. `walltime` is seconds, or text like "12h".
     `ranks` starts so many MPI ranks on this machine, and `cores` is the most cores to use.
+
+    It returns the `Table`. For a job with scenarios, `table` is a folder for all their tables, which are
+    returned by name, unless `model` names one.
 
     >>> import hpcabc
     >>> job = {
@@ -154,14 +169,16 @@ def simulate(
     (5000, True)
     """
 
-    def work(executor: Executor) -> Table:
-        def fill(loaded: Job) -> Table:
-            share = Part.parse(part)
-            return fill_table(
-                executor, loaded, Path(table), simulations, part=share, allow_change=allow_change
-            )
-
-        return learning_shapes(fill, load_job(job))
+    def work(executor: Executor) -> Table | dict[str, Table]:
+        fill = functools.partial(
+            fill_table, executor, simulations=simulations, part=Part.parse(part), allow_change=allow_change
+        )
+        loaded, tables = load_job(job, scenario=model) if model else load_study(job), {}
+        for name, own in jobs_of(loaded).items():
+            path = scenario_table(Path(table), name) if name else Path(table)
+            with about_scenario(name):
+                tables[name] = learning_shapes(functools.partial(fill, path=path), own)
+        return tables.get("", tables)
 
     return _carry_out(work, _Resources(walltime, ranks, cores), job)
 
@@ -216,6 +233,7 @@ def run(
     """Simulate and infer: all rounds of a job, with their tables and results in the folder `out`.
 
     `table` is a first-round table to reuse. The same call resumes a run that was stopped.
+    A job with scenarios gives an `Averaged`, and its `table` is a folder that `simulate` filled.
 
     An option that is None takes its value from the job's [inference] section, or else its default:
     {options}
@@ -236,8 +254,12 @@ def run(
     def work(executor: Executor) -> Result:
         from hpcabc.commands.run import run
 
-        loaded, first = load_job(job), None if table is None else Path(table)
+        loaded, first = load_study(job), None if table is None else Path(table)
         chosen, output = loaded.file.inference.updated(options), Output(out, overwrite=overwrite)
+        if isinstance(loaded, Study):
+            from hpcabc.commands.scenarios import run_scenarios
+
+            return run_scenarios(executor, loaded, chosen, output, first, allow_change=allow_change)
         return learning_shapes(
             lambda own: run(executor, own, chosen, output, first, allow_change=allow_change), loaded
         )
@@ -321,7 +343,8 @@ def infer(
     def work(executor: Executor) -> Result:
         from hpcabc.commands.infer import infer
 
-        loaded = None if job is None else load_job(job)
+        scenario = options.pop("model") if job is not None and scenario_names(job) else None
+        loaded = None if job is None else load_job(job, scenario=scenario)
         chosen = (loaded.file.inference if loaded else InferenceOptions()).updated(options)
         if estimator := _as_estimator(table):
             from hpcabc.commands.infer_stored import infer_stored
@@ -557,6 +580,7 @@ def predict(
     *,
     option: Mapping[str, Any] | None = None,
     draws: int | None = None,
+    model: str | None = None,
     overwrite: bool = False,
     report: bool = True,
     walltime: str | float | None = None,
@@ -567,6 +591,7 @@ def predict(
 
     `option` replaces some of [model.options]. Calls that differ only in that use the same draws and seeds,
     so their rows can be compared in pairs. `draws` is for each observation; by default, the result's own.
+    Each scenario of an `Averaged` is drawn by its probability, unless `model` names one.
 
     >>> import hpcabc
     >>> job = {
@@ -584,7 +609,7 @@ def predict(
         from hpcabc.commands.predict import predict
 
         output = Output(out, overwrite=overwrite)
-        return predict(executor, result, job, dict(option or {}), draws, output, report=report)
+        return predict(executor, result, job, dict(option or {}), draws, model, output, report=report)
 
     return _answer(work, _Resources(walltime, ranks, cores), job)
 
@@ -647,7 +672,11 @@ def summarise(job: JobLike, out: PathLike | None = None) -> "pd.DataFrame":
     def work(_: Executor) -> "pd.DataFrame":
         from hpcabc.commands.summarise import observed_statistics, write_statistics
 
-        statistics = observed_statistics(loaded := load_job(job))
+        jobs, each = jobs_of(load_study(job)), []
+        for name, loaded in jobs.items():
+            with about_scenario(name):
+                each.append(observed_statistics(loaded))
+        statistics = each[0]
         if out is not None:
             write_statistics(statistics, loaded, Path(out))
         return statistics

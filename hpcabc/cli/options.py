@@ -66,6 +66,7 @@ cores = click.option(
 allow_change = click.option(
     "--allow-change", is_flag=True, help="Add to a table although the simulator or prior changed."
 )
+scenario = click.option("--model", metavar="NAME", help="Take only this scenario of the job.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
 part = click.option("--part", metavar="I/N", help="Do the I-th of N shares, beside other independent jobs.")
 prior = click.option(

@@ -20,7 +20,9 @@ def _all_but(names: tuple[str, ...]) -> set[str]:
 
 @click.command()
 @click.argument("job", type=options.PATH)
-@click.option("--table", type=options.PATH, required=True, help="The table's folder.")
+@click.option(
+    "--table", type=options.PATH, required=True, help="The table's folder, or one for all scenarios."
+)
 @click.option(
     "--simulations",
     type=click.IntRange(1),
@@ -28,6 +30,7 @@ def _all_but(names: tuple[str, ...]) -> set[str]:
     help="The number of rows in all, in place of the job's.",
 )
 @options.part
+@options.scenario
 @options.ranks
 @options.cores
 @options.allow_change
@@ -37,7 +40,9 @@ def simulate(api: Any, **given: Any) -> None:
     """Create, resume, repair or extend a table."""
     from hpcabc.simulation.filling import Part
 
-    show_table(api.simulate(**given), failures=Part.parse(given["part"]).parts == 1)
+    made = api.simulate(**given)
+    for table in made.values() if isinstance(made, dict) else [made]:
+        show_table(table, failures=Part.parse(given["part"]).parts == 1)
 
 
 @click.command()
@@ -166,6 +171,7 @@ def _option_values(
     metavar="N",
     help="The number of rows for each observation. By default, the result's own.",
 )
+@options.scenario
 @click.option("--report/--no-report", default=True, help="Write report.html and the files for a paper.")
 @options.ranks
 @options.cores

@@ -96,13 +96,14 @@ def export(
 @click.option(
     "--table", type=options.PATH, help="The table to compare with. A later round or a merged table needs it."
 )
+@options.scenario
 @once
-def replay(job: Path, row: int, table: Path | None) -> None:
+def replay(job: Path, row: int, table: Path | None, model: str | None) -> None:
     """Simulate one row again, with its own parameters and seed, for debugging."""
     from hpcabc.commands.replay import replay_row
     from hpcabc.job.loading import load_job
 
-    found = replay_row(load_job(job), table, row)
+    found = replay_row(load_job(job, scenario=model), table, row)
     click.echo(f"Row {row}, with {{seed}} = {found.program_seed}")
     for name, value in {**found.parameters, **(found.statistics or {})}.items():
         click.echo(f"  {name} = {value!r}")

@@ -9,6 +9,7 @@ from pathlib import Path
 from hpcabc.cluster.executor import Executor
 from hpcabc.commands.run import run
 from hpcabc.job.loading import Job
+from hpcabc.job.options import InferenceOptions
 from hpcabc.pipeline import Pipeline
 from hpcabc.priors.support import Restriction
 from hpcabc.results.output import Output
@@ -47,10 +48,12 @@ class FirstStages(Pipeline):
         raise StagesDone
 
 
-def run_stages(executor: Executor, job: Job, output: Output, table: Path | None, count: int) -> None:
+def run_stages(
+    executor: Executor, job: Job, options: InferenceOptions, output: Output, table: Path | None, count: int
+) -> None:
     def attempt(own: Job) -> None:
         kind = partial(FirstStages, left=reversed(range(count)))
         with suppress(StagesDone):
-            run(executor, own, job.file.inference, output, table, allow_change=False, kind=kind)
+            run(executor, own, options, output, table, allow_change=False, kind=kind)
 
     learning_shapes(attempt, job)

@@ -97,7 +97,7 @@ def _read(
         one, statistics=statistics, parameters=[], where=options.where, partial=options.partial, **place
     )
     description, warnings = describe_table(one, source)
-    return source, description, [caution.about(one.path.name) for caution in warnings]
+    return source, description, warnings
 
 
 def open_models(given: Tables, options: ChoiceOptions) -> Reference:
@@ -111,14 +111,16 @@ def open_models(given: Tables, options: ChoiceOptions) -> Reference:
     widest = widest_names(structure, [_statistic_names(one) for _, one in named])
     statistics = chosen_statistics(options, widest)
     sources, descriptions, warnings, rows = [], [], [], 0
-    for (_, one), own in zip(named, names, strict=True):
+    for (given_name, one), own in zip(named, names, strict=True):
         source, description, inherited = _read(
             one, statistics, structure, options, labels=tuple(map(models.index, own)), first_row=rows
         )
         rows += len(one) if isinstance(one, Table) else source.rows
         sources.append(padded(source, statistics))
         descriptions.append(description | {"models": own})
-        warnings += inherited
+        warnings += [
+            caution.about(given_name or description["path"].rpartition(os.sep)[2]) for caution in inherited
+        ]
     identity = digest([source.identity for source in sources])
     joined = replace(
         sources[0],

@@ -8,15 +8,17 @@ import numpy as np
 
 from hpcabc.cluster.executor import Executor
 from hpcabc.fitting.gathering import Gatherer
+from hpcabc.job.loading import about_scenario
 from hpcabc.job.options import PRESENTING_OPTIONS, InferenceOptions
-from hpcabc.priors.derived import Derivation
+from hpcabc.priors.derived import Derivation, formulas_within, require_a_scenario
 from hpcabc.priors.labels import Labels
 from hpcabc.priors.prior import Prior
+from hpcabc.results.averaging import average
 from hpcabc.results.derived import with_derived
 from hpcabc.results.marginal_priors import MarginalPrior, marginal_priors
 from hpcabc.results.output import Checkpoints
 from hpcabc.results.posterior import Posterior
-from hpcabc.results.result import Result
+from hpcabc.results.result import Averaged, Result
 
 _BLOCK = 200  # observations
 
@@ -53,10 +55,27 @@ class Presentation:
     def is_that_of(self, result: Result) -> bool:
         return [*result.formulas.items()] == [*self.formulas.items()] and result.record.labels == self.labels
 
+    def _of_scenarios(self, executor: Executor, result: Averaged, checkpoints: Checkpoints) -> Averaged:
+        """A scenario keeps the formulas of its own prior."""
+        scenarios, known = result.scenarios, result.fitted_names
+        own_names = {
+            key: [name for name in one.parameter_names if name in known] for key, one in scenarios.items()
+        }
+        require_a_scenario(self.formulas, list(own_names.values()))
+        found = {}
+        for key, one in scenarios.items():
+            formulas = {name: text for name, text in one.formulas.items() if name in known}
+            formulas |= formulas_within(self.formulas, own_names[key], known)
+            with about_scenario(key):
+                found[key] = Presentation(formulas, self.labels)(executor, one, checkpoints)
+        return average(found, result.choice, self.formulas)
+
     def __call__(self, executor: Executor, result: Result, checkpoints: Checkpoints) -> Result:
         """These take the place of what the result had."""
         if self.is_that_of(result):
             return result
+        if isinstance(result, Averaged):
+            return self._of_scenarios(executor, result, checkpoints)
         options = {key: one for key, one in result.record.options.items() if key not in PRESENTING_OPTIONS}
         options |= self.labels.stored() | ({"derive": dict(self.formulas)} if self.formulas else {})
         record, rounds = (

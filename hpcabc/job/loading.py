@@ -176,6 +176,11 @@ def load_study(job: JobLike) -> Job | Study:
     return jobs.get("") or Study(jobs, next(iter(files.values())).seed)
 
 
+def jobs_of(loaded: Job | Study) -> dict[str, Job]:
+    """By scenario. A job with none has one without a name."""
+    return loaded.jobs if isinstance(loaded, Study) else {"": loaded}
+
+
 def scenario_names(job: JobLike) -> list[str]:
     return list(filter(None, _read(job, {"prior": {}})[0]))
 

@@ -187,7 +187,9 @@ class InferenceOptions(FitOptions):
         None, "N", "The number of simulations for the posterior predictive check."
     )
     new_prior: Any = option(None, "FILE", "Give the posterior under this file's [prior] instead.")
-    model: str | None = option(None, "NAME", "Estimate within this model of a table with labels.")
+    model: str | None = option(
+        None, "NAME", "Estimate within this model of a labelled table, or scenario of --job."
+    )
     draws: Annotated[int, Rule(ge=1, le=10_000_000)] = option(
         1000, "N", "The number of equally weighted draws for each observation."
     )

@@ -54,6 +54,23 @@ class Derivation:
                 )
 
 
+def formulas_within(
+    formulas: Mapping[str, str], own: Collection[str], known: Collection[str]
+) -> dict[str, str]:
+    """Those that need only a scenario's `own` parameters, of all that are `known`."""
+    parents = Derivation(list(known), formulas).parents
+    return {name: text for name, text in formulas.items() if parents[name] <= {*own}}
+
+
+def require_a_scenario(formulas: Mapping[str, str], each: Sequence[Collection[str]]) -> None:
+    """`each` has the parameters of each."""
+    known = list(dict.fromkeys(name for own in each for name in own))
+    for name in formulas.keys() - {name for own in each for name in formulas_within(formulas, own, known)}:
+        raise InputError(
+            f"No scenario has all the parameters of {name} = {formulas[name]}. Use those of one scenario."
+        )
+
+
 def split_off_formulas(prior: Prior, stored: Collection[str]) -> tuple[Prior, dict[str, str]]:
     """The prior without the formulas and fixed values that a table lacks, and those.
 

@@ -28,6 +28,25 @@ _OWNER = ".hpcabc-owner.json"
 _WORK = ".hpcabc-work"
 _ROUNDS = "planned rounds"  # in the owner's file
 _JOBS = ".hpcabc-jobs.json"
+SCENARIOS = "scenarios"
+
+
+def scenario_folder(root: Path, name: str) -> Path:
+    """Any name stays within `root`."""
+    return root / re.sub(
+        r"[^\w +-]", lambda found: "".join(f"%{byte:02X}" for byte in found[0].encode()), name
+    )
+
+
+def scenario_folders(path: Path) -> list[Path]:
+    """Those that have been begun, in a run's folder or in one that `simulate` fills."""
+    root = path / SCENARIOS if (path / SCENARIOS).is_dir() else path
+    return sorted({found.parent for name in ("round-1.zarr", _OWNER) for found in root.glob(f"*/{name}")})
+
+
+def scenario_table(root: Path, name: str) -> Path:
+    """Its first round's, in a folder that has those of all scenarios."""
+    return Output(scenario_folder(root, name)).round_table(1)
 
 
 @dataclass(frozen=True)
@@ -66,6 +85,11 @@ class Output:
         self._overwrite = overwrite
         self.folder = None if folder is None else Path(folder).absolute()
         self.checkpoints = Checkpoints(self.folder and self.folder / _WORK)
+
+    def of_scenario(self, name: str) -> "Output":
+        """Each is a run of its own."""
+        assert self.folder
+        return Output(scenario_folder(self.folder / SCENARIOS, name), overwrite=self._overwrite)
 
     def _owner(self) -> dict[str, Any]:
         with suppress(OSError, ValueError, TypeError):
