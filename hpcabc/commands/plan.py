@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcabc.cautions import Caution
@@ -12,10 +12,12 @@ from hpcabc.commands.fit_costs import FitCost, slowness
 from hpcabc.display import Displayed, TextTable, byte_size, duration, rounded
 from hpcabc.errors import HpcabcError, InputError
 from hpcabc.fitting.reference import declared_structure, observations_for
-from hpcabc.job.loading import Job
+from hpcabc.job.loading import Job, Study, about_scenario, jobs_of
+from hpcabc.job.options import InferenceOptions
+from hpcabc.results.output import SCENARIOS, scenario_folder, scenario_table
 from hpcabc.simulation.filling import block_size_for
 from hpcabc.simulation.observed import with_observed
-from hpcabc.simulation.trial import try_rows
+from hpcabc.simulation.trial import Trial, try_rows
 from hpcabc.table.header import Header
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
@@ -113,50 +115,67 @@ def _suggest(
     }
 
 
-def plan(job: Job, seconds: float, longest: float) -> Costs:
-    tables = _tables(job)
-    trial = try_rows(job, tables[0], seconds, longest)
-    fits = _fits(job, trial.header, tables)
+def _timed(name: str, job: Job, seconds: float, longest: float) -> Trial:
+    with about_scenario(name):
+        return try_rows(job, _tables(job)[0], seconds, longest)
+
+
+def plan(loaded: Job | Study, seconds: float, longest: float) -> Costs:
+    """Scenarios share the seconds, and their costs add up."""
+    jobs = jobs_of(loaded)
+    tables, settings = _tables(first := next(iter(jobs.values()))), first.file.slurm
+    trials = [(job, _timed(name, job, seconds / len(jobs), longest)) for name, job in jobs.items()]
+    fits = [fit for job, trial in trials for fit in _fits(job, trial.header, tables)]
+    if fits and len(jobs) > 1:  # the choice costs about as much as the paper's networks on all the rows
+        fits.append(replace(fits[0], rows=tables[0] * len(jobs), options=InferenceOptions(method="nch")))
     factor = slowness() if fits else 1.0
     fit_seconds, slowest = (factor * sum(one.seconds(longest=hard) for one in fits) for hard in (False, True))
     fit_ranks = max((one.useful_ranks for one in fits), default=1)
-    blocks = sum(math.ceil(rows / block_size_for(job, trial.header)) for rows in tables)
-    busy, largest = (
-        sum(tables) * trial.row_seconds,
-        max([trial.memory_bytes, *(one.memory_bytes for one in fits)]),
+    blocks = sum(
+        math.ceil(rows / block_size_for(job, trial.header)) for job, trial in trials for rows in tables
     )
+    busy = sum(tables) * sum(trial.row_seconds for _, trial in trials)
+    values, count = sum(tables) * sum(trial.row_bytes for _, trial in trials), len(tables) * len(jobs)
+    rank_bytes = max(trial.memory_bytes for _, trial in trials)
+    largest = max([rank_bytes, *(one.memory_bytes for one in fits)])
     return Costs(
-        rows=sum(tables),
-        timed_rows=trial.rows,
-        core_seconds=busy * job.file.slurm.cpus_per_task,
+        rows=sum(tables) * len(jobs),
+        timed_rows=sum(trial.rows for _, trial in trials) * all(trial.rows for _, trial in trials),
+        core_seconds=busy * settings.cpus_per_task,
         fit_seconds=fit_seconds,
         longest_fit_seconds=slowest,
-        ranks=job.file.slurm.ranks,
-        wall_seconds=busy / job.file.slurm.ranks + fit_seconds,
-        disk_bytes=round(sum(tables) * trial.row_bytes + blocks * _BLOCK_BYTES + len(tables) * _TABLE_BYTES),
-        files=blocks * _BLOCK_FILES + len(tables) * _TABLE_FILES,
+        ranks=settings.ranks,
+        wall_seconds=busy / settings.ranks + fit_seconds,
+        disk_bytes=round(values + blocks * _BLOCK_BYTES + count * _TABLE_BYTES),
+        files=blocks * _BLOCK_FILES + count * _TABLE_FILES,
         memory_bytes=largest,
-        rank_memory_bytes=trial.memory_bytes,
-        slurm=_suggest(job, busy, slowest, fit_ranks, trial.memory_bytes, largest),
+        rank_memory_bytes=rank_bytes,
+        slurm=_suggest(first, busy, slowest, fit_ranks, rank_bytes, largest),
     )
 
 
-def overrun_warning(job: Job, tables: list[Path]) -> Caution | None:
-    """Whether simulating what these tables lack would outlast the job's requeues. It takes seconds."""
-    settings = job.file.slurm
+def _seconds_left(job: Job, tables: list[Path], longest: float) -> tuple[float, bool]:
+    """To simulate what these tables lack, and whether that is only a lower bound."""
+    settings, rounds = job.file.slurm, _tables(job)
+    done = sum(Table(path).finished for path in {path.resolve() for path in tables} if not is_vacant(path))
+    if done >= sum(rounds):
+        return 0, False
+    trial = try_rows(job, rounds[0], seconds=1, longest=longest)
+    shared = max(0, rounds[0] - done) if settings.array else 0
+    each = max(shared / (settings.array or 1), (sum(rounds) - done - shared) / settings.ranks)
+    return each * trial.row_seconds, not trial.rows
+
+
+def overrun_warning(loaded: Job | Study, out: Path, table: Path | None) -> Caution | None:
+    """Whether the simulations that are left would outlast the job's requeues. It takes seconds."""
+    settings, left = loaded.file.slurm, []
     limit, starts = time_limit_seconds(settings.time), settings.max_requeues + 1
-    with suppress(HpcabcError):  # the simulator may need modules or hardware that a login node lacks
-        rounds, distinct = _tables(job), {path.resolve() for path in tables}
-        done = sum(Table(path).finished for path in distinct if not is_vacant(path))
-        if not limit or done >= sum(rounds):
-            return None
-        trial = try_rows(job, rounds[0], seconds=1, longest=min(10, limit))
-        shared = max(0, rounds[0] - done) if settings.array else 0
-        each = max(shared / (settings.array or 1), (sum(rounds) - done - shared) / settings.ranks)
-        if (needed := each * trial.row_seconds) > limit * starts:
-            return Caution(
-                "too_little_time",
-                needed=f"{'about' if trial.rows else 'over'} {duration(needed)}",
-                allowed=duration(limit * starts),
-            )
-    return None
+    for name, job in jobs_of(loaded).items() if limit else ():
+        folder = scenario_folder(out / SCENARIOS, name) if name else out
+        given = [scenario_table(table, name) if name else table] if table else []
+        with suppress(HpcabcError):  # the simulator may need modules or hardware that a login node lacks
+            left.append(_seconds_left(job, [*given, *folder.glob("round-*.zarr")], min(10, limit)))
+    if (needed := sum(seconds for seconds, _ in left)) <= limit * starts:
+        return None
+    about = "over" if any(is_bound for _, is_bound in left) else "about"
+    return Caution("too_little_time", needed=f"{about} {duration(needed)}", allowed=duration(limit * starts))

@@ -7,7 +7,7 @@ from typing import Literal
 from hpcabc.cluster.slurm.site import JobState, job_states
 from hpcabc.display import Displayed, TextTable, duration, rounded
 from hpcabc.errors import InputError
-from hpcabc.results.output import Output
+from hpcabc.results.output import Output, scenario_folders
 from hpcabc.results.storage import SUMMARY
 from hpcabc.table.activity import activities
 from hpcabc.table.table import Table
@@ -72,13 +72,32 @@ def _in_words(states: dict[str, JobState]) -> dict[str, str]:
     return {job: state.words for job, state in states.items()}
 
 
+def _of_scenarios(folders: list[Path], output: Output, jobs: list[str], *, done: bool) -> Status:
+    """The stage is that of the scenario which is furthest behind, and the rows are those of all."""
+    each = []
+    for folder in folders:
+        own = Output(folder)
+        tables = own.round_tables(own.noted_jobs()[1])
+        each.append(_of_table(tables[-1], jobs) if tables else Status("waiting"))
+    latest = next((one for one in each if one.stage != "done"), each[-1])
+    is_fitted = all((folder / SUMMARY).exists() for folder in folders)
+    is_fitting = latest.stage == "done" and output.is_owned and not (done and is_fitted)
+    totals = {
+        key: sum(getattr(one, key) for one in each) for key in ("rows_done", "rows_wanted", "rows_failed")
+    }
+    return replace(latest, stage="fitting" if is_fitting else latest.stage, **totals)  # type: ignore[arg-type]
+
+
 def status(path: Path) -> Status:
     if (path / "zarr.json").exists():
         return _of_table(Table(path), [])
     output = Output(path)
     jobs, first = output.noted_jobs()
-    tables = output.round_tables(first)
     done = (path / SUMMARY).exists()
+    is_folder = first and not (first / "zarr.json").exists()
+    if folders := scenario_folders(path) or (scenario_folders(first) if first and is_folder else []):
+        return _of_scenarios(folders, output, jobs, done=done)
+    tables = [] if is_folder else output.round_tables(first)
     if not (tables or done or output.is_owned or jobs):
         raise InputError(
             f"{path} is neither a table nor a folder of results. Give what --table or --out named."

@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,18 +12,22 @@ from hpcabc.cluster.slurm.limits import check_limits
 from hpcabc.cluster.slurm.scripts import render_script, share_of_gpus, submit_script
 from hpcabc.cluster.slurm.site import check_array, mpi_plugin
 from hpcabc.commands.fit_costs import FitCost
+from hpcabc.commands.scenarios import checked_scenarios
 from hpcabc.errors import InputError, LoadingError, SimulatorError, log
 from hpcabc.files import write_atomically
 from hpcabc.fitting.preflight import check_inference
-from hpcabc.job.loading import Job
-from hpcabc.job.schema import SlurmSection
-from hpcabc.results.output import Output
+from hpcabc.fitting.presenting import Presentation
+from hpcabc.job.loading import Job, Study, about_scenario, jobs_of
+from hpcabc.job.options import InferenceOptions
+from hpcabc.job.schema import JobFile, SlurmSection
+from hpcabc.results.output import SCENARIOS, Output, scenario_folders, scenario_table
 from hpcabc.rounds.steering import step_rows
 from hpcabc.rows import count
 from hpcabc.simulation.filling import Part, missing_within
 from hpcabc.simulation.observed import for_observation
 from hpcabc.simulation.predictive import ROWS_A_TASK, predictive_size
 from hpcabc.simulation.provenance import check_same_model, header_for
+from hpcabc.table.header import Header
 from hpcabc.table.store import is_vacant
 from hpcabc.table.table import Table
 
@@ -38,39 +43,75 @@ def _plugin(settings: SlurmSection) -> str | None:
 
 class _Checked(NamedTuple):
     first_rows: int | None = None  # of a first round that is less than the job's total
-    fit: FitCost | None = None
+    fits: Sequence[FitCost] = ()  # of one round, for each scenario
+
+
+def _cost(
+    header: Header, options: InferenceOptions, rows: int, observations: int, *, is_given: bool
+) -> _Checked:
+    if options.steered:
+        return _Checked(None if is_given else step_rows(rows, header, options, observations))
+    return _Checked(None, [FitCost.of(header, options, rows, observations)])
+
+
+def _rows_of(job: Job, table: Path | None) -> tuple[int, bool]:
+    """Of its first round, and whether those of a table that exists."""
+    given = None if table is None or is_vacant(table) else check_same_model(table, job)
+    if (rows := job.file.table.simulations if given is None else len(given)) is None:
+        raise InputError("Say how many rows to make: add simulations to [table].")
+    return rows, given is not None
 
 
 def _check_job(job: Job, table: Path | None, first: Path) -> _Checked:
     """Now, and not after the queue."""
-    given = None if table is None or is_vacant(table) else check_same_model(table, job)
-    if (rows := job.file.table.simulations if given is None else len(given)) is None:
-        raise InputError("Say how many rows to make: add simulations to [table].")
-    options, infers = job.file.inference, job.file.observed is not None
+    (rows, is_given), options, infers = (
+        _rows_of(job, table),
+        job.file.inference,
+        job.file.observed is not None,
+    )
     header = header_for(job := for_observation(job, first, options) if infers else job)
     if not infers:
         return _Checked()
     observations = len(check_inference(job, header, options, rows, runs_here=False))
-    if options.steered:
-        return _Checked(step_rows(rows, header, options, observations) if given is None else None)
-    return _Checked(None, FitCost.of(header, options, rows, observations))
+    Presentation.checked(options, job.prior.names, job.prior, job.later_formulas)
+    return _cost(header, options, rows, observations, is_given=is_given)
 
 
-def _ranks_by_stage(job: Job, fit: FitCost | None) -> list[int]:
-    """For each round's table and fit, and for the predictive check.
+def _check_study(study: Study, tables: Path | None, out: Path) -> _Checked:
+    if study.file.observed is None:
+        for name, job in study.jobs.items():
+            with about_scenario(name):
+                _check_job(job, tables and scenario_table(tables, name), out)
+        return _Checked()
+    each = []
+    for one in checked_scenarios(study, study.file.inference, out, tables, runs_here=False).values():
+        rows, is_given = _rows_of(one.job, one.given)
+        each.append(_cost(one.header, one.options, rows, len(one.observed), is_given=is_given))
+    first_rows = min((one.first_rows for one in each if one.first_rows), default=None)
+    return _Checked(first_rows, [fit for one in each for fit in one.fits])
+
+
+def _ranks_by_stage(file: JobFile, fits: Sequence[FitCost]) -> list[int]:
+    """For each round's tables and fits, and for the predictive check.
 
     Each change of size means another wait in the queue, so it must save a core for an hour.
     """
-    settings, options = job.file.slurm, job.file.inference
-    if not fit:
+    settings, options = file.slurm, file.inference
+    if not fits:
         return [settings.ranks]
-    fitting = min(settings.ranks, settings.fit_tasks or fit.useful_ranks)
-    idle = (settings.ranks - fitting) * settings.cpus_per_task * fit.seconds()
+    fitting = min(settings.ranks, settings.fit_tasks or max(fit.useful_ranks for fit in fits))
+    idle = (settings.ranks - fitting) * settings.cpus_per_task * sum(fit.seconds() for fit in fits)
     if not settings.fit_tasks and idle < _WORTH_A_JOB:
         return [settings.ranks]
-    simulations = fit.observations * predictive_size(options.predictive, round(fit.rows), fit.observations)
+    observations = fits[0].observations
+    simulations = observations * predictive_size(options.predictive, round(fits[0].rows), observations)
     checking = min(settings.ranks, max(fitting, math.ceil(simulations / ROWS_A_TASK)))
     return [settings.ranks, fitting] * options.round_count + [checking]
+
+
+def _is_complete(job: Job | Study, table: Path) -> bool:
+    paths = (scenario_table(table, name) if name else table for name in jobs_of(job))
+    return all(not is_vacant(path) and Table(path).complete for path in paths)
 
 
 def _with_ranks(settings: SlurmSection, ranks: int) -> dict[str, object]:
@@ -81,17 +122,20 @@ def _with_ranks(settings: SlurmSection, ranks: int) -> dict[str, object]:
     return {"nodes": nodes, "tasks": ranks, "gpus": share_of_gpus(settings.gpus, nodes, settings.nodes)}
 
 
-def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> dict[str, str]:
+def write_scripts(job: Job | Study, job_file: Path, out: Path, table: Path | None) -> dict[str, str]:
     """Scripts by file name, each to start after the one before."""
     settings, out = job.file.slurm, out.absolute()
-    first, infers = (table or Output(out).round_table(1)).absolute(), job.file.observed is not None
+    own_first = out / SCENARIOS if isinstance(job, Study) else Output(out).round_table(1)
+    first, infers = (table or own_first).absolute(), job.file.observed is not None
     try:
-        rows, fit = _check_job(job, table, first)
+        rows, fits = (
+            _check_study(job, table, out) if isinstance(job, Study) else _check_job(job, table, first)
+        )
     except (LoadingError, SimulatorError) as error:
         if not settings.gpus or (job.file.inference.steered and (settings.array or table)):
             raise
         log.warning(f"Warning: The job was not checked, since its simulator may need the GPU. Here: {error}")
-        rows, fit = _Checked()
+        rows, fits = _Checked()
     first_rows = ("--simulations", rows) if rows else ()
     if settings.array:
         check_array(settings.array)
@@ -121,12 +165,12 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
     scripts = {}
     if settings.array:
         scripts["array.sbatch"] = script("array", first, *simulate)
-    elif not infers or (table is not None and (is_vacant(table) or not Table(table).complete)):
+    elif not infers or (table is not None and not _is_complete(job, table)):
         scripts["simulate.sbatch"] = script("pipeline", first, *simulate)
     if infers:
         reuse = () if table is None else ("--table", first)
         given = job_file.absolute(), "--out", out, *reuse
-        sizes = _ranks_by_stage(job, fit)
+        sizes = _ranks_by_stage(job.file, fits)
         for stage, (ranks, following) in enumerate(itertools.pairwise(sizes), 1):
             if ranks != following and not (stage == 1 and (scripts or table)):
                 name = f"{'simulate' if stage % 2 else 'fit'}-{(stage + 1) // 2}.sbatch"
@@ -135,7 +179,7 @@ def write_scripts(job: Job, job_file: Path, out: Path, table: Path | None) -> di
     return scripts
 
 
-def submit(job: Job, scripts: dict[str, str], out: Path, table: Path | None) -> dict[str, str]:
+def submit(job: Job | Study, scripts: dict[str, str], out: Path, table: Path | None) -> dict[str, str]:
     """Keeps the scripts in `out`, beside their logs. Returns each one's job id."""
     out.mkdir(parents=True, exist_ok=True)
     ids: dict[str, str] = {}
@@ -150,8 +194,8 @@ def submit(job: Job, scripts: dict[str, str], out: Path, table: Path | None) -> 
 def finished_work(path: Path, part: Part) -> int:
     """A number that grows as a table or an output folder does: finished rows and fits."""
     if not (path / "zarr.json").exists():
-        rounds = (finished_work(table, part) for table in path.glob("round-*.zarr"))
-        return sum(rounds) + Output(path).checkpoints.count()
+        within = [*path.glob("round-*.zarr"), *scenario_folders(path)]
+        return sum(finished_work(one, part) for one in within) + Output(path).checkpoints.count()
     table = Table(path)
     own_rows = part.lanes(table).rows_of(part.lane, len(table))
     return count(own_rows) - count(missing_within(table, own_rows))
