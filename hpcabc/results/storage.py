@@ -122,7 +122,8 @@ def _parsed(cells: tuple[str, ...]) -> Array:
 def _read_predictions(path: Path, record: PredictionRecord) -> dict[str, Array]:
     with path.open(encoding="utf-8", newline="") as file:
         _, *rows = csv.reader(file)
-    names = [*(Prior(record.prior).names if record.prior else ()), *record.statistics]
+    parameters = Prior(record.prior).names if record.prior else record.options.get("columns", [])
+    names = [*parameters, *record.statistics]
     return dict(zip(names, map(_parsed, list(zip(*rows, strict=True))[1:]), strict=True))
 
 
