@@ -24,6 +24,7 @@ from hpcabc.model_choice.chooser import prior_probabilities
 from hpcabc.model_choice.groups import groups_of
 from hpcabc.priors.derived import require_a_scenario
 from hpcabc.priors.labels import Labels
+from hpcabc.priors.variables import Categorical
 from hpcabc.results.averaging import average
 from hpcabc.results.output import SCENARIOS, Output, scenario_table
 from hpcabc.results.posterior import MODEL
@@ -87,14 +88,14 @@ def _require_same_data(scenarios: Mapping[str, Scenario], options: InferenceOpti
         each = [chosen_statistics(options, own.header.statistic_names) for own in (first, one)]
         if odd := sorted({*widest_names(structure, each)} ^ {*widest_names(structure, each[::-1])}):
             raise InputError(
-                f"The scenarios '{first_name}' and '{name}' differ in the statistics {listing(odd)}. Let both "
-                "return the same, or name those that they share with --statistics."
+                f"The scenarios '{first_name}' and '{name}' differ in the statistics {listing(odd)}. Let "
+                "both return the same, or name those that they share with --statistics."
             )
         is_plain = not structure  # or the records that a table has room for may differ
         if one.header.structure != first.header.structure or (is_plain and one.observed != first.observed):
             raise InputError(
-                f"The scenarios '{first_name}' and '{name}' see the observed data differently, so they cannot "
-                "be compared. Give them the same summary and structure."
+                f"The scenarios '{first_name}' and '{name}' see the observed data differently, so they "
+                "cannot be compared. Give them the same summary and structure."
             )
 
 
@@ -104,9 +105,8 @@ def _require_same_meanings(scenarios: Mapping[str, Scenario], options: Inference
     for one in scenarios.values():
         for name, variable in one.job.prior.variables.items():
             units.setdefault(name, set()).update(filter(None, [one.job.prior.labels.unit_of(name)]))
-            kinds.setdefault(name, set()).add(
-                any(isinstance(value, str | bool) for value in variable.entry.get("values", ()))
-            )
+            values = variable.values if isinstance(variable, Categorical) else ()
+            kinds.setdefault(name, set()).add(any(isinstance(value, str | bool) for value in values))
     for name in (name for name in units if len(units[name]) > 1 or len(kinds[name]) > 1):
         cause = (
             f"has the units {listing(sorted(units[name]))}"
@@ -132,7 +132,7 @@ def checked_scenarios(
     allow_change: bool = False,
     runs_here: bool = True,
 ) -> dict[str, Scenario]:
-    """All that can be found wrong before the first table. Each scenario that has no rows is simulated once."""
+    """All that can be found wrong before the first table. A scenario with no rows is simulated once."""
     if options.together:
         raise InputError(
             "Scenarios cannot be compared with --together. Declare the outcomes a set with structure."

@@ -52,7 +52,7 @@ def _split_at_colon(value: object) -> object:
 
 def _named_texts(value: Any) -> object:
     """From a mapping, or from NAME=TEXT or a list of those."""
-    items = _one_or_many(value)
+    items: Any = _one_or_many(value)
     pairs = [str(item).partition("=")[::2] for item in items] if isinstance(items, list | tuple) else None
     if pairs is None and not isinstance(value, Mapping):
         return value

@@ -11,7 +11,7 @@ KEYS = ("label", "unit")
 
 
 def _by_name(key: str, given: object, name: str, elements: list[str]) -> dict[str, str]:
-    texts = given if isinstance(given, list | tuple) and elements != [name] else [given]
+    texts: Any = given if isinstance(given, list | tuple) and elements != [name] else [given]
     if not all(isinstance(text, str) for text in texts) or len(texts) not in (1, len(elements)):
         raise InputError(f"'{key}' is {given!r}. Give a text in quotes, or one for each element of a vector.")
     return dict(zip(elements if len(texts) > 1 else [name], texts, strict=True))

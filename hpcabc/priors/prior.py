@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.arrays import column_names, element_names
+from hpcabc.arrays import Shape, column_names, element_names
 from hpcabc.errors import InputError, listing
 from hpcabc.expressions import Expression
 from hpcabc.priors.labels import Labels, without_labels
@@ -43,7 +43,7 @@ class Prior:
             raise InputError(
                 'The prior is empty. Add a parameter: theta = { distribution = "uniform", low = 0, high = 1 }'
             )
-        self.shapes = {}  # of the vectors
+        self.shapes: dict[str, Shape] = {}  # of the vectors
         for name, entry in given.items():
             with _about(name):
                 self.shapes |= {name: shape} if (shape := shape_of(entry)) else {}

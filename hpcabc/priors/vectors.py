@@ -93,7 +93,7 @@ class _MultivariateNormal:
 
 def _joint(entry: Entry) -> _Dirichlet | _MultivariateNormal | None:
     kind = str(entry.get("distribution")).removeprefix("scipy.stats.").removeprefix("scipy.")
-    joint = {"dirichlet": _Dirichlet, "multivariate_normal": _MultivariateNormal}.get(kind)
+    joint: Any = {"dirichlet": _Dirichlet, "multivariate_normal": _MultivariateNormal}.get(kind)
     return joint({**entry, "distribution": kind}) if joint else None
 
 

@@ -224,7 +224,7 @@ class Posterior(Displayed):
     def _of_sample(self) -> dict[str, dict[str, Any]]:
         if not self.scenario_names:
             return self._of_columns(self.parameter_names, self.adjusted, self.weights)
-        found = {}
+        found: dict[str, dict[str, Any]] = {}
         for name in self.parameter_names:
             values, weights = self.marginal(name)
             found |= self._of_columns([name], values[:, None], weights)

@@ -78,7 +78,7 @@ class RowTransformer:
         """Returns whether all were made. A row that had failed stays so."""
         old, done = self._stored(span), 0
         new, failures = np.full((len(old), len(self.summary.columns)), np.nan), dict(old.failures)
-        has_failed = np.isnan(old.statistics).all(axis=1).tolist()
+        has_failed = list(np.isnan(old.statistics).all(axis=1).flat)
         try:
             for offset, data in enumerate(self._data(old.statistics.astype(float))):
                 try:

@@ -140,7 +140,11 @@ class PersistentSimulator(Simulator):
             hint = "the program has never answered, so does it flush its output?"
             raise RowFailure(f"{failure.reason}; {hint}", failure.detail) from None
         self._has_answered = True
-        if isinstance(answer, dict) and "error" in answer and not answer.keys() >= set(self._names or [None]):
+        if (
+            isinstance(answer, dict)
+            and "error" in answer
+            and not (self._names and {*self._names} <= {*answer})
+        ):
             raise RowFailure(str(answer["error"]))
         return answer
 

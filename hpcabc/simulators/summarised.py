@@ -28,7 +28,7 @@ def _rows_of(batch: Any, rows: int) -> Sequence[Any]:
         if isinstance(batch, tuple):
             return list(map(getattr(batch, "_make", tuple), each))
         return [dict(zip(names, values, strict=True)) for values in each]
-    if not np.iterable(batch) or len(batch) != rows:
+    if not hasattr(batch, "__len__") or getattr(batch, "shape", None) == () or len(batch) != rows:
         raise InputError(
             f"The simulator's output cannot be cut into the {rows:,} rows of its batch, for the summary. "
             "Return an array or a list with an item for each row, or a mapping of those."

@@ -268,7 +268,8 @@ def _of_choice(choice: Choice, cite: Citations) -> Iterator[str]:
 
 def _estimation(result: Result, cite: Citations) -> Iterator[str]:
     if result.rounds:
-        yield f"There were {len(result.rounds)} rounds, with {sum(one['rows'] for one in result.record.tables):,} simulations in all."
+        rows = sum(one["rows"] for one in result.record.tables)
+        yield f"There were {len(result.rounds)} rounds, with {rows:,} simulations in all."
         yield cite(_ROUNDS)
     yield from _fit(result, cite)
     yield from _derived(result)
