@@ -209,3 +209,19 @@ def test_a_run_in_stages_of_different_sizes_ends_as_an_unbroken_one(slurm, tmp_p
     assert (printed.count("Fitting round 1"), printed.count("Fitting round 2")) == (3, 1), printed
     unbroken = hpcabc.run(job, tmp_path / "unbroken")[0]
     assert summary(tmp_path / "job-results")[0]["parameters"] == json.loads(json.dumps(unbroken.estimates()))
+
+
+@pytest.mark.slow
+def test_scenarios_through_an_array_and_stages_end_as_an_unbroken_run(slurm, tmp_path):
+    scenarios = "[models.narrow]\n[models.wide]\nprior.x = { distribution = 'normal', mean = 0, sd = 3 }\n"
+    rest = (
+        f"{INFERENCE}{scenarios}[choice]\nmethod = 'mnlogistic'\n[slurm]\nnodes = 2\nfit_tasks = 1\narray = 2"
+    )
+    job = write_job(tmp_path, table="simulations = 1000", rest=rest)
+    assert cli("submit", job, env=slurm.env).count("Submitted") == 4
+    slurm.drain()
+    assert "Results are in" in logs(tmp_path / "job-results"), logs(tmp_path / "job-results")
+    unbroken = hpcabc.run(job, tmp_path / "unbroken")[0]
+    (entry,) = summary(tmp_path / "job-results")
+    assert entry["parameters"] == json.loads(json.dumps(unbroken.estimates()))
+    assert entry["models"] == unbroken.details["models"]
