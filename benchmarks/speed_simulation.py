@@ -105,6 +105,27 @@ def batched(folder):
     )
 
 
+def transform(folder, rows=10_000_000):
+    (folder / "stats.py").write_text(
+        "def summarise(data, rng):\n"
+        "    return {'range': data['q19'] - data['q0'], 'noisy': data['q10'] + rng.normal()}\n"
+    )
+    command("simulate", QUEUE_JOB, table=folder / "old", simulations=rows, ranks=2)
+    summary = f"{folder}/stats.py:summarise"
+    one, two = (
+        command(
+            "transform", folder / "old", summary=summary, table=folder / str(ranks), ranks=ranks, cores=ranks
+        )
+        for ranks in (1, 2)
+    )
+    report(
+        f"transform of {rows:,} queue rows",
+        "under 1 GB; two ranks 1.6 times as fast as one",
+        f"one rank: {one}; two: {two}, {one.seconds / two.seconds:.2f} times as fast",
+        f"equal tables: {Table(folder / '1').digest == Table(folder / '2').digest}",
+    )
+
+
 def _rows_alone(folder):
     rng = np.random.default_rng(1)
     thetas = rng.exponential(50, SINGLE_ROWS).tolist()
@@ -322,6 +343,7 @@ def bookkeeping(folder):
 
 ROWS = [
     batched,
+    transform,
     row_overhead,
     other_languages,
     expansion,
