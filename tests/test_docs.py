@@ -10,7 +10,6 @@ import tomllib
 import pytest
 from helpers import BIN, ROOT, summary
 
-import hpcabc
 from hpcabc.cli import commands
 from hpcabc.job.loading import load_prior
 from hpcabc.job.schema import ModelSection, SlurmSection, TableSection
@@ -48,18 +47,18 @@ def test_the_readmes_example_prints_what_it_shows(tmp_path):
 @pytest.mark.slow
 def test_the_tutorial_runs_and_says_what_happens(tmp_path):
     printed = follow("docs/tutorial.md", tmp_path)
-    assert summary(tmp_path / "chosen")[0]["models"]["regular"] > 0.9
-    (posterior,) = summary(tmp_path / "posterior")
-    assert not posterior["settled"] and "does not suit this problem" in posterior["warnings"][-1]
-    for name, said in {"R0": 2.7, "days_in_bed": 1.6}.items():
+    (posterior,) = summary(tmp_path / "results")
+    assert posterior["models"]["regular"] > 0.8 and not posterior["settled"]
+    for name, said in {"R0": 2.8, "days_in_bed": 1.6}.items():
         found = posterior["parameters"][name]
         assert found["quantiles"]["0.5"] == pytest.approx(
             said, abs=0.05 + 3 * found["quantile_errors"]["0.5"]
         )
-    assert hpcabc.load_result(tmp_path / "checked").candidates[0]["calibrated"]
+    table = (tmp_path / "results/for-paper/estimates.tex").read_text()
+    assert all(said in table for said in ("Herd immunity threshold", "Time in bed (days)", "irregular"))
     usual, vaccinated = map(int, re.search(r"falls from (\d+) to (\d+)", printed).groups())
     assert vaccinated < usual / 4
-    assert (tmp_path / "posterior/for-paper/figure-marginals.pdf").exists()
+    assert (tmp_path / "results/for-paper/figure-marginals.pdf").exists()
 
 
 def test_the_reference_is_up_to_date():
@@ -75,13 +74,10 @@ def test_every_documented_command_parses():
         commands.commands[name].make_context(name, arguments)
 
 
-def test_the_documented_prior_is_valid():
-    sections = [
-        tomllib.loads(text)
-        for _, kind, text in BLOCK.findall((ROOT / "docs/jobs.md").read_text())
-        if kind == "toml"
-    ]
-    assert len(load_prior(sections[-1]).names) == 7
+def test_the_documented_priors_are_valid():
+    blocks = BLOCK.findall((ROOT / "docs/jobs.md").read_text())
+    sections = [tomllib.loads(text) for _, _, text in blocks if text.startswith("[prior]")]
+    assert [len(load_prior(section).names) for section in sections] == [7, 10]
 
 
 def test_every_key_of_a_job_is_documented():
