@@ -108,7 +108,7 @@ def batched(folder):
 def transform(folder, rows=10_000_000):
     (folder / "stats.py").write_text(
         "def summarise(data, rng):\n"
-        "    return {'range': data['q19'] - data['q0'], 'noisy': data['q10'] + rng.normal()}\n"
+        "    return {'range': data['max'] - data['min'], 'noisy': data['q10'] + rng.normal()}\n"
     )
     command("simulate", QUEUE_JOB, table=folder / "old", simulations=rows, ranks=2)
     summary = f"{folder}/stats.py:summarise"
