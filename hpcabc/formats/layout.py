@@ -222,6 +222,7 @@ def _try_separator(lines: list[Line], separator: str) -> tuple[tuple[float, ...]
         sum(map(bool, names)) > 1 or numeric > 0.5,
         not any(map(_is_number, names)),
         numeric,
+        not any(cell.endswith((",", ";")) for row in rows for cell in row[:-1]),  # which may pass for numbers
     )
     return score, replace(layout, header_line=header[0][0] if header else 0)
 

@@ -10,6 +10,7 @@ from helpers import cli, write_job
 
 from hpcabc import InputError
 from hpcabc.formats import delimited
+from hpcabc.formats.data_files import read_data
 from hpcabc.formats.observations import read_observations
 from hpcabc.formats.opening import open_sheet
 
@@ -111,6 +112,12 @@ def test_broken_tables_are_explained(tmp_path, monkeypatch, content, message):
     (path := tmp_path / "t.csv").write_text(content)
     with pytest.raises(InputError, match=f"t.csv.*{message}"):
         read(path)
+
+
+@pytest.mark.parametrize("separator", [", ", "; ", ",\t"])
+def test_a_comma_after_a_whole_number_separates_columns(tmp_path, separator):
+    (path := tmp_path / "counts.csv").write_text("day,ill\n1,3\n2,8\n".replace(",", separator))
+    assert {name: [*column] for name, column in read_data(path).items()} == {"day": [1, 2], "ill": [3, 8]}
 
 
 def test_a_cut_gzip_file(tmp_path):
