@@ -88,6 +88,32 @@ SENTENCES = {
     "predictive_failed": "The simulator failed at every draw from the posterior. Check both.",
     "changed_job": "The table's {what} changed after {rows:,} rows were simulated (--allow-change). If that "
     "altered the model, the posterior mixes two models.",
+    # Genomes
+    "relative_scale": "The data are SNPs with no mutation rate, so sizes and times are known only relative "
+    "to each other. Their scale comes from the prior, or from a value that the demes file fixes.",
+    "linked_sites": "{share:.0%} of the SNPs lie within {distance:,} bases of the one before, but they are "
+    "simulated as independent, so the posterior is too narrow. Add the option thin = {distance}, or give a "
+    "mutation_rate so that whole loci are simulated.",
+    "linked_loci": "About {share:.0%} of the sequence lies within {distance:,} bases of another locus, but "
+    "loci are simulated as independent, so the posterior is too narrow. Raise locus_length, or give a mask "
+    "of loci that lie apart.",
+    "few_genealogies": "The {snps:,} SNPs are simulated on only {genealogies:,} genealogies, which adds "
+    "noise, so the posterior is somewhat too wide. Raise the option genealogies if you have the time.",
+    "reference_as_ancestral": "The VCF gives no ancestral alleles (AA), so REF was taken for them. A "
+    "reference genome or the commoner allele is often not ancestral, and the posterior is then wrong. Use "
+    'folded = true, or say ancestral = "REF" if it truly is.',
+    "other_ploidy": "The VCF's calls have {found} gene copies, and population sizes count diploid "
+    "individuals. Give the option ploidy, to say which is right for your organism.",
+    "absent_samples": "These samples of {file} are not in the VCF: {names}.",
+    "unlisted_samples": "These samples of the VCF are not in {file}, and were left out: {names}.",
+    "all_callable": "All {bases:,} bases of the VCF's contigs were taken to be sequenced. If fewer were, the "
+    "sizes and times come out too small. Give a mask, or callable_length.",
+    "invariant_loci": "The VCF declares no contigs, so loci without a variable site are not counted, and the "
+    "sizes come out too large. Give the number that were sequenced as the option loci.",
+    "empty_contigs": "The VCF has no site on {names}, which count as sequenced, so the sizes come out too "
+    "small. Give a mask without them, or with the VCF's names for them.",
+    "impossible_histories": "About {share:.0%} of the prior's draws make an impossible history, and their "
+    "rows fail ({reason}). {remedy}",
     # Tables and files
     "unfinished_table": "The table is unfinished: {used:,} of its {rows:,} rows were used. Rows that "
     "finished out of turn were left out, since they favour parameters that simulate quickly.",
@@ -157,6 +183,16 @@ class Caution:
         steps = advice(STEPS.get(self.kind, []), self.facts.get("done", ()))
         sentence = facts.get("sentence") or f"{SENTENCES[self.kind].format_map(facts)} {steps}".strip()
         return f"{facts['about']}: {sentence}" if "about" in facts else sentence
+
+
+def about_each(by_subject: Mapping[str, list[Caution]]) -> list[Caution]:
+    """Each with its subject, but for those that several subjects all have, which are said once."""
+    texts = [{*map(str, own)} for own in by_subject.values()]
+    shared = set.intersection(*texts) if len(texts) > 1 else set()
+    found = (
+        one if str(one) in shared else one.about(name) for name, own in by_subject.items() for one in own
+    )
+    return [*{str(one): one for one in found}.values()]
 
 
 def as_stored(cautions: Iterable[Caution]) -> dict[str, list[str]]:
