@@ -1,5 +1,6 @@
 """Choosing the reader for a user's file."""
 
+import os
 from pathlib import Path
 
 from hpcabc.errors import InputError, suggestion
@@ -42,3 +43,8 @@ def open_sheet(location: str | Path, named_format: str | None = None, *, header:
     sheet = READERS[kind or "text"].open(path, header or member)
     dialects = (reader.dialect(sheet) for reader in READERS.values() if kind in (None, "excel"))
     return next(filter(None, dialects), sheet)
+
+
+def is_vcf(observed: object) -> bool:
+    suffixes = ".vcf", ".vcf.gz", ".vcf.bgz", ".bcf", ".bcf.gz"
+    return isinstance(observed, str | os.PathLike) and os.fspath(observed).lower().endswith(suffixes)
