@@ -15,6 +15,7 @@ from hpcabc.cluster.launch import under_launcher
 from hpcabc.declaring import explain_option
 from hpcabc.errors import InputError, suggestion, warning_log
 from hpcabc.estimators import is_estimator
+from hpcabc.formats.opening import is_vcf
 from hpcabc.job.loading import (
     JobLike,
     Study,
@@ -36,6 +37,7 @@ from hpcabc.results.result import Averaged as Averaged
 from hpcabc.results.samples import MOST_READ
 from hpcabc.simulation.filling import Part, fill_table
 from hpcabc.simulation.shapes import learning_shapes
+from hpcabc.simulators.coalescent import with_genetics
 from hpcabc.simulators.hosting import caller_left_as_it_was
 from hpcabc.table.table import Table
 
@@ -173,7 +175,7 @@ def simulate(
         fill = functools.partial(
             fill_table, executor, simulations=simulations, part=Part.parse(part), allow_change=allow_change
         )
-        loaded, tables = load_job(job, scenario=model) if model else load_study(job), {}
+        loaded, tables = with_genetics(load_job(job, scenario=model) if model else load_study(job)), {}
         for name, own in jobs_of(loaded).items():
             path = scenario_table(Path(table), name) if name else Path(table)
             with about_scenario(name):
@@ -254,7 +256,7 @@ def run(
     def work(executor: Executor) -> Result:
         from hpcabc.commands.run import run
 
-        loaded, first = load_study(job), None if table is None else Path(table)
+        loaded, first = with_genetics(load_study(job)), None if table is None else Path(table)
         chosen, output = loaded.file.inference.updated(options), Output(out, overwrite=overwrite)
         if isinstance(loaded, Study):
             from hpcabc.commands.scenarios import run_scenarios
@@ -344,21 +346,22 @@ def infer(
         from hpcabc.commands.infer import infer
 
         scenario = options.pop("model") if job is not None and scenario_names(job) else None
-        loaded = None if job is None else load_job(job, scenario=scenario)
+        loaded, data = None if job is None else load_job(job, scenario=scenario), observed
+        if loaded and is_vcf(observed):
+            loaded, data = loaded.observing(Path(observed).absolute()), None
+        loaded = loaded and with_genetics(loaded)
         chosen = (loaded.file.inference if loaded else InferenceOptions()).updated(options)
         if estimator := _as_estimator(table):
             from hpcabc.commands.infer_stored import infer_stored
 
             if prior is not None or parameters is not None:
                 raise InputError("An estimator has its prior and its parameters already. Drop those options.")
-            return infer_stored(
-                executor, estimator, observed, chosen, Output(out, overwrite=overwrite), loaded
-            )
+            return infer_stored(executor, estimator, data, chosen, Output(out, overwrite=overwrite), loaded)
         if isinstance(wanted := chosen.new_prior, str) and loaded and new_prior is None:
             wanted = loaded.folder / wanted
         chosen = chosen.updated({"new_prior": None if wanted is None else prior_section(wanted)})
         given = _several(parameters), load_prior(prior), loaded
-        return infer(executor, table, observed, chosen, Output(out, overwrite=overwrite), *given)
+        return infer(executor, table, data, chosen, Output(out, overwrite=overwrite), *given)
 
     return _answer(work, _Resources(walltime, ranks, cores), job)
 
@@ -672,7 +675,7 @@ def summarise(job: JobLike, out: PathLike | None = None) -> "pd.DataFrame":
     def work(_: Executor) -> "pd.DataFrame":
         from hpcabc.commands.summarise import observed_statistics, write_statistics
 
-        jobs, each = jobs_of(load_study(job)), []
+        jobs, each = jobs_of(with_genetics(load_study(job))), []
         for name, loaded in jobs.items():
             with about_scenario(name):
                 each.append(observed_statistics(loaded))

@@ -43,6 +43,7 @@ def describe(table: Table) -> dict[str, Any]:
         "parameter_names": table.parameter_names,
         "statistic_names": table.statistic_names,
         "structure": header.structure,
+        "design": header.design,
         "model_names": table.model_names,
         "seeds": [stream["seed"] for stream in header.streams],
         "prior": header.prior,

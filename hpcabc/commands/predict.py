@@ -34,6 +34,7 @@ from hpcabc.rows import Array, Rows, finite_rows
 from hpcabc.simulation.filling import fill_table
 from hpcabc.simulation.provenance import header_for
 from hpcabc.simulation.shapes import learning_shapes
+from hpcabc.simulators.coalescent import with_genetics
 from hpcabc.table.header import Header, now, software_versions
 from hpcabc.table.store import checksum
 from hpcabc.table.table import Table
@@ -275,7 +276,9 @@ def _forecasts(
             completed = partial(forecast_section, _fitted_prior(own))
             job = load_job(job_like, completed, name or model if has_scenarios else None)
             with about_scenario(name):
-                forecasts.append(_forecast(name, own, good, owners == code, _with_options(job, options)))
+                forecasts.append(
+                    _forecast(name, own, good, owners == code, with_genetics(_with_options(job, options)))
+                )
     if len({frozenset(one.job.file.model.statistics or ()) for one in forecasts} - {frozenset()}) > 1:
         raise InputError(
             "The scenarios of the job that predicts name different statistics. Give them the same."

@@ -14,6 +14,7 @@ from hpcabc.fitting.reweighting import Reweighting
 from hpcabc.formats.frames import object_columns
 from hpcabc.formats.names import choose_columns, require_distinct
 from hpcabc.formats.observations import Observation, as_one, read_observations
+from hpcabc.formats.opening import is_vcf
 from hpcabc.formats.raw_observations import read_raw_observations
 from hpcabc.formats.structure import Structure, array_columns, check_structure, layout_of, widest_names
 from hpcabc.job.options import FitOptions, InferenceOptions
@@ -120,6 +121,11 @@ def observations_for(
     observed: Any, whole: list[str], structure: Structure, options: FitOptions, names: list[str] | None = None
 ) -> Sequence[Observation]:
     """`whole` are all the table's statistics. Others than the chosen `names` may be given too."""
+    if is_vcf(observed):
+        raise InputError(
+            f'{observed} is a VCF, which only a job with simulator = "coalescent" can read. Give that job, '
+            "or the statistics that `hpcabc summarise JOB` writes."
+        )
     if layout := layout_of(structure, names := names or chosen_statistics(options, whole)):
         found = read_raw_observations(observed, layout, names, options.encoding, whole)
     else:
@@ -138,7 +144,7 @@ def describe_table(table: Table, source: Source) -> tuple[dict[str, Any], list[C
         "rows": source.rows,
         "origin": header.origin,
         "round": header.round,
-        **{key: value for key in ("labels", "summaries") if (value := getattr(header, key))},
+        **{key: value for key in ("labels", "summaries", "design") if (value := getattr(header, key))},
     }
     return description | {"seed": header.seed, "job": header.job, "versions": header.versions}, warnings
 

@@ -50,6 +50,7 @@ class Job:
     stored_in_order: bool = False  # whether its table has rows from before named tuples were matched by name
     draws: Array | None = None  # parameters to simulate at, in place of draws from the prior
     later_formulas: dict[str, str] = field(default_factory=dict)  # of its [prior], which its table lacks
+    coalescent: Any = None  # its model, once `with_genetics` has read its files
 
     def for_parameters(self, stored: Collection[str]) -> "Job":
         """For a table that has these."""
@@ -80,6 +81,9 @@ class Job:
         known = {name: kind for name, kind in structure.items() if name in names}
         model = model.model_copy(update={"structure": model.structure | known})
         return replace(self, file=self.file.model_copy(update={"model": model}))
+
+    def observing(self, observed: Any) -> "Job":
+        return replace(self, file=self.file.model_copy(update={"observed": observed}))
 
     def batch_size(self, default: int = _DEFAULT_BATCH) -> int:
         return self.file.model.batch_size or min(default, self.file.table.block_size or default)

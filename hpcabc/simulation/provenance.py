@@ -49,6 +49,7 @@ def header_for(job: Job, restriction: Restriction | None = None) -> Header:
             simulator_parts=simulator.parts(),
             matches_names=True,
             structure=dict(job.file.model.structure),
+            design=job.coalescent.design.described() if job.coalescent else {},
         )
     if restriction is None:
         return header
@@ -86,7 +87,21 @@ def _simulator_differences(table: Table, wanted: Header) -> list[str]:
     return table.header.simulator_differences(wanted, table.store.ledger.own_state())
 
 
+def _other_design(table: Table, wanted: Header) -> InputError | None:
+    theirs, ours = table.header.design, wanted.design
+    if not (theirs and ours) or theirs == ours:
+        return None
+    keys = (key for key in ours if theirs.get(key) != ours[key] and key != "checksum")
+    what = "; ".join(f"{key}: {theirs.get(key, 'none')} there, and {ours[key]} here" for key in keys)
+    return InputError(
+        f"{table.path} was simulated for data of another design ({what or 'other loci or missing calls'}), "
+        "so its noise is not that of these data. Nothing was changed. Simulate a new table for them."
+    )
+
+
 def _changed(table: Table, wanted: Header, changed: list[str]) -> InputError:
+    if refusal := _other_design(table, wanted):
+        return refusal
     remedy = "Use a new table, or pass --allow-change if the change does not alter the model."
     parts = listing(filter(None, _simulator_differences(table, wanted)), 3)
     return _refusal(
@@ -100,7 +115,9 @@ def model_changes(table: Table, wanted: Header) -> list[str]:
     for kind in ("parameter", "statistic"):
         theirs, ours = getattr(found, f"{kind}_names"), getattr(wanted, f"{kind}_names")
         if theirs != ours:
-            raise _refusal(table, f"its {kind}s are {listing(theirs)}, and the job's are {listing(ours)}")
+            raise _other_design(table, wanted) or _refusal(
+                table, f"its {kind}s are {listing(theirs)}, and the job's are {listing(ours)}"
+            )
     differences = {
         "prior": found.prior not in (None, wanted.prior),
         "simulator": _simulator_differences(table, wanted),
@@ -179,6 +196,7 @@ def claim(table: Table, wanted: Header, dtype: str, *, allow_change: bool) -> No
                 prior=wanted.prior,
                 simulator_fingerprint=wanted.simulator_fingerprint,
                 simulator_parts=wanted.simulator_parts,
+                design=wanted.design,
                 batch_size=found.batch_size if same_kind and table.blocks else wanted.batch_size,
             )
         )

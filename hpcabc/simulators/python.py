@@ -14,6 +14,7 @@ from hpcabc.files import digest
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
 from hpcabc.simulators.builtin import BUILTINS
+from hpcabc.simulators.coalescent import COALESCENT
 from hpcabc.simulators.imports import load_function
 from hpcabc.simulators.outputs import Expected, Outputs
 from hpcabc.simulators.parts import parts_of
@@ -67,7 +68,7 @@ class PythonSimulator(Simulator):
     def _use_builtin(self, name: str, job: Job) -> int:
         if name not in BUILTINS:
             raise InputError(
-                f"Unknown simulator '{name}'. {suggestion(name, BUILTINS)} "
+                f"Unknown simulator '{name}'. {suggestion(name, [*BUILTINS, COALESCENT])} "
                 'A function of your own is written "model.py:simulate".'
             )
         builtin = BUILTINS[name]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcabc.cautions import Caution
 from hpcabc.errors import InputError
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
@@ -46,8 +47,11 @@ class SummarisedSimulator(Simulator):
             job, file=job.file.model_copy(update={"model": model}), shapes=None, found_statistics=None
         )
         self._simulator = build(own)
-        self.statistic_names, self.warnings = self._summary.columns, self._summary.warnings
-        self.batch_size = self._simulator.batch_size
+        self.statistic_names, self.batch_size = self._summary.columns, self._simulator.batch_size
+
+    @property
+    def warnings(self) -> Sequence[Caution]:  # type: ignore[override]
+        return [*self._simulator.warnings, *self._summary.warnings]
 
     @property
     def in_doubt(self) -> bool:  # type: ignore[override]

@@ -6,6 +6,7 @@ from typing import Any
 from hpcabc.cluster.child import Child, ChildDied
 from hpcabc.job.loading import Job
 from hpcabc.rows import Array
+from hpcabc.simulators.coalescent import CoalescentSimulator
 from hpcabc.simulators.protocol import RowFailure, Simulator
 from hpcabc.simulators.python import PythonSimulator
 from hpcabc.simulators.seeds import Call
@@ -13,7 +14,8 @@ from hpcabc.simulators.summarised import SummarisedSimulator
 
 
 def python_simulator(job: Job) -> Simulator:
-    return SummarisedSimulator(job, PythonSimulator) if job.file.model.summary else PythonSimulator(job)
+    kind = CoalescentSimulator if job.coalescent else PythonSimulator
+    return SummarisedSimulator(job, kind) if job.file.model.summary else kind(job)
 
 
 class _Reporting:

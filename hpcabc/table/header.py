@@ -54,6 +54,7 @@ class Header:
     simulator_parts: dict[str, str] | None = None  # for a function given from Python, by their paths
     matches_names: bool = False  # False for a table whose named tuples were stored in their own order
     structure: dict[str, str] = field(default_factory=dict)  # "set" or "series", by the name of an array
+    design: dict[str, Any] = field(default_factory=dict)  # what a coalescent took from its data
     round: int = 1
     support: list[dict[str, Any]] | None = None
     observation: dict[str, float] | None = None  # what the support was made for
