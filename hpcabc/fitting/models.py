@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from hpcabc.cautions import Caution
+from hpcabc.cautions import Caution, about_each
 from hpcabc.errors import InputError, listing
 from hpcabc.files import digest
 from hpcabc.fitting.reference import (
@@ -110,7 +110,8 @@ def open_models(given: Tables, options: ChoiceOptions) -> Reference:
     )
     widest = widest_names(structure, [_statistic_names(one) for _, one in named])
     statistics = chosen_statistics(options, widest)
-    sources, descriptions, warnings, rows = [], [], [], 0
+    sources, descriptions, rows = [], [], 0
+    by_table: dict[str, list[Caution]] = {}
     for (given_name, one), own in zip(named, names, strict=True):
         source, description, inherited = _read(
             one, statistics, structure, options, labels=tuple(map(models.index, own)), first_row=rows
@@ -118,9 +119,7 @@ def open_models(given: Tables, options: ChoiceOptions) -> Reference:
         rows += len(one) if isinstance(one, Table) else source.rows
         sources.append(padded(source, statistics))
         descriptions.append(description | {"models": own})
-        warnings += [
-            caution.about(given_name or description["path"].rpartition(os.sep)[2]) for caution in inherited
-        ]
+        by_table[given_name or description["path"].rpartition(os.sep)[2]] = inherited
     identity = digest([source.identity for source in sources])
     joined = replace(
         sources[0],
@@ -136,7 +135,7 @@ def open_models(given: Tables, options: ChoiceOptions) -> Reference:
     shares_noise = any(isinstance(one, Table) and one.header.shared_noise for _, one in named)
     return Reference(
         joined,
-        warnings=warnings,
+        warnings=about_each(by_table),
         descriptions=descriptions,
         shares_noise=shares_noise,
         structure=structure,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.cautions import Caution, from_stored
+from hpcabc.cautions import Caution, about_each, from_stored
 from hpcabc.diagnostics.settling import Verdict
 from hpcabc.formats.structure import under_names
 from hpcabc.job.options import PRESENTING_OPTIONS
@@ -154,13 +154,16 @@ class _Averager:
 
 def _warnings(choice: Entry, posteriors: Mapping[str, Posterior]) -> list[Caution]:
     """Those of the choice, and of each scenario that is probable enough to matter."""
-    found = from_stored(choice)
-    for name, posterior in posteriors.items():
-        own = from_stored(posterior.checks) if choice["models"][name] > _MATTERS / len(posteriors) else []
-        found += [
-            one.about(name) for one in own if not {str(one), str(one.about(name))} & {*choice["warnings"]}
+    each = {
+        name: [
+            one
+            for one in from_stored(posterior.checks)
+            if not {str(one), str(one.about(name))} & {*choice["warnings"]}
         ]
-    return found
+        for name, posterior in posteriors.items()
+        if choice["models"][name] > _MATTERS / len(posteriors)
+    }
+    return [*from_stored(choice), *about_each(each)]
 
 
 def _record(results: Mapping[str, Result], choice: Choice, formulas: Mapping[str, str]) -> FitRecord:
