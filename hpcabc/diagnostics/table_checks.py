@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpcabc.arrays import split_element
 from hpcabc.cautions import Caution
 from hpcabc.rows import Array, finite_rows
 from hpcabc.selection.records import Survey
@@ -73,7 +74,9 @@ def no_signal_warning(found: Survey) -> list[Caution]:
 def table_warnings(
     found: Survey, parameter_names: Sequence[str], statistic_names: Sequence[str], *, whole_prior: bool = True
 ) -> list[Caution]:
-    constant = [name for name, scale in zip(statistic_names, found.scale, strict=True) if scale == 0]
+    each = zip(statistic_names, found.scale, found.median, strict=True)
+    # A spectrum or a matrix often has cells that are empty by its nature.
+    constant = [name for name, scale, value in each if scale == 0 and (value or not split_element(name)[1])]
     unused = [Caution("constant_statistics", names=constant)]
     return [
         *failure_warning(found, parameter_names),
