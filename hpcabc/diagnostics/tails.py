@@ -135,10 +135,12 @@ def predictive_check(
     alarm is the same for any number of statistics.
     """
     tails = tail_probabilities(simulated, observed)
-    low, high = np.quantile(simulated, [0.025, 0.975], axis=0)
+    each = np.array(
+        [tails, *np.quantile(simulated, [0.025, 0.975], axis=0), simulated.mean(axis=0)]
+    ).T.tolist()
     details = {
-        name: {"p_value": float(tails[i]), "low": float(low[i]), "high": float(high[i])}
-        for i, name in enumerate(names)
+        name: dict(zip(("p_value", "low", "high", "mean"), own, strict=True))
+        for name, own in zip(names, each, strict=True)
     }
     failing = []
     if len(simulated) >= 100:

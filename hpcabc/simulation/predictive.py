@@ -27,6 +27,7 @@ from hpcabc.summaries.raw_gaps import RawGaps
 
 _DEFAULT_SIMULATIONS = 200
 _DEFAULT_SHARE_OF_TABLE = 0.05  # the most that the checks of all observations may cost by default
+_FOR_A_SPECTRUM = 20  # simulations, which a report needs to draw the predicted one
 ROWS_A_TASK = 4
 _NO_ROUND = 0  # so that these simulations share no noise with any table's
 
@@ -73,12 +74,26 @@ def predictive_size(asked: int | None, rows: int, observations: int) -> int:
     return _DEFAULT_SIMULATIONS * is_affordable if asked is None else asked
 
 
+def _add_histories(job: Job, result: Result) -> None:
+    """The medians together may make no possible history, and the draw nearest to them then stands in."""
+    result.read_all()
+    for posterior in (one for one in result if not one.error):
+        draws, median = posterior.draws, weighted.quantiles(posterior.adjusted, posterior.weights, [0.5])[0]
+        nearest = np.argsort((np.abs(draws - median) / (draws.std(axis=0) + 1e-300)).sum(axis=1))
+        candidates = [job.prior.columns(values) for values in (median, *draws[nearest[:20]])]
+        posterior.details["genetics"] = job.coalescent.illustration(candidates)
+        posterior.warn(*job.coalescent.file_cautions)
+
+
 def add_predictive_checks(
     executor: Executor, job: Job, result: Result, observations: Sequence[Observation], size: int | None
 ) -> None:
     """Add to each posterior's details and warnings, from `size` simulations or the default number."""
     record = result.record
-    if not (size := predictive_size(size, record.usable_rows, len(result))):
+    least = _FOR_A_SPECTRUM * bool(job.coalescent and size is None and len(result) == 1)
+    if job.coalescent:
+        _add_histories(job, result)
+    if not (size := max(least, predictive_size(size, record.usable_rows, len(result)))):
         return
     result.read_all()
     pairs = zip(result, observations, strict=True)

@@ -66,6 +66,29 @@ def _priors(record: Record) -> Iterator[str]:
         yield "The simulations had been drawn from another prior, and were reweighted to this one."
 
 
+def _genetics(record: Record, cite: Citations) -> Iterator[str]:
+    if not (design := (table := record.tables[0]).get("design")):
+        return
+    yield cite(
+        "Histories were written in the Demes format {Gower2022}, and simulated with msprime {Baumdicker2022}."
+    )
+    copies = [f"{count} gene copies from {name}" for name, count in design["gene copies"].items()]
+    size = (
+        f"{design['SNPs']:,} unlinked SNPs"
+        if "SNPs" in design
+        else f"{design['loci']:,} loci with {design['callable bases']:,} callable bases in all"
+    )
+    yield (
+        f"Like the data, each simulation had {size}, for {joined(copies, 100)}. It was given the data's "
+        f"missing calls ({design['missing calls']}), and passed through the same filters."
+    )
+    form = "folded" if table["job"]["model"]["options"].get("folded", True) else "unfolded"
+    sizes = joined([*map(str, design["projection"].values())], 100)
+    yield f"Spectra were {form}, and projected to {sizes} copies."
+    if "SNPs" in design:
+        yield "With no mutation rate, sizes and times are known only relative to each other."
+
+
 def _rows_and_statistics(record: Record) -> Iterator[str]:
     if layout := layout_of(record.options.get("structure", {}), record.statistics):
         parts = [f"the {array.kind} {array.name}" for array in layout.arrays]
@@ -134,6 +157,7 @@ def _simulations(result: Result, cite: Citations) -> Iterator[str]:
             f"{'In the first round,' if rounds else 'Of those,'} {first.failed_rows:,} failed and "
             "were left out."
         )
+    yield from _genetics(record, cite)
     yield from _priors(record)
     if rounds or record.tables[0].get("round", 1) > 1:
         yield cite(_ROUNDS)
@@ -228,6 +252,7 @@ def _comparison(choice: Choice, cite: Citations) -> Iterator[str]:
     models = [name for table in record.tables for name in table["models"]]
     yield f"We compared the models {joined(models, 100)} by approximate Bayesian computation"
     yield from _models(record)
+    yield from _genetics(record, cite)
     odds = record.options.get("model_prior")
     yield (
         f"The prior odds were {wording.in_words(odds)}."

@@ -28,7 +28,8 @@ class Work:
     @property
     def in_list(self) -> str:
         where = self.place + f" {self.volume}" * bool(self.volume) + f": {self.pages}" * bool(self.pages)
-        return f"{'; '.join(self._names)} ({self.year}). {self.title}. {where}."
+        names = "; ".join(self._names).replace("; others", " et al.")
+        return f"{names} ({self.year}). {self.title}. {where}."
 
     def bibtex(self, key: str) -> str:
         fields = {
@@ -46,6 +47,14 @@ class Work:
 
 _NEURIPS = "Advances in Neural Information Processing Systems"
 WORKS = {
+    "Baumdicker2022": Work(
+        "Baumdicker, F. and Bisschop, G. and Goldstein, D. and others",
+        2022,
+        "Efficient ancestry and mutation simulation with msprime 1.0",
+        "Genetics",
+        220,
+        "iyab229",
+    ),
     "Beaumont2002": Work(
         "Beaumont, M. A. and Zhang, W. and Balding, D. J.",
         2002,
@@ -95,6 +104,14 @@ WORKS = {
         "Journal of the Royal Statistical Society, Series B",
         74,
         "419-474",
+    ),
+    "Gower2022": Work(
+        "Gower, G. and Ragsdale, A. P. and Bisschop, G. and others",
+        2022,
+        "Demes: a standard format for demographic models",
+        "Genetics",
+        222,
+        "iyac131",
     ),
     "Papamakarios2016": Work(
         "Papamakarios, G. and Murray, I.",

@@ -10,6 +10,7 @@ from hpcabc.arrays import split_element
 from hpcabc.errors import listing
 from hpcabc.priors.labels import without_labels
 from hpcabc.simulators.builtin import BUILTINS
+from hpcabc.simulators.coalescent import COALESCENT
 
 _FOLDERS = re.compile(r"""(?<![^\s'"(=])/(?:[^\s/'"]+/)+(?=[^\s/])""")
 _QUOTED_FOLDERS = re.compile(r"""(?<![^\s(=])(['"])/[^'"]*/(?=[^'"/]+\1)""")  # these may hold spaces
@@ -38,7 +39,10 @@ def in_words(value: Any) -> str:
     if isinstance(value, int | float):
         return f"{value:,.0f}" if value == round(value, 0) and 1e4 <= abs(value) < 1e12 else f"{value:.10g}"
     if isinstance(value, Mapping):
-        return listing(f"{key} = {in_words(own)}" for key, own in value.items())
+        texts = (
+            f"[{in_words(own)}]" if isinstance(own, Mapping) else in_words(own) for own in value.values()
+        )
+        return listing(f"{key} = {text}" for key, text in zip(value, texts, strict=True))
     if isinstance(value, list | tuple):
         return listing(map(in_words, value))
     if path := _WHOLE_PATH.fullmatch(str(value)):
@@ -106,7 +110,11 @@ def simulator(model: Mapping[str, Any]) -> str:
         text = f"the program {' '.join(map(in_words, words))}"
     else:
         name = str(model.get("simulator"))
-        text = f"the built-in model {name}" if name in BUILTINS else f"the function {in_words(name)}"
+        text = (
+            f"the built-in model {name}"
+            if name in (*BUILTINS, COALESCENT)
+            else f"the function {in_words(name)}"
+        )
     text += f" ({in_words(model.get('options'))})" * bool(model.get("options"))
     return text + f", summarised by {in_words(model.get('summary'))}" * bool(model.get("summary"))
 

@@ -1,6 +1,7 @@
 """The report's plots. Each function returns a matplotlib figure, made without pyplot or a display."""
 
 from hpcabc.results.plots.checks import bands, importance, observation, ranks, residuals
+from hpcabc.results.plots.genetics import history, spectrum
 from hpcabc.results.plots.models import confusion, discriminant, model_probabilities
 from hpcabc.results.plots.parameters import intervals, marginals, pairs
 from hpcabc.results.plots.raw import raw_data
@@ -9,6 +10,7 @@ __all__ = [
     "bands",
     "confusion",
     "discriminant",
+    "history",
     "importance",
     "intervals",
     "marginals",
@@ -18,4 +20,5 @@ __all__ = [
     "ranks",
     "raw_data",
     "residuals",
+    "spectrum",
 ]

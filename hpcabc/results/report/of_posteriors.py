@@ -118,9 +118,31 @@ def _raw_block(posterior: Posterior, prefix: str, suffix: str) -> Block:
     )
 
 
+def _genetics_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
+    if "genetics" not in posterior.details:
+        return []
+    return [
+        Block(
+            f"{prefix}The history",
+            "This is the history at the posterior's median. A population is as wide as it is large, and the "
+            "number is its last size. Blue arrows are migration, and red ones are pulses of admixture.",
+            figure=partial(plots.history, posterior),
+            file=f"history{suffix}",
+        ),
+        Block(
+            f"{prefix}The spectrum against the predictions",
+            "The prediction is the mean of simulations from the posterior. Neighbouring cells that are all "
+            "too high, or all too low, show what the model lacks.",
+            figure=partial(plots.spectrum, posterior),
+            file=f"spectrum{suffix}",
+        ),
+    ]
+
+
 def check_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
     fit = posterior.details.get("goodness_of_fit")
     return [
+        *_genetics_blocks(posterior, prefix, suffix),
         _raw_block(posterior, prefix, suffix),
         Block(
             f"{prefix}The observation among the simulations",
