@@ -22,6 +22,7 @@ from hpcabc.advice import Step
 from hpcabc.commands.plan import overrun_warning
 from hpcabc.errors import warning_log
 from hpcabc.job.loading import load_job
+from hpcabc.simulators.coalescent import with_genetics
 
 # These state a fact, and advise nothing that hpcabc could try.
 FACTS = {
@@ -38,6 +39,9 @@ FACTS = {
     "fixed_by_job",
     "no_prediction",
     "broken_files",
+    "relative_scale",
+    "absent_samples",
+    "unlisted_samples",
     # Their remedy is that of the message or the warning that they pass on.
     "no_result",
     "failed_fits",
@@ -481,6 +485,82 @@ def crowded_ranks(folder):
 
     yield kinds(2)
     yield "start fewer ranks", kinds(1)
+
+
+# Genomes
+def genome_kinds(folder, places=(1,), call="0/1", meta="", prior=None, **options):
+    """Of a VCF with two samples and one contig."""
+    fields = f"##fileformat=VCFv4.2\n{meta}#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT x y\n"
+    records = "".join(f"c {place} . A T . . . GT {call} 0\n" for place in places)
+    (folder / "s.vcf").write_text((fields + records).replace(" ", "\t"))
+    (folder / "p.txt").write_text("x a\ny a\n")
+    epochs = "[{start_size: 1, end_time: 0.5}, {start_size: 2, end_time: {t}}, {start_size: 1}]"
+    (folder / "h.yaml").write_text(f"time_units: generations\ndemes: [{{name: a, epochs: {epochs}}}]")
+    options |= {"demes": str(folder / "h.yaml"), "populations": str(folder / "p.txt")}
+    model = {"simulator": "coalescent", "options": options}
+    job = {"model": model, "prior": prior or {"t": 0.1}, "observed": str(folder / "s.vcf")}
+    return [one.kind for one in with_genetics(load_job(job)).coalescent.cautions]
+
+
+SEQUENCED = {"mutation_rate": 1e-8, "callable_length": 1000}
+CONTIGS = "##contig=<ID=c,length=1000>\n##contig=<ID=d,length=1000>\n"
+
+
+@case
+def linked_sites(folder):
+    yield genome_kinds(folder, (1, 2))
+    yield "thin", genome_kinds(folder, (1, 2), thin=10_000)
+    yield "give a mutation rate", genome_kinds(folder, (1, 2), **SEQUENCED)
+
+
+@case
+def linked_loci(folder):
+    yield genome_kinds(folder, locus_length=100, **SEQUENCED)
+    yield "raise locus_length", genome_kinds(folder, locus_length=1000, **SEQUENCED)
+
+
+@case
+def few_genealogies(folder):
+    yield genome_kinds(folder, range(1, 200), genealogies=100)
+    yield "raise genealogies", genome_kinds(folder, range(1, 200), genealogies=200)
+
+
+@case
+def reference_as_ancestral(folder):
+    yield genome_kinds(folder, folded=False)
+    yield "fold", genome_kinds(folder, folded=True)
+    yield "say so", genome_kinds(folder, folded=False, ancestral="REF")
+
+
+@case
+def other_ploidy(folder):
+    yield genome_kinds(folder, call="1")
+    yield "give the ploidy", genome_kinds(folder, call="1", ploidy=2)
+
+
+@case
+def all_callable(folder):
+    yield genome_kinds(folder, meta=CONTIGS, mutation_rate=1e-8)
+    yield "give callable_length", genome_kinds(folder, meta=CONTIGS, **SEQUENCED)
+
+
+@case
+def invariant_loci(folder):
+    yield genome_kinds(folder, **SEQUENCED)
+    yield "give loci", genome_kinds(folder, loci=3, **SEQUENCED)
+
+
+@case
+def empty_contigs(folder):
+    (mask := folder / "mask.bed").write_text("c 0 1000")
+    yield genome_kinds(folder, range(1, 200), meta=CONTIGS, **SEQUENCED)
+    yield "give a mask", genome_kinds(folder, range(1, 200), meta=CONTIGS, mutation_rate=1e-8, mask=str(mask))
+
+
+@case
+def impossible_histories(folder):
+    yield genome_kinds(folder, prior={"t": uniform(0, 1)})
+    yield "add the constraint", genome_kinds(folder, prior={"t": uniform(0, 1), "constraints": ["t < 0.5"]})
 
 
 def outcome(kind):
