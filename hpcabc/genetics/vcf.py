@@ -152,7 +152,7 @@ class Reader:
 
     def _sites(self, file: Any) -> Iterator[tuple[int, str, Array]]:
         """Records of one place that follow each other are the alleles of one site."""
-        held = None
+        held = record = None
         for record in _records(file, self._path):
             if (treatment := _treatment(record, self._form)) not in (_KEPT, _FLIPPED, *_LOST):
                 self.dropped[treatment] += 1
@@ -165,6 +165,8 @@ class Reader:
             if held:
                 yield held
             held = place, treatment, self._no_calls if treatment in _LOST else self._calls(record)
+        if record:
+            self._calls(record)  # even if it was dropped, since that shows whether the file was cut
         if held:
             yield held
 
