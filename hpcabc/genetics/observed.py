@@ -36,7 +36,7 @@ def regions_of(options: Options, folder: Path, vcf: Vcf | None) -> tuple[Regions
         return Regions.of(read_bed(folder / options.mask), *sizes), []
     if not options.is_sequenced or not (vcf or (options.loci and options.callable_length)):
         return None, []
-    lengths = vcf.declared_contigs or dict.fromkeys(vcf.contigs_with_records(), 0) if vcf else {}
+    lengths = dict.fromkeys(vcf.contigs, 0) | vcf.declared_contigs if vcf else {}
     cautions = [Caution("invariant_loci")] * bool(vcf and not vcf.declared_contigs and not options.loci)
     if not options.callable_length:
         if not all(lengths.values()) or options.loci:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -50,11 +51,11 @@ class Chunk:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path, **options: Any) -> Iterator[Any]:
     require_file(path)
     cyvcf2.cyvcf2.set_htslib_log_level(1)  # or it warns of each contig that the header lacks
     try:
-        file = cyvcf2.VCF(str(path.absolute()), lazy=True)
+        file = cyvcf2.VCF(str(path.absolute()), lazy=True, **options)
     except Exception:  # it raises nothing more exact
         raise InputError(
             f"{path} does not begin as a VCF or BCF does. Its first line must be ##fileformat=VCFv4.2 or the "
@@ -92,9 +93,20 @@ class Vcf:
             raise InputError(f"{path} has no samples. Give a VCF with genotypes.")
         require_distinct(self.samples, str(path), "sample")
 
-    def contigs_with_records(self) -> list[str]:
-        with _opened(self.path) as file:
+    @cached_property
+    def contigs(self) -> list[str]:
+        """Those of the header, or else of the records."""
+        if self.declared_contigs:
+            return list(self.declared_contigs)
+        with _opened(self.path, samples=[]) as file:
             return [*dict.fromkeys(record.CHROM for record in _records(file, self.path))]
+
+    def records(self) -> Iterator[Any]:
+        """cyvcf2 overlooks damage in the first record of an undeclared contig, and then crashes on it."""
+        with _opened(self.path) as file:
+            for name in () if self.declared_contigs else self.contigs:
+                file.add_to_header(f"##contig=<ID={name}>")
+            yield from _records(file, self.path)
 
 
 def _treatment(record: Any, form: Form) -> str:
@@ -128,7 +140,7 @@ class Reader:
     """One pass over the file. `dropped` counts the records that gave no site, by the reason."""
 
     def __init__(self, vcf: Vcf, samples: Sequence[str], form: Form, contigs: Sequence[str]) -> None:
-        self._path, self._form = vcf.path, form
+        self._vcf, self._form = vcf, form
         self._rows = [vcf.samples.index(name) for name in samples]
         self._size = max(1, min(_CHUNK_SITES, _CHUNK_CALLS // len(vcf.samples)))
         self._no_calls = np.full((len(vcf.samples), form.width + 1), MISSING, np.int16)
@@ -141,8 +153,8 @@ class Reader:
             calls = record.genotype.array()
         except Exception:
             raise InputError(
-                f"{self._path} has no genotypes at {record.CHROM}:{record.POS}. Give a VCF with GT in every "
-                "record; a short last line means that the file was cut."
+                f"{self._vcf.path} has no genotypes at {record.CHROM}:{record.POS}. Give a VCF with GT in "
+                "every record; a short last line means that the file was cut."
             ) from None
         if calls.shape == self._no_calls.shape:
             return calls
@@ -150,10 +162,10 @@ class Reader:
             raise OtherForm(replace(self._form, width=width))
         return np.hstack([calls[:, :width], self._no_calls[:, width:]])
 
-    def _sites(self, file: Any) -> Iterator[tuple[int, str, Array]]:
+    def _sites(self) -> Iterator[tuple[int, str, Array]]:
         """Records of one place that follow each other are the alleles of one site."""
         held = record = None
-        for record in _records(file, self._path):
+        for record in self._vcf.records():
             if (treatment := _treatment(record, self._form)) not in (_KEPT, _FLIPPED, *_LOST):
                 self.dropped[treatment] += 1
                 continue
@@ -171,15 +183,14 @@ class Reader:
             yield held
 
     def chunks(self) -> Iterator[Chunk]:
-        with _opened(self._path) as file:
-            sites = self._sites(file)
-            while some := list(itertools.islice(sites, self._size)):
-                stopping.check()
-                places, treatments, calls = zip(*some, strict=True)
-                alleles = np.array(calls)[:, self._rows, :-1].reshape(len(some), -1)
-                genotypes = np.where((alleles < 0) | (alleles > 1), MISSING, alleles).astype(np.int8)
-                if _FLIPPED in treatments:
-                    flipped = np.array([one is _FLIPPED for one in treatments])
-                    genotypes ^= flipped[:, None] & (genotypes != MISSING)
-                self.dropped.update(one for one in treatments if one in _LOST)
-                yield Chunk(np.array(places), genotypes, np.array([one in _LOST for one in treatments]))
+        sites = self._sites()
+        while some := list(itertools.islice(sites, self._size)):
+            stopping.check()
+            places, treatments, calls = zip(*some, strict=True)
+            alleles = np.array(calls)[:, self._rows, :-1].reshape(len(some), -1)
+            genotypes = np.where((alleles < 0) | (alleles > 1), MISSING, alleles).astype(np.int8)
+            if _FLIPPED in treatments:
+                flipped = np.array([one is _FLIPPED for one in treatments])
+                genotypes ^= flipped[:, None] & (genotypes != MISSING)
+            self.dropped.update(one for one in treatments if one in _LOST)
+            yield Chunk(np.array(places), genotypes, np.array([one in _LOST for one in treatments]))
