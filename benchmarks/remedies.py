@@ -460,7 +460,9 @@ def slowly(params, rng):
 def too_little_time(folder):
     def kinds(**slurm):
         job = job_of(rows=20_000, simulator=f"{__file__}:slowly", batched=False)
-        found = overrun_warning(load_job(job | {"slurm": {"time": "1:00", "max_requeues": 0} | slurm}), [])
+        found = overrun_warning(
+            load_job(job | {"slurm": {"time": "1:00", "max_requeues": 0} | slurm}), folder, None
+        )
         return [found.kind] if found else []
 
     yield kinds()

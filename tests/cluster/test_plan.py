@@ -77,7 +77,7 @@ def test_rows_that_are_there_count_once(tmp_path):
     job, table = write_job(tmp_path, body, table="simulations = 1000", rest=slurm), tmp_path / "round-1.zarr"
     hpcabc.simulate(job, table, simulations=500)
     (tmp_path / "model.py.slow").touch()
-    assert overrun_warning(load_job(job), [table, tmp_path / "." / table.name]).kind == "too_little_time"
+    assert overrun_warning(load_job(job), tmp_path, tmp_path / "." / table.name).kind == "too_little_time"
 
 
 def test_a_row_that_never_ends_gives_lower_bounds(tmp_path):

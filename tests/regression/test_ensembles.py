@@ -14,6 +14,15 @@ from hpcabc.summaries.scaling import scaling_to_predict
 from hpcabc.threads import allowing_threads
 
 
+@pytest.fixture(autouse=True)
+def one_thread():
+    """As in a fit. Torch's threads would wait for the core of the other test process."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(before)
+
+
 def test_out_of_bag_residuals_do_not_shrink_the_posterior():
     rng = np.random.default_rng(1)
     x = rng.normal(size=(1500, 10))

@@ -84,7 +84,7 @@ def test_a_second_process_draws_the_same_page_and_may_die(tmp_path, monkeypatch,
     result = hpcabc.infer(hpcabc.simulate(batched_job(), tmp_path / "t"), [0.5], method="loclinear")
     expected, drawn_here = report_page.render(result), []
     monkeypatch.setattr(reporting, "usable_cores", lambda: 2)
-    monkeypatch.setattr(report_page, "render", lambda result, each: drawn_here.append(1) or expected)
+    monkeypatch.setattr(report_page, "render", lambda *_: drawn_here.append(1) or expected)
     others = psutil.Process().children()
     with reporting.early_reporter(wanted=True):
         (child,) = set(psutil.Process().children()) - set(others)
