@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hpcabc.folding import folded
 from hpcabc.genetics.sites import Sites
 from hpcabc.rows import Array
 
@@ -33,12 +34,6 @@ def projected(called: Array, derived: Array, copies: int) -> Array:
     some = np.arange(copies + 1)
     ways = log_choose(derived, some) + log_choose(called - derived, copies - some)
     return np.exp(ways - log_choose(called, copies))[inverse]
-
-
-def folded(spectrum: Array) -> Array:
-    """By the allele that is rarer over all its populations. A tie is shared between its two cells."""
-    balance = sum(spectrum.shape) - spectrum.ndim - 2 * np.indices(spectrum.shape).sum(axis=0)
-    return (spectrum + np.flip(spectrum)) * (1 + np.sign(balance)) / 2
 
 
 class Spectra:

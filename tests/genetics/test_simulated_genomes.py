@@ -7,10 +7,10 @@ import two_populations
 from genomes import SEQUENCED, TRUTH, job_in, model_of, rows_of, summarised
 from scipy import stats
 
+from hpcabc.folding import folded
 from hpcabc.genetics import design, simulating, vcf
 from hpcabc.genetics.design import Tally
 from hpcabc.genetics.sites import Sites
-from hpcabc.genetics.spectra import folded
 from hpcabc.genetics.writing import write_study, write_vcf
 
 CONSTANT = "time_units: generations\ndemes: [{name: a, epochs: [{start_size: {N}}]}]"

@@ -9,9 +9,10 @@ from scipy import stats
 
 import hpcabc
 from hpcabc import InputError
+from hpcabc.folding import folded
 from hpcabc.genetics import vcf
 from hpcabc.genetics.regions import Regions
-from hpcabc.genetics.spectra import folded, projected
+from hpcabc.genetics.spectra import projected
 
 SAMPLES = ["a:1 ", "a:2", "b:1", "b:2", "other"]
 POPULATIONS = "a:1 \ta\na:2\ta\nb:1\tb\nb:2\tb\n"
