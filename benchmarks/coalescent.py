@@ -141,14 +141,11 @@ def miscalls(folder, count=40, rows=4000):
         result = _fitted(job, paths, folder / name, rows)[2]
         lowest, *_, highest = _quantiles(result, truths)
         holds = ((lowest < truths) & (truths < highest)).to_numpy()
-        warned = np.array(
-            [bool(one.details["misfit"]) or "outside_table" in one.warning_kinds for one in result]
-        )
-        wrong = ~holds.all(axis=1)
+        wrong, warned = ~holds.all(axis=1), np.array(["miscalls" in one.warning_kinds for one in result])
         print(
             f"miscalls {name}: 95% intervals hold {holds.mean():.0%} of the truths; {warned.sum()} of "
-            f"{count} studies have a misfit, as do {(wrong & warned).sum()} of the {wrong.sum()} with an "
-            "interval that misses"
+            f"{count} studies are warned of, and {(wrong & warned).sum()} of the {wrong.sum()} with an "
+            f"interval that misses; the others' intervals hold {holds[~warned].mean():.0%}"
         )
 
 

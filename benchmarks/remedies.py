@@ -565,6 +565,27 @@ def impossible_histories(folder):
     yield "add the constraint", genome_kinds(folder, prior={"t": uniform(0, 1), "constraints": ["t < 0.5"]})
 
 
+@case
+def miscalls(folder):
+    """A deep split leaves many fixed differences, which one miscall makes a shared polymorphism."""
+    (folder / "h.yaml").write_text(
+        "time_units: generations\ndemes:\n- {name: a, epochs: [{start_size: 1000}]}\n"
+        "- {name: b, ancestors: [a], start_time: {split}, epochs: [{start_size: 1000}]}"
+    )
+    options = {"demes": str(folder / "h.yaml"), "project": {"a": 4, "b": 4}, "loci": 2}
+    options |= {"mutation_rate": 1e-8, "callable_length": 500_000}
+
+    def job(**more):
+        model = {"simulator": "coalescent", "statistics": ["sfs"], "options": options | more}
+        prior = {"split": uniform(20_000, 40_000), "error": uniform(0, 0.01)}
+        return {"model": model, "prior": prior, "table": {"simulations": 500}}
+
+    spoilt = with_genetics(load_job(job(miscall_rate=0.005))).coalescent
+    observed = {"observed": spoilt({"split": 30_000}, np.random.default_rng(1))}
+    yield run(folder, job() | observed, predictive=0)
+    yield "estimate the rate", run(folder, job(miscall_rate="error") | observed, predictive=0)
+
+
 def outcome(kind):
     """Whether the case raises its warning, and whether each remedy removes it."""
     with tempfile.TemporaryDirectory() as folder:

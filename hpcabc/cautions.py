@@ -97,6 +97,9 @@ SENTENCES = {
     "linked_loci": "About {share:.0%} of the sequence lies within {distance:,} bases of another locus, but "
     "loci are simulated as independent, so the posterior is too narrow. Raise locus_length, or give a mask "
     "of loci that lie apart.",
+    "miscalls": "The spectrum looks as if some alleles were miscalled (p = {p_value:.2g}), which can bias "
+    'sizes and times. Make their rate a parameter, as in miscall_rate = "error". Gene flow that the history '
+    "lacks can look the same.",
     "few_genealogies": "The {snps:,} SNPs are simulated on only {genealogies:,} genealogies, which adds "
     "noise, so the posterior is somewhat too wide. Raise the option genealogies if you have the time.",
     "reference_as_ancestral": "The VCF gives no ancestral alleles (AA), so REF was taken for them. A "

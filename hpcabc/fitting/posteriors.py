@@ -18,6 +18,7 @@ from hpcabc.fitting.finishing import Case, Finisher, categories_in
 from hpcabc.fitting.gaps import Gaps, without_shared_gaps
 from hpcabc.fitting.gathering import Gatherer, are_held
 from hpcabc.fitting.hints import moments_of, replicates_warning
+from hpcabc.fitting.miscalls import check_for_miscalls
 from hpcabc.fitting.misfits import FitCheck, without_culprits
 from hpcabc.fitting.preparing import Prepared, Preparer, Surveyed
 from hpcabc.fitting.reference import Reference
@@ -227,11 +228,11 @@ def infer_posteriors(
     inference = _Inference(options, checkpoints, len(observations), Preparer(executor, options.scheduler))
     whole, (reference, kept) = reference, without_shared_gaps(reference, observations)
     gaps = Gaps.of(executor, reference, options, cuts=not METHODS[options.method].multiplies)
-    if gaps.sample:
-        check = FitCheck.of(gaps, gaps.sample, None)
+    if sample := gaps.sample:
+        check = FitCheck.of(gaps, sample, None)
     else:
         found = inference.preparer.survey(reference.source)
-        check = FitCheck.of(gaps, found.sample.usable(), Extent.of(found))
+        check = FitCheck.of(gaps, sample := found.sample.usable(), Extent.of(found))
     blocks = [kept[start:stop] for start, stop in split((0, len(kept)), _BLOCK)]
     findings = [finding for block in executor.map(check, blocks) for finding in block]
     mended = without_culprits(kept, findings)
@@ -249,7 +250,8 @@ def infer_posteriors(
     finish = Finisher(record, priors, gaps.raw, replicates_warning(moments, simulated.parameters))
     cases = list(map(Case, observations, findings, answers, map(others.get, range(len(answers)))))
     if are_held(len(cases), checkpoints):
-        return Result(finish(cases), simulated, record)
+        check_for_miscalls(reference, sample, posteriors := finish(cases))
+        return Result(posteriors, simulated, record)
     saved = checkpoints.within(whole, options, list(map(identity_of, observations)))
     gather = Gatherer(finish, space.shown, categories_in(space), saved)
     return Result(gather(executor, "Summing up", cases, _BLOCK), simulated, record)

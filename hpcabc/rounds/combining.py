@@ -50,7 +50,7 @@ def combine_rounds(finished: Sequence[Finished]) -> Result:
     carried = (
         one
         for one in from_stored(first.checks)
-        if one.kind == "misfit" or str(one) in rounds[0].record.table_warnings
+        if one.kind in ("misfit", "miscalls") or str(one) in rounds[0].record.table_warnings
     )
     final.warn(*(one.about("Round 1") for one in carried if str(one) not in last.warnings))
     step = "Raise simulations" if finished[-1].round.options.steered else "Add a round"
