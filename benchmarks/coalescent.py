@@ -189,6 +189,7 @@ def rows(folder):
 def _bare_loop(path):
     import cyvcf2
 
+    cyvcf2.cyvcf2.set_htslib_log_level(1)
     return timed(lambda: sum(len(record.genotype.array()) for record in cyvcf2.VCF(str(path))))
 
 

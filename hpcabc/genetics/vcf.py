@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcabc import stopping
 from hpcabc.errors import InputError
-from hpcabc.formats.decoding import require_file
+from hpcabc.formats.decoding import open_text, require_file
 from hpcabc.formats.names import clean, require_distinct
 from hpcabc.genetics.regions import CONTIG
 from hpcabc.genetics.sites import MISSING
@@ -26,6 +26,7 @@ SEVERAL_ALLELES, NO_ANCESTOR = "more than two alleles", "no ancestral allele"
 # Such a site does vary, so a simulation must lose its share of sites too.
 _LOST = (SEVERAL_ALLELES, NO_ANCESTOR)
 _KEPT, _FLIPPED = "kept", "flipped"
+_OF_SITES = frozenset((_KEPT, _FLIPPED, *_LOST))
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,11 @@ class Chunk:
 
 
 @contextmanager
-def _opened(path: Path, **options: Any) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator[Any]:
     require_file(path)
     cyvcf2.cyvcf2.set_htslib_log_level(1)  # or it warns of each contig that the header lacks
     try:
-        file = cyvcf2.VCF(str(path.absolute()), lazy=True, **options)
+        file = cyvcf2.VCF(str(path.absolute()), lazy=True)
     except Exception:  # it raises nothing more exact
         raise InputError(
             f"{path} does not begin as a VCF or BCF does. Its first line must be ##fileformat=VCFv4.2 or the "
@@ -98,8 +99,9 @@ class Vcf:
         """Those of the header, or else of the records."""
         if self.declared_contigs:
             return list(self.declared_contigs)
-        with _opened(self.path, samples=[]) as file:
-            return [*dict.fromkeys(record.CHROM for record in _records(file, self.path))]
+        with open_text(self.path) as file:  # which is several times quicker than parsing the records
+            names = dict.fromkeys(line.partition("\t")[0] for line in file)
+        return [name for name in names if name.strip() and not name.startswith("#")]
 
     def records(self) -> Iterator[Any]:
         """cyvcf2 overlooks damage in the first record of an undeclared contig, and then crashes on it."""
@@ -109,31 +111,19 @@ class Vcf:
             yield from _records(file, self.path)
 
 
-def _treatment(record: Any, form: Form) -> str:
-    if record.FILTER not in (None, "PASS"):
+@lru_cache(maxsize=4096)
+def _treatment(has_ancestors: bool, passes: str | None, ancestral: Any, reference: str, *alleles: str) -> str:
+    if passes not in (None, "PASS"):
         return "failed by their FILTER"
-    reference, others = record.REF, record.ALT
-    if len(others) != 1 or others[0] in _PLACEHOLDERS:
-        others = [one for one in others if one not in _PLACEHOLDERS]
+    others = [one for one in alleles if one not in _PLACEHOLDERS]
     if len(reference) != 1 or (others and all(len(one) != 1 for one in others)):
         return "not SNPs"
     if len(others) > 1:
         return SEVERAL_ALLELES
-    if form.has_ancestors is None or not others:
+    if not has_ancestors or not others:
         return _KEPT
-    ancestral = record.INFO.get("AA")
-    if not form.has_ancestors:
-        if ancestral:
-            raise OtherForm(replace(form, has_ancestors=True))
-        return _KEPT
-    ancestral = str(ancestral).partition("|")[0].upper()
-    return (
-        _KEPT
-        if ancestral == reference.upper()
-        else _FLIPPED
-        if ancestral == others[0].upper()
-        else NO_ANCESTOR
-    )
+    choices = {reference.upper(): _KEPT, others[0].upper(): _FLIPPED}
+    return choices.get(str(ancestral).partition("|")[0].upper(), NO_ANCESTOR)
 
 
 class Reader:
@@ -141,7 +131,8 @@ class Reader:
 
     def __init__(self, vcf: Vcf, samples: Sequence[str], form: Form, contigs: Sequence[str]) -> None:
         self._vcf, self._form = vcf, form
-        self._rows = [vcf.samples.index(name) for name in samples]
+        starts = ((form.width + 1) * vcf.samples.index(name) for name in samples)
+        self._columns = [start + copy for start in starts for copy in range(form.width)]
         self._size = max(1, min(_CHUNK_SITES, _CHUNK_CALLS // len(vcf.samples)))
         self._no_calls = np.full((len(vcf.samples), form.width + 1), MISSING, np.int16)
         self.contigs = {name: number for number, name in enumerate(contigs)}
@@ -164,12 +155,19 @@ class Reader:
 
     def _sites(self) -> Iterator[tuple[int, str, Array]]:
         """Records of one place that follow each other are the alleles of one site."""
-        held = record = None
+        held = record = contig = None
+        has_ancestors, offset = self._form.has_ancestors, 0
         for record in self._vcf.records():
-            if (treatment := _treatment(record, self._form)) not in (_KEPT, _FLIPPED, *_LOST):
+            ancestral = None if has_ancestors is None else record.INFO.get("AA")
+            if ancestral and not has_ancestors:
+                raise OtherForm(replace(self._form, has_ancestors=True))
+            treatment = _treatment(has_ancestors, record.FILTER, ancestral, record.REF, *record.ALT)
+            if treatment not in _OF_SITES:
                 self.dropped[treatment] += 1
                 continue
-            place = self.contigs.setdefault(record.CHROM, len(self.contigs)) * CONTIG + record.start
+            if (name := record.CHROM) != contig:
+                contig, offset = name, self.contigs.setdefault(name, len(self.contigs)) * CONTIG
+            place = offset + record.start
             if held and held[0] == place:
                 self.dropped[SEVERAL_ALLELES] += 1
                 held = place, SEVERAL_ALLELES, self._no_calls
@@ -187,10 +185,13 @@ class Reader:
         while some := list(itertools.islice(sites, self._size)):
             stopping.check()
             places, treatments, calls = zip(*some, strict=True)
-            alleles = np.array(calls)[:, self._rows, :-1].reshape(len(some), -1)
-            genotypes = np.where((alleles < 0) | (alleles > 1), MISSING, alleles).astype(np.int8)
-            if _FLIPPED in treatments:
-                flipped = np.array([one is _FLIPPED for one in treatments])
+            alleles = (
+                np.frombuffer(b"".join(calls), np.int16).reshape(len(some), -1).take(self._columns, axis=1)
+            )
+            genotypes, lost = alleles.astype(np.int8), np.zeros(len(some), bool)
+            genotypes |= -(alleles.view(np.uint16) > 1).view(np.int8)  # any other allele is MISSING
+            if treatments.count(_KEPT) < len(some):
+                flipped, lost = (np.array([one in own for one in treatments]) for own in ([_FLIPPED], _LOST))
                 genotypes ^= flipped[:, None] & (genotypes != MISSING)
-            self.dropped.update(one for one in treatments if one in _LOST)
-            yield Chunk(np.array(places), genotypes, np.array([one in _LOST for one in treatments]))
+                self.dropped.update(itertools.compress(treatments, lost))
+            yield Chunk(np.array(places), genotypes, lost)
