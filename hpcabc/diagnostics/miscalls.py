@@ -24,7 +24,7 @@ def miscalled(spectra: Array, rates: Array, share: float, rng: np.random.Generat
     """Rows of spectra. A projection keeps a miscalled copy with the probability `share`."""
     found, rates = spectra.copy(), rates.reshape(-1, *[1] * (spectra.ndim - 1))
     for axis in range(1, spectra.ndim):
-        derived = np.indices(spectra.shape[1:], sparse=True)[axis - 1]
+        derived: Array = np.indices(spectra.shape[1:], sparse=True)[axis - 1]
         for step, copies in ((1, spectra.shape[axis] - 1 - derived), (-1, derived)):
             moved = np.minimum(spectra / 2, share * rng.poisson(spectra * copies * rates / share))
             found += np.roll(moved, step, axis) - moved
