@@ -31,6 +31,7 @@ def test_gaps_are_bridged_within_each_rows_own_records():
 
 
 @pytest.mark.parametrize("method", ["likelihood", "nch"])
+@pytest.mark.slow
 def test_series_with_many_patterns_of_gaps_share_one_training(tmp_path, method):
     table, rng = (
         hpcabc.simulate(job := raw_job(series, kind="series"), tmp_path / "t"),
@@ -50,6 +51,7 @@ def test_series_with_many_patterns_of_gaps_share_one_training(tmp_path, method):
     assert len(list((tmp_path / "t").rglob("*.summary"))) == 1
 
 
+@pytest.mark.slow
 def test_a_record_may_lack_a_value_and_a_plain_statistic_may_be_missing(tmp_path):
     pair = np.array([[9, 8.1], [8.1, 9]])
 
