@@ -119,7 +119,8 @@ def open_models(given: Tables, options: ChoiceOptions) -> Reference:
         rows += len(one) if isinstance(one, Table) else source.rows
         sources.append(padded(source, statistics))
         descriptions.append(description | {"models": own})
-        by_table[given_name or description["path"].rpartition(os.sep)[2]] = inherited
+        # Tables in different folders may share a name.
+        by_table.setdefault(given_name or description["path"].rpartition(os.sep)[2], []).extend(inherited)
     identity = digest([source.identity for source in sources])
     joined = replace(
         sources[0],
