@@ -176,4 +176,6 @@ class Simulation:
             raise ImpossibleHistory(error) from None
 
     def kept_sites(self) -> Iterator[Sites]:
+        if not self.design.regions:  # each SNP was chosen for passing the filters
+            return self.sites()
         return (sites[self._passes(sites)] for sites in self.sites())

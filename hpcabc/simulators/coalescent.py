@@ -26,8 +26,7 @@ def require_genetics() -> None:
     if missing := [name for name in ("msprime", "demes", "cyvcf2") if not find_spec(name)]:
         raise LoadingError(
             f"The coalescent needs {listing(missing)}, which the extra hpcabc[genetics] installs. In "
-            "hpcabc's "
-            'folder, run pip install ".[genetics]".'
+            """hpcabc's folder, run pip install ".[genetics]"."""
         )
 
 
