@@ -58,8 +58,8 @@ def command_section(name, command):
         yield "It also takes the [options of a fit](#options-of-a-fit)."
 
 
-def options_table(command, kind, without=()):
-    flags = {one.name: one for one in commands.commands[command].params}
+def options_table(names, kind, without=()):
+    flags = {one.name: one for name in names for one in commands.commands[name].params}
     rows = [
         [spelling(flags[one.name]), explain_option(one)] for one in fields(kind) if one.name not in without
     ]
@@ -112,10 +112,11 @@ def page():
         *(part for item in sorted(commands.commands.items()) for part in command_section(*item)),
         "## Options of a fit",
         "The job's `[inference]` section and Python use the same names, with `_` in place of `-`. A flag "
-        "overrides the job file. `--model` and `--new-prior` do not apply to `run`.",
-        options_table("infer", InferenceOptions),
+        "overrides the job file. `--model` and `--new-prior` do not apply to `run`, and `--support` applies "
+        "only to it.",
+        options_table(["infer", "run"], InferenceOptions),
         "`choose` takes the options down to `--report`, with these differences and additions:",
-        options_table("choose", ChoiceOptions, shared),
+        options_table(["choose"], ChoiceOptions, shared),
         "## Python",
         "Only the names below are public. `**options` stands for the options of a fit.",
         *python_section(),

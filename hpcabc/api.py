@@ -57,19 +57,19 @@ def _several(value: Any) -> list[Any]:
 
 
 def _given(kind: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    return {field.name: arguments[field.name] for field in fields(kind)}
+    return {field.name: arguments[field.name] for field in fields(kind) if field.name in arguments}
 
 
 def _taking(kind: type) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """List these options in the docstring, and answer a misspelt keyword with a suggestion."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        lines = (f"{one.name}: {explain_option(one)}" for one in fields(kind))
+        known = inspect.signature(function).parameters
+        lines = (f"{one.name}: {explain_option(one)}" for one in fields(kind) if one.name in known)
         listed = "\n".join(
             textwrap.fill(line, 100, initial_indent=" " * 6, subsequent_indent=" " * 10) for line in lines
         )
         function.__doc__ = (function.__doc__ or "").replace("    {options}", listed)
-        known = inspect.signature(function).parameters
 
         @functools.wraps(function)
         def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
@@ -218,6 +218,7 @@ def run(
     cores: int | None = None,
     report: bool | None = None,
     rounds: int | Literal["auto"] | None = None,
+    support: Literal["generous", "tight"] | None = None,
     transform: Mapping[str, Literal["none", "log", "logit"]] | None = None,
     bounds: Mapping[str, tuple[float, float] | str] | None = None,
     variance_correction: bool | None = None,

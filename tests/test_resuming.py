@@ -48,6 +48,7 @@ OPTIONS = {
     "scheduler": "threads",
     "encoding": "cp1250",
     "rounds": 3,
+    "support": "tight",
     "transform": {"x": "none"},
     "bounds": {"x": [-1, 2]},
     "variance_correction": True,

@@ -67,7 +67,7 @@ def run(api: Any, **given: Any) -> None:
 )
 @options.output
 @options.prior
-@options.flags_of(InferenceOptions)
+@options.flags_of(InferenceOptions, without=["support"])
 def infer(**given: Any) -> None:
     """Estimate a posterior for each observation, from a table or an estimator."""
     from hpcabc.results.reporting import early_reporter
@@ -128,7 +128,7 @@ def choose(api: Any, tables: tuple[str, ...], validate: bool, count: int | None,
 @options.prior
 @options.flags_of(
     InferenceOptions,
-    without=["rounds", "robust", "together", "predictive", "new_prior", "derive"],
+    without=["rounds", "support", "robust", "together", "predictive", "new_prior", "derive"],
     compared=["method", "tolerance", "keep"],
 )
 @with_api

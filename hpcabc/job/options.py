@@ -169,6 +169,9 @@ class InferenceOptions(FitOptions):
     rounds: Annotated[int | Literal["auto"], Rule(_count_or_auto)] | None = option(
         None, "N|auto", "The number of rounds. With auto, simulations is the most for all of them together."
     )
+    support: Literal["generous", "tight"] = option(
+        "generous", "NAME", "Where a later round simulates. The paper's tight support cuts the tails."
+    )
     transform: dict[str, Literal["none", "log", "logit"]] = option(
         dict, "NAME=log", "Adjust a parameter on the log scale, or with none on its own."
     )

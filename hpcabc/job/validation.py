@@ -57,7 +57,8 @@ def validate(section: type[S], content: Mapping[str, Any], source: str) -> S:
     elif problem["type"] == "missing":
         cause = f"'{key}' is missing. Add it."
     elif problem["type"] == "value_error":
-        cause = f"{key + ': ' if key else ''}{problem['msg'].removeprefix('Value error, ')}."
+        cause = f"{key + ': ' if key else ''}{problem['msg'].removeprefix('Value error, ')}"
+        cause += "." * (not cause.endswith((".", "?")))
     else:
         cause = f"'{key}' is {problem['input']!r}. {problem['msg'].replace('Input should', 'It should')}."
     raise InputError(f"In {source}: {cause}")

@@ -54,7 +54,9 @@ def combine_rounds(finished: Sequence[Finished]) -> Result:
     )
     final.warn(*(one.about("Round 1") for one in carried if str(one) not in last.warnings))
     step = "Raise simulations" if finished[-1].round.options.steered else "Add a round"
-    remedy = f"{step}; the next support will be wider."
+    remedy = (
+        "Use --support generous." if finished[-1].is_tight else f"{step}; the next support will be wider."
+    )
     if finished[-1].was_cut:
         reason = "it presses on the edge of the last round's support, which may have cut it"
         final.update(Verdict(False, reason, remedy).in_place_of(final.checks, "posterior"))

@@ -40,21 +40,27 @@ class Finished:
         with serial_libraries():
             return share_at_edge(self.prior, support, posterior.adjusted, posterior.weights) if support else 0
 
+    @property
+    def is_tight(self) -> bool:
+        return self.round.options.support == "tight"
+
     @cached_property
     def was_cut(self) -> bool:
         return self.share_at_edge_of(self.support) > PRESSING
 
     @cached_property
     def next_restriction(self) -> Restriction:
-        """The support of its posterior. Where that was cut short, it reaches well beyond."""
+        """The support of its posterior. Where that was cut short, a generous one reaches well beyond."""
         import sklearn.svm  # noqa: F401 (loads the BLAS that the next lines must limit)
 
         posterior, number = self.result[0], self.table.header.round + 1
-        cause = ", wider because the last one cut the posterior" * self.was_cut
+        widens = self.was_cut and not self.is_tight
+        cause = ", wider because the last one cut the posterior" * widens
         log.info(f"Estimating the support for round {number}{cause}")
         with stopping.interruptible(), serial_libraries():
-            rng, widening = generator_for(self.result.record.seed, number), _WIDENING if self.was_cut else 1
-            support = estimate_support(self.prior, posterior.adjusted, posterior.weights, rng, widening)
+            rng, widening = generator_for(self.result.record.seed, number), _WIDENING if widens else 1
+            sample = posterior.adjusted, posterior.weights
+            support = estimate_support(self.prior, *sample, rng, widening, tight=self.is_tight)
         return Restriction(number, support, posterior.observed)
 
     def prior_mass(self, support: Support | None) -> float:

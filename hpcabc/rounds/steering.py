@@ -126,6 +126,6 @@ class Steering:
 
     @staticmethod
     def _pays(last: Finished) -> bool:
-        if last.was_cut:
+        if last.was_cut and not last.is_tight:
             return True
         return last.prior_mass(last.next_restriction.support) < _WORTH_A_ROUND * last.prior_mass(last.support)

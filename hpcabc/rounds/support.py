@@ -1,7 +1,8 @@
 """Estimating the support of a weighted posterior, from which the next round draws.
 
 A one-class SVM with library defaults cuts the posterior's tails. So its width and its threshold
-are set on draws that it was not fitted to, after pushing those outwards by a margin.
+are set on draws that it was not fitted to, after pushing those outwards by a margin. The paper's tight
+support has neither precaution.
 """
 
 import math
@@ -90,12 +91,42 @@ def _with_ellipsoid(box: Patch, points: Array, weights: Array, axes: Array, stre
     return min(candidates, key=lambda patch: patch.log_envelope_volume)
 
 
+def _bounded_by_svm(
+    envelope: Patch, points: Array, weights: Array, axes: Array, centre: Array, whitening: Array
+) -> Patch:
+    """At the SVM's own boundary."""
+    from sklearn.svm import OneClassSVM
+
+    svm = OneClassSVM(nu=_NU, gamma=1.0, tol=1e-6).fit((points - centre) @ whitening, sample_weight=weights)
+    return replace(
+        envelope,
+        svm_axes=axes,
+        svm_centre=centre,
+        svm_whitening=whitening,
+        svm_vectors=svm.support_vectors_,
+        svm_coefficients=svm.dual_coef_[0],
+        svm_threshold=np.array(svm.offset_[0]),
+    )
+
+
+def _tightened(patch: Patch, points: Array, axes: Array) -> Patch:
+    """As in the paper: the sample's range for one parameter, and otherwise an SVM with libsvm's kernel width.
+
+    The draws count equally, whatever their weights.
+    """
+    if not len(patch.svm_axes):
+        low, high = patch.low.copy(), patch.high.copy()
+        low[axes], high[axes] = points[:, axes].min(axis=0), points[:, axes].max(axis=0) + _NARROWEST
+        return replace(patch, low=low, high=high)
+    train = points[:_MOST_SVM_ROWS, axes]
+    whitening = np.diag(1 / (math.sqrt(len(axes)) * train.std(axis=0) + _NARROWEST))
+    return _bounded_by_svm(patch, train, np.ones(len(train)), axes, train.mean(axis=0), whitening)
+
+
 def _with_svm(
     envelope: Patch, points: Array, weights: Array, axes: Array, stretch: float, rng: np.random.Generator
 ) -> Patch:
     """Of several kernel widths, the one that holds the held-out draws in the least volume."""
-    from sklearn.svm import OneClassSVM
-
     fitted = min(len(points) // 2, _MOST_SVM_ROWS)
     train, train_weights = points[:fitted, axes], weights[:fitted]
     centre, root = weighted.mean(train, train_weights), _root_covariance(train, train_weights)
@@ -106,11 +137,7 @@ def _with_svm(
     candidates: list[tuple[Any, Patch]] = []
     for sharpness in _KERNEL_SHARPNESS:
         whitening = np.linalg.inv(root).T * math.sqrt(sharpness / len(axes))
-        svm = OneClassSVM(nu=_NU, gamma=1.0, tol=1e-6).fit(
-            (train - centre) @ whitening, sample_weight=train_weights
-        )
-        patch = replace(envelope, svm_axes=axes, svm_centre=centre, svm_whitening=whitening)
-        patch = replace(patch, svm_vectors=svm.support_vectors_, svm_coefficients=svm.dual_coef_[0])
+        patch = _bounded_by_svm(envelope, train, train_weights, axes, centre, whitening)
         scores = np.minimum(patch.svm_score(points[fitted:]), patch.svm_score(pushed))
         patch = replace(patch, svm_threshold=weighted.quantiles(scores, weights[fitted:], [_TAIL])[0])
         accepted = np.count_nonzero(patch.svm_score(probes) >= patch.svm_threshold)
@@ -149,13 +176,20 @@ def _fit_patch(
 
 
 def estimate_support(
-    prior: Prior, values: Array, weights: Array, rng: np.random.Generator, widening: float = 1
+    prior: Prior,
+    values: Array,
+    weights: Array,
+    rng: np.random.Generator,
+    widening: float = 1,
+    *,
+    tight: bool = False,
 ) -> Support:
     """`values` is a posterior sample, rows by the prior's parameters. Categories stay unrestricted."""
     rows = rng.permutation(np.flatnonzero(weights > 1e-6 * weights.max()))[:_MOST_ROWS]
     values, weights = values[rows], weights[rows] / weights[rows].mean()
     smooth = np.flatnonzero([isinstance(v, Numeric) and not v.discrete for v in prior.variables.values()])
-    modes = split_modes(prior.to_unit(values)[:, smooth], np.arange(len(values)))
-    return Support(
-        tuple(_fit_patch(prior, values[mode], weights[mode], smooth, widening, rng) for mode in modes)
-    )
+    points, patches = prior.to_unit(values), []
+    for mode in split_modes(points[:, smooth], np.arange(len(values))):
+        patch = _fit_patch(prior, values[mode], weights[mode], smooth, widening, rng)
+        patches.append(_tightened(patch, points[mode], smooth) if tight else patch)
+    return Support(tuple(patches))

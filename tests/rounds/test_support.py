@@ -124,3 +124,26 @@ def test_room_around_many_parameters_keeps_the_edge_from_narrowing_the_next_roun
     with_room = spreads("with")
     monkeypatch.setattr(supports, "_room", lambda *_: 0)
     assert stats.ttest_ind(with_room, spreads("without"), alternative="greater").pvalue < 0.001
+
+
+def test_a_tight_support_is_the_boundary_of_an_svm_on_the_standardised_sample():
+    from sklearn.svm import OneClassSVM
+
+    rng = np.random.default_rng(1)
+    sample, probes = normal(3)(rng, 750), normal(3, 0.06)(rng, 20_000)
+    support = estimate_support(cube(3), sample, 1 - rng.random(750) ** 2, rng, tight=True)
+    centre, spread = sample.mean(axis=0), sample.std(axis=0)
+    svm = OneClassSVM(nu=0.005, gamma=1 / 3, tol=1e-6).fit((sample - centre) / spread)
+    stored = Support.from_lists(support.to_lists())
+    assert np.mean(stored.contains(probes) != (svm.predict((probes - centre) / spread) > 0)) < 1e-3
+    assert support.volume(rng) < support_of(normal(3), rng).volume(rng) / 2
+
+
+def test_a_tight_support_of_one_parameter_is_the_range_of_the_first_posterior(tmp_path):
+    job = batched_job() | {"observed": {"s": 0}}
+    result = hpcabc.run(job, tmp_path, method="loclinear", rounds=2, support="tight", report=False)
+    first = result.rounds[0][0]
+    drawn = np.concatenate([part.parameters for part in hpcabc.Table(tmp_path / "round-2.zarr").read_all()])
+    within = first.adjusted[first.weights > 0]
+    assert within.min() - 1e-6 <= drawn.min() < np.quantile(within, 0.01)
+    assert within.max() + 1e-6 >= drawn.max() > np.quantile(within, 0.99)

@@ -50,6 +50,11 @@ class Methods:
         return "\n".join(work.bibtex(key) for key, work in self.works.items())
 
 
+def _rounds(record: Record, cite: Citations) -> str:
+    margin = "No margin was added to it." if record.options.get("support") == "tight" else ""
+    return f"{cite(_ROUNDS)} {margin}".strip()
+
+
 def _listed_priors(section: dict[str, Any]) -> str:
     return "; ".join(f"{joined(names, 100)}, {text}" for text, names in wording.priors(section).items())
 
@@ -160,7 +165,7 @@ def _simulations(result: Result, cite: Citations) -> Iterator[str]:
     yield from _genetics(record, cite)
     yield from _priors(record)
     if rounds or record.tables[0].get("round", 1) > 1:
-        yield cite(_ROUNDS)
+        yield _rounds(record, cite)
     yield from _rows_and_statistics(record)
 
 
@@ -295,7 +300,7 @@ def _estimation(result: Result, cite: Citations) -> Iterator[str]:
     if result.rounds:
         rows = sum(one["rows"] for one in result.record.tables)
         yield f"There were {len(result.rounds)} rounds, with {rows:,} simulations in all."
-        yield cite(_ROUNDS)
+        yield _rounds(result.record, cite)
     yield from _fit(result, cite)
     yield from _derived(result)
 
