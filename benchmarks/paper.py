@@ -1,4 +1,4 @@
-"""Figures 1 to 4 and Table 1 of Blum & François (2010), with the replicates spread over MPI ranks.
+"""Figures 1 to 4 of Blum & François (2010), with the replicates spread over MPI ranks.
 
 mpiexec -n 2 python benchmarks/paper.py [--share 0.3 | --quick] [--out FOLDER]
 """
@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 import paper_figures
 from references import infinite_sites_posterior
-from scipy import stats
 
 from hpcabc import weighted
 from hpcabc.cluster.executor import Executor, lead
@@ -96,12 +95,6 @@ def on_new_data(compare, methods, tolerances, seed):
     return compare(methods, tolerances, seed, truth=(EXPANSION_TRUTH, seed))
 
 
-def both_steps(seed):
-    with Replicate("infinite_sites", seed) as one:
-        rounds = [one.round(table, 200, method="anch", tolerance=0.85) for table in ("first", "second")]
-        return list(map(quantiles, one.run(rounds).rounds))
-
-
 def exact_matches(seed, rows):
     with Replicate("infinite_sites", seed) as one:
         table = one.pipeline.simulate(one.round("whole", rows), None)
@@ -113,23 +106,12 @@ def queue_posterior(statistics, rows):
         return one.run([one.round("whole", rows, method="nch", tolerance=0.5, draws=3000)])[0].draws
 
 
-def variance_ratios(before, after):
-    """Replicates by parameters by levels; the paper's one-sided F test."""
-    ratios, degrees = before.var(axis=0) / after.var(axis=0), len(before) - 1
-    return {
-        "ratios": ratios.round(2).tolist(),
-        "p": stats.f.sf(ratios, degrees, degrees).tolist(),
-        "runs": len(before),
-    }
-
-
 def example_1(replicate, out, arguments):
     exact, chance = infinite_sites_posterior(QUANTILES)
     tolerances = [0.25, 1] if arguments.quick else arguments.tolerances
     methods = ["rejection", "loclinear", "nch", "anch"]
     compare = partial(compare_methods, "infinite_sites", default_networks=arguments.default_networks)
     runs = replicate(partial(compare, methods, tolerances), 150, always=True)
-    steps = replicate(both_steps, 100, always=True)
     rows = 10_000 if arguments.quick else 100_000
     matches = replicate(partial(exact_matches, rows=rows), 100, always=True)
     errors = np.median(np.abs(runs[:, :, :, 0] / exact - 1), axis=0).sum(axis=-1)
@@ -138,7 +120,6 @@ def example_1(replicate, out, arguments):
         "runs": len(runs),
         "tolerances": tolerances,
         "summed_errors": dict(zip(methods, errors.round(3).tolist(), strict=True)),
-        "table_1": variance_ratios(steps[:, 0], steps[:, 1]),
         "ten_sites": {
             "draws": rows * len(matches),
             "found": int(matches.sum()),
@@ -151,7 +132,6 @@ def example_2(replicate, out, arguments):
     compare = partial(compare_methods, "expansion", default_networks=arguments.default_networks)
     tolerances, methods = [0.75] if arguments.quick else [0.05, 0.25, 0.5, 0.75], ["loclinear", "nch", "anch"]
     data_sets = replicate(partial(on_new_data, compare, methods, tolerances), 100)
-    runs = replicate(partial(compare, methods[1:], [0.75]), 100)
     medians = np.median(data_sets, axis=0)
     paper_figures.median_quantiles(
         tolerances, dict(zip(methods, medians, strict=True)), EXPANSION_TRUTH
@@ -160,7 +140,6 @@ def example_2(replicate, out, arguments):
         "data_sets": len(data_sets),
         "tolerances": tolerances,
         "median_quantiles": dict(zip(methods, medians[:, :, :2].round().tolist(), strict=True)),
-        "table_1": variance_ratios(runs[:, 0, 0], runs[:, 1, 0]),
     }
 
 
