@@ -30,6 +30,7 @@ from hpcabc.results.output import SCENARIOS, Output, scenario_table
 from hpcabc.results.posterior import MODEL
 from hpcabc.results.reporting import render_report
 from hpcabc.results.result import Averaged, Choice, Result
+from hpcabc.rounds.choosing import LastRound, refined
 from hpcabc.simulation.observed import for_observation
 from hpcabc.simulation.provenance import check_same_model, header_for
 from hpcabc.simulation.shapes import learning_shapes, probed
@@ -197,13 +198,26 @@ def _shown(result: Any) -> list[Any]:
 
 
 def _choose(
-    executor: Executor, scenarios: Mapping[str, Scenario], options: ChoiceOptions, output: Output
+    executor: Executor,
+    scenarios: Mapping[str, Scenario],
+    results: Mapping[str, Result],
+    options: ChoiceOptions,
+    output: Output,
 ) -> Choice:
+    def among(tables: Mapping[str, Path], whole_rows: tuple[float, ...] = ()) -> Choice:
+        reference, job = open_models(tables, options, whole_rows), next(iter(scenarios.values())).job
+        observed = observations_for(job.observed, reference.stored_statistics, reference.structure, options)
+        return choose_models(executor, reference, observed, options, output.checkpoints, 0)
+
     log.info("Choosing among the scenarios")
-    tables = {name: one.given or output.of_scenario(name).round_table(1) for name, one in scenarios.items()}
-    reference, job = open_models(tables, options), next(iter(scenarios.values())).job
-    observations = observations_for(job.observed, reference.stored_statistics, reference.structure, options)
-    return choose_models(executor, reference, observations, options, output.checkpoints, 0)
+    first = {name: one.given or output.of_scenario(name).round_table(1) for name, one in scenarios.items()}
+    paths = first | {
+        name: output.of_scenario(name).round_table(len(one.rounds))
+        for name, one in results.items()
+        if one.rounds
+    }
+    last = {name: LastRound(results[name], Table(paths[name]), scenarios[name].job.prior) for name in paths}
+    return refined(among(first), last, partial(among, paths))
 
 
 def run_scenarios(
@@ -230,7 +244,7 @@ def run_scenarios(
             results[name] = learning_shapes(attempt, one.job)
     stored, choosing = output.finished_result(report=options.report), study.choice_options(options)
     is_current = _is_up_to_date(stored, results, choosing)
-    choice = stored.choice if is_current else _choose(executor, scenarios, choosing, output)
+    choice = stored.choice if is_current else _choose(executor, scenarios, results, choosing, output)
     result = presentation_of(scenarios, options)(executor, average(results, choice, {}), output.checkpoints)
     if not is_current:
         output.publish(result, report=options.report)

@@ -142,6 +142,7 @@ class _Choosing:
             source.dtype,
             reference.warnings,
             reference.shares_noise,
+            reference.whole_rows,
         )
         with stopping.interruptible(), serial_libraries(), allowing_threads(usable_cores()):
             observed = np.array([one.values for one in good])

@@ -89,10 +89,6 @@ def _read(
         values = as_matrix(one[name] for name in statistics)
         source = array_source(Rows(values[:, :0], values), ([], statistics), where=options.where, **place)
         return source, {"rows": len(values), "origin": "arrays"}, []
-    if one.header.round > 1:
-        raise InputError(
-            f"{one.path} covers only part of its prior, which would inflate its model. Use round 1."
-        )
     source = table_source(
         one, statistics=statistics, parameters=[], where=options.where, partial=options.partial, **place
     )
@@ -100,8 +96,14 @@ def _read(
     return source, description, warnings
 
 
-def open_models(given: Tables, options: ChoiceOptions) -> Reference:
+def open_models(given: Tables, options: ChoiceOptions, whole_rows: tuple[float, ...] = ()) -> Reference:
+    """Tables of later rounds need their `whole_rows`."""
     named = _open(given, options.structure)
+    for _, one in named:
+        if isinstance(one, Table) and one.header.round > 1 and not whole_rows:
+            raise InputError(
+                f"{one.path} covers only part of its prior, which would inflate its model. Use round 1."
+            )
     names, first = _model_names(named), named[0][1]
     models = [name for group in names for name in group]
     recorded = (one.header.structure for _, one in named[::-1] if isinstance(one, Table))
@@ -141,4 +143,5 @@ def open_models(given: Tables, options: ChoiceOptions) -> Reference:
         shares_noise=shares_noise,
         structure=structure,
         stored_statistics=widest,
+        whole_rows=whole_rows,
     )

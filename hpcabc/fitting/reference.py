@@ -54,6 +54,7 @@ class Reference:
     stored_statistics: list[str] = field(default_factory=list)  # before any were left out
     gaps: RawGaps | None = None  # that its sets and series are to be given
     gap_columns: int = 0  # of its statistics, the last, which say how much of a row is missing
+    whole_rows: tuple[float, ...] = ()  # by model: usable rows of its whole prior that would lie as densely
 
     @property
     def layout(self) -> Layout | None:

@@ -1,6 +1,6 @@
 """The probabilities of models at an observation, with their Bayes factors and warnings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,6 +102,7 @@ class ChoiceSetup:
     dtype: str
     warnings: list[Caution]  # of the tables
     shares_noise: bool
+    whole_rows: Sequence[float] = ()  # for later rounds: tables of the whole priors that would be as dense
 
 
 class Chooser:
@@ -110,6 +111,7 @@ class Chooser:
     ) -> None:
         """`samples` has random rows of each model. `raw` has those of all, as described sets and series."""
         self.setup, self.rows, samples = setup, found.succeeded, [own.clipped() for own in samples]
+        self._whole_rows = np.array(setup.whole_rows or self.rows)
         self.range_check, models = RangeCheck.of(setup.statistics, found), setup.models
         self.warnings = [*setup.warnings, *failure_warning(found, [])]
         if np.ptp(failing := 1 - found.succeeded / found.attempted) > 0.02:
@@ -136,7 +138,7 @@ class Chooser:
         """How often this choice would be wrong for the simulations that are most like the observation."""
         size = min(len(near.kept), round(np.clip(2 * np.sqrt(self.rows.sum()), *_NEAREST_ROWS)))
         models = near.narrowed(size, "uniform").kept.models
-        weights = (self.setup.prior / self.rows)[models]
+        weights = (self.setup.prior / self._whole_rows)[models]
         found: dict[str, Any] = {"error_rate": error_rate(models != probabilities.argmax(), weights)}
         if groups := self.setup.groups:
             totals = probabilities @ groups.members
@@ -175,6 +177,7 @@ class Chooser:
             data = (kept.statistics[:, columns], weights, observed[columns])
             predict = self.setup.classifier.predict if self.setup.classifier.adjusts else None
             each_fit = class_probabilities(kept.models, len(self.setup.models), *data, predict, rng)
+        each_fit = each_fit * (self.rows / self._whole_rows)  # the share of each prior that its table covers
         evidence = each_fit.mean(axis=0)
         probabilities = self._by_model(evidence * self.setup.prior / (evidence @ self.setup.prior))
         entry = {"name": item.name, "method": self.setup.classifier.name, "kept": len(kept)}

@@ -154,6 +154,12 @@ class Prior:
                 raise InputError(self._why_hopeless(accepted, proposed))
         return np.concatenate(batches)[:size]
 
+    def share_within(self, support: Support, rng: np.random.Generator, attempts: int = 200_000) -> float:
+        """A Monte Carlo estimate of the prior's mass there, under its constraints."""
+        inside, anywhere = support.propose(attempts, rng), rng.random((attempts, len(self.names)))
+        allowed = [self.allows(self.from_unit(unit)).sum() for unit in (inside, anywhere)]
+        return float(support.envelope_volume * allowed[0] / allowed[1])
+
     def _defined(self, values: Array) -> Array:
         if np.isfinite(values).all():
             return values

@@ -81,6 +81,10 @@ class Support:
     def _envelope_volumes(self) -> Array:
         return np.exp([patch.log_envelope_volume for patch in self.patches])
 
+    @property
+    def envelope_volume(self) -> float:
+        return float(self._envelope_volumes().sum())
+
     def propose(self, attempts: int, rng: np.random.Generator) -> Array:
         """At most `attempts` points, uniform on the union of the patches."""
         volumes = self._envelope_volumes()
@@ -96,7 +100,7 @@ class Support:
 
     def volume(self, rng: np.random.Generator, attempts: int = 20_000) -> float:
         """A Monte Carlo estimate of the share of the prior, before constraints, that is inside."""
-        return float(self._envelope_volumes().sum() * len(self.propose(attempts, rng)) / attempts)
+        return self.envelope_volume * len(self.propose(attempts, rng)) / attempts
 
     def to_lists(self) -> list[dict[str, Any]]:
         return [{f.name: getattr(patch, f.name).tolist() for f in fields(Patch)} for patch in self.patches]

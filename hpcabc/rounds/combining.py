@@ -76,6 +76,7 @@ def combine_rounds(finished: Sequence[Finished]) -> Result:
         "pooled": sorted(set(final.round.tolist())),
         "largest_gap": verdicts[-1].gap,
         "largest_gap_parameter": verdicts[-1].parameter,
+        "was_cut": finished[-1].was_cut,
         "support_prior_mass": finished[-1].prior_mass(finished[-1].support),
         "estimates": [one[0].estimates() for one in rounds],
     }

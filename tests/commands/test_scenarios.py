@@ -12,6 +12,7 @@ from scipy import stats
 
 import hpcabc
 from hpcabc import InputError
+from hpcabc.model_choice import chooser
 
 MODEL = """
 import os, time
@@ -145,10 +146,44 @@ def test_tables_that_simulate_filled_are_used(finished, tmp_path):
     np.testing.assert_array_equal(again[0].draws, result[0].draws[:, :2])
 
 
-def test_scenarios_with_rounds_are_still_chosen_among_on_their_priors(finished, tmp_path):
+def test_a_choice_that_the_first_rounds_settle_stays_as_it_is(finished, tmp_path):
     result = hpcabc.run(finished[0], tmp_path, rounds=2)
     assert result.choice.observations[0]["models"] == summary(finished[1])[0]["models"]
     assert quantile_error(result[0], lambda values: SHARES @ [one.cdf(values) for one in X], "x") < LIMIT
+
+
+def test_a_rough_choice_is_made_again_from_the_last_rounds(tmp_path, monkeypatch):
+    """The observation has the density 1 / 4 under `narrow`, where x < y, and 1 / 18 under `wide`."""
+
+    def simulate(params, rng):
+        values = rng.normal(np.column_stack([params["x"], params["y"]]), 0.02)
+        return np.where(params["x"][:, None] > 3, np.nan, values)  # half of `wide` fails
+
+    def square(high):
+        return {name: {"distribution": "uniform", "low": 0, "high": high} for name in "xy"}
+
+    job = {
+        "model": {"simulator": simulate, "statistics": ["s", "t"], "batched": True},
+        "models": {
+            "narrow": {"prior": square(8**0.5) | {"constraints": ["x < y"]}},
+            "wide": {"prior": square(6)},
+        },
+        "observed": {"s": 1.0, "t": 2.0},
+        "table": {"simulations": 3000},
+        "choice": {"method": "mnlogistic"},
+    }
+    monkeypatch.setattr(chooser, "_MOST_ERROR", 0)
+    monkeypatch.setattr(chooser, "_HARMLESS_ERROR", 1e-4)
+    job["inference"], found = {"predictive": 0}, []
+    for seed in range(5):
+        result = hpcabc.run(
+            job | {"seed": seed}, tmp_path / str(seed), method="loclinear", rounds=2, report=False
+        )
+        (entry,) = result.choice.observations
+        assert entry["from_last_rounds"] and "unequal_failures" in entry["warning_kinds"]
+        found.append(entry["models"]["narrow"])
+    assert np.mean(found) == pytest.approx(18 / 22, abs=4 * stats.sem(found))
+    assert 4 * stats.sem(found) < 36 / 40 - 18 / 22  # or failures could have been ignored
 
 
 @pytest.mark.parametrize(

@@ -269,6 +269,11 @@ def _comparison(choice: Choice, cite: Citations) -> Iterator[str]:
         yield f"The probability of a group ({listed}) is the sum of those of its models."
     yield from _rows_and_statistics(record)
     classifier = CLASSIFIERS[record.options["method"]]
+    if entries and entries[0].get("from_last_rounds"):
+        yield (
+            "The probabilities came from each model's last round of simulations, weighted by the prior mass "
+            "of the region from which that round drew."
+        )
     if entries:
         yield _kept(record, classifier.default_kernel, [entry["kept"] for entry in entries])
     yield cite(classifier.described)

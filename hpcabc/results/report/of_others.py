@@ -27,7 +27,8 @@ def probability_blocks(choice: Choice) -> list[Block]:
     if not (good := entries_of(choice)):
         return []
     table = tables.probabilities_table(choice, max(OPEN_ROWS, MOST_CELLS // len(good[0]["models"])))
-    text = f"They come from {good[0]['method']}, on {good[0]['kept']:,} kept rows."
+    later = " of the last rounds" * ("from_last_rounds" in good[0])
+    text = f"They come from {good[0]['method']}, on {good[0]['kept']:,} kept rows{later}."
     rest = table[1 + OPEN_ROWS :]
     figure = partial(plots.model_probabilities, choice)
     blocks = [
