@@ -92,15 +92,18 @@ class AssumptionCheck:
         rows = kept.parameters[weights > 0][:, judged].astype(float), offsets[weights > 0]
         return [names[at] for at in judged[moved_by_curvature(*rows, intervals[:, judged])]]
 
+    def _shown(self, names: Sequence[str]) -> list[str]:
+        return list(dict.fromkeys(map(self.space.shown_name, names)))
+
     def __call__(self, kept: Chunk, weights: Array, observed: Array, adjusted: Adjusted) -> list[Caution]:
         if adjusted.implied is None:
             return []
         offsets = (kept.statistics - observed)[:, self.useful] / self.scale
         distances = np.linalg.norm(offsets, axis=1)
         if self.useless >= _LEAST_USELESS and (names := self._widened(kept, distances, observed, adjusted)):
-            return [Caution("useless_statistics", count=self.useless, method=self.method, names=names)]
+            return [Caution("useless_statistics", count=self.useless, method=self.method, names=self._shown(names))]
         fit = kept, weights, offsets, adjusted.residuals
         intervals = weighted.quantiles(adjusted.values, adjusted.weights, [0.025, 0.975])
         if names := self._misshapen(*fit, adjusted.implied) or self._curved(*fit, intervals):
-            return [Caution("unequal_residuals", method=self.method, names=names)]
+            return [Caution("unequal_residuals", method=self.method, names=self._shown(names))]
         return []

@@ -65,7 +65,7 @@ def disagreement(axes: list[Axis], space: ParameterSpace, draws: Array) -> list[
     The unit is 15% of the 95% interval's width for an end of it, and 0.05 for a probability.
     """
     spreads = np.column_stack([_spread(axis, draws[..., space.names.index(axis.name)]) for axis in axes])
-    return [(float(own.max()), axes[own.argmax()].name) for own in spreads]
+    return [(float(own.max()), space.shown_name(axes[own.argmax()].name)) for own in spreads]
 
 
 def local_misfit(residuals: Array, distances: Array) -> float:

@@ -163,6 +163,10 @@ class ParameterSpace:
         self.whole.append(masses.which)
         self.masses.append(masses)
 
+    def shown_name(self, name: str) -> str:
+        """The user's own, where this is a hidden parameter."""
+        return next((one.name for one in self.masses if name in one.hidden), name)
+
     def with_hidden(self, values: Array, rows: Array) -> Array:
         """From the shown parameters of the table's rows with these numbers."""
         hidden = [

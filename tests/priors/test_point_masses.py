@@ -84,3 +84,14 @@ def test_validation_knows_only_the_parameter_itself():
 @pytest.mark.parametrize("law", [stats.uniform(), stats.norm(0, 0.1), stats.loguniform(1e-2, 10)])
 def test_values_that_are_merely_rounded_are_no_point_masses(law):
     assert PointMasses.find("x", law.rvs(20_000, random_state=1).round(2)) is None
+
+
+def test_a_warning_and_a_verdict_name_the_parameter_itself():
+    rng = np.random.default_rng(1)
+    m = rng.integers(2, size=6000) * rng.uniform(-3, 3, 6000)
+    rows = {"m": m}, rng.normal(m**2, 0.3)
+    (posterior,) = hpcabc.infer(rows, [4], method="loclinear", tolerance=1)
+    assert "but for m they differ" in posterior.warnings[0]
+    assert posterior.estimates()["m"]["settled"] is False
+    (posterior,) = hpcabc.infer(rows, [4], budget=0.1)
+    assert posterior.details["auto"]["doubt"]["parameter"] == "m"
