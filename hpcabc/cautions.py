@@ -165,6 +165,29 @@ STEPS = {
     "rare_model": [Step.KEEP_MORE, Step.GROW],
 }
 
+# A warning that is not listed here is shown before these, since more simulations cannot mend its cause.
+_OF_ROUGHNESS = (
+    *(
+        "not_settled",
+        "unsettled_posterior",
+        "unequal_residuals",
+        "useless_statistics",
+        "overfitted",
+        "sampler",
+    ),
+    *("rounds_conflict", "few_rows", "outside_kept", "few_rows_in_new_prior", "rough_formula", "joint_shape"),
+)
+_NOTES = (
+    *("rare_model", "failures", "missing_values", "constant_statistics", "relative_scale", "few_genealogies"),
+    *("unlisted_samples", "unfinished_table", "encoding"),
+)
+
+
+def rank_of(kind: str) -> int:
+    """The lowest is the most useful to read."""
+    lesser = (*_OF_ROUGHNESS, *_NOTES)
+    return lesser.index(kind) if kind in lesser else -1
+
 
 @dataclass(frozen=True, init=False)
 class Caution:

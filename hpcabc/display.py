@@ -4,6 +4,7 @@ import functools
 import html
 
 TextTable = list[list[str]]  # the first row is the header
+_OF_WORDS = ("learned", "note")  # columns that are set flush left
 
 
 def plain(text: str) -> str:
@@ -29,7 +30,14 @@ def rounded(amount: float) -> str:
 
 def _aligned(rows: TextTable) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for first, *rest in rows]
+    flush_left = [not place or title in _OF_WORDS for place, title in enumerate(rows[0])]
+    return [
+        "  ".join(
+            cell.ljust(width) if left else cell.rjust(width)
+            for cell, width, left in zip(row, widths, flush_left, strict=True)
+        )
+        for row in rows
+    ]
 
 
 def as_text(parts: list[str | TextTable]) -> str:
@@ -39,7 +47,7 @@ def as_text(parts: list[str | TextTable]) -> str:
 
 def _as_html(part: str | TextTable) -> str:
     if isinstance(part, str):
-        return f"<p>{html.escape(part)}</p>"
+        return part and f"<p>{html.escape(part)}</p>"
     tags = ["th", *["td"] * (len(part) - 1)]
     rows = (
         "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)

@@ -24,15 +24,20 @@ def warn(warnings: Sequence[object]) -> None:
     for warning in warnings[:_MOST_SHOWN]:
         click.echo(f"Warning: {plain(str(warning))}", err=True)
     if len(warnings) > _MOST_SHOWN:
-        click.echo(f"{len(warnings) - _MOST_SHOWN:,} more warnings are in summary.json.", err=True)
+        click.echo(f"{len(warnings) - _MOST_SHOWN:,} more warnings are not shown.", err=True)
 
 
 def show(result: "AnyResult", out: Path) -> None:
-    from hpcabc.results.tables import overview
+    from hpcabc.results.printed import next_step, overview, warning_lines
+    from hpcabc.results.storage import REPORT, SUMMARY
 
-    click.echo(f"\n{as_text(overview(result))}")
-    warn(result.all_warnings())
-    click.echo(f"Results are in {out}.")
+    warnings, others = warning_lines(result)
+    click.echo(f"\n{as_text([*overview(result), *([] if warnings else next_step(result))])}")
+    for line in warnings:
+        click.echo(plain(line), err=True)
+    details = REPORT if (out / REPORT).exists() else SUMMARY
+    more = f", and {others:,} further warning{'s' * (others > 1)}" * bool(others)
+    click.echo(f"Results are in {out}. Its {details} has the details{more}.")
 
 
 def show_statistics(statistics: "pd.DataFrame", out: Path | None) -> None:

@@ -101,7 +101,11 @@ class AssumptionCheck:
         offsets = (kept.statistics - observed)[:, self.useful] / self.scale
         distances = np.linalg.norm(offsets, axis=1)
         if self.useless >= _LEAST_USELESS and (names := self._widened(kept, distances, observed, adjusted)):
-            return [Caution("useless_statistics", count=self.useless, method=self.method, names=self._shown(names))]
+            return [
+                Caution(
+                    "useless_statistics", count=self.useless, method=self.method, names=self._shown(names)
+                )
+            ]
         fit = kept, weights, offsets, adjusted.residuals
         intervals = weighted.quantiles(adjusted.values, adjusted.weights, [0.025, 0.975])
         if names := self._misshapen(*fit, adjusted.implied) or self._curved(*fit, intervals):

@@ -46,7 +46,7 @@ def overruled(
     """
     if not found or not found.names or ("outside_table" in entry["warning_kinds"] and not found.places):
         return {}
-    wrong = " Leaving out a few values would not mend that, so the model is wrong."
+    wrong = " Leaving out a few values would not mend that, so the model or its prior is wrong."
     outlook = effect or ("" if found.places else wrong)
     first = Caution("misfit", model=model, p_value=found.p_value, names=found.names, outlook=outlook)
     verdict = Verdict(False, "the model does not fit the data", _LOCAL if found.places else _WRONG)

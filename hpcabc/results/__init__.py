@@ -1,3 +1,3 @@
 """Posterior files, plots and the report."""
 
-from hpcabc.results import tables  # noqa: F401 (it tells results how to print themselves)
+from hpcabc.results import printed  # noqa: F401 (it tells results how to print themselves)

@@ -111,7 +111,7 @@ def _next_step(result: Result | Choice, entries: Sequence[Entry]) -> str:
     if result.all_warnings():
         return "Read the warnings below. Each says what would help."
     if isinstance(result, Result):
-        return "Nothing calls for more simulations. " * ("settled" in entries[0]) + _VALIDATE
+        return _VALIDATE
     return "Weigh the probabilities against the error rates, and then estimate the chosen model's parameters."
 
 

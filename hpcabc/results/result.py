@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from hpcabc.caching import cached
+from hpcabc.cautions import Caution, rank_of
 from hpcabc.display import Displayed
 from hpcabc.errors import InputError, listing, suggestion
 from hpcabc.identity import identity_of
@@ -27,15 +28,19 @@ FORMAT_VERSION = 1
 Entry = Mapping[str, Any]  # of an observation, with keys as in summary.json
 
 
-def _distinct_warnings(entries: Sequence[Entry]) -> list[str]:
-    """Each once, the commonest first, with the observations that it concerns unless that is all of them."""
-    concerned: dict[str, list[str]] = {}
+def ranked_warnings(entries: Sequence[Entry]) -> list[Caution]:
+    """Each once, with the observations that it concerns unless that is all of them.
+
+    The most useful kind comes first, and within a kind the commonest warning.
+    """
+    concerned: dict[tuple[str, str], list[str]] = {}
     for entry in entries:
-        for warning in entry["warnings"]:
-            concerned.setdefault(warning, []).append(entry["name"])
+        for warning in zip(entry["warning_kinds"], entry["warnings"], strict=True):
+            concerned.setdefault(warning, []).append(entry.get("name", ""))
+    ranked = sorted(concerned.items(), key=lambda item: (rank_of(item[0][0]), -len(item[1])))
     return [
-        text if len(names) == len(entries) else f"{listing(names, 4)}: {text}"
-        for text, names in sorted(concerned.items(), key=lambda item: -len(item[1]))
+        Caution(kind, sentence=text if len(names) >= len(entries) else f"{listing(names, 4)}: {text}")
+        for (kind, text), names in ranked
     ]
 
 
@@ -146,7 +151,7 @@ class Result(_Answer):
         return (one.summary() for one in self.observations[::step])
 
     def all_warnings(self) -> list[str]:
-        return _distinct_warnings(self.checks)
+        return list(map(str, ranked_warnings(self.checks)))
 
     @cached_property
     def importance(self) -> dict[str, list[dict[str, Any]]]:
@@ -218,7 +223,7 @@ class Choice(_Answer):
         return self.separation.get("importance", {})
 
     def all_warnings(self) -> list[str]:
-        return _distinct_warnings(self.observations)
+        return list(map(str, ranked_warnings(self.observations)))
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -374,7 +379,7 @@ class Prediction(_Answer):
         return [entry["name"] for entry in self.observations for _ in range(entry["draws"])]
 
     def all_warnings(self) -> list[str]:
-        return _distinct_warnings(self.observations)
+        return list(map(str, ranked_warnings(self.observations)))
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""

@@ -1,4 +1,4 @@
-"""Results as rows of text, for the terminal and the report alike. The first row is the header."""
+"""Results as rows of text, for the terminal, the report and a paper. The first row is the header."""
 
 import math
 from collections.abc import Sequence
@@ -8,17 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from hpcabc.display import TextTable, parts_of
+from hpcabc.display import TextTable
 from hpcabc.errors import listing
 from hpcabc.results.highest_density import LEVEL
 from hpcabc.results.marginal_priors import NEXT_TO_NOTHING
 from hpcabc.results.posterior import Posterior
-from hpcabc.results.result import AnyResult, Averaged, Choice, Entry, Prediction, Result, Validation
+from hpcabc.results.result import Choice, Entry, Prediction, Result, Validation
 from hpcabc.results.rounding import Rounded, Rounder, in_one_notation, number, rounded
 
 _MOST_MODELS_ACROSS, _LARGEST_FACTOR = 8, 1000
-_MOST_SHOWN = 20
-_MOST_WARNINGS = 5
 
 
 def probability(share: float | None) -> str:
@@ -39,6 +37,13 @@ def _rounder(name: str, posterior: Posterior, found: dict[str, Any]) -> Rounder:
 
 def median_and_ends(name: str, posterior: Posterior, found: dict[str, Any]) -> list[Rounded]:
     return _rounder(name, posterior, found).quantiles(found, ("0.5", "0.025", "0.975"))
+
+
+def mean_and_sd(name: str, posterior: Posterior, found: dict[str, Any]) -> list[Rounded]:
+    error, sd = found.get("quantile_errors", {}).get("0.5"), found["sd"]
+    if error == 0:  # the median lies on a point mass
+        error = sd / posterior.effective_sample_size**0.5
+    return [_rounder(name, posterior, found)(found["mean"], error), Rounder(0)(sd, error and min(error, sd))]
 
 
 def has_settled_intervals(entry: Entry) -> bool:
@@ -101,8 +106,8 @@ def misfit_table(entries: Sequence[Entry], most: int) -> TextTable:
     return [row[len(entries) == 1 :] for row in rows[: 1 + most]]
 
 
-def _spending(account: dict[str, Any]) -> str:
-    text = f" Simulations in each round: {' + '.join(f'{size:,}' for size in account['rows'])}."
+def spending(account: dict[str, Any]) -> str:
+    text = f"Simulations in each round: {' + '.join(f'{size:,}' for size in account['rows'])}."
     if saved := account["saved"]:
         text += f" More would hardly change the answer, so {saved:,} of {account['total']:,} were saved."
     return text
@@ -139,7 +144,7 @@ def headline(posterior: Posterior) -> str:
             )
         )
     if account := posterior.details.get("simulations"):
-        text += _spending(account)
+        text += f" {spending(account)}"
     return text
 
 
@@ -152,10 +157,8 @@ def estimates_table(posterior: Posterior) -> TextTable:
                 for value, share in found["probabilities"].items()
             ]
         else:
-            error, sd = found.get("quantile_errors", {}).get("0.5"), found["sd"]
-            rounder = _rounder(name, posterior, found)
-            moments = rounder(found["mean"], error), Rounder(0)(sd, error and min(error, sd))
-            numbers = in_one_notation([*moments, *rounder.quantiles(found, found["quantiles"])])
+            quantiles = _rounder(name, posterior, found).quantiles(found, found["quantiles"])
+            numbers = in_one_notation([*mean_and_sd(name, posterior, found), *quantiles])
             rows.append([posterior.labels.title(name), *numbers])
     return rows
 
@@ -214,12 +217,17 @@ def density_table(posterior: Posterior) -> TextTable:
     return rows
 
 
+def scenarios_having(posterior: Posterior, name: str) -> tuple[str, ...]:
+    """Those that have a parameter, unless all do."""
+    scenarios = posterior.details.get("scenarios", {})
+    having = tuple(key for key, one in scenarios.items() if name in one["parameters"])
+    return having if len(having) < len(scenarios) else ()
+
+
 def _scenario_notes(posterior: Posterior) -> list[str]:
-    scenarios, lacking = posterior.details.get("scenarios", {}), dict[tuple[str, ...], list[str]]()
+    lacking: dict[tuple[str, ...], list[str]] = {}
     for name in posterior.parameter_names:
-        if len(having := tuple(key for key, one in scenarios.items() if name in one["parameters"])) < len(
-            scenarios
-        ):
+        if having := scenarios_having(posterior, name):
             lacking.setdefault(having, []).append(name)
     return [
         f"The estimates of {listing(names)} hold only under {' or '.join(having)}, which has the probability "
@@ -396,66 +404,3 @@ def predictions_table(prediction: Prediction, most: int | None = None) -> TextTa
         *islice(rows, most),
     ]
     return table if len(prediction.observations) > 1 else [row[1:] for row in table]
-
-
-def _probabilities(choice: Choice, most: int | None) -> list[str | TextTable]:
-    parts: list[str | TextTable] = []
-    if any(entry["models"] for entry in choice.observations):
-        parts += ["Model probabilities:", probabilities_table(choice, most)]
-    if has_groups(choice):
-        parts += ["Group probabilities:", probabilities_table(choice, most, "groups")]
-    return parts
-
-
-def choice_overview(choice: Choice, most: int | None = None) -> list[str | TextTable]:
-    parts = [*verdict(choice.observations), *left_out(choice.observations), *_probabilities(choice, most)]
-    if len(rates := error_rate_table(choice, most)) > 1:
-        parts += ["Error rates:", rates]
-    if found := choice.confusion:
-        title = f"The true model was chosen for {found['accuracy']:.0%} of the pseudo-observations:"
-        parts += [title, confusion_table(found)]
-    return parts
-
-
-def _of_posterior(posterior: Posterior, chosen: Sequence[str | TextTable] = ()) -> list[str | TextTable]:
-    first = [
-        *verdict([posterior.checks]),
-        *left_out([posterior.checks]),
-        *chosen,
-        f"Posterior: {headline(posterior)}",
-    ]
-    if posterior.error:
-        return first
-    return [*first, estimates_table(posterior), "", density_table(posterior), *density_notes(posterior)]
-
-
-def overview(result: AnyResult | Posterior) -> list[str | TextTable]:
-    """What is printed of a result, but for its warnings."""
-    if isinstance(result, Posterior):
-        return _of_posterior(result)
-    if isinstance(result, Prediction):
-        rest = sum(len(entry["outputs"]) for entry in result.observations) - 3 * _MOST_SHOWN
-        more = [f"summary.json has {rest:,} more."] * (rest > 0)
-        title = f"Predictions from {result.observations[0]['draws']:,} draws:"
-        return [title, predictions_table(result, 3 * _MOST_SHOWN), *more]
-    if isinstance(result, Validation):
-        return [validation_table(result), result.recommendation]
-    if isinstance(result, Result):
-        chosen = _probabilities(result.choice, _MOST_SHOWN) if isinstance(result, Averaged) else []
-        if len(result) == 1:
-            return _of_posterior(result[0], chosen)
-        entries = result.checks
-        title = (
-            f"Medians and 95% intervals for {min(len(result), _MOST_SHOWN)} of {len(result):,} observations"
-            + ", with ? where one has not settled" * (not all(map(has_settled_intervals, entries)))
-            + ":"
-        )
-        return [*verdict(entries), *left_out(entries), *chosen, title, overview_table(result, _MOST_SHOWN)]
-    return choice_overview(result, _MOST_SHOWN)
-
-
-@parts_of.register
-def _with_warnings(result: AnyResult | Posterior) -> list[str | TextTable]:
-    warnings = result.warnings if isinstance(result, Posterior) else result.all_warnings()
-    more = [f"And {len(warnings) - _MOST_WARNINGS:,} more warnings."] * (len(warnings) > _MOST_WARNINGS)
-    return [*overview(result), *(f"Warning: {text}" for text in warnings[:_MOST_WARNINGS]), *more]

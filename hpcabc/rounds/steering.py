@@ -18,6 +18,7 @@ from hpcabc.job.options import InferenceOptions
 from hpcabc.methods import METHODS
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Result
+from hpcabc.results.tables import spending
 from hpcabc.rounds.plan import Finished, Round
 from hpcabc.table.header import Header
 from hpcabc.table.table import Table
@@ -109,6 +110,7 @@ class Steering:
         frozen = self.given is not None and len(finished) == 1
         if left <= 0 or final or len(last.result) > 1:
             self.account = {"total": self.total, "rows": sizes, "saved": max(0, left) * final}
+            log.info(spending(self.account))
             return None
         if owed or frozen or (2 * left >= self.step and self._pays(last)):
             return self._round([*sizes, self.step if left >= 2 * self.step else left])

@@ -52,7 +52,7 @@ def test_where_too_much_would_go_nothing_does_and_the_model_is_called_wrong(tabl
     for observed in (CLEAN + 7 * (np.arange(COUNT) % 2), 2.2 * (-1) ** np.arange(COUNT)):
         (posterior,) = hpcabc.infer(table, observed, method="ridge", robust=True)
         assert posterior.details["misfit"] and not posterior.details["set_aside"] and not posterior.settled
-        assert "the model is wrong" in posterior.warnings[0] and "--robust" not in " ".join(
+        assert "the model or its prior is wrong" in posterior.warnings[0] and "--robust" not in " ".join(
             posterior.warnings
         )
 

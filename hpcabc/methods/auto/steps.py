@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from hpcabc.densities.mixture import Mixture
+from hpcabc.errors import log
 from hpcabc.methods.auto import mixtures, unadjusted
 from hpcabc.methods.auto.blend import Blend
 from hpcabc.methods.auto.contest import Contest
@@ -38,6 +39,7 @@ class Auto(Method):
         table = table.with_learned_distance(rng, by_default=True)
         if not (start := mixtures.Stages.start(table, self.budget, rng)):
             return unadjusted.NearestRows(table.metric)
+        log.info("Training bagged networks")
         if table.raw or table.together:
             return self._with_product(start, rng, run)
         return self._with_likelihood(start, rng, run)

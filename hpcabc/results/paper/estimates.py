@@ -125,6 +125,16 @@ def _scenarios_table(result: Averaged) -> TextTable:
     return [["Scenario", *header], *rows]
 
 
+def _choice_tables(choice: Choice) -> list[TextTable]:
+    kinds = ["models"] * any(entry["models"] for entry in choice.observations)
+    found = [
+        tables.probabilities_table(choice, None, kind)
+        for kind in kinds + ["groups"] * tables.has_groups(choice)
+    ]
+    found += [rates] if len(rates := tables.error_rate_table(choice)) > 1 else []
+    return found + ([tables.confusion_table(choice.confusion)] if choice.confusion else [])
+
+
 def rounded_tables(result: AnyResult) -> list[TextTable]:
     if isinstance(result, Averaged):
         chosen = tables.probabilities_table(result.choice, MOST_OBSERVATIONS)
@@ -132,7 +142,7 @@ def rounded_tables(result: AnyResult) -> list[TextTable]:
     if isinstance(result, Result):
         return [_posteriors_table(result)]
     if isinstance(result, Choice):
-        return [part for part in tables.choice_overview(result) if not isinstance(part, str)]
+        return _choice_tables(result)
     if isinstance(result, Validation):
         return [tables.validation_table(result, limits=False)]  # with them it is too wide for a page
     return [tables.predictions_table(result)]
