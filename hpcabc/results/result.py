@@ -28,6 +28,11 @@ FORMAT_VERSION = 1
 Entry = Mapping[str, Any]  # of an observation, with keys as in summary.json
 
 
+def _subject(names: list[str]) -> str:
+    """Bare numbers would be a riddle."""
+    return f"Observation{'s' * (len(names) > 1)} " * names[0].isdecimal() + listing(names, 4)
+
+
 def ranked_warnings(entries: Sequence[Entry]) -> list[Caution]:
     """Each once, with the observations that it concerns unless that is all of them.
 
@@ -39,7 +44,7 @@ def ranked_warnings(entries: Sequence[Entry]) -> list[Caution]:
             concerned.setdefault(warning, []).append(entry.get("name", ""))
     ranked = sorted(concerned.items(), key=lambda item: (rank_of(item[0][0]), -len(item[1])))
     return [
-        Caution(kind, sentence=text if len(names) >= len(entries) else f"{listing(names, 4)}: {text}")
+        Caution(kind, sentence=text if len(names) >= len(entries) else f"{_subject(names)}: {text}")
         for (kind, text), names in ranked
     ]
 

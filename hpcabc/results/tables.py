@@ -278,10 +278,10 @@ def most_probable(shares: dict[str, float]) -> list[str]:
 
 
 def probabilities_table(choice: Choice, most: int | None = None, kind: str = "models") -> TextTable:
-    """`kind` is models or groups. Many of them get a line each, with the most probable first."""
+    """`kind` is models or groups. If they are many, or of one observation, each gets a line."""
     names = next(list(entry[kind]) for entry in choice.observations if entry["models"])
     entries = choice.observations[:most]
-    if len(names) <= _MOST_MODELS_ACROSS:
+    if len(names) <= _MOST_MODELS_ACROSS and len(choice.observations) > 1:
         rows = [[entry["name"], *(probability(entry[kind].get(name)) for name in names)] for entry in entries]
         return [["observation", *names], *rows]
     rows = [["observation", kind[:-1], "probability"]]
@@ -313,7 +313,13 @@ def error_rate_table(choice: Choice, most: int | None = None) -> TextTable:
         {"group_error_rate": "wrong group"} if choice.record.options.get("group") else {}
     )
     places = [("over the whole table", choice.separation)]
-    places += [(f"near observation {entry['name']}", entry) for entry in choice.observations[:most]]
+    places += [
+        (
+            f"near observation {entry['name']}" if len(choice.observations) > 1 else "near the observation",
+            entry,
+        )
+        for entry in choice.observations[:most]
+    ]
     rows = [[where, *(percent(own[key]) for key in keys)] for where, own in places if "error_rate" in own]
     return [["simulations", *keys.values()], *rows]
 

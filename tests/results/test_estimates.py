@@ -7,6 +7,7 @@ from scipy import stats
 
 import hpcabc
 from hpcabc.results.highest_density import densest
+from hpcabc.results.tables import density_notes
 from hpcabc.summaries.importance import importance
 
 ROWS = 20_000
@@ -134,7 +135,8 @@ def test_a_result_has_them_at_a_bound_and_over_decades(prior_given):
     assert [p["mode"], p["hpd"]["0.95"][0][0]] == pytest.approx([0, 0], abs=0 if prior_given else 1e-3)
     assert p["hpd"]["0.95"][0][1] == pytest.approx(stats.beta(1, 11).ppf(0.95), abs=0.02)
     assert (p["learned"]["amount"], idle["learned"]["amount"]) == ("much", "next to nothing")
-    assert "The data say next to nothing about idle:" in repr(result)
+    assert repr(result).splitlines()[-1].endswith("next to nothing")
+    assert density_notes(result[0])[0].startswith("The data say next to nothing about idle:")
     assert [[one["statistics"] for one in own] for own in result.importance.values()] == [
         [["s1"]],
         [["s2"]],

@@ -35,7 +35,7 @@ def test_a_two_round_report_with_hostile_names(tmp_path):
     ]
     places = [page["text"].index(part) for part in order]
     assert places == sorted(places)
-    assert f"\n{NASTY}\t" in page["text"]  # as a cell of the table
+    assert f"\n{NASTY}\n" in page["text"]  # as the heading of its estimates
     figure = hpcabc.plots.marginals(hpcabc.load_result(tmp_path), parameters=["y"])
     assert isinstance(figure, Figure)
     assert figure.axes[0].get_legend_handles_labels()[1] == ["prior", "round 1", "posterior"]
@@ -115,3 +115,15 @@ def test_a_log_prior_gets_log_axes():
     assert [panel.get_xscale() for panel in hpcabc.plots.marginals(result).axes] == ["log", "linear"]
     assert [panel.get_yscale() for panel in hpcabc.plots.intervals(result).axes] == ["log", "linear"]
     assert hpcabc.plots.pairs(result).axes[0].get_xscale() == "log"
+
+
+def test_the_page_marks_the_unsettled_parameter_and_pairs_no_quantity_with_its_parent(tmp_path):
+    rng = np.random.default_rng(1)
+    x, y = rng.normal(size=(2, 5000))
+    derive = {"less": "1 - 2 * x", "ratio": "exp(8 * y)", "both": "x + y"}
+    rows = {"x": x, "y": y}, rng.normal(np.c_[x, y])
+    result = hpcabc.infer(rows, [0, 0], tmp_path, method="ridge", derive=derive)
+    text = opened(tmp_path)["text"]
+    assert "ratio, not settled" in text and "x, not settled" not in text
+    panels = hpcabc.plots.pairs(result).axes
+    assert {name for one in panels for name in (one.get_xlabel(), one.get_ylabel())} == {"x", "y", "both"}

@@ -50,7 +50,8 @@ def model_probabilities(choice: Choice) -> Figure:
     )
     panel = figure.add_subplot(xlim=(0, 1), xlabel="posterior probability")
     if len(entries) <= 12:
-        panel.set_yticks(np.arange(len(entries)) + 0.5, [label(entry["name"], 18) for entry in entries])
+        named = entries * (len(entries) > 1)
+        panel.set_yticks(np.arange(len(named)) + 0.5, [label(entry["name"], 18) for entry in named])
         panel.hlines(np.arange(len(entries) + 1), 0, 1, color="white", linewidth=4, zorder=3)
     else:
         shares = shares[np.lexsort((-shares.max(axis=1), shares.argmax(axis=1)))]

@@ -56,6 +56,18 @@ def shown_parameters(posterior: Posterior, parameters: Sequence[str] | None, mos
     return {name: names.index(name) for name in parameters}
 
 
+def _unrelated(posterior: Posterior, most: int) -> list[str]:
+    """Those of which most was learned, less any that only rises or falls with an earlier one."""
+    shown, kept = shown_parameters(posterior, None, len(posterior.parameter_names)), dict[bytes, str]()
+    for name, column in shown.items():
+        values = posterior.draws[:_POINTS, column]
+        orders = (np.argsort(sign * values, kind="stable").tobytes() for sign in (1, -1))
+        kept.setdefault(min(orders), name)
+    found = posterior.estimates()
+    best = sorted(kept.values(), key=lambda name: found[name]["learned"]["overlap"])[:most]
+    return [name for name in shown if name in best]
+
+
 def _reach(ends: Array, prior: Array, *, log: bool) -> Array:
     """The limits of an axis, from those of the posterior."""
     whole = np.quantile(prior, [0.001, 0.999])
@@ -145,7 +157,8 @@ def pairs(
     >>> result = hpcabc.infer(rows, {"s": 2.0}, method="ridge")
     >>> hpcabc.plots.pairs(result[0]).savefig("pairs.png")
     """
-    shown = shown_parameters(posterior := posterior_of(result, observation), parameters, 4)
+    posterior = posterior_of(result, observation)
+    shown = shown_parameters(posterior, _unrelated(posterior, 4) if parameters is None else parameters, 4)
     couples, draws = list(itertools.combinations(shown.items(), 2)), posterior.draws[:_POINTS]
     behind = (posterior.rounds or [posterior])[-1].simulated.parameters
     figure, panels = panels_for([""] * len(couples), legend=True)

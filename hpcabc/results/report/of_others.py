@@ -1,7 +1,9 @@
 """The pages of `choose`, `validate` and `predict`."""
 
 from functools import partial
+from typing import Any
 
+from hpcabc.errors import listing
 from hpcabc.results import plots, tables
 from hpcabc.results.answers import entries_of
 from hpcabc.results.paper.wording import in_words
@@ -10,7 +12,6 @@ from hpcabc.results.report.of_posteriors import (
     DETAILED_OBSERVATIONS,
     MOST_CELLS,
     OPEN_ROWS,
-    fit_text,
     importance_block,
 )
 from hpcabc.results.result import Choice, Prediction, Validation
@@ -21,6 +22,11 @@ _ERROR_RATES = (
     "chosen model. It runs high where few simulations are truly close. Both rates count the models by "
     "their prior probabilities, and ± is the standard error."
 )
+
+
+def _fit_text(fit: dict[str, Any]) -> str:
+    odd = listing(fit["disagreeing_statistics"])
+    return f"has a goodness of fit of p = {fit['p_value']:.2g}" + f", and disagrees most in {odd}" * bool(odd)
 
 
 def probability_blocks(choice: Choice) -> list[Block]:
@@ -59,6 +65,8 @@ def choice_blocks(choice: Choice) -> list[Block]:
                 file="discriminant",
             )
         )
+    if "discriminant" in choice.separation and not choice.record.options.get("structure"):
+        # Raw data are told apart by a learned summary, whose parts mean nothing to a reader.
         blocks.append(importance_block(choice, "Which statistics separate the models", "model"))
     if found := choice.confusion:
         text = f"The true model was chosen for {found['accuracy']:.0%} of rows, each left out of its own fit."
@@ -66,7 +74,7 @@ def choice_blocks(choice: Choice) -> list[Block]:
         blocks.append(Block("Cross-validation", text, [table], figure=figure, file="confusion"))
     for entry in good[:10]:
         fits = [
-            f"Model {model}: {fit_text(fit)}"
+            f"The model {model} {_fit_text(fit)}."
             for model in tables.most_probable(entry["models"])[:OPEN_ROWS]
             if (fit := entry["goodness_of_fit"].get(model))
         ]
@@ -82,8 +90,8 @@ def validation_blocks(validation: Validation) -> list[Block]:
         f"{validation.candidates[0]['pseudo_observations']:,} simulations {source} stood in as "
         "data. The error "
         "is the median's mean squared error over the prior's variance, so 1 means that nothing was learned. "
-        "The brackets hold 95% confidence limits. In the plots, flat ranks are right. A U means that the "
-        "posterior is too narrow, a hump that it is too wide, and a slope that it is biased."
+        "The brackets hold 95% confidence limits. In the plots, ranks within the grey band are right. A U "
+        "means that the posterior is too narrow, a hump that it is too wide, and a slope that it is biased."
     )
     (header, *rows), blocks = tables.validation_table(validation), []
     for place, one in enumerate(validation.candidates):

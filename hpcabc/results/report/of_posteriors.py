@@ -1,10 +1,10 @@
 """The page of `run` and `infer`."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
-from hpcabc.errors import listing
-from hpcabc.results import plots, tables
+from hpcabc.display import TextTable
+from hpcabc.results import answers, plots, tables
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.report.blocks import Block
 from hpcabc.results.result import Choice, Result
@@ -14,21 +14,14 @@ OPEN_ROWS, MOST_CELLS = 12, 5000
 _MOST_CHECKED = 100
 
 
-def fit_text(fit: dict[str, Any]) -> str:
-    odd = listing(fit["disagreeing_statistics"])
-    return f"The goodness of fit is p = {fit['p_value']:.2g}." + f" It disagrees most in {odd}." * bool(odd)
-
-
 def importance_block(result: Result | Choice, title: str, kind: str) -> Block:
     text = (
         "The score is what a simple regression loses on held-out simulations without the statistic, averaged "
         "over sets of the others. Statistics that are nearly copies count as one. Each 0.7 nats halves the "
         "error. Statistics that tell only in a combination of three or more can be missed."
     )
-    table = tables.importance_table(result, kind)
-    return Block(
-        title, text, [table], figure=partial(plots.importance, result), file="importance", prose=True
-    )
+    table, figure = tables.importance_table(result, kind), partial(plots.importance, result)
+    return Block(title, text, [table], figure=figure, file="importance", folded=True, prose=True)
 
 
 def _predictive_block(posterior: Posterior, prefix: str) -> Block:
@@ -69,22 +62,29 @@ def _contest_block(posterior: Posterior, prefix: str) -> Block:
     return Block(f"{prefix}What auto compared", lines=[text], tables=[table], folded=True)
 
 
+def estimates_with_verdicts(posterior: Posterior) -> TextTable:
+    """Rows are marked only where the parameters differ in their verdicts."""
+    (header, *rows), found = tables.estimates_table(posterior), posterior.estimates().values()
+    verdicts = [one["settled"] for one in found for _ in one.get("probabilities", [None])]
+    if len(set(verdicts)) < 2:
+        return [header, *rows]
+    pairs = zip(rows, verdicts, strict=True)
+    return [header, *([title + ", not settled" * (not settled), *rest] for (title, *rest), settled in pairs)]
+
+
 def estimate_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
     densities = (
-        "The HPD is the shortest set of values that holds 95% of the posterior. It and the mode "
-        "depend on the "
-        "scale of the density, which is given. The last column says how far the data moved the prior."
+        "The HPD is the shortest set of values that holds 95% of the posterior. It and the mode depend on "
+        "the scale of the density, which is given. The last column says how far the data moved the prior."
     )
     return [
         Block(
-            f"{prefix}Estimates", f"Method: {tables.headline(posterior)}", [tables.estimates_table(posterior)]
-        ),
-        Block(
-            f"{prefix}Modes, and how much was learned",
-            densities,
-            [tables.density_table(posterior)],
+            f"{prefix}Estimates",
+            f"Method: {tables.headline(posterior)}",
+            [estimates_with_verdicts(posterior)],
             tables.density_notes(posterior),
         ),
+        Block(f"{prefix}Modes, and how much was learned", densities, [tables.density_table(posterior)]),
         Block(
             f"{prefix}Prior and posterior",
             "The bar is the 95% HPD, and the ring is the mode. A narrow posterior is shown close up.",
@@ -139,18 +139,21 @@ def _genetics_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Blo
     ]
 
 
-def check_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
-    fit = posterior.details.get("goodness_of_fit")
+def data_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
+    """The plot of single statistics is folded where a better one shows that the model fits."""
+    own = [*_genetics_blocks(posterior, prefix, suffix), _raw_block(posterior, prefix, suffix)]
+    statistics = Block(
+        f"{prefix}The observation among the simulations",
+        "Any statistic that the model does not reproduce comes first, and then those that are least usual.",
+        figure=partial(plots.observation, posterior),
+        file=f"observation{suffix}",
+        folded=any(one.figure for one in own) and not answers.misfits(posterior.checks),
+    )
+    return [*own, statistics]
+
+
+def fit_blocks(posterior: Posterior, prefix: str, suffix: str) -> list[Block]:
     return [
-        *_genetics_blocks(posterior, prefix, suffix),
-        _raw_block(posterior, prefix, suffix),
-        Block(
-            f"{prefix}The observation among the simulations",
-            "These are the statistics in which it is least usual, after any that the model does not "
-            f"reproduce. {fit_text(fit) if fit else ''}",
-            figure=partial(plots.observation, posterior),
-            file=f"observation{suffix}",
-        ),
         Block(
             f"{prefix}Residuals",
             "The lines are the 10%, 50% and 90% points. If they slope or fan out, keep fewer rows or use a "
@@ -187,13 +190,15 @@ def overview_blocks(result: Result) -> list[Block]:
 def result_blocks(result: Result) -> list[Block]:
     telling = importance_block(result, "Which statistics tell of which parameter", "parameter")
     if len(result) == 1:
-        return [*estimate_blocks(result[0], "", ""), telling, *check_blocks(result[0], "", "")]
+        own = result[0], "", ""
+        return [*estimate_blocks(*own), *data_blocks(*own), telling, *fit_blocks(*own)]
     good = [place for place, entry in enumerate(result.checks) if not entry["error"]]
     blocks = [*overview_blocks(result), telling]
-    if len(good) > DETAILED_OBSERVATIONS:
+    if are_many := len(good) > DETAILED_OBSERVATIONS:
         good = good[:1]
         blocks.append(Block("One observation in detail", lines=["In Python, hpcabc.plots draws any other."]))
     for place in good:
         own = result[place], f"Observation {result[place].name}: ", f"-{place + 1}"
-        blocks += [*estimate_blocks(*own), *check_blocks(*own)]
+        details = *estimate_blocks(*own), *data_blocks(*own), *fit_blocks(*own)
+        blocks += [replace(block, folded=block.folded or are_many) for block in details]
     return blocks

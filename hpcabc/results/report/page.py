@@ -33,14 +33,17 @@ def _settings(record: Record) -> TextTable:
     options = {
         key.replace("_", " "): value
         for key, value in record.options.items()
-        if key == "method"
-        or (key not in ("new_prior", "statistics", "label", "unit") and value != defaults.get(key))
+        if (key == "method" and record.command != "validate")
+        or (key not in ("method", "new_prior", "statistics", "label", "unit") and value != defaults.get(key))
     }
     rows = (
         [["predicted with", wording.simulator(record.model)]] if isinstance(record, PredictionRecord) else []
     )
     for table in record.tables:
-        name = listing(table["models"]) if "models" in table else f"round {table.get('round', 1)}"
+        number = table.get("round", 1)
+        name = listing(table.get("models", [])) or (
+            f"round {number}" if number + len(record.tables) > 2 else "table"
+        )
         where = f" in {PurePosixPath(table['path']).name}" if "path" in table else ""
         rows.append([name, f"{table['rows']:,} rows{where}, from {wording.source(table)}"])
     section = (
@@ -97,10 +100,10 @@ def render(
         block.drawing = drawing
     if isinstance(result, Result | Choice):
         entries = answers.entries_of(result)
-        blocks.insert(1, Block("Gaps in the data", lines=named_values(entries, "missing")))
-        blocks.insert(
-            0, Block("What the model does not reproduce", tables=[misfit_table(entries, OPEN_ROWS)])
-        )
+        blocks[:0] = [
+            Block("What the model does not reproduce", tables=[misfit_table(entries, OPEN_ROWS)]),
+            Block("Gaps in the data", lines=named_values(entries, "missing")),
+        ]
     blocks, written = [block for block in blocks if not block.is_empty], methods(result)
     warnings = list(map(wording.without_folders, result.all_warnings()))
     page = _template().render(
