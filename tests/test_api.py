@@ -44,7 +44,7 @@ def test_the_signatures_have_every_declared_option_with_its_type(name):
     function, kind = getattr(hpcabc, name), ChoiceOptions if name == "choose" else InferenceOptions
     parameters, declared = inspect.signature(function).parameters, typing.get_type_hints(kind)
     assert not any(one.kind == one.VAR_KEYWORD for one in parameters.values())
-    for option in fields(kind):
+    for option in (one for one in fields(kind) if one.name != "support" or name == "run"):
         found = parameters[option.name]
         wanted = {str} if option.name == "method" else forms(declared[option.name])
         wanted -= {typing.Any}  # the signature may be more exact than such a declaration

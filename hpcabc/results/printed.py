@@ -92,14 +92,11 @@ def _of_many(result: Result) -> Parts:
 def _of_choice(choice: Choice) -> Parts:
     """Groups and a confusion matrix are there only if they were asked for."""
     parts: Parts = [*tables.verdict(choice.observations), *tables.left_out(choice.observations)]
-    rates = (
-        ("model", choice.separation.get("error_rate")),
-        ("group", choice.separation.get("group_error_rate")),
-    )
-    for kind, rate in (one for one in rates if one[1]):
-        parts.append(
-            f"Over the whole table, the wrong {kind} is chosen for {tables.percent(rate)} of the rows."
-        )
+    for kind, key in (("model", "error_rate"), ("group", "group_error_rate")):
+        if rate := choice.separation.get(key):
+            parts.append(
+                f"Over the whole table, the wrong {kind} is chosen for {tables.percent(rate)} of the rows."
+            )
     if any(entry["models"] for entry in choice.observations):
         parts += ["", "Model probabilities:", tables.probabilities_table(choice, _MOST_SHOWN)]
     if tables.has_groups(choice):

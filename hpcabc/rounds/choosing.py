@@ -1,4 +1,4 @@
-"""A choice among scenarios from their last rounds, where the first rounds leave it rough.
+"""A choice among scenarios from their last rounds, which have far more rows like the observation.
 
 A support that holds all of a posterior also holds all of the evidence. So the evidence under the whole prior
 is that under the restricted prior, times the prior's mass in the support.
@@ -45,15 +45,18 @@ def refined(
 ) -> Choice:
     """`choose` makes the choice among the last rounds' tables, given their `whole_rows`."""
     entry = first.observations[0]
-    if entry["settled"] is not False or "misfit" in entry["warning_kinds"]:
+    has_rounds = any(one.result.rounds for one in last.values())
+    if not has_rounds or not entry["models"] or "misfit" in entry["warning_kinds"]:
         return first
-    if not any(one.result.rounds for one in last.values()) or not all(
-        one.holds_posterior for one in last.values()
-    ):
+    if not all(one.holds_posterior for one in last.values()):
         return first
     log.info("Choosing again, from the last rounds")
     (later,) = choose(tuple(one.whole_rows() for one in last.values())).observations
-    if not later["models"] or later["set_aside"] != entry["set_aside"]:
+    if (
+        not later["models"]
+        or (entry["settled"] and not later["settled"])
+        or later["set_aside"] != entry["set_aside"]
+    ):
         return first
     kept = {key: entry[key] for key in _OF_THE_WHOLE_PRIORS if key in entry}
     kept |= as_stored(

@@ -12,7 +12,6 @@ from scipy import stats
 
 import hpcabc
 from hpcabc import InputError
-from hpcabc.model_choice import chooser
 
 MODEL = """
 import os, time
@@ -146,13 +145,19 @@ def test_tables_that_simulate_filled_are_used(finished, tmp_path):
     np.testing.assert_array_equal(again[0].draws, result[0].draws[:, :2])
 
 
-def test_a_choice_that_the_first_rounds_settle_stays_as_it_is(finished, tmp_path):
-    result = hpcabc.run(finished[0], tmp_path, rounds=2)
-    assert result.choice.observations[0]["models"] == summary(finished[1])[0]["models"]
+def test_tight_supports_leave_the_choice_to_the_first_rounds(finished, tmp_path):
+    result = hpcabc.run(finished[0], tmp_path, rounds=2, support="tight", keep=100)
+    assert "from_last_rounds" not in result.choice.observations[0]
+
+
+def test_scenarios_with_rounds_give_the_exact_probabilities_and_average(finished, tmp_path):
+    (entry,) = (result := hpcabc.run(finished[0], tmp_path, rounds=2)).choice.observations
+    error = 0.5 / entry["effective_sample_size"] ** 0.5
+    assert entry["from_last_rounds"] and entry["models"]["plain"] == pytest.approx(SHARES[0], abs=4 * error)
     assert quantile_error(result[0], lambda values: SHARES @ [one.cdf(values) for one in X], "x") < LIMIT
 
 
-def test_a_rough_choice_is_made_again_from_the_last_rounds(tmp_path, monkeypatch):
+def test_a_choice_from_last_rounds_allows_for_constraints_and_failures(tmp_path):
     """The observation has the density 1 / 4 under `narrow`, where x < y, and 1 / 18 under `wide`."""
 
     def simulate(params, rng):
@@ -172,8 +177,6 @@ def test_a_rough_choice_is_made_again_from_the_last_rounds(tmp_path, monkeypatch
         "table": {"simulations": 3000},
         "choice": {"method": "mnlogistic"},
     }
-    monkeypatch.setattr(chooser, "_MOST_ERROR", 0)
-    monkeypatch.setattr(chooser, "_HARMLESS_ERROR", 1e-4)
     job["inference"], found = {"predictive": 0}, []
     for seed in range(5):
         result = hpcabc.run(
