@@ -38,8 +38,8 @@ def outbreak(R):
 
 
 STANDARD, WIDE = {"distribution": "normal", "mean": 0, "sd": 1}, uniform(-5, 5)
-DEMO = load_job(JOBS / "queue" / "demo.toml")
-QUEUE_DATA = np.loadtxt(DEMO.observed, delimiter=",", skiprows=1)
+QUEUE = load_job(JOBS / "queue" / "paper.toml")
+QUEUE_DATA = np.loadtxt(QUEUE.observed, delimiter=",", skiprows=1)
 POPULATION = Problem({"N": decades(1e2, 1e7)}, lambda N: [counts(0.05 * N, 10)], [40])
 
 
@@ -97,8 +97,8 @@ GALLERY = {
         [4],
         events={"top < 3.98": lambda top: top < 3.98},
     ),
-    "the demo's queue": Impossible(
-        DEMO.prior.section,
+    "the paper's queue": Impossible(
+        QUEUE.prior.section,
         queue,
         QUEUE_DATA,
         events={"theta1 > min": lambda theta1, **_: theta1 > QUEUE_DATA[0]},

@@ -15,7 +15,7 @@ import hpcabc
         ("minor mode", "wrong shape"),
         ("integer's parity", "wrong shape"),
         ("three modes", "wrong shape"),
-        ("the demo's queue", "wrong shape"),
+        ("the paper's queue", "wrong shape"),
         ("200 useless statistics", "statistics show no relation"),
     ],
 )

@@ -100,7 +100,7 @@ def test_the_mixture_predicts_new_rows_better_because(monkeypatch, problem, off)
 
 
 def test_steps_along_the_principal_axes_of_each_layers_inputs_learn_more_than_adams(monkeypatch):
-    table, new = table_of(GALLERY["the demo's queue"], 4000), rows_of(GALLERY["the demo's queue"], 4000, 2)
+    table, new = table_of(GALLERY["the paper's queue"], 4000), rows_of(GALLERY["the demo's queue"], 4000, 2)
     start = mixtures.Stages.start(table, 0.4, generator_for(1))
     with_rule = start.next(Here()).mixture.log_prob(new)
     monkeypatch.setattr(soap, "_FIRST_TURN", -1)
