@@ -20,7 +20,7 @@ import hpcabc
 from hpcabc.errors import warning_log
 from hpcabc.genetics.writing import write_study
 from hpcabc.job.loading import load_job
-from hpcabc.simulators.coalescent import with_genetics
+from hpcabc.simulators.loading import open_job
 
 ISOLATION = """
 time_units: generations
@@ -52,7 +52,7 @@ def job_for(folder, history, observed=None, **options):
 
 
 def model_of(job):
-    return with_genetics(load_job(job)).coalescent
+    return open_job(job).coalescent
 
 
 def solver(folder, rows=200):

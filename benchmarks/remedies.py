@@ -22,7 +22,7 @@ from hpcabc.advice import Step
 from hpcabc.commands.plan import overrun_warning
 from hpcabc.errors import warning_log
 from hpcabc.job.loading import load_job
-from hpcabc.simulators.coalescent import with_genetics
+from hpcabc.simulators.loading import open_job
 
 # These state a fact, and advise nothing that hpcabc could try.
 FACTS = {
@@ -501,7 +501,7 @@ def genome_kinds(folder, places=(1,), call="0/1", meta="", prior=None, **options
     options |= {"demes": str(folder / "h.yaml"), "populations": str(folder / "p.txt")}
     model = {"simulator": "coalescent", "options": options}
     job = {"model": model, "prior": prior or {"t": 0.1}, "observed": str(folder / "s.vcf")}
-    return [one.kind for one in with_genetics(load_job(job)).coalescent.cautions]
+    return [one.kind for one in open_job(job).coalescent.cautions]
 
 
 SEQUENCED = {"mutation_rate": 1e-8, "callable_length": 1000}
@@ -580,7 +580,7 @@ def miscalls(folder):
         prior = {"split": uniform(20_000, 40_000), "error": uniform(0, 0.01)}
         return {"model": model, "prior": prior, "table": {"simulations": 500}}
 
-    spoilt = with_genetics(load_job(job(miscall_rate=0.005))).coalescent
+    spoilt = open_job(job(miscall_rate=0.005)).coalescent
     observed = {"observed": spoilt({"split": 30_000}, np.random.default_rng(1))}
     yield run(folder, job() | observed, predictive=0)
     yield "estimate the rate", run(folder, job(miscall_rate="error") | observed, predictive=0)

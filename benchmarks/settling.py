@@ -10,7 +10,7 @@ import tempfile
 from functools import partial
 
 import numpy as np
-from gallery_problems import DEMO, GALLERY
+from gallery_problems import GALLERY, QUEUE
 
 import hpcabc
 from hpcabc.cluster.executor import lead
@@ -34,13 +34,13 @@ def errors(arguments, executor):
 
 
 def rank_of_truth(rows, seed):
-    rng, queue, options = np.random.default_rng(seed), BUILTINS["queue"], DEMO.file.model.options
-    truth = DEMO.prior.draw(1, rng)
-    observed = queue.function(DEMO.prior.columns(truth), rng, **options)[0]
+    rng, queue, options = np.random.default_rng(seed), BUILTINS["queue"], QUEUE.file.model.options
+    truth = QUEUE.prior.draw(1, rng)
+    observed = queue.function(QUEUE.prior.columns(truth), rng, **options)[0]
     job = {
         "seed": seed,
         "model": {"simulator": "queue", "options": options},
-        "prior": DEMO.prior.section,
+        "prior": QUEUE.prior.section,
         "table": {"simulations": rows},
         "observed": dict(zip(queue.statistic_names(options), observed.tolist(), strict=True)),
     }

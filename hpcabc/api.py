@@ -23,7 +23,6 @@ from hpcabc.job.loading import (
     jobs_of,
     load_job,
     load_prior,
-    load_study,
     options_of,
     prior_section,
     scenario_names,
@@ -39,6 +38,7 @@ from hpcabc.simulation.filling import Part, fill_table
 from hpcabc.simulation.shapes import learning_shapes
 from hpcabc.simulators.coalescent import with_genetics
 from hpcabc.simulators.hosting import caller_left_as_it_was
+from hpcabc.simulators.loading import open_job, open_study
 from hpcabc.table.table import Table
 
 if TYPE_CHECKING:
@@ -175,7 +175,7 @@ def simulate(
         fill = functools.partial(
             fill_table, executor, simulations=simulations, part=Part.parse(part), allow_change=allow_change
         )
-        loaded, tables = with_genetics(load_job(job, scenario=model) if model else load_study(job)), {}
+        loaded, tables = open_job(job, model) if model else open_study(job), {}
         for name, own in jobs_of(loaded).items():
             path = scenario_table(Path(table), name) if name else Path(table)
             with about_scenario(name):
@@ -257,7 +257,7 @@ def run(
     def work(executor: Executor) -> Result:
         from hpcabc.commands.run import run
 
-        loaded, first = with_genetics(load_study(job)), None if table is None else Path(table)
+        loaded, first = open_study(job), None if table is None else Path(table)
         chosen, output = loaded.file.inference.updated(options), Output(out, overwrite=overwrite)
         if isinstance(loaded, Study):
             from hpcabc.commands.scenarios import run_scenarios
@@ -676,7 +676,7 @@ def summarise(job: JobLike, out: PathLike | None = None) -> "pd.DataFrame":
     def work(_: Executor) -> "pd.DataFrame":
         from hpcabc.commands.summarise import observed_statistics, write_statistics
 
-        jobs, each = jobs_of(with_genetics(load_study(job))), []
+        jobs, each = jobs_of(open_study(job)), []
         for name, loaded in jobs.items():
             with about_scenario(name):
                 each.append(observed_statistics(loaded))

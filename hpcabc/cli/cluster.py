@@ -25,12 +25,11 @@ from hpcabc.errors import InputError
 def plan(job: Path, seconds: float, as_json: bool) -> None:
     """Time a few rows, say what the job will need, and suggest a [slurm] section."""
     from hpcabc.commands import plan as planning
-    from hpcabc.job.loading import load_study
-    from hpcabc.simulators.coalescent import with_genetics
+    from hpcabc.simulators.loading import open_study
 
     if math.isnan(seconds):
         raise InputError("--seconds is not a number. Give one above 0, such as 5.")
-    costs = planning.plan(with_genetics(load_study(job)), seconds, 60 * seconds)
+    costs = planning.plan(open_study(job), seconds, 60 * seconds)
     click.echo(json.dumps(asdict(costs), indent=1) if as_json else costs)
 
 
@@ -62,12 +61,11 @@ def submit(job: Path, out: Path | None, table: Path | None, dry_run: bool) -> No
     """Submit a job to Slurm, as its [slurm] section says."""
     from hpcabc.commands import submit as workflow
     from hpcabc.commands.plan import overrun_warning
-    from hpcabc.job.loading import load_study
-    from hpcabc.simulators.coalescent import with_genetics
+    from hpcabc.simulators.loading import open_study
 
     folder = out or job.with_name(f"{job.stem}-results")
 
-    scripts = workflow.write_scripts(loaded := with_genetics(load_study(job)), job, folder, table)
+    scripts = workflow.write_scripts(loaded := open_study(job), job, folder, table)
     if warning := overrun_warning(loaded, folder, table):
         click.echo(f"Warning: {warning}", err=True)
     if dry_run:
@@ -92,11 +90,11 @@ def stages(job: Path, count: int, out: Path, table: Path | None) -> None:
     def work(executor: Executor) -> None:
         from hpcabc.commands.scenarios import run_first_stages
         from hpcabc.commands.stages import run_stages
-        from hpcabc.job.loading import Study, load_study
+        from hpcabc.job.loading import Study
         from hpcabc.results.output import Output
-        from hpcabc.simulators.coalescent import with_genetics
+        from hpcabc.simulators.loading import open_study
 
-        if isinstance(loaded := with_genetics(load_study(job)), Study):
+        if isinstance(loaded := open_study(job), Study):
             run_first_stages(executor, loaded, Output(out), table, count)
         else:
             run_stages(executor, loaded, loaded.file.inference, Output(out), table, count)

@@ -101,10 +101,9 @@ def export(
 def replay(job: Path, row: int, table: Path | None, model: str | None) -> None:
     """Simulate one row again, with its own parameters and seed, for debugging."""
     from hpcabc.commands.replay import replay_row
-    from hpcabc.job.loading import load_job
-    from hpcabc.simulators.coalescent import with_genetics
+    from hpcabc.simulators.loading import open_job
 
-    found = replay_row(with_genetics(load_job(job, scenario=model)), table, row)
+    found = replay_row(open_job(job, model), table, row)
     click.echo(f"Row {row}, with {{seed}} = {found.program_seed}")
     for name, value in {**found.parameters, **(found.statistics or {})}.items():
         click.echo(f"  {name} = {value!r}")

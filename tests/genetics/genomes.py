@@ -4,8 +4,7 @@ import numpy as np
 
 import hpcabc
 from hpcabc.arrays import gathered
-from hpcabc.job.loading import load_job
-from hpcabc.simulators.coalescent import with_genetics
+from hpcabc.simulators.loading import open_job
 
 SPLIT = """
 time_units: generations
@@ -32,7 +31,7 @@ def job_in(folder, history=SPLIT, observed=None, prior=PRIOR, **options):
 
 
 def model_of(job):
-    return with_genetics(load_job(job)).coalescent
+    return open_job(job).coalescent
 
 
 def rows_of(job, count, params=TRUTH):
