@@ -92,3 +92,8 @@ def normal_scores(values: Array) -> Array:
     """Of each column, by Tukey's approximation, which spares importing SciPy."""
     levels = mid_levels(values)
     return 4.91 * (levels**0.14 - (1 - levels) ** 0.14)
+
+
+def golden_levels(start: float, count: int) -> Array:
+    """Any run of these is spread evenly from 0 to 1. Stored rows and results depend on them."""
+    return (start + np.arange(count)) * ((1 + 5**0.5) / 2) % 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,7 @@ class Design:
     def sizes(self) -> Array:
         return np.array([*self.projection.values()])
 
+    @cached_property
     def described(self) -> dict[str, Any]:
         """As a table records it."""
         found: dict[str, Any] = {

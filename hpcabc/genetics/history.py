@@ -3,7 +3,8 @@
 import math
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,25 +28,20 @@ class ImpossibleHistory(Exception):
         super().__init__(_DECIMAL.sub("…", ": ".join(causes)).strip("'\""))
 
 
-def _with_formulas(node: Any, texts: list[str], parameters: Collection[str]) -> Any:
+def _mapped(node: Any, function: Callable[[Any], Any]) -> Any:
+    """Each value in turn, without the prose."""
     if isinstance(node, Mapping):
-        return {key: _with_formulas(one, texts, parameters) for key, one in node.items() if key not in _PROSE}
-    if isinstance(node, list):
-        return [_with_formulas(one, texts, parameters) for one in node]
-    if not isinstance(node, str) or not _MARK.search(node):
-        return node
-    if not (mark := _MARK.fullmatch(node)):
-        given = _MARK.sub(lambda found: f"{{{texts[int(found[1])]}}}", node)
+        return {key: _mapped(one, function) for key, one in node.items() if key not in _PROSE}
+    return [_mapped(one, function) for one in node] if isinstance(node, list) else function(node)
+
+
+def _as_formula(texts: list[str], parameters: Collection[str], value: Any) -> Any:
+    if not isinstance(value, str) or not _MARK.search(value):
+        return value
+    if not (mark := _MARK.fullmatch(value)):
+        given = _MARK.sub(lambda found: f"{{{texts[int(found[1])]}}}", value)
         raise InputError(f"'{given}' is partly outside its braces. Put the whole formula in them: {{2 * N}}.")
     return Expression(texts[int(mark[1])], parameters)
-
-
-def _mapped(node: Any, function: Any) -> Any:
-    if isinstance(node, dict):
-        return {key: _mapped(one, function) for key, one in node.items()}
-    if isinstance(node, list):
-        return [_mapped(one, function) for one in node]
-    return function(node) if isinstance(node, Expression) else node
 
 
 def _leaves(node: Any, key: str) -> Iterator[tuple[str, Any]]:
@@ -66,7 +62,7 @@ class History:
 
         source = _FORMULA.sub(marked, read_text(path))
         try:
-            self._template = _with_formulas(demes.loads_asdict(source), texts, parameters)
+            self._template = _mapped(demes.loads_asdict(source), partial(_as_formula, texts, parameters))
             self.demes = [str(deme["name"]) for deme in self._template["demes"]]
         except InputError as error:
             raise InputError(f"In {path}: {error}") from None
@@ -76,9 +72,12 @@ class History:
                 "list of demes that each have a name and epochs."
             ) from None
 
+    def _filled(self, function: Callable[[Expression], Any]) -> Any:
+        return _mapped(self._template, lambda one: function(one) if isinstance(one, Expression) else one)
+
     @property
     def identity(self) -> Any:
-        return _mapped(self._template, lambda formula: f"{{{formula.text}}}")
+        return self._filled(lambda formula: f"{{{formula.text}}}")
 
     def values(self) -> list[tuple[str, Any]]:
         """Each number or formula, with its key."""
@@ -88,16 +87,10 @@ class History:
     def graph(self, params: Mapping[str, Any]) -> demes.Graph:
         try:
             with warnings.catch_warnings(action="ignore"):
-                return demes.Graph.fromdict(_mapped(self._template, lambda formula: float(formula(params))))
+                return demes.Graph.fromdict(self._filled(lambda formula: float(formula(params))))
         except (ValueError, TypeError, KeyError) as error:
             raise ImpossibleHistory(error) from None
 
     def stored(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """With every default spelt out, and None for an infinite time."""
-
-        def finite(node: Any) -> Any:
-            if isinstance(node, dict):
-                return {key: finite(one) for key, one in node.items() if key not in _PROSE}
-            return list(map(finite, node)) if isinstance(node, list) else None if node == math.inf else node
-
-        return finite(self.graph(params).asdict())
+        return _mapped(self.graph(params).asdict(), lambda one: None if one == math.inf else one)

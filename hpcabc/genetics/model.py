@@ -57,7 +57,7 @@ class CoalescentModel:
     @property
     def identity(self) -> Any:
         options = self.options.model_dump(include=_OF_THE_ROWS, exclude_defaults=True)
-        return [_REVISION, self.history.identity, options, [*self.design.projection], self.design.described()]
+        return [_REVISION, self.history.identity, options, [*self.design.projection], self.design.described]
 
     def simulation(self, params: Mapping[str, Any], rng: np.random.Generator) -> Simulation:
         rates = {name: float(formula(params)) for name, formula in self.rates.items()}

@@ -20,7 +20,6 @@ from hpcabc.rows import Array, split
 _SITES_AT_A_TIME = 4000
 _FEWEST_TRIED, _MOST_TRIES = 500, 1000  # candidates for SNPs: at a time, and for each
 _SPAN_CLASSES = 8  # in a doubling. The loci of one class are simulated together, at its longest span.
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class _Genealogies:
 
     def snps(self, count: int, rng: np.random.Generator) -> Array:
         """The trees take turns in proportion to their weights, so that few SNPs share one."""
-        turns, self._used = (self._used + np.arange(count)) * _GOLDEN_RATIO % 1, self._used + count
+        turns, self._used = golden_levels(self._used, count), self._used + count
         trees = np.searchsorted(self._trees[:-1], turns, side="right")
         nodes = np.searchsorted(self._branches[:-2], trees + rng.random(count), side="right")
         trees, nodes = np.divmod(nodes, self._below.shape[1])

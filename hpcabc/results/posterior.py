@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 MODEL = "model"  # the column that names a draw's scenario
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
 SAMPLE_ARRAYS = ("adjusted", "unadjusted", "residuals", "weights", "distances", "rows", "round")
 _TEXT_FIELDS = (
     "name",
@@ -41,7 +40,7 @@ _TEXT_FIELDS = (
 
 def scenario_of_draws(probabilities: Mapping[str, float], count: int) -> Array:
     """Positions among the scenarios. Any first draws have them by their probabilities. Part of the format."""
-    levels = (np.arange(count) + 0.5) * _GOLDEN_RATIO % 1
+    levels = weighted.golden_levels(0.5, count)
     return np.searchsorted(np.cumsum([*probabilities.values()])[:-1], levels, side="right")
 
 

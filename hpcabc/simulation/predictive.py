@@ -19,6 +19,7 @@ from hpcabc.raw_data import Layout, RawData
 from hpcabc.results.posterior import Posterior
 from hpcabc.results.result import Result
 from hpcabc.rows import Array, finite_rows, split
+from hpcabc.simulation.histories import add_histories
 from hpcabc.simulators.maker import Recipe, RowMaker
 from hpcabc.simulators.records import ArraysFound
 from hpcabc.simulators.seeds import Call
@@ -74,17 +75,6 @@ def predictive_size(asked: int | None, rows: int, observations: int) -> int:
     return _DEFAULT_SIMULATIONS * is_affordable if asked is None else asked
 
 
-def _add_histories(job: Job, result: Result) -> None:
-    """The medians together may make no possible history, and the draw nearest to them then stands in."""
-    result.read_all()
-    for posterior in (one for one in result if not one.error):
-        draws, median = posterior.draws, weighted.quantiles(posterior.adjusted, posterior.weights, [0.5])[0]
-        nearest = np.argsort((np.abs(draws - median) / (draws.std(axis=0) + 1e-300)).sum(axis=1))
-        candidates = [job.prior.columns(values) for values in (median, *draws[nearest[:20]])]
-        posterior.details["genetics"] = job.coalescent.illustration(candidates)
-        posterior.warn(*job.coalescent.file_cautions)
-
-
 def add_predictive_checks(
     executor: Executor, job: Job, result: Result, observations: Sequence[Observation], size: int | None
 ) -> None:
@@ -92,7 +82,7 @@ def add_predictive_checks(
     record = result.record
     least = _FOR_A_SPECTRUM * bool(job.coalescent and size is None and len(result) == 1)
     if job.coalescent:
-        _add_histories(job, result)
+        add_histories(job, result)
     if not (size := max(least, predictive_size(size, record.usable_rows, len(result)))):
         return
     result.read_all()

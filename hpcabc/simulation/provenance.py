@@ -49,7 +49,7 @@ def header_for(job: Job, restriction: Restriction | None = None) -> Header:
             simulator_parts=simulator.parts(),
             matches_names=True,
             structure=dict(job.file.model.structure),
-            design=job.coalescent.design.described() if job.coalescent else {},
+            design=job.coalescent.design.described if job.coalescent else {},
         )
     if restriction is None:
         return header
