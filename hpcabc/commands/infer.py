@@ -22,7 +22,7 @@ from hpcabc.priors.ratio import PriorRatio
 from hpcabc.results.output import Output
 from hpcabc.results.result import Result
 from hpcabc.selection.survey import survey
-from hpcabc.simulation.observed import with_observed
+from hpcabc.simulation.observed import given_or_of_job
 from hpcabc.simulation.predictive import add_predictive_checks
 from hpcabc.simulation.provenance import as_stored_in, check_same_model
 
@@ -76,12 +76,8 @@ def infer(
         job = as_stored_in(job, check_same_model(data, job))
     elif job:
         job = job.for_statistics(reference.stored_statistics)
-    if observed is None and not job:
-        raise InputError("There is no observation. Give --observed FILE.")
-    if options.predictive and not job:
-        raise InputError("A posterior predictive check needs the simulator. Add --job JOB.")
     parameter_space(reference.source.parameter_names, reference.prior, options)
-    observed = with_observed(job).observed if job and observed is None else observed
+    observed = given_or_of_job(observed, job, options)
     observations = observations_for(observed, reference.stored_statistics, reference.structure, options)
     reference.check_made_for(observations)
     if options.new_prior is not None:

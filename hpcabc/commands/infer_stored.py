@@ -24,7 +24,7 @@ from hpcabc.results.marginal_priors import marginal_priors
 from hpcabc.results.output import Output
 from hpcabc.results.record import FitRecord
 from hpcabc.results.result import Result
-from hpcabc.simulation.observed import with_observed
+from hpcabc.simulation.observed import given_or_of_job
 from hpcabc.simulation.predictive import add_predictive_checks
 from hpcabc.table.header import now, software_versions
 
@@ -88,13 +88,8 @@ def infer_stored(
     """`job` supplies an observation, and the simulator for a posterior predictive check."""
     contents = on_device(estimator.contents, options.device)
     _require_as_trained(options, contents.record)
-    if observed is None and not job:
-        raise InputError("There is no observation. Give --observed FILE.")
-    if options.predictive and not job:
-        raise InputError("A posterior predictive check needs the simulator. Add --job JOB.")
     job = job and job.for_statistics(contents.stored_statistics)
-    observed = with_observed(job).observed if job and observed is None else observed
-    observations = _observations(contents, observed, options)
+    observations = _observations(contents, given_or_of_job(observed, job, options), options)
     if all(isinstance(contents.network_for(one), str) for one in observations):
         raise InputError(contents.network_for(observations[0]))
     names = contents.whole.space.shown

@@ -17,6 +17,7 @@ from hpcabc import weighted
 from hpcabc.advice import Step, advice
 from hpcabc.cautions import Caution, as_stored, from_stored
 from hpcabc.diagnostics.fit_error import FitError
+from hpcabc.priors.transforms import ParameterSpace
 from hpcabc.regression.adjustment import Adjusted
 from hpcabc.regression.sampling_variance import SamplingVariance
 from hpcabc.rows import Array
@@ -98,10 +99,9 @@ def interval_widths(values: Array, weights: Array) -> Array:
     return np.ptp(weighted.quantiles(values, weights, [0.025, 0.975]), axis=0)
 
 
-def end_errors(values: Array, weights: Array, errors: Array, steps: Array) -> Array:
-    """Of each 95% interval's less certain end, over its width. `errors` are parameters by quantiles."""
-    widths = np.maximum(interval_widths(values, weights), least_widths(values, steps))
-    return errors[:, [0, -1]].max(axis=1) / widths
+def first_alarm(*alarms: tuple[object, Verdict | None]) -> Verdict | None:
+    """Each is a finding, and the verdict that follows if there is one."""
+    return next((verdict for raised, verdict in alarms if raised), None)
 
 
 @dataclass(frozen=True)
@@ -112,6 +112,16 @@ class Intervals:
     chance: Array  # the standard error of its less certain end, over its width
     leftover: Array  # the nats that the fit's residuals still hold of it
     widening: Array  # its width over that of a fit of another kind
+
+    @staticmethod
+    def of(
+        space: ParameterSpace, adjusted: Adjusted, errors: Array, steps: Array, left: Array, widening: Array
+    ) -> "Intervals":
+        """`errors` are parameters by quantiles. A category has no interval."""
+        names, values = space.shown, adjusted.values[:, : len(space.shown)]
+        widths = np.maximum(interval_widths(values, adjusted.weights), least_widths(values, steps))
+        chance, is_ordered = errors[:, [0, -1]].max(axis=1) / widths, ~np.isin(names, list(space.categorical))
+        return Intervals(names, chance * is_ordered, left[: len(names)], widening * is_ordered)
 
     def errors(self, error: FitError) -> Array:
         """Of an end, over the width. What is known only of the whole posterior is shared out evenly."""

@@ -18,7 +18,7 @@ from hpcabc.diagnostics.settling import (
     Intervals,
     SettlingCheck,
     Verdict,
-    end_errors,
+    first_alarm,
     grid_step,
 )
 from hpcabc.diagnostics.tails import distance_warning
@@ -108,16 +108,8 @@ class Conditioner:
         alarm: Verdict | None,
     ) -> Verdict:
         """`errors` are those of the quantiles, without the share of the draws' own chance."""
-        space, rows = network.space, self._settling.rows
-        values, is_ordered = (
-            adjusted.values[:, : len(space.shown)],
-            [name not in space.categorical for name in space.shown],
-        )
-        chance = end_errors(values, adjusted.weights, errors, self._steps)
-        intervals = Intervals(
-            space.shown, chance * is_ordered, left[: len(space.shown)], self.contents.widening * is_ordered
-        )
-        verdict = self._settling(adjusted, error, intervals, alarm, rows)
+        intervals = Intervals.of(network.space, adjusted, errors, self._steps, left, self.contents.widening)
+        verdict = self._settling(adjusted, error, intervals, alarm, self._settling.rows)
         if verdict.settled or alarm:
             return verdict
         if 2 * network.fit.outdone > (verdict.divergence or 0):
@@ -137,14 +129,13 @@ class Conditioner:
         adjusted = Adjusted(values, weights, values[:0], sampling_variance=variance)
         outside, distances = outside_warnings(self.contents, network, observation)
         troubles = [Caution("outside_prior", share=lost)] * (lost > _HARMLESS_LOSS)
-        alarms = (
+        alarm = first_alarm(
             (outside, OUTSIDE),
             (distances, DISTANCE),
             (troubles, TROUBLED),
             (_has_little_left(observation), _LITTLE_LEFT),
             (self.contents.hint, replace(UNDECLARED, remedy=str(self.contents.hint))),
         )
-        alarm = next((verdict for raised, verdict in alarms if raised), None)
         errors, own = (
             one[: len(space.shown)]
             for one in variance.errors_with_and_without_sample(values, weights, QUANTILES)

@@ -19,7 +19,7 @@ from hpcabc.diagnostics.settling import (
     Intervals,
     SettlingCheck,
     Verdict,
-    end_errors,
+    first_alarm,
     grid_step,
     interval_widths,
     least_widths,
@@ -134,15 +134,11 @@ class Assessor:
         self, estimate: Estimate, errors: Array, left: Array, other_widths: Array, alarm: Verdict | None
     ) -> Verdict:
         """`errors` are those of the quantiles."""
-        adjusted, names, error = estimate.adjusted, self._space.shown, estimate.error or FitError()
-        values, is_ordered = adjusted.values[:, self._shown], ~np.isin(names, list(self._space.categorical))
-        widths, least = interval_widths(values, adjusted.weights), least_widths(values, self._steps)
-        intervals = Intervals(
-            names,
-            end_errors(values, adjusted.weights, errors, self._steps) * is_ordered,
-            left[self._shown],
-            widths / np.maximum(other_widths, least) * is_ordered,
-        )
+        adjusted, error = estimate.adjusted, estimate.error or FitError()
+        values = adjusted.values[:, self._shown]
+        others = np.maximum(other_widths, least_widths(values, self._steps))
+        widening = interval_widths(values, adjusted.weights) / others
+        intervals = Intervals.of(self._space, adjusted, errors, self._steps, left, widening)
         return self._settling(
             adjusted, replace(error, leftover=max(error.leftover, left.sum())), intervals, alarm
         )
@@ -183,7 +179,7 @@ class Assessor:
             details |= {"distinct_kept": int(copies.max()) + 1, "effective_sample_size": effective}
             adjusted.sampling_variance += SamplingVariance.of_sample(effective) * (1 - effective / seeming)
         few = [Caution("few_rows", rows=effective)] * (effective < FEWEST_EFFECTIVE_ROWS)
-        alarms = (
+        alarm = first_alarm(
             (outside, OUTSIDE),
             (distances, DISTANCE),
             (
@@ -195,7 +191,6 @@ class Assessor:
             (few, _FEW),
             (self._undeclared, self._undeclared),
         )
-        alarm = next((verdict for raised, verdict in alarms if raised), None)
         errors = adjusted.sampling_variance.quantile_errors(adjusted.values, adjusted.weights, QUANTILES)[
             self._shown
         ]

@@ -18,7 +18,7 @@ from hpcabc.formats.decoding import read_text
 from hpcabc.formats.observations import names_elements, read_observations
 from hpcabc.formats.reading import Reading, reading_as
 from hpcabc.job.loading import Job
-from hpcabc.job.options import FitOptions
+from hpcabc.job.options import FitOptions, InferenceOptions
 from hpcabc.simulation.shapes import by_table, probed
 from hpcabc.simulators.imports import load_function
 from hpcabc.simulators.outputs import Expected, Outputs, numbers, record_of, with_arrays
@@ -133,6 +133,15 @@ def with_observed(job: Job) -> Job:
         return replace(job, observed_values=_by_statistic(output, expected, declared=bool(model.statistics)))
     except RowFailure as failure:
         raise InputError(f"For the observed data, {failure.reason}. Correct the summary.") from None
+
+
+def given_or_of_job(observed: Any, job: Job | None, options: InferenceOptions) -> Any:
+    """For `infer`, whose job is optional."""
+    if observed is None and not job:
+        raise InputError("There is no observation. Give --observed FILE.")
+    if options.predictive and not job:
+        raise InputError("A posterior predictive check needs the simulator. Add --job JOB.")
+    return with_observed(job).observed if job and observed is None else observed
 
 
 def _suggests_arrays(job: Job, names: list[str]) -> bool:

@@ -189,7 +189,7 @@ class Ledger:
 
     def drop_cache(self) -> None:
         for name in _names(self.folder / "cache"):
-            if name.endswith(".npz"):
+            if not name.endswith(".partial"):  # which another job is still writing
                 remove(self._place("cache", name))
 
 
