@@ -141,6 +141,12 @@ class Estimate:
     error: FitError | None = None  # where the method has measured its own
     details: dict[str, Any] = field(default_factory=dict)  # for summary.json
     neglected: bool = False  # whether it needs a thorough fit, and got none
+    is_final: bool = False  # whether a thorough fit would give the same
+
+    @property
+    def need(self) -> float:
+        """Of a thorough fit."""
+        return self.error.need if self.error and not self.is_final else 0
 
     @staticmethod
     def unadjusted(near: Neighbourhood) -> "Estimate":

@@ -82,5 +82,8 @@ class ProductCandidate:
         choice = {"method": "likelihood", "kept": len(near), "reason": reason, "candidates": []}
         error = replace(posterior.error, leftover=max(lost, 0))
         return replace(
-            estimate, error=error, details={"auto": choice | {"distance": "none", "doubt": vars(error)}}
+            estimate,
+            error=error,
+            is_final=True,
+            details={"auto": choice | {"distance": "none", "doubt": vars(error)}},
         )

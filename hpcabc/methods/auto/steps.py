@@ -106,6 +106,7 @@ class TrainedAuto(Trained):
         self._score_further_candidates(contest, observed, rng)
         blend = Blend(contest, observed, self.late_gain, rng)
         outdone = self.likelihood is not None and self.likelihood.gain > POLICY.clearly_better
-        neglected = not nearby.thorough and (outdone or blend.error.need > 1)
+        is_final = bool(self.product and contest.leader.sampled and contest.leader.share == 1)
+        neglected = not nearby.thorough and not is_final and (outdone or blend.error.need > 1)
         details = {"auto": contest.stored(self.metric, blend.error)}
-        return Estimate(blend.near, blend.adjusted, blend.error, details, neglected)
+        return Estimate(blend.near, blend.adjusted, blend.error, details, neglected, is_final)
