@@ -194,7 +194,7 @@ def _bare_loop(path):
 
 
 def _read(job):
-    return timed(lambda: model_of(job).design.described())
+    return timed(lambda: model_of(job).design.described)
 
 
 def reading(folder, sites=1_000_000):

@@ -14,6 +14,7 @@ from hpcabc.estimators.estimator import Estimator, observations_in, on_device
 from hpcabc.files import digest
 from hpcabc.fitting.finishing import Finisher, categories_in
 from hpcabc.fitting.gathering import Gatherer
+from hpcabc.fitting.miscalls import MiscallTest
 from hpcabc.fitting.presenting import Presentation
 from hpcabc.fitting.reference import chosen_statistics
 from hpcabc.formats.observations import Observation, Observations, observation_identity, read_observations
@@ -105,7 +106,11 @@ def infer_stored(
     record, space = _record(estimator, options), contents.whole.space
     width = max(max(options.draws, LEAST_SAMPLE) * len(space.names), len(record.statistics))
     size = int(np.clip(_VALUES_IN_A_BLOCK // width, 1, _BLOCK))
-    finish = Finisher(record, marginal_priors(record, space.shown, contents.parameters), contents.raw_gaps)
+    miscalls = MiscallTest.of(
+        record.tables[0], contents.simulated.statistic_names, contents.simulated.statistics
+    )
+    priors = marginal_priors(record, space.shown, contents.parameters)
+    finish = Finisher(record, priors, contents.raw_gaps, miscalls)
     answer = Conditioner(contents, finish, options.draws, record.seed, len(observations) <= size)
     gather = Gatherer(
         answer, space.shown, categories_in(space), output.checkpoints.within(identity_of(identity))

@@ -99,6 +99,12 @@ def interval_widths(values: Array, weights: Array) -> Array:
     return np.ptp(weighted.quantiles(values, weights, [0.025, 0.975]), axis=0)
 
 
+def end_errors(values: Array, weights: Array, errors: Array, steps: Array) -> Array:
+    """Of each 95% interval's less certain end, over its width. `errors` are parameters by quantiles."""
+    widths = np.maximum(interval_widths(values, weights), least_widths(values, steps))
+    return errors[:, [0, -1]].max(axis=1) / widths
+
+
 def first_alarm(*alarms: tuple[object, Verdict | None]) -> Verdict | None:
     """Each is a finding, and the verdict that follows if there is one."""
     return next((verdict for raised, verdict in alarms if raised), None)
@@ -119,8 +125,8 @@ class Intervals:
     ) -> "Intervals":
         """`errors` are parameters by quantiles. A category has no interval."""
         names, values = space.shown, adjusted.values[:, : len(space.shown)]
-        widths = np.maximum(interval_widths(values, adjusted.weights), least_widths(values, steps))
-        chance, is_ordered = errors[:, [0, -1]].max(axis=1) / widths, ~np.isin(names, list(space.categorical))
+        chance = end_errors(values, adjusted.weights, errors, steps)
+        is_ordered = ~np.isin(names, list(space.categorical))
         return Intervals(names, chance * is_ordered, left[: len(names)], widening * is_ordered)
 
     def errors(self, error: FitError) -> Array:

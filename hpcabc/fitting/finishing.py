@@ -9,6 +9,7 @@ import numpy as np
 from hpcabc import weighted
 from hpcabc.cautions import Caution
 from hpcabc.fitting.gaps import missing_values
+from hpcabc.fitting.miscalls import MiscallTest
 from hpcabc.fitting.misfits import Finding, lists_of_values, overruled
 from hpcabc.formats.observations import Observation
 from hpcabc.priors.transforms import ParameterSpace
@@ -59,6 +60,7 @@ class Finisher:
     record: FitRecord
     priors: dict[str, MarginalPrior]
     raw: RawGaps | None
+    miscalls: MiscallTest | None
     hints: list[Caution] = field(default_factory=list)
 
     def _finished(self, case: Case) -> Posterior:
@@ -84,6 +86,8 @@ class Finisher:
             posterior.update(
                 overruled(posterior.checks, left, "The model", _effect(posterior, mended), "posterior")
             )
+            if self.miscalls:
+                self.miscalls(posterior)
         return posterior
 
     def __call__(self, cases: Sequence[Case]) -> list[Posterior]:

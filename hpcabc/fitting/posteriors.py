@@ -18,7 +18,7 @@ from hpcabc.fitting.finishing import Case, Finisher, categories_in
 from hpcabc.fitting.gaps import Gaps, without_shared_gaps
 from hpcabc.fitting.gathering import Gatherer, are_held
 from hpcabc.fitting.hints import moments_of, replicates_warning
-from hpcabc.fitting.miscalls import check_for_miscalls
+from hpcabc.fitting.miscalls import MiscallTest
 from hpcabc.fitting.misfits import FitCheck, without_culprits
 from hpcabc.fitting.preparing import Prepared, Preparer, Surveyed
 from hpcabc.fitting.reference import Reference
@@ -137,7 +137,7 @@ class _PosteriorMaker:
         )
         posterior.warn(*warnings, *self.table_warnings)
         nearest = pool.kept.rows[smallest(pool.distances, pool.kept.rows, _CURVE_ROWS)]
-        return _Fitted(posterior, estimate.error.need if estimate.error else 0, nearest)
+        return _Fitted(posterior, estimate.need, nearest)
 
 
 def _add_curves(batches: Batches, summarised: Summarised, answered: list[tuple[Target, _Brief]]) -> None:
@@ -247,11 +247,13 @@ def infer_posteriors(
     record = replace(record, statistics=names)
     moments = [one.moments for one in answers if not isinstance(one, str) and one.moments is not None]
     priors = marginal_priors(record, space.shown, simulated.parameters)
-    finish = Finisher(record, priors, gaps.raw, replicates_warning(moments, simulated.parameters))
+    source = reference.source
+    keep = partial(source.kept, f"{identity_of(source.identity, sample.rows)}.miscalls")
+    miscalls = MiscallTest.of(reference.descriptions[0], source.statistic_names, sample.statistics, keep)
+    finish = Finisher(record, priors, gaps.raw, miscalls, replicates_warning(moments, simulated.parameters))
     cases = list(map(Case, observations, findings, answers, map(others.get, range(len(answers)))))
     if are_held(len(cases), checkpoints):
-        check_for_miscalls(reference, sample, posteriors := finish(cases))
-        return Result(posteriors, simulated, record)
+        return Result(finish(cases), simulated, record)
     saved = checkpoints.within(whole, options, list(map(identity_of, observations)))
     gather = Gatherer(finish, space.shown, categories_in(space), saved)
     return Result(gather(executor, "Summing up", cases, _BLOCK), simulated, record)

@@ -16,6 +16,7 @@ from hpcabc.genetics.options import Options
 from hpcabc.genetics.regions import Regions
 from hpcabc.genetics.sites import MISSING, Sites
 from hpcabc.rows import Array, split
+from hpcabc.weighted import golden_levels
 
 _SITES_AT_A_TIME = 4000
 _FEWEST_TRIED, _MOST_TRIES = 500, 1000  # candidates for SNPs: at a time, and for each

@@ -5,11 +5,12 @@ import sys
 import numpy as np
 import pytest
 from browser import opened
-from genomes import PRIOR, SEQUENCED, SPLIT, TRUTH, job_in, model_of
+from genomes import PRIOR, SEQUENCED, SPLIT, TRUTH, job_in, model_of, rows_of
 from helpers import assert_same_table, cli, snapshot, summary
 
 import hpcabc
 from hpcabc import InputError
+from hpcabc.fitting import gathering
 from hpcabc.genetics.writing import write_study
 
 SMALL = {"project": {"a": 4, "b": 4}, "loci": 2} | SEQUENCED
@@ -83,6 +84,23 @@ def test_a_table_serves_only_data_of_its_own_design(tmp_path):
     with pytest.raises(InputError, match="simulator changed"):
         hpcabc.simulate(job, table, simulations=40)
     assert snapshot(table.path / "statistics") == before
+
+
+@pytest.mark.slow
+def test_a_large_scan_and_an_estimator_are_tested_for_miscalls(tmp_path, monkeypatch):
+    monkeypatch.setattr(gathering, "_MOST_HELD", 1)
+    design = {"project": {"a": 6, "b": 6}, "snps": 4000, "genealogies": 30}
+    table = hpcabc.simulate(job_in(tmp_path, **design), tmp_path / "t", simulations=500)
+    clean, spoilt = (
+        rows_of(job_in(tmp_path, **design, **errors), 1)["sfs"].reshape(1, -1)
+        for errors in ({}, {"miscall_rate": 0.05})
+    )
+    options = {"report": False, "draws": 5}
+    both = np.vstack([spoilt, clean])
+    scan = hpcabc.infer(table, both, tmp_path / "out", method="rejection", **options)
+    stored = hpcabc.infer(hpcabc.train(table, budget=0.05), both, **options)
+    for result in (scan, stored):
+        assert ["miscalls" in result[place].warning_kinds for place in (0, 1)] == [True, False]
 
 
 def test_a_summary_gets_the_statistics_of_both_sides(tmp_path):
