@@ -1,12 +1,15 @@
 """Writes docs/reference.md from the code: python docs/make_reference.py"""
 
 import inspect
+import re
 from dataclasses import fields
 from pathlib import Path
 
 import click
 
 import hpcabc
+from hpcabc.advice import advice
+from hpcabc.cautions import SENTENCES, STEPS
 from hpcabc.cli import commands
 from hpcabc.declaring import explain_option
 from hpcabc.job.options import ChoiceOptions, InferenceOptions
@@ -101,6 +104,15 @@ def python_section():
     )
 
 
+def warnings_table():
+    def wording(kind):
+        sentence = re.sub(r"(?<!\{)\{[^{}]+\}(?!\})", "…", SENTENCES[kind]).format()
+        return f"{sentence} {advice(STEPS.get(kind, []), ())}".strip()
+
+    own = {"no_result": "The observation has no result, for the reason that is given."}
+    return table(["kind", "wording"], [[f"`{kind}`", own.get(kind) or wording(kind)] for kind in SENTENCES])
+
+
 def page():
     shared = {one.name for one in fields(InferenceOptions)} - {"method"}
     parts = [
@@ -117,6 +129,10 @@ def page():
         options_table(["infer", "run"], InferenceOptions),
         "`choose` takes the options down to `--report`, with these differences and additions:",
         options_table(["choose"], ChoiceOptions, shared),
+        "## Warnings",
+        "`warning_kinds` has these names, which never change. A warning of an earlier release has the kind "
+        "`other` if its wording is no longer known.",
+        warnings_table(),
         "## Python",
         "Only the names below are public. `**options` stands for the options of a fit.",
         *python_section(),

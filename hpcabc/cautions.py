@@ -1,6 +1,7 @@
 """Warnings. Each is a record with a lasting kind, and becomes a sentence when it is shown or stored.
 
-Programs rely on the kinds, so none is ever renamed. docs/warnings.md explains each.
+Programs rely on the kinds, so none is ever renamed. Each sentence gives its cause and its remedy, and the
+reference lists them all.
 """
 
 import re
@@ -70,7 +71,7 @@ SENTENCES = {
     "rows remain, so the posterior is rough. Simulate a table under the new prior.",
     # The simulator
     "failures": "{failed:,} of {total:,} simulations ({share:.1%}) failed or lack a statistic, and are left "
-    "out.",
+    "out. `hpcabc info` gives the reasons.",
     "failures_in_region": "{failed:,} of {total:,} simulations ({share:.1%}) failed or lack a statistic, and "
     "are left out. Failures gather in one region of the prior: {regions}. The posterior gives that region "
     "too little weight unless such failures could not have produced your data.",
@@ -84,7 +85,7 @@ SENTENCES = {
     "shared_noise": "The rows of each batch share their noise in {names}, so any posterior from this table "
     "is wrong. Draw a number for each row, as in rng.normal(size=rows) or rnorm(rows), and make a new table.",
     "unmatched_outputs": "The simulator's outputs are named {outputs}, and the statistics in [model] are "
-    "{names}. No name matches, so they were taken in order.",
+    "{names}. No name matches, so they were taken in order. Check that order, or make the names agree.",
     "predictive_failed": "The simulator failed at every draw from the posterior. Check both.",
     "changed_job": "The table's {what} changed after {rows:,} rows were simulated (--allow-change). If that "
     "altered the model, the posterior mixes two models.",
@@ -107,7 +108,7 @@ SENTENCES = {
     'folded = true, or say ancestral = "REF" if it truly is.',
     "other_ploidy": "The VCF's calls have {found} gene copies, and population sizes count diploid "
     "individuals. Give the option ploidy, to say which is right for your organism.",
-    "absent_samples": "These samples of {file} are not in the VCF: {names}.",
+    "absent_samples": "These samples of {file} are not in the VCF: {names}. Check their spelling.",
     "unlisted_samples": "These samples of the VCF are not in {file}, and were left out: {names}.",
     "all_callable": "All {bases:,} bases of the VCF's contigs were taken to be sequenced. If fewer were, the "
     "sizes and times come out too small. Give a mask, or callable_length.",
@@ -119,7 +120,8 @@ SENTENCES = {
     "rows fail ({reason}). {remedy}",
     # Tables and files
     "unfinished_table": "The table is unfinished: {used:,} of its {rows:,} rows were used. Rows that "
-    "finished out of turn were left out, since they favour parameters that simulate quickly.",
+    "finished out of turn were left out, since they favour parameters that simulate quickly. The command "
+    "that began it will finish it.",
     "repeated_rows": "Only {distinct:,} of the table's {rows:,} rows are distinct, as when several jobs have "
     "one seed or a file is given twice. A posterior then seems surer than it is. Import each simulation "
     "once, and give each job its own seed.",
@@ -136,7 +138,7 @@ SENTENCES = {
     # Model choice, validation and predictions
     "rare_model": "The model {name} has {count} kept rows, so its probability {effect}.",
     "unequal_failures": "The models fail at different rates ({rates}). Each is judged on its successful rows "
-    "alone.",
+    "alone, which can favour one of them.",
     "failed_fits": "{method} gave no posterior for {count} pseudo-observations: {problem}",
     "unsettled_posterior": "The posterior had not settled, so these predictions may be off.",
     "failed_predictions": "{failed:,} of {total:,} simulations failed, and their outputs are blank. The "

@@ -1,6 +1,5 @@
 import ast
 import json
-import re
 import string
 
 import numpy as np
@@ -11,8 +10,6 @@ import hpcabc
 from hpcabc.cautions import SENTENCES, Caution, kind_in_old_file
 from hpcabc.results.answers import answers
 
-PAGE = (ROOT / "docs/warnings.md").read_text()
-ROWS = re.findall(r"^\| “(.+?)” \|(.*?)\|", PAGE, re.MULTILINE)
 TREES = [ast.parse(path.read_text()) for path in (ROOT / "hpcabc").rglob("*.py")]
 
 
@@ -30,23 +27,6 @@ def test_every_kind_is_used_and_always_with_the_facts_that_its_sentence_needs():
     assert {call.args[0].value for call in calls} == set(SENTENCES)
     for call in calls:
         assert {one.arg for one in call.keywords} == blanks(call.args[0].value), ast.unparse(call)
-
-
-def test_the_page_explains_every_kind_in_its_own_words():
-    quoted = {kind: words for words, kinds in ROWS for kind in re.findall(r"\w+", kinds)}
-    assert {*quoted, "no_result"} == set(SENTENCES)
-    assert [kind for kind, words in quoted.items() if words not in SENTENCES[kind]] == []
-
-
-def test_the_page_explains_every_warning_that_is_only_logged_and_no_other():
-    parts = (
-        [getattr(one, "value", None) for one in ast.walk(call.args[0])] for call in calls_of("log.warning")
-    )
-    texts = ["…".join(part for part in own if isinstance(part, str)) for own in parts]
-    texts = [text for text in texts if len(re.findall(r"[a-z]{2,}", text)) >= 2]  # others pass one on
-    quoted = [words for words, kinds in ROWS if not kinds.strip()]
-    assert [text for text in texts if not any(words in text for words in quoted)] == []
-    assert [words for words in quoted if not any(words in text for text in texts)] == []
 
 
 @pytest.mark.parametrize("kind", [kind for kind in SENTENCES if kind != "no_result"])

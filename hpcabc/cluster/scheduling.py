@@ -131,7 +131,8 @@ def _serve(world: World, address: str, security: Any, hosts: int, stride: int) -
         try:
             asyncio.run(_serve_until(released, address, _worker_options(hosts, security)))
         except Exception as error:
-            log.warning("The Dask worker on rank %d failed: %s", world.rank, explain(error))
+            remedy = "Set HPCABC_INTERFACE, or use --scheduler threads."
+            log.warning(f"The Dask worker on rank {world.rank} failed: {explain(error)} {remedy}")
     wait_until(released)
     world.meet()
 

@@ -101,7 +101,8 @@ def _import(request: ImportRequest, path: Path, reading: Reading) -> Table:
     counters = _row_counters(first[1][0][:, width:]) & (not columns.chosen_by_user)
     if counters.any():
         log.warning(
-            f"Left out {listing(np.array(columns.statistics)[counters])}, which only counts the rows."
+            f"Left out {listing(np.array(columns.statistics)[counters])}, which only counts the rows. "
+            "If it is a statistic, name it in --statistics."
         )
     statistics = [name for name, counter in zip(columns.statistics, counters, strict=True) if not counter]
     space, encode, content = ParameterSpace(parameters, request.prior), _Labels(), xxhash.xxh3_64()

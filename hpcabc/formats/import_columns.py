@@ -124,7 +124,9 @@ def plan_columns(request: ImportRequest) -> Columns:
         if skipped := [
             right[0].names[at] for at in right[0].text_columns if right[0].names[at] not in ("", label)
         ]:
-            log.warning(f"Left out the text columns {listing(skipped)}.")
+            log.warning(
+                f"Left out the text columns {listing(skipped)}. If one names the models, give --model-column."
+            )
         index = (right[0].names[at] for at in right[0].index_columns - right[0].text_columns)
         if skipped := [name for name in index if name not in ("", label, *parameters)]:
             log.info(f"Left out {listing(skipped)}, the index of the data frame.")
