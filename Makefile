@@ -14,11 +14,12 @@ demo: install
 	rm -rf demo
 	"$(BIN)/mpiexec" -n 2 "$(BIN)/hpcabc" run jobs/queue/demo.toml --out demo
 
+# One worker more than a small machine has cores, since many tests wait for Slurm, hosts or time-outs.
 test: install
-	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadgroup -m "not slow"
+	"$(BIN)/python" -m pytest --numprocesses 3 --dist loadgroup -m "not slow"
 
 test-slow: install
-	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadgroup -m slow
+	"$(BIN)/python" -m pytest --numprocesses 3 --dist loadgroup -m slow
 
 lint: install
 	"$(BIN)/ruff" check .

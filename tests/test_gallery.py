@@ -14,7 +14,6 @@ from hpcabc import weighted
 QUICK = [
     "category sets a spread",
     "small integer",
-    "minor mode",
     "maximum of uniforms",
     "decades, no prior",
     "outbreak that may die out",
