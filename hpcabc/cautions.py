@@ -177,7 +177,7 @@ _OF_ROUGHNESS = (
         "overfitted",
         "sampler",
     ),
-    *("rounds_conflict", "few_rows", "outside_kept", "few_rows_in_new_prior", "rough_formula", "joint_shape"),
+    *("rounds_conflict", "few_rows", "outside_kept", "rough_formula", "joint_shape"),
 )
 _NOTES = (
     *("rare_model", "failures", "missing_values", "constant_statistics", "relative_scale", "few_genealogies"),

@@ -141,12 +141,11 @@ def _line(warning: Caution, entries: Sequence[Entry]) -> str:
 
 
 def warning_lines(result: AnyResult | Posterior) -> tuple[list[str], int]:
-    """The most useful warnings, each of another kind, and the number of others."""
-    warnings, first_of_kind = ranked_warnings(entries := _entries(result)), dict[str, Caution]()
-    for warning in warnings:
-        first_of_kind.setdefault(warning.kind, warning)
-    lines = [_line(one, entries) for one in [*first_of_kind.values()][:_MOST_WARNINGS]]
-    return lines, len(warnings) - len(lines)
+    """The most useful warnings, of as many kinds as may be, and the number of others."""
+    warnings = ranked_warnings(entries := _entries(result))
+    first_of_kind = {one.kind: place for place, one in reversed([*enumerate(warnings)])}.values()
+    shown = sorted(range(len(warnings)), key=lambda place: place not in first_of_kind)[:_MOST_WARNINGS]
+    return [_line(warnings[place], entries) for place in sorted(shown)], len(warnings) - len(shown)
 
 
 def next_step(result: AnyResult) -> list[str]:

@@ -37,7 +37,8 @@ def small_blocks(monkeypatch):
 def test_a_scan_lists_every_observation_and_gives_each_what_it_gets_alone(stored, tmp_path, small_blocks):
     hpcabc.infer(stored, path := windows(tmp_path, 45), out=tmp_path / "out", draws=30)
     entries, result = summary(tmp_path / "out"), hpcabc.load_result(tmp_path / "out")
-    table, given = pd.read_csv(tmp_path / "out/observations.csv"), pd.read_csv(path, index_col=0)
+    table = pd.read_csv(tmp_path / "out/observations.csv", float_precision="round_trip")
+    given = pd.read_csv(path, index_col=0, float_precision="round_trip")
     assert [one["name"] for one in entries] == [one.name for one in result] == [*given.index]
     assert (table.observation[0], table.missing[3], bool(entries[4]["error"])) == ("'=1+1", 1, True)
     assert (

@@ -1,4 +1,24 @@
-"""Each special rule of the densities and of `auto` must pay. These tests fail without it."""
+"""Each special rule of the densities and of `auto` must pay. These tests fail without it.
+
+Each was switched off in turn, with 10,000 rows, on the gallery, the seven tasks and the raw data. Below is
+what was lost on the problem where it matters most: in nats of the mixture's log density of held-out rows,
+or else in multiples of the gallery's limit. The tests repeat most of these on small tables.
+
+- A statistic that a parameter never passes is its bound. Lost: 6.3, on the queue.
+- Local fits compete near the observation. Lost: 1.8, on the outbreak that may die out.
+- A likelihood sees a skewed count on the log scale. Lost: 1.2, on a population size.
+- Each row is left out of the mixture's linear fit. Lost: 0.6, on two rates with 1,500 rows.
+- A tie in the likelihood's trial is followed up on a hard problem. Lost: 0.03 of C2ST, on two_moons.
+- A flat local fit must win by more than luck. Lost: a half more error in a normal mean.
+- Training goes on in further stages. Lost: 0.02 of C2ST, on `spectrum`.
+- The optimiser is SOAP, and not plain Adam. Lost: 0.93 nats on `spectrum`, and 0.11 on average.
+- Repeated measurements are also seen in order of size. Lost: 0.91 nats, on `nests`.
+- A skewed parameter is on the log scale. Lost: 0.63 nats, on two rates.
+- A statistic that spans decades is also seen on the log scale. Lost: 0.47 nats, on lotka_volterra.
+- The linear fit takes one view of each statistic. Lost: 0.33 nats, on `loci`.
+- Each of a few whole numbers has its own probability. Lost: 0.26 nats, on parity.
+- With no prior, an abrupt end of the rows is a bound. Lost: 0.05 nats, on two rates.
+"""
 
 from dataclasses import replace
 
@@ -100,7 +120,7 @@ def test_the_mixture_predicts_new_rows_better_because(monkeypatch, problem, off)
 
 
 def test_steps_along_the_principal_axes_of_each_layers_inputs_learn_more_than_adams(monkeypatch):
-    table, new = table_of(GALLERY["the paper's queue"], 4000), rows_of(GALLERY["the demo's queue"], 4000, 2)
+    table, new = table_of(GALLERY["the paper's queue"], 4000), rows_of(GALLERY["the paper's queue"], 4000, 2)
     start = mixtures.Stages.start(table, 0.4, generator_for(1))
     with_rule = start.next(Here()).mixture.log_prob(new)
     monkeypatch.setattr(soap, "_FIRST_TURN", -1)

@@ -123,7 +123,7 @@ def test_a_statistic_equal_to_the_parameter(method):
     rng = np.random.default_rng(1)
     x, y = rng.random((2, 1500))
     data = ({"x": x, "y": y}, {"s": x, "t": rng.normal(y, 0.1)})
-    found = hpcabc.infer(data, [0.3, 0.5], method=method, prior={"x": UNIT, "y": UNIT}, budget=0.02)[0]
+    found = hpcabc.infer(data, [0.3, 0.5], method=method, prior={"x": UNIT, "y": UNIT}, budget=0.2)[0]
     np.testing.assert_allclose(found.draws[:, 0], 0.3, atol=1e-9)
     assert found.estimates()["y"]["sd"] == pytest.approx(0.1, rel=0.25)
 

@@ -26,6 +26,7 @@ from hpcabc.commands.submit import write_scripts
 from hpcabc.job.loading import load_job
 from hpcabc.priors.prior import Prior
 from hpcabc.priors.support import Support
+from hpcabc.results.tables import headline
 from hpcabc.rounds import plan as rounds
 from hpcabc.rounds.edge import PRESSING, share_at_edge
 from hpcabc.rounds.support import estimate_support
@@ -66,7 +67,7 @@ def test_it_stops_once_more_would_not_change_the_answer(tmp_path):
     result = hpcabc.run(job, tmp_path, rounds="auto", **QUICK)
     assert sum(sizes(tmp_path)) + result[0].details["simulations"]["saved"] == 10**7
     assert sum(sizes(tmp_path)) < 2 * 10**6
-    assert "of 10,000,000 were saved" in str(result)
+    assert "of 10,000,000 were saved" in headline(result[0])
     assert quantile_error(result[0], stats.norm(0.5, 0.5**0.5).cdf, "x") < LIMIT
 
 
@@ -149,8 +150,8 @@ def test_a_support_that_cut_is_widened_by_the_next_round_or_else_gives_a_warning
 ):
     supports = []
 
-    def cutting_at_first(prior, *rest):
-        (patch,) = estimate_support(prior, *rest).patches
+    def cutting_at_first(prior, *rest, **options):
+        (patch,) = estimate_support(prior, *rest, **options).patches
         supports.append(patch if supports else replace(patch, high=prior.to_unit(np.array([[3.3]]))[0]))
         return Support((supports[-1],))
 
