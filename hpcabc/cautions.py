@@ -169,15 +169,8 @@ STEPS = {
 
 # A warning that is not listed here is shown before these, since more simulations cannot mend its cause.
 _OF_ROUGHNESS = (
-    *(
-        "not_settled",
-        "unsettled_posterior",
-        "unequal_residuals",
-        "useless_statistics",
-        "overfitted",
-        "sampler",
-    ),
-    *("rounds_conflict", "few_rows", "outside_kept", "rough_formula", "joint_shape"),
+    *("not_settled", "unsettled_posterior", "unequal_residuals", "useless_statistics", "overfitted"),
+    *("sampler", "rounds_conflict", "few_rows", "outside_kept", "rough_formula", "joint_shape"),
 )
 _NOTES = (
     *("rare_model", "failures", "missing_values", "constant_statistics", "relative_scale", "few_genealogies"),
