@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 
-.PHONY: install demo test test-slow lint
+.PHONY: install demo test test-slow test-long lint
 
 install: .venv/installed
 
@@ -16,10 +16,13 @@ demo: install
 
 # One worker more than a small machine has cores, since many tests wait for Slurm, hosts or time-outs.
 test: install
-	"$(BIN)/python" -m pytest --numprocesses 3 --dist loadgroup -m "not slow"
+	"$(BIN)/python" -m pytest --numprocesses 3 --dist loadgroup -m "not slow and not long"
 
 test-slow: install
 	"$(BIN)/python" -m pytest --numprocesses 3 --dist loadgroup -m slow
+
+test-long: install
+	"$(BIN)/python" -m pytest --numprocesses 3 --dist loadgroup -m long
 
 lint: install
 	"$(BIN)/ruff" check .

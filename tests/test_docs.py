@@ -48,7 +48,7 @@ def test_the_readmes_example_prints_what_it_shows(tmp_path):
         assert ours == theirs or float(ours) == pytest.approx(float(theirs), abs=4 * max(errors.values()))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_tutorial_runs_and_says_what_happens(tmp_path):
     """With far less effort. benchmarks/first_hour.py runs it whole, and gives these exact medians."""
     changes = [("rounds = 2", "budget = 0.1"), ("simulations = 10_000", "simulations = 4000")]

@@ -6,7 +6,7 @@ import pytest
 from helpers import MPIEXEC, ROOT
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_quick_reproduction_shows_the_papers_main_claims(tmp_path):
     subprocess.run(
         [MPIEXEC, "-n", "2", sys.executable, ROOT / "benchmarks/paper.py", "--quick", "--out", tmp_path],

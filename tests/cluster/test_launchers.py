@@ -155,7 +155,7 @@ def test_a_hang_up_is_a_clean_stop_unless_it_is_ignored(tmp_path, before, code):
     assert (process.returncode, list(scratch.iterdir())) == (code, [])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_result_of_over_2_gb_reaches_all_ranks_of_open_mpi():
     program = "from hpcabc.cluster.executor import lead; print(len(lead(lambda _: bytes(2**31 + 9))) - 2**31)"
     command = ["mpirun.openmpi", "--oversubscribe", "-n", "2", sys.executable, "-c", program]

@@ -13,7 +13,7 @@ return [params["x"] + rng.normal()]
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_snakemake_loses_no_row_when_its_rules_fail_or_run_again(tmp_path):
     folder = tmp_path / "my study"
     environment = os.environ | {

@@ -213,7 +213,7 @@ def test_the_real_msabc_samples(tmp_path, name, parameters):
     np.testing.assert_array_equal(arrays(table), np.loadtxt(file, skiprows=1))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_abctoolbox_sample_gives_a_posterior_in_two_commands(tmp_path):
     folder = shared_data("formats/abctoolbox")
     cli("import", folder / "EHSP_output_sampling1.txt", "--table", tmp_path / "t", "--parameters", "2-5")

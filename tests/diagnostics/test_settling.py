@@ -24,7 +24,7 @@ def test_every_method_settles_on_an_easy_problem_and_says_so_first(tmp_path, met
 @pytest.mark.parametrize(
     ("method", "observed", "tables"), [("rejection", 1, 60), ("loclinear", 4, 60), ("nch", 1, 30)]
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_errors_are_the_spread_between_tables(method, observed, tables):
     runs = [
         hpcabc.infer(normal_model(2000, seed=seed), [observed], method=method, draws=1)[0].estimates()["x"]

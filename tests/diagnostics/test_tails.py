@@ -30,7 +30,7 @@ def test_the_predictive_check_finds_one_statistic_that_is_off(statistics, far):
 
 
 @pytest.mark.parametrize(("measured", "noise"), [(2, 0), (200, 0)])
-@pytest.mark.slow
+@pytest.mark.long
 def test_all_checks_together_seldom_warn_of_a_true_model(measured, noise):
     runs = [run for seed in (1, 2) for run in warnings_of("auto", measured, noise, 8, seed, rows=3000)]
     assert sum(map(bool, runs)) <= 2  # at a rate of 3%, more would have a chance of 1%

@@ -133,7 +133,7 @@ def test_idle_ranks_start_on_expected_work_that_they_can_take_whole(tmp_path, ra
     assert len([*tmp_path.iterdir()]) == 8 + early.count("d")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_auto_draws_the_same_with_ranks_to_spare(tmp_path):
     table = hpcabc.simulate(job_for("two_moons", 3000), tmp_path / "t").path
     options = {"budget": 0.1, "report": False}

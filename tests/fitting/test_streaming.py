@@ -41,7 +41,7 @@ def test_the_rows_with_the_lowest_keys(sorted_stream):
 
 
 @pytest.mark.parametrize("method", ["auto", "likelihood"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_table_larger_than_memory_is_learned_from_in_full(monkeypatch, method):
     monkeypatch.setattr(training, "_HELD_ROWS", 2000)
     seen, nearer, portion, lowest = [], [], TableStream.portion, TableStream.lowest

@@ -86,7 +86,7 @@ def test_a_table_serves_only_data_of_its_own_design(tmp_path):
     assert snapshot(table.path / "statistics") == before
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_large_scan_and_an_estimator_are_tested_for_miscalls(tmp_path, monkeypatch):
     monkeypatch.setattr(gathering, "_MOST_HELD", 1)
     design = {"project": {"a": 6, "b": 6}, "snps": 4000, "genealogies": 30}

@@ -58,7 +58,7 @@ def test_a_statistic_that_matters_only_with_another_is_kept():
     assert result.settings["fitted_statistics"] == ["blurred", "nuisance"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_statistics_whose_correlation_is_the_parameter_are_found_among_hundreds():
     rng, grid = np.random.default_rng(1), np.linspace(-0.9999, 0.9999, 20_001)
     r, m = rng.uniform(-1, 1, (2, 10_000))

@@ -49,7 +49,7 @@ def test_draws_are_distinct_whole_where_the_prior_is_and_meet_constraints(tmp_pa
 
 
 @pytest.mark.parametrize("name", ONE_ROUND)
-@pytest.mark.slow
+@pytest.mark.long
 def test_validate_takes_it(name):
     validation = hpcabc.validate(normal_model(800), method=name, keep=200, count=10, budget=0.02, networks=2)
     assert [(one["method"], one["pseudo_observations"]) for one in validation.candidates] == [(name, 10)]

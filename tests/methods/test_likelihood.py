@@ -34,7 +34,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
-@pytest.mark.slow
+@pytest.mark.long
 def test_known_answers(problem):
     error, _, warnings = problem.score(problem.solve(10_000, 1, method="likelihood", budget=0.25))
     assert error <= 1
@@ -107,7 +107,7 @@ def test_too_few_rows():
         hpcabc.infer(normal_model(60), [0], method="likelihood")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_auto_takes_the_likelihood_where_it_scores_better_and_does_not_learn_it_where_all_is_easy():
     def points(x, y, root_x, root_y):
         return [stats.norm(x, root_x**2), stats.norm(y, root_y**2)] * 3

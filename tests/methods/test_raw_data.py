@@ -95,7 +95,7 @@ class TestOneSet:
         assert "the set x" in (tmp_path / "b" / "for-paper" / "methods.txt").read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_records_that_share_a_hidden_effect_are_not_multiplied(tmp_path):
     def simulate(m, rng):
         return {"x": m + rng.normal(0, 0.5, m.shape) + rng.normal(size=(len(m), 40))}
@@ -107,7 +107,7 @@ def test_records_that_share_a_hidden_effect_are_not_multiplied(tmp_path):
     assert_close(posterior, *normal_posterior(information, information * x.mean()))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_statistic_of_the_set_beside_it_is_not_counted_twice(tmp_path):
     def simulate(m, rng):
         return {"x": (x := rng.normal(m, 2, (len(m), 10))), "mean": x.mean(axis=1)}
@@ -117,7 +117,7 @@ def test_a_statistic_of_the_set_beside_it_is_not_counted_twice(tmp_path):
     assert_close(posterior, *normal_posterior(10 / 4, X[:10].sum() / 4))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_length_is_data_too(tmp_path):
     def simulate(m, rng):
         return {"x": [rng.normal(own, 3, 1 + rng.poisson(8 * np.exp(own[0] / 2))) for own in m]}
@@ -133,7 +133,7 @@ def test_the_length_is_data_too(tmp_path):
         assert_close(posterior, mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_covariates_and_categories_are_conditioned_on_whatever_their_observed_design(tmp_path):
     def simulate(m, rng):
         dose, group = rng.uniform(-1, 1, (len(m), 20)), rng.integers(3, size=(len(m), 20))
@@ -146,7 +146,7 @@ def test_covariates_and_categories_are_conditioned_on_whatever_their_observed_de
     assert_close(posterior, *normal_posterior(dose @ dose, dose @ (y - (group == 1))))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_series_are_the_channels_of_one_and_may_be_longer_than_simulated(tmp_path):
     def simulate(m, rng, steps=25):
         x = signal.lfilter([1], [1, -0.8], rng.normal(m, 2, (len(m), steps)))
@@ -199,7 +199,7 @@ def test_the_flag_of_a_run_serves_as_the_jobs_structure(tmp_path):
     assert hpcabc.open_table(tmp_path / "out" / "round-1.zarr").provenance["structure"] == {"s": "set"}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_rounds_on_sets_of_changing_length_give_the_same_on_two_ranks(tmp_path):
     body = "return rng.normal(params['x'], 1, rng.integers(5, 40))"
     rest = "[inference]\nrounds = 2\nbudget = 0.1\nreport = false"

@@ -31,7 +31,7 @@ def test_gaps_are_bridged_within_each_rows_own_records():
 
 
 @pytest.mark.parametrize("method", ["likelihood", "nch"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_series_with_many_patterns_of_gaps_share_one_training(tmp_path, method):
     table, rng = (
         hpcabc.simulate(job := raw_job(series, kind="series"), tmp_path / "t"),

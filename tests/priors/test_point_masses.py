@@ -49,7 +49,7 @@ def test_the_masses_may_lie_anywhere_and_be_all_there_is(prior):
     assert prior != "grid" or set(posterior.draws[:, 0]) == {0, 0.1, 0.5, 1, 2.5}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_mass_that_is_rare_in_the_prior_can_be_large_in_the_posterior():
     rng = np.random.default_rng(1)
     m = (rng.random(20_000) > 0.01) * rng.uniform(0, 5, 20_000)

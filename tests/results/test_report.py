@@ -45,7 +45,7 @@ def test_a_two_round_report_with_hostile_names(tmp_path):
 
 
 @pytest.mark.parametrize(("parameters", "statistics", "observations"), [(30, 500, 1), (2, 2, 1000)])
-@pytest.mark.slow
+@pytest.mark.long
 def test_large_reports_stay_readable(tmp_path, parameters, statistics, observations):
     rng = np.random.default_rng(1)
     x = rng.normal(size=(3000, parameters))

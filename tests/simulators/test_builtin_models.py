@@ -32,7 +32,7 @@ def test_the_queue_equals_the_papers_recursion(statistics):
 
 
 @pytest.mark.parametrize(("t0", "size", "alpha"), [(18_000, 1500, 0.0012), (2000, 5000, 0.1)])
-@pytest.mark.slow
+@pytest.mark.long
 def test_expansion_agrees_with_msprime(t0, size, alpha):
     rng, options = np.random.default_rng(1), {"samples": 40, "loci": 10}
     ours = expansion.simulate(constant(3000, t0=t0, N_A=size, alpha=alpha), rng, **options)
