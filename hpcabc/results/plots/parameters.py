@@ -174,7 +174,7 @@ def pairs(
         dots(panel, draws[:, x], draws[:, y], BLUE, "posterior")
         for which, (name, column) in zip("xy", couple, strict=True):
             _scale_axis(panel, which, posterior, name, np.r_[behind[:_POINTS, column], draws[:, column]])
-            panel.set(**{f"{which}label": title(posterior, name, 30)})
+            getattr(panel, f"set_{which}label")(title(posterior, name), fontsize=9)
     add_legend(figure, panels)
     return figure
 
