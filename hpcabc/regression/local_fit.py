@@ -30,7 +30,6 @@ class LocalFit:
     def require_rows(self, have: int, statistics: int) -> None:
         if have < (needed := self.rows_needed(statistics)):
             raise InputError(
-                f"Too few kept rows for {self.name}: {have} have weight, and a fit on {statistics} "
-                f"statistics needs at least {needed}. Raise tolerance or keep, simulate more, "
-                "or use rejection."
+                f"Too few kept rows for {self.name}: {have} have weight, and this fit needs at least "
+                f"{needed}. Raise tolerance or keep, simulate more, or use rejection."
             )

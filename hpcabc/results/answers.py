@@ -12,7 +12,7 @@ _MISFITS = {"misfit", "outside_table", "predictive_misfit"}
 _FALSE_ALARMS = 0.01
 _UNUSUAL = 0.05  # reviewers take a p-value below this for a misfit
 _NO_PROOF = "That does not show that the model is right."
-_VALIDATE = "Before you publish, test the intervals with hpcabc validate --observed."
+_VALIDATE = "Before you publish, test the intervals with hpcabc validate TABLE --observed FILE."
 
 
 @dataclass(frozen=True)
