@@ -196,6 +196,15 @@ def _interleaved(forecasts: list[_Forecast], columns: list[dict[str, Array]]) ->
     return found
 
 
+def _shared_model(models: list[dict[str, Any]]) -> dict[str, Any]:
+    """The keys and options in which all scenarios agree."""
+
+    def shared(each: list[dict[str, Any]]) -> dict[str, Any]:
+        return {key: value for key, value in each[0].items() if all(one.get(key) == value for one in each)}
+
+    return shared(models) | {"options": shared([one.get("options", {}) for one in models])}
+
+
 def _prediction(
     result: Result, good: list[int], forecasts: list[_Forecast], tables: list[Table]
 ) -> Prediction:
@@ -242,7 +251,7 @@ def _prediction(
         result.record.tables,
         software_versions(),
         now(),
-        (tables[0].header.job or {})["model"],
+        _shared_model([(table.header.job or {})["model"] for table in tables]),
     )
     return Prediction(entries, record, parameters | outputs)
 

@@ -44,4 +44,4 @@ class ValidationRecord(Record):
 
 @dataclass(frozen=True)
 class PredictionRecord(Record):
-    model: dict[str, Any]  # the section of the job that predicted, with the options that it ran with
+    model: dict[str, Any]  # the job's section, with the options that it ran with; what its scenarios share

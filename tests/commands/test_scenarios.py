@@ -88,6 +88,15 @@ def test_one_report_and_one_methods_paragraph_tell_of_all(finished):
     assert not list(finished[1].glob("scenarios/*/report.html"))
 
 
+def test_a_prediction_names_only_the_options_that_all_scenarios_ran_with(finished, tmp_path):
+    job = write_study(tmp_path, JOB.replace("[models.plain]", "[models.plain]\noptions = { shift = 3 }"))
+    for folder, options in {"own": {}, "common": {"shift": 7}}.items():
+        hpcabc.predict(finished[1], job, tmp_path / folder, option=options, draws=100)
+    own, common = ((tmp_path / folder / "report.html").read_text() for folder in ("own", "common"))
+    assert "shift = 3" not in own and "plain and pulse, weighted by their probabilities at" in own
+    assert "plain and pulse, weighted by their probabilities (shift = 7) at" in common
+
+
 def test_a_prediction_draws_each_scenario_by_its_probability(finished):
     job, out, result = finished
     rows = hpcabc.predict(out, job, draws=1000).to_pandas()

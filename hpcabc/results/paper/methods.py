@@ -350,13 +350,7 @@ def _of_validation(validation: Validation, cite: Citations) -> Iterator[str]:
 
 def _of_prediction(prediction: Prediction, _cite: Citations) -> Iterator[str]:
     entries = prediction.observations
-    models = prediction.record.options.get("models")
-    simulator = (
-        f"{joined(models, 100)}, each by its probability,"
-        if models
-        else wording.simulator(prediction.record.model)
-    )
-    made = f"{simulator} at {entries[0]['draws']:,} draws from the posterior"
+    made = f"{wording.predictor(prediction.record)} at {entries[0]['draws']:,} draws from the posterior"
     yield f"We predicted by running {made}{' of each observation' * (len(entries) > 1)}"
     if failed := sum(entry["failed"] for entry in entries):
         yield f"{counted(failed, 'simulation')} failed, and the quantiles leave that out."

@@ -9,6 +9,7 @@ from typing import Any
 from hpcabc.arrays import split_element
 from hpcabc.errors import listing
 from hpcabc.priors.labels import without_labels
+from hpcabc.results.record import PredictionRecord
 from hpcabc.simulators.builtin import BUILTINS
 from hpcabc.simulators.coalescent import COALESCENT
 
@@ -117,6 +118,15 @@ def simulator(model: Mapping[str, Any]) -> str:
         )
     text += f" ({in_words(model.get('options'))})" * bool(model.get("options"))
     return text + f", summarised by {in_words(model.get('summary'))}" * bool(model.get("summary"))
+
+
+def predictor(record: PredictionRecord) -> str:
+    if not (models := record.options.get("models")):
+        return simulator(record.model)
+    options = in_words(record.model.get("options", {}))
+    return (
+        f"the scenarios {joined(models, 100)}, weighted by their probabilities{options and f' ({options})'}"
+    )
 
 
 def source(table: Mapping[str, Any]) -> str:

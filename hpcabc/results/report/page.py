@@ -36,9 +36,7 @@ def _settings(record: Record) -> TextTable:
         if (key == "method" and record.command != "validate")
         or (key not in ("method", "new_prior", "statistics", "label", "unit") and value != defaults.get(key))
     }
-    rows = (
-        [["predicted with", wording.simulator(record.model)]] if isinstance(record, PredictionRecord) else []
-    )
+    rows = [["predicted with", wording.predictor(record)]] if isinstance(record, PredictionRecord) else []
     for table in record.tables:
         number = table.get("round", 1)
         name = listing(table.get("models", [])) or (
