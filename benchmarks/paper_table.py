@@ -1,10 +1,15 @@
 """Table 1 of Blum & François (2010): how much a second round steadies the quantiles, and what it costs.
 
-mpiexec -n 2 python benchmarks/paper_table.py [--parts sites expansion coverage] [--runs 100]
+mpiexec -n 2 python benchmarks/paper_table.py [--parts sites expansion coverage in_r] [--runs 100]
+
+`in_r` repeats the first two with R's nnet and e1071, which the paper used.
 """
 
 import argparse
+import subprocess
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from paper import Replicate, quantiles
@@ -17,6 +22,7 @@ from hpcabc.table.table import Table
 # The paper gives "2,000 simulations in each algorithm", which can mean each round or both together.
 DESIGNS = [("tight", 2000), ("tight", 1000), ("generous", 2000)]
 RESAMPLES = 2000
+POOL_ROWS = 1500  # for each run; all runs in R draw from one pool
 
 
 def two_rounds(one, support, rows, **options):
@@ -93,7 +99,33 @@ def coverage(replicate):
         print(f"  {name}", *(f"{label} {mean:.1%} ± {error:.1%}" for label, mean, error in cells), sep=" | ")
 
 
-PARTS = {part.__name__: part for part in (sites, expansion, coverage)}
+def pool_rows(seed):
+    with Replicate("expansion", seed) as one:
+        rows = one.pipeline.simulate(one.round("pool", POOL_ROWS), None).to_pandas().to_numpy()
+        return np.hstack([one.pipeline.job.prior.to_unit(rows[:, :3]), rows[:, 3:]])
+
+
+def run_in_r(model, files, seed):
+    command = ["Rscript", Path(__file__).with_suffix(".R"), model, str(seed), *files]
+    return np.loadtxt(subprocess.check_output(command, text=True).splitlines())
+
+
+def in_r(replicate):
+    runs = replicate(partial(run_in_r, "sites", []))
+    print("Infinite sites, in R")
+    show_gains(["theta"], runs[:, :1], runs[:, 1:])
+    with Replicate("expansion", 0) as one, tempfile.TemporaryDirectory() as folder:
+        files, pool = [Path(folder, name) for name in ("pool", "observed")], np.vstack(replicate(pool_rows))
+        pool[np.isfinite(pool).all(axis=1)].tofile(files[0])
+        np.savetxt(files[1], one.pipeline.observations[0].values)
+        unit = replicate(partial(run_in_r, "expansion", files)).reshape(-1, 3, 3, 5).swapaxes(2, 3)
+        values = one.pipeline.job.prior.from_unit(unit.reshape(-1, 3)).reshape(unit.shape).swapaxes(2, 3)
+    for place, rows in enumerate((2000, 1000), 1):
+        print(f"Expansion, in R: nch's variance over that of the second of two rounds of {rows:,}")
+        show_gains(["t0", "N_A", "alpha"], values[:, 0], values[:, place])
+
+
+PARTS = {part.__name__: part for part in (sites, expansion, coverage, in_r)}
 
 
 def show(arguments, executor):
