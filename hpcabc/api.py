@@ -67,9 +67,9 @@ def _taking(kind: type) -> Callable[[Callable[P, R]], Callable[P, R]]:
         known = inspect.signature(function).parameters
         lines = (f"{one.name}: {explain_option(one)}" for one in fields(kind) if one.name in known)
         listed = "\n".join(
-            textwrap.fill(line, 100, initial_indent=" " * 6, subsequent_indent=" " * 10) for line in lines
+            textwrap.fill(line, 96, initial_indent=" " * 2, subsequent_indent=" " * 6) for line in lines
         )
-        function.__doc__ = (function.__doc__ or "").replace("    {options}", listed)
+        function.__doc__ = (inspect.getdoc(function) or "").replace("{options}", listed)
 
         @functools.wraps(function)
         def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
