@@ -14,7 +14,8 @@ SINGLETONS = [1, COPIES + 1]  # their places among the cells
 
 _COUNTS = np.arange(COPIES + 1)
 _JUMPS = _COUNTS * (COPIES - _COUNTS) / 2
-_RATES, _MODES = np.linalg.eig(np.diag(_JUMPS[:-1], 1) + np.diag(_JUMPS[1:], -1) - 2 * np.diag(_JUMPS))
+_DRIFT = np.diag(_JUMPS[:-1], 1) + np.diag(_JUMPS[1:], -1) - 2 * np.diag(_JUMPS)
+_RATES, _MODES = map(np.real, np.linalg.eig(_DRIFT))
 _RATES, _INVERSE = _RATES - 1e-9, np.linalg.inv(_MODES)  # no rate is then 0
 _TOTALS = _COUNTS[:, None] + _COUNTS
 _IS_POLYMORPHIC = (_TOTALS > 0) & (_TOTALS < 2 * COPIES)
