@@ -14,16 +14,20 @@ def test_anch_finds_the_exact_quantiles_of_example_1(tmp_path):
     exact, chance = infinite_sites_posterior(LEVELS)
     np.testing.assert_allclose(exact, [0.9929, 1.7050, 2.2169, 2.8444, 4.4247], atol=1e-4)
     job = {
-        "seed": 1,
         "observed": {"segregating_sites": 10},
         "model": {"simulator": "infinite_sites"},
         "prior": {"theta": {"distribution": "exponential", "mean": 50}},
         "table": {"simulations": 100_000},
     }
-    posterior = hpcabc.run(job, tmp_path, method="anch", report=False)[0]
-    np.testing.assert_allclose(quantiles(posterior, "theta"), exact, rtol=0.05)
-    assert not posterior.warnings
-    matches = np.count_nonzero(arrays(tmp_path / "round-1.zarr")[:, 1] == 10)
+    posteriors = [
+        hpcabc.run(job | {"seed": seed}, tmp_path / str(seed), method="anch", report=False)[0]
+        for seed in (1, 2, 3)
+    ]
+    # A round's 2,000 effective rows leave 2.6% of error in the lowest quantile, and three tables 1.5%.
+    found = np.mean([quantiles(one, "theta") for one in posteriors], axis=0)
+    np.testing.assert_allclose(found, exact, rtol=0.05)
+    assert not any(one.warnings for one in posteriors)
+    matches = np.count_nonzero(arrays(tmp_path / "1/round-1.zarr")[:, 1] == 10)
     assert matches == pytest.approx(chance * 100_000, abs=4 * (chance * 100_000) ** 0.5)
 
 
