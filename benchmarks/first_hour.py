@@ -35,8 +35,8 @@ def demo_files():
     return observed | {"job.toml": (ROOT / "jobs/queue/demo.toml").read_text()}
 
 
-def ends_of(files, seed, factor):
-    """Levels by parameters."""
+def run_once(files, seed, factor):
+    """The posterior, and its quantiles as levels by parameters."""
     with tempfile.TemporaryDirectory() as folder:
         for name, text in files.items():
             text = text.replace("seed = 1\n", f"seed = {seed}\n")
@@ -51,15 +51,23 @@ def ends_of(files, seed, factor):
         ends.T.round(3).tolist(),
         flush=True,
     )
-    return ends
+    return posterior, ends
 
 
 def on_seeds(files, seeds, large):
-    found = np.array([ends_of(files, seed, 1) for seed in seeds])
+    found = np.array([run_once(files, seed, 1)[1] for seed in seeds])
     if large:
-        reference = ends_of(files, max(seeds) + 1, 10)
+        posterior, reference = run_once(files, max(seeds) + 1, 10)
         gaps = np.abs(found - reference) / (reference[-1] - reference[0])
-        print("Each seed's largest gap from it, over the interval's width:", gaps.max(axis=(1, 2)).round(3))
+        below = np.average(posterior.adjusted < found[:, :, None], axis=2, weights=posterior.weights)
+        print(
+            "The seeds' largest gaps from it, over the interval's width:", gaps.max(axis=0).round(2), sep="\n"
+        )
+        print(
+            "Its least and most mass below their quantiles:",
+            *np.percentile(below, [0, 100], 0).round(3),
+            sep="\n",
+        )
 
 
 def log_likelihoods(parameters, stages, counts, particles, rng):
