@@ -31,6 +31,7 @@ from hpcabc.rows import Array
 
 _EARLIER_ROUNDS = ("#e08a1e", "#3a9d6b", "#8e5bb5")
 _POINTS, _MOST_INTERVALS = 600, 2000
+_LONGEST_TITLE = 36
 _WHOLE_PRIOR_SHARE = 0.25  # a posterior that takes up so much of the prior's range is drawn within all of it
 
 
@@ -41,10 +42,10 @@ def posterior_of(result: Result | Posterior, observation: int | str) -> Posterio
     return posterior
 
 
-def title(posterior: Posterior, name: str, longest: int = 36) -> str:
+def title(posterior: Posterior, name: str) -> str:
     """A long label is cut short, and not its unit."""
     unit = f" ({label(unit, 20)})" if (unit := posterior.labels.unit_of(name)) else ""
-    return label(posterior.labels.label_of(name), max(16, longest - len(unit))) + unit
+    return label(posterior.labels.label_of(name), max(16, _LONGEST_TITLE - len(unit))) + unit
 
 
 def shown_parameters(posterior: Posterior, parameters: Sequence[str] | None, most: int) -> dict[str, int]:
